@@ -1,0 +1,1 @@
+"""Layer 1: pure steps on padded arrays of fixed shape."""

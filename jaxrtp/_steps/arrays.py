@@ -1,0 +1,120 @@
+"""Small array tools: sets of rows as bits, running sums and weighted choice."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+WORD = 32
+"""Rows in a word of bits."""
+
+FULL_WORD = np.uint32(0xFFFFFFFF)
+
+Tree = TypeVar("Tree")
+
+
+def iota(size: int, axis: int = 0, ndim: int = 1) -> Array:
+    """Return 0..size-1 as int32, along one axis of an array whose other axes have length 1."""
+    shape = [1] * ndim
+    shape[axis] = size
+    return lax.broadcasted_iota(jnp.int32, shape, axis % ndim)
+
+
+def take(table: Array, *indices: Array | slice) -> Array:
+    """Index with values known to be in range, which spares the checks."""
+    return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_each(tree: Tree, *indices: Array | slice) -> Tree:
+    return jax.tree.map(lambda leaf: take(leaf, *indices), tree)
+
+
+def put(table: Array, indices: Array | tuple[Any, ...], values: Any) -> Array:
+    """Write values, and drop those whose index is past the end."""
+    return table.at[indices].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`where` over pytrees. The condition matches the last axes of each leaf."""
+
+    def pick(a: Array, b: Array) -> Array:
+        return jnp.where(lax.expand_dims(condition, range(a.ndim - condition.ndim)), a, b)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Multiply at full precision: a GPU's default would move rows across cuts."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def norm(vectors: Array, axis: int) -> Array:
+    """Euclidean length whose squares neither overflow nor vanish in float32."""
+    unit = jnp.maximum(jnp.abs(vectors).max(axis, keepdims=True), 1e-37)
+    return unit.squeeze(axis) * jnp.sqrt(jnp.square(vectors / unit).sum(axis))
+
+
+def pack_word(flags: Array, axis: int) -> Array:
+    """Turn an axis of 32 booleans into one uint32."""
+    bit = np.uint32(1) << iota(WORD, axis, flags.ndim).astype(jnp.uint32)
+    return jnp.where(flags, bit, 0).sum(axis, dtype=jnp.uint32)
+
+
+def pack(flags: Array) -> Array:
+    """Turn (n_rows, ...) booleans into (n_rows / 32, ...) words."""
+    return pack_word(flags.reshape(-1, WORD, *flags.shape[1:]), 1)
+
+
+def unpack(words: Array) -> Array:
+    """Undo `pack`."""
+    shift = iota(WORD, 1, words.ndim + 1).astype(jnp.uint32)
+    return (words[:, None] >> shift & 1).astype(bool).reshape(-1, *words.shape[1:])
+
+
+def count_bits(words: Array) -> Array:
+    return lax.population_count(words).astype(jnp.int32)
+
+
+def first_row(words: Array) -> Array:
+    """Return the first row of each set, or the last of all rows for an empty set."""
+    within = count_bits(~words & (words - 1))
+    row = iota(len(words), 0, words.ndim) * WORD + within
+    return jnp.where(words != 0, row, len(words) * WORD - 1).min(0)
+
+
+def running_sum(values: Array) -> Array:
+    """Inclusive sum along the last axis."""
+    return lax.cumsum(values, values.ndim - 1)
+
+
+def integer_weights(weights: Array) -> Array:
+    """Scale weights along the last axis to int32 that sum to about 2**30.
+
+    Sums of integers are exact, so a draw below their total never picks a weight of zero.
+    """
+    weights = weights / jnp.maximum(weights.max(-1, keepdims=True), 1e-37)
+    share = weights / jnp.maximum(weights.sum(-1, keepdims=True), 1.0)
+    return jnp.ceil(share * 2.0**30).astype(jnp.int32)
+
+
+def locate(ends: Array, positions: Array) -> Array:
+    """Return the interval that holds each position, given the intervals' ascending ends."""
+    if len(ends) <= 256:
+        passed = ends.reshape(-1, *(1,) * positions.ndim) <= positions[None]
+        index = passed.sum(0, dtype=jnp.int32)
+    else:
+        index = jnp.searchsorted(ends, positions, side="right").astype(jnp.int32)
+    return jnp.minimum(index, len(ends) - 1)
+
+
+def first_true(flags: Array) -> Array:
+    """Return the first true index along the first axis, or its length if there is none."""
+    return jnp.where(flags, iota(len(flags), 0, flags.ndim), len(flags)).min(0)
+
+
+def true_indices(flags: Array, size: int) -> Array:
+    """Return the first `size` true indices, padded with `len(flags)`."""
+    slot = jnp.where(flags, running_sum(flags.astype(jnp.int32)) - 1, size)
+    return put(jnp.full(size, len(flags), jnp.int32), slot, iota(len(flags)))

@@ -1,0 +1,1 @@
+"""Where cuts may fall."""

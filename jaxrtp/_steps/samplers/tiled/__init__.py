@@ -1,0 +1,1 @@
+"""Samplers that cut many cells in one pass over tiles of rows."""

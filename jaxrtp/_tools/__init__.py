@@ -1,0 +1,1 @@
+"""Layer 3: estimators, files and the command line."""
