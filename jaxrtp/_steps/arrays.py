@@ -15,6 +15,11 @@ FULL_WORD = np.uint32(0xFFFFFFFF)
 Tree = TypeVar("Tree")
 
 
+def namespace(*trees: Any) -> Any:
+    """Return NumPy for arrays on the host, where it compiles nothing, and otherwise `jnp`."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def iota(size: int, axis: int = 0, ndim: int = 1) -> Array:
     """Return 0..size-1 as int32, along one axis of an array whose other axes have length 1."""
     shape = [1] * ndim
@@ -22,12 +27,12 @@ def iota(size: int, axis: int = 0, ndim: int = 1) -> Array:
     return lax.broadcasted_iota(jnp.int32, shape, axis % ndim)
 
 
-def take(table: Array, *indices: Array | slice) -> Array:
+def take(table: Array, *indices: Any) -> Array:
     """Index with values known to be in range, which spares the checks."""
     return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def take_each(tree: Tree, *indices: Array | slice) -> Tree:
+def take_each(tree: Tree, *indices: Any) -> Tree:
     return jax.tree.map(lambda leaf: take(leaf, *indices), tree)
 
 
@@ -45,7 +50,7 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(pick, if_true, if_false)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array, b: Any) -> Array:
     """Multiply at full precision: a GPU's default would move rows across cuts."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -85,8 +90,17 @@ def first_row(words: Array) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    """Inclusive sum along the last axis."""
-    return lax.cumsum(values, values.ndim - 1)
+    """Inclusive sum along the last axis. Booleans are counted in int32."""
+    size, axis = values.shape[-1], values.ndim - 1
+    kind = jnp.int32 if values.dtype == bool else values.dtype
+    if values.dtype == jnp.int32 or not 2 * WORD <= size <= 2**24:
+        return lax.cumsum(values.astype(kind), axis)
+    # On a CPU, products with a triangle of ones are several times faster than `cumsum`.
+    padded = jnp.pad(values.astype(jnp.float32), [(0, 0)] * axis + [(0, -size % WORD)])
+    triangle = np.triu(np.ones((WORD, WORD), np.float32))
+    within = matmul(padded.reshape(-1, WORD), triangle).reshape(*values.shape[:-1], -1, WORD)
+    before = lax.cumsum(within[..., -1], axis) - within[..., -1]
+    return (within + before[..., None]).reshape(padded.shape)[..., :size].astype(kind)
 
 
 def integer_weights(weights: Array) -> Array:
@@ -116,5 +130,5 @@ def first_true(flags: Array) -> Array:
 
 def true_indices(flags: Array, size: int) -> Array:
     """Return the first `size` true indices, padded with `len(flags)`."""
-    slot = jnp.where(flags, running_sum(flags.astype(jnp.int32)) - 1, size)
+    slot = jnp.where(flags, running_sum(flags) - 1, size)
     return put(jnp.full(size, len(flags), jnp.int32), slot, iota(len(flags)))

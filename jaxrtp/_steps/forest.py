@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._steps.arrays import iota, put, take
+from jaxrtp._steps.arrays import iota, namespace, put, take
 from jaxrtp._steps.likelihoods.base import Likelihood
 from jaxrtp._steps.normals import Normals
 
@@ -65,25 +65,35 @@ PER_TREE = (
 )
 
 
+def with_input_status(forest: Forest, status: Array) -> Forest:
+    """Record the status of the input. Bad input also makes the evidence NaN."""
+    return replace(
+        forest,
+        status=forest.status | status,
+        log_evidence=jnp.where(status == 0, forest.log_evidence, jnp.nan),
+    )
+
+
 def slice_trees(forest: Forest, start: int, stop: int) -> Forest:
     return _compact(replace(forest, **{n: getattr(forest, n)[start:stop] for n in PER_TREE}))
 
 
+def _fit_to(values: Array, size: int, fill: float) -> Array:
+    if size <= values.shape[1]:
+        return values[:, :size]
+    widths = [(0, 0), (0, size - values.shape[1])] + [(0, 0)] * (values.ndim - 2)
+    return namespace(values).pad(values, widths, constant_values=fill)
+
+
 def resize(forest: Forest, capacity: int) -> Forest:
     """Add or drop padding. The capacity must hold every tree's cuts."""
-
-    def fit_to(values: Array, size: int, fill: float) -> Array:
-        widths = [(0, 0)] * values.ndim
-        widths[1] = (0, max(0, size - values.shape[1]))
-        return jnp.pad(values[:, :size], widths, constant_values=fill)
-
     resized = replace(
         forest,
-        offsets=fit_to(forest.offsets, capacity, 0),
-        times=fit_to(forest.times, capacity, jnp.inf),
-        normal_index=fit_to(forest.normal_index, capacity, 0),
-        node_cut=fit_to(forest.node_cut, 2 * capacity + 1, -1),
-        node_stats=fit_to(forest.node_stats, 2 * capacity + 1, 0),
+        offsets=_fit_to(forest.offsets, capacity, 0),
+        times=_fit_to(forest.times, capacity, jnp.inf),
+        normal_index=_fit_to(forest.normal_index, capacity, 0),
+        node_cut=_fit_to(forest.node_cut, 2 * capacity + 1, -1),
+        node_stats=_fit_to(forest.node_stats, 2 * capacity + 1, 0),
     )
     return _compact(resized)
 
@@ -94,18 +104,20 @@ def _compact(forest: Forest) -> Forest:
     if index.size >= len(forest.normal_values):
         return forest
     features, values = jax.tree.map(
-        lambda table: take(table, index.ravel()), (forest.normal_features, forest.normal_values)
+        lambda table: table[index.ravel()], (forest.normal_features, forest.normal_values)
     )
-    index = iota(index.size).reshape(index.shape)
+    index = namespace(index).arange(index.size, dtype="int32").reshape(index.shape)
     return replace(forest, normal_index=index, normal_features=features, normal_values=values)
 
 
 def flatten(blocks: Forest) -> Forest:
     """Join forests that are stacked along a first axis."""
     n_blocks, n_normals = blocks.normal_values.shape[:2]
-    index = blocks.normal_index + iota(n_blocks, 0, 3) * n_normals
-    arrays = replace(blocks, normal_index=index, likelihood=None)
-    joined = jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), arrays)
+    first = n_normals * namespace(blocks).arange(n_blocks, dtype="int32")
+    arrays = replace(blocks, normal_index=blocks.normal_index + first[:, None, None])
+    joined = jax.tree.map(
+        lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), replace(arrays, likelihood=None)
+    )
     return replace(joined, likelihood=jax.tree.map(lambda a: a[0], blocks.likelihood))
 
 
@@ -116,12 +128,10 @@ def concatenate(forests: Sequence[Forest]) -> Forest:
     parts, n_normals = [], 0
     for forest in forests:
         forest = resize(forest, capacity)
-        widths = ((0, 0), (0, n_steps - forest.ess.shape[1]))
-        ess = jnp.pad(forest.ess, widths, constant_values=jnp.nan)
-        index = forest.normal_index + n_normals
+        ess, index = _fit_to(forest.ess, n_steps, jnp.nan), forest.normal_index + n_normals
         parts.append(replace(forest, ess=ess, normal_index=index, likelihood=None))
         n_normals += len(forest.normal_values)
-    joined = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+    joined = jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *parts)
     return replace(joined, likelihood=forests[0].likelihood)
 
 

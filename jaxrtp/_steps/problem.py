@@ -1,5 +1,6 @@
 """The data and the model that a sampler is given."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -40,6 +41,10 @@ class Problem(NamedTuple):
     def n_stats(self) -> int:
         return 1 if self.likelihood is None else self.likelihood._n_stats
 
+    def log_marginal(self, stats: Array) -> Array:
+        assert self.likelihood is not None
+        return self.likelihood._log_marginal(stats)
+
     @property
     def label_weight(self) -> Array:
         weight = jnp.float32(1) if self.sample_weight is None else self.sample_weight
@@ -52,6 +57,10 @@ class Problem(NamedTuple):
             return self.label_weight[None]
         stats = self.likelihood._row_stats(self.y) * self.label_weight[None]
         return jnp.where(self.labelled[None], stats, 0)
+
+    def map_rows(self, change: Callable[[Array], Array]) -> "Problem":
+        """Apply a function to each array that has an entry for every row."""
+        return Problem(*jax.tree.map(change, self[:5]), *self[5:])
 
     def fingerprints(self) -> Array:
         """(2, n_rows) uint32, equal for rows that coincide in the features that cuts can use."""

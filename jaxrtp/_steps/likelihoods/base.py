@@ -53,6 +53,10 @@ class Likelihood(abc.ABC):
         """Return the prediction, from the mean summary."""
 
     @abc.abstractmethod
+    def _uncertainty(self, summary: Array) -> Array:
+        """Return what goes with the prediction, with rows on the first axis."""
+
+    @abc.abstractmethod
     def _log_loss(self, summary: Array, y: Array) -> Array:
         """Return minus the log predictive probability of each label."""
 

@@ -59,7 +59,8 @@ class Categorical(Likelihood):
             total = values.sum(0)
             return log_gamma(values, total[None] + 3).sum(0) - log_gamma(total, total + 3)
 
-        return log_beta(stats + per_feature(self.alpha, stats, 0)) - log_beta(self.alpha)
+        counts = jnp.maximum(stats, 0)  # a difference of weighted counts can round below zero
+        return log_beta(counts + per_feature(self.alpha, stats, 0)) - log_beta(self.alpha)
 
     def _summary(self, stats: Array) -> Array:
         """Return the posterior predictive, then a vote for its mode."""
@@ -67,14 +68,16 @@ class Categorical(Likelihood):
         vote = self._row_stats(first_true(posterior == posterior.max(0, keepdims=True)))
         return jnp.concatenate([posterior / posterior.sum(0, keepdims=True), vote])
 
-    def _probabilities(self, summary: Array) -> Array:
-        return summary[: self.n_classes]
+    def _uncertainty(self, summary: Array) -> Array:
+        """Return the probabilities."""
+        return summary[: self.n_classes].T
 
     def _point(self, summary: Array) -> Array:
-        """Return the class with most votes; of several, the most probable."""
+        """Return the class with most votes; of several, the most probable; -1 for NaN."""
         votes = summary[self.n_classes :]
         leading = votes == votes.max(0, keepdims=True)
-        return jnp.where(leading, self._probabilities(summary), -1).argmax(0).astype(jnp.int32)
+        best = jnp.where(leading, summary[: self.n_classes], -1).argmax(0).astype(jnp.int32)
+        return jnp.where(leading.any(0), best, -1)
 
     def _log_loss(self, summary: Array, y: Array) -> Array:
-        return -jnp.log((self._probabilities(summary) * self._row_stats(y)).sum(0))
+        return -jnp.log((summary[: self.n_classes] * self._row_stats(y)).sum(0))

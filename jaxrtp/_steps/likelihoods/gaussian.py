@@ -94,8 +94,9 @@ class Gaussian(Likelihood):
     def _point(self, summary: Array) -> Array:
         return self.mean + self.noise * summary[0]
 
-    def _std(self, summary: Array) -> Array:
+    def _uncertainty(self, summary: Array) -> Array:
+        """Return the standard deviation."""
         return self.noise * jnp.sqrt(jnp.maximum(summary[1] - summary[0] ** 2, 1e-7 * summary[1]))
 
     def _log_loss(self, summary: Array, y: Array) -> Array:
-        return -jax.scipy.stats.norm.logpdf(y, self._point(summary), self._std(summary))
+        return -jax.scipy.stats.norm.logpdf(y, self._point(summary), self._uncertainty(summary))

@@ -61,6 +61,9 @@ class Uniform(WeightedMeasure):
         return directions if self.weights is None else _in_weighted_metric(directions, weights)
 
 
+UNIFORM = Uniform()
+
+
 def _in_weighted_metric(directions: Directions, weights: Array) -> Directions:
     """Propose so that the bound is a multiple of |ω·δ|, however uneven the weights.
 

@@ -13,6 +13,7 @@ from jax import Array
 from jaxrtp._steps.forest import Forest
 from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.seeds import Seed
+from jaxrtp._steps.status import check_count
 
 
 class Shape(NamedTuple):
@@ -27,6 +28,8 @@ class Shape(NamedTuple):
     @staticmethod
     def of(problem: Problem, max_cuts: int | None) -> "Shape":
         n_rows, n_features = problem.X.shape
+        if max_cuts is not None:
+            max_cuts = check_count("max_cuts", max_cuts, 0)
         n_terms = problem.measure._n_terms(n_features)
         return Shape(n_rows, n_features, n_terms, problem.n_stats, max_cuts)
 
@@ -45,7 +48,11 @@ class Cost(NamedTuple):
 
 
 class Sampler(abc.ABC):
-    """Hashable settings. A context is read-only, and a state has a boolean scalar `done`."""
+    """Hashable settings.
+
+    A context is read-only. A state has two scalars: `done`, and `capacity`, the least that
+    `_finish` can be given.
+    """
 
     @abc.abstractmethod
     def _cost(self, shape: Shape) -> Cost: ...
@@ -59,4 +66,5 @@ class Sampler(abc.ABC):
         """Make one step. It leaves the trees of a state that is done as they are."""
 
     @abc.abstractmethod
-    def _finish(self, context: Any, state: Any, shape: Shape) -> Forest: ...
+    def _finish(self, context: Any, state: Any, shape: Shape, capacity: int) -> Forest:
+        """Return the trees, with room for `capacity` cuts or for `max_cuts` if that is less."""

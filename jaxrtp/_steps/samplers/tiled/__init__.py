@@ -1,1 +1,1 @@
-"""Samplers that cut many cells in one pass over tiles of rows."""
+"""Samplers that cut many cells at once, at a cost of rows × depth."""

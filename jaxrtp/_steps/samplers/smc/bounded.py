@@ -1,0 +1,127 @@
+"""The second stage of a search for a cut: thinning with a bound for each cell.
+
+It serves the particles whose cells are too small beside the data for the pool to hit. It also
+holds the paper's ball rates, which are the other per-cell quantity.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrtp._steps.arrays import (
+    first_true,
+    integer_weights,
+    iota,
+    locate,
+    pack,
+    running_sum,
+    select,
+    take,
+    take_each,
+)
+from jaxrtp._steps.normals import offset_between
+from jaxrtp._steps.samplers.smc.cells import Cells, numbers
+from jaxrtp._steps.samplers.smc.pooled import pool_shape
+from jaxrtp._steps.samplers.smc.queue import drain
+from jaxrtp._steps.samplers.smc.state import Context, Proposal
+from jaxrtp._steps.seeds import Seed
+
+TRIES = 32
+
+
+def choose(seed: Seed, weights: Array) -> Array:
+    """Draw (n_sets, n_draws) indices in proportion to (n_sets, n_choices) weights."""
+    ends = running_sum(integer_weights(weights))
+    return jax.vmap(locate)(ends, seed.below(ends[:, -1:]))
+
+
+def _cell_maxima(values: Array, number: Array, cells: Cells) -> Array:
+    """Reduce (n_rows, n_particles) values to (n_particles, most open cells); 0 if not open."""
+    n_cells = min(len(values) // 2, 2 ** len(cells.planes))
+    particle = iota(len(cells.n_open), 1, 2)
+    empty = jnp.zeros((len(cells.n_open), n_cells), values.dtype)
+    maxima = empty.at[particle, number].max(values, mode="drop")
+    return jnp.where(iota(n_cells, 1, 2) < cells.n_open[:, None], maxima, 0)
+
+
+def ball_clock(seed: Seed, distances: Array, cells: Cells) -> tuple[Array, Array]:
+    """Draw each particle's waiting time and cell, with half a cell's diameter as its rate."""
+    number = numbers(cells.planes)
+
+    def farthest(row: tuple[Array, Array]) -> Array:
+        cell, distance = row
+        return jnp.where(number == cell[None], distance[:, None], 0).max(0)
+
+    radii = _cell_maxima(lax.map(farthest, (number, distances)), number, cells) / 2
+    cell = choose(seed.fold(0).fold(iota(len(radii), 0, 2)), radii)[:, 0]
+    return seed.fold(1).spread(len(radii)).exponential() / radii.sum(1), cell
+
+
+def search_cells(
+    context: Context, step: Array, seed: Seed, cells: Cells, live: Array, proposal: Proposal
+) -> Proposal:
+    """Finish the searches that the pool left open. Under ball rates a search keeps its cell."""
+    X, directions = context.problem.X, context.problem.directions
+    budget, ball = context.problem.budget, context.distances is not None
+    size = min(len(live), max(8, min(32, 4096 // len(X))))
+    queued = iota(size)
+    n_pooled = pool_shape(len(live), len(X))[1]
+
+    def attempt(
+        turn: Array, particles: Array, results: tuple[Proposal, Array]
+    ) -> tuple[Array, tuple[Proposal, Array]]:
+        before, misses = results
+        own = take_each(cells, ..., particles)
+        number = numbers(own.planes)
+        anchors = _cell_maxima(jnp.broadcast_to(iota(len(X), 0, 2), number.shape), number, own)
+        anchor = take(anchors, queued[None], jnp.minimum(number, anchors.shape[1] - 1))
+        if context.reaches is None:
+            reach = directions.reach(X[:, None] - take(X, anchor))
+        else:
+            reach = take(context.reaches, iota(len(X), 0, 2), anchor)
+        # Adding the least normal number keeps a rate that underflows from closing its cell.
+        rates = _cell_maxima(2.002 * reach + jnp.finfo(jnp.float32).tiny, number, own)
+        if ball:
+            rates = jnp.where(iota(rates.shape[1], 1, 2) == before.cell[:, None], rates, 0)
+
+        index = n_pooled + turn * TRIES + iota(TRIES)
+        normals, scale = directions.propose(context.normal_seeds(step, index))
+        heights = normals.project(X)
+        tries = seed.fold(turn).fold(iota(size * TRIES).reshape(size, TRIES))
+        cell = choose(tries.fold(0), rates)
+        inside = number[:, :, None] == cell[None]
+        low = jnp.where(inside, heights[:, None], jnp.inf).min(0)
+        high = jnp.where(inside, heights[:, None], -jnp.inf).max(0)
+        rate, cell_anchor = take_each((rates, anchors), queued[:, None], cell)
+        share = tries.fold(1).uniform() * (rate / (scale[None] * (high - low)))
+        resolved = high - low > 2 * take(normals.rounding(X), cell_anchor, iota(TRIES, 1, 2))
+        hit = first_true((resolved & (share < 1)).T)
+
+        last = jnp.minimum(hit, TRIES - 1)
+        waits = jnp.where(iota(TRIES, 1, 2) <= last[:, None], tries.fold(2).exponential(), 0)
+        time = before.time if ball else before.time + waits.sum(1) / rates.sum(1)
+        cell, offset = take_each((cell, offset_between(low, high, share)), queued, last)
+        side = pack(take(heights, ..., last) > offset[None])
+        after = Proposal(hit < TRIES, time, cell, take(index, last), offset, side)
+
+        misses += TRIES
+        stuck = ~after.found & (misses >= directions.patience)
+        forced = lambda: select(stuck, _force(X, directions.support, number, after), after)  # noqa: E731
+        after = lax.cond(stuck.any(), forced, lambda: after)
+        return ~after.found & (time <= budget), (after, misses)
+
+    pending = live & ~proposal.found & (proposal.time <= budget)
+    return drain(pending, (proposal, jnp.zeros_like(proposal.cell)), size, attempt)[0]
+
+
+def _force(X: Array, support: Array, number: Array, proposal: Proposal) -> Proposal:
+    """Cut each proposal's cell across its widest feature, which float32 always can."""
+    inside = (number == proposal.cell[None])[:, :, None]
+    low = jnp.where(inside, X[:, None], jnp.inf).min(0)
+    high = jnp.where(inside, X[:, None], -jnp.inf).max(0)
+    feature = jnp.where(support[None] & (high > low), high - low, -1).argmax(1).astype(jnp.int32)
+    low, high = take_each((low, high), iota(len(feature)), feature)
+    offset = offset_between(low, high, jnp.float32(0.5))
+    side = pack(take(X, ..., feature) > offset[None])
+    found = jnp.ones_like(proposal.found)
+    return proposal._replace(found=found, normal=-1 - feature, offset=offset, side=side)

@@ -1,0 +1,114 @@
+"""Layer-wise growth: each cut is drawn from its one-step posterior.
+
+A cell gets candidates whose normals follow λ and whose offsets are uniform over its width, and
+keeps one in proportion to `width × likelihood ratio`. As candidates grow in number this is the
+posterior of the cell's next cut, given that no other follows. It thus approximates the paper's
+posterior, which also weighs the cuts that could follow.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrtp._steps.arrays import iota, pack_word, take, take_each
+from jaxrtp._steps.normals import Normals, offset_between
+from jaxrtp._steps.problem import Problem
+from jaxrtp._steps.samplers.base import Shape
+from jaxrtp._steps.samplers.tiled.engine import Choice, Context, Cuts, TiledSampler
+from jaxrtp._steps.samplers.tiled.tiles import Tiles
+from jaxrtp._steps.seeds import Seed
+from jaxrtp._steps.status import check_count
+
+
+class Candidates(NamedTuple):
+    """Arrays of (n_cells, n_candidates)."""
+
+    normal: Array  # int32: a place in the table
+    offset: Array
+    rounding: Array
+    width: Array  # 0 if the candidate cannot cut the cell
+    score: Array  # log(width × likelihood of the halves)
+    heights: Array  # (n_tiles, n_candidates, 32)
+
+
+@dataclass(frozen=True)
+class Layerwise(TiledSampler):
+    """An approximate sampler for large data, at a cost of rows × depth × candidates.
+
+    It gives no evidence. A cell's clock runs at the rate that its candidates estimate.
+
+    Args:
+        n_candidates: Cuts that each cell chooses among.
+    """
+
+    n_candidates: int = 32
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n_candidates", check_count("n_candidates", self.n_candidates))
+
+    def _tries(self) -> int:
+        return self.n_candidates
+
+    def _table_size(self, shape: Shape) -> int:
+        varied = min(max(4096, 8 * shape.n_features), 2**23 // shape.n_terms)
+        return max(varied, 8 * self.n_candidates)
+
+    def _table(self, seed: Seed, problem: Problem, shape: Shape) -> Normals:
+        return problem.directions.draw(seed.spread(self._table_size(shape)))[0]
+
+    def _normals(self, context: Context, cuts: Cuts) -> Normals:
+        assert context.table is not None
+        return take_each(context.table, slice(None), cuts.normal)
+
+    def _choose(self, context: Context, tiles: Tiles, seed: Seed) -> Choice:
+        return self._pick(context, tiles, seed, self._candidates(context, tiles, seed))
+
+    def _candidates(self, context: Context, tiles: Tiles, seed: Seed) -> Candidates:
+        """Give each cell a run of the table's normals, from a random place."""
+        assert context.table is not None
+        problem, count = context.problem, self.n_candidates
+        seed = seed.fold(tiles.cells.misses)
+        first = seed.fold(0).below(context.table.values.shape[1] - count + 1)
+        window = jax.vmap(lambda a, i: lax.dynamic_slice_in_dim(a, i, count, 1), (None, 0), 1)
+        normals = jax.tree.map(lambda a: window(a, take(first, tiles.owner)), context.table)
+        heights, rounding = tiles.project(problem.X, normals)
+        low, high = tiles.extent(heights)
+        width = jnp.where(high - low > 2 * rounding, high - low, 0)
+        share = take_each(seed.fold(1), ..., None).fold(iota(count, 1, 2)).uniform()
+        offset = offset_between(low, high, share)
+
+        above = pack_word(heights > take(offset, tiles.owner)[:, :, None], 2)
+        stats = tiles.tally(problem, context.row_stats, above)
+        whole = tiles.tally(problem, context.row_stats, tiles.real[:, None])
+        score = _scores(problem, tiles.n_cells, width, stats, whole)
+        normal = first[:, None] + iota(count, 1, 2)
+        return Candidates(normal, offset, rounding, width, score, heights)
+
+    def _pick(self, context: Context, tiles: Tiles, seed: Seed, candidates: Candidates) -> Choice:
+        """Keep the candidate that wins a race of exponential clocks."""
+        seed, cell = seed.fold(tiles.cells.misses), iota(len(tiles.owner))
+        clocks = take_each(seed.fold(2), ..., None).fold(iota(self.n_candidates, 1, 2))
+        score = candidates.score - candidates.score.max(1, keepdims=True)
+        best = (jnp.exp(score) / clocks.exponential()).argmax(1).astype(jnp.int32)
+        *chosen, width = take_each(candidates[:4], cell, best)
+        rate = context.problem.directions.mass * candidates.width.mean(1)
+        wait = jnp.where(width > 0, seed.fold(3).exponential() / rate, 0)
+        heights = take(candidates.heights, cell, take(best, tiles.owner))
+        return Choice(width > 0, wait, *chosen, heights)
+
+
+def _scores(problem: Problem, n_cells: Array, width: Array, above: Array, whole: Array) -> Array:
+    """Score the real cells, a slice at a time: a batch of large cells has few of them."""
+    size = min(32, len(width))
+
+    def score(turn: Array, scores: Array) -> Array:
+        own = [lax.dynamic_slice_in_dim(a, turn * size, size) for a in (width, above, whole)]
+        one = own[1].swapaxes(0, 1)
+        other = own[2].swapaxes(0, 1) - one
+        new = jnp.log(own[0]) + problem.log_marginal(one) + problem.log_marginal(other)
+        return lax.dynamic_update_slice_in_dim(scores, new, turn * size, 0)
+
+    return lax.fori_loop(jnp.int32(0), (n_cells + size - 1) // size, score, jnp.zeros_like(width))

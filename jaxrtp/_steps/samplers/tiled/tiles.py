@@ -1,0 +1,158 @@
+"""A batch of cells of any sizes, as tiles of 32 rows.
+
+Each tree keeps its rows in an order in which every cell is a run. A batch takes cells from the
+front of a queue until its tiles are full. Work on rows is then dense, a cell's tiles are joined
+by segment reductions, and rows in finished cells cost nothing.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrtp._steps.arrays import (
+    FULL_WORD,
+    WORD,
+    count_bits,
+    iota,
+    matmul,
+    pack_word,
+    put,
+    running_sum,
+    take,
+)
+from jaxrtp._steps.normals import ROUNDING, Normals
+from jaxrtp._steps.problem import Problem
+
+_MOST_COPIED_FEATURES = 96
+"""Up to this many, copying whole rows into a tile beats fetching each term of a sparse normal."""
+
+_MOST_UNROLLED_TERMS = 12
+
+
+class Cell(NamedTuple):
+    """Open cells, in a queue or a batch."""
+
+    start: Array  # int32: its first place in the order, where tree t has the t-th n_rows places
+    size: Array  # int32; 0 in the padding
+    node: Array  # int32
+    depth: Array  # int32
+    misses: Array  # int32: earlier visits, which found no cut
+    time: Array  # its clock
+
+
+class Tiles(NamedTuple):
+    """As many cells as tiles, of which the first `n_cells` are real."""
+
+    cells: Cell
+    n_cells: Array  # ()
+    first_tile: Array  # (n_cells,) int32
+    owner: Array  # (n_tiles,) int32: a tile's cell; the last cell in the padding
+    rows: Array  # (n_tiles, 32) int32; a cell's last row is repeated to fill its last tile
+    real: Array  # (n_tiles,) uint32: bits for the rows that are not such repeats
+
+    @staticmethod
+    def of(waiting: Cell, order: Array) -> "Tiles":
+        """Take as many of the waiting cells as fit, leaving one place for the padding."""
+        n_tiles = len(waiting.size)
+        needs = (waiting.size + WORD - 1) // WORD
+        ends = running_sum(needs)
+        taken = (waiting.size > 0) & (ends < n_tiles)
+        cells = waiting._replace(size=jnp.where(taken, waiting.size, 0))
+        n_cells = taken.sum(dtype=jnp.int32)
+        owner = running_sum(put(jnp.zeros(n_tiles, bool), jnp.where(taken, ends, n_tiles), True))
+        owner = jnp.where(owner < n_cells, owner, n_tiles - 1)
+        first_tile = jnp.where(taken, ends - needs, 0)
+        skipped = (iota(n_tiles) - take(first_tile, owner)) * WORD
+        size, start = take(cells.size, owner), take(cells.start, owner)
+        place = jnp.minimum(skipped[:, None] + iota(WORD, 1, 2), size[:, None] - 1)
+        rows = take(order, jnp.maximum(start[:, None] + place, 0))
+        count = jnp.clip(size - skipped, 0, WORD).astype(jnp.uint32)
+        real = jnp.where(count > 0, FULL_WORD >> (WORD - count), 0)
+        return Tiles(cells, n_cells, first_tile, owner, rows, real)
+
+    def least(self, values: Array) -> Array:
+        """Reduce a value for each tile to one for each cell."""
+        return jax.ops.segment_min(values, self.owner, len(values), True, mode="promise_in_bounds")
+
+    def greatest(self, values: Array) -> Array:
+        return jax.ops.segment_max(values, self.owner, len(values), True, mode="promise_in_bounds")
+
+    def total(self, values: Array) -> Array:
+        """Sum in integers, whose sums do not depend on the order that a GPU takes."""
+        if values.dtype == jnp.int32:
+            return jax.ops.segment_sum(
+                values, self.owner, len(values), True, mode="promise_in_bounds"
+            )
+        n_tiles = (self.cells.size // WORD + 1).astype(jnp.float32)[:, None, None]
+        bound = n_tiles * self.greatest(jnp.abs(values).max(2, keepdims=True))
+        unit = jnp.exp2(jnp.ceil(jnp.log2(jnp.maximum(bound, 1e-20))) - 30)
+        steps = jnp.round(values / take(unit, self.owner)).astype(jnp.int32)
+        return unit * self.total(steps).astype(jnp.float32)
+
+    def project(self, X: Array, normals: Normals) -> tuple[Array, Array]:
+        """Project on each tile's (n_terms, n_tiles, k) normals.
+
+        Returns the (n_tiles, k, 32) heights and each cell's (n_cells, k) rounding error.
+        """
+        size = normals._replace(values=jnp.abs(normals.values))
+        rounding = ROUNDING * _project(X, self.rows[:, :1], size, absolute=True)[..., 0]
+        return _project(X, self.rows, normals), take(rounding, self.first_tile)
+
+    def extent(self, heights: Array) -> tuple[Array, Array]:
+        return self.least(heights.min(-1)), self.greatest(heights.max(-1))
+
+    def tally(self, problem: Problem, row_stats: Array, sets: Array) -> Array:
+        """Return (n_cells, n_stats, k) statistics of (n_tiles, k) words of rows."""
+        sets &= self.real[:, None]
+        if problem.counts:
+            label = take(jnp.where(problem.labelled, problem.y, -1), self.rows)
+            is_class = label[:, None] == iota(problem.n_stats, 1, 3).astype(jnp.float32)
+            if problem.likelihood is None:
+                is_class = jnp.ones_like(is_class)
+            counts = count_bits(pack_word(is_class, 2)[:, :, None] & sets[:, None])
+            return self.total(counts).astype(jnp.float32)
+        member = sets[:, None] >> iota(WORD, 1, 3).astype(jnp.uint32) & 1
+        stats = take(row_stats.T, self.rows).swapaxes(1, 2)
+        return self.total(matmul(stats, member.astype(jnp.float32)))
+
+    def partition(self, order: Array, above: Array, cut: Array) -> tuple[Array, Array]:
+        """In each cell that is cut, move the rows of the `above` words to the end of its run.
+
+        Returns the new order, and the number of rows above in each cell.
+        """
+        n_above = count_bits(above)
+        before = running_sum(n_above) - n_above
+        first = take(self.first_tile, self.owner)
+        before -= take(before, first)
+        cell_above = self.total(n_above)
+        start, size = take(self.cells.start, self.owner), take(self.cells.size, self.owner)
+
+        lane = iota(WORD, 1, 2)
+        bit = jnp.uint32(1) << lane.astype(jnp.uint32)
+        rank = before[:, None] + count_bits(above[:, None] & (bit - 1))
+        place = jnp.where(
+            above[:, None] & bit != 0,
+            (start + size - take(cell_above, self.owner))[:, None] + rank,
+            (start + (iota(len(above)) - first) * WORD)[:, None] + lane - rank,
+        )
+        moved = jnp.where(take(cut, self.owner), self.real, 0)[:, None] & bit != 0
+        return put(order, jnp.where(moved, place, len(order)), self.rows), cell_above
+
+
+def _project(X: Array, rows: Array, normals: Normals, absolute: bool = False) -> Array:
+    features, values = normals
+    size = jnp.abs if absolute else lambda values: values
+    if features is not None and X.shape[1] > _MOST_COPIED_FEATURES:
+        terms = [size(take(X, rows[:, None], feature[:, :, None])) for feature in features]
+    else:
+        tile = lax.optimization_barrier(size(take(X, rows)).swapaxes(1, 2))
+        if features is not None:
+            terms = [take(tile, iota(len(rows), 0, 2), feature) for feature in features]
+        elif len(values) <= _MOST_UNROLLED_TERMS:
+            terms = [tile[:, None, j] for j in range(len(values))]
+        else:
+            return matmul(values.transpose(1, 2, 0), tile)
+    products = [term * value[:, :, None] for term, value in zip(terms, values, strict=True)]
+    return sum(products[1:], products[0])
