@@ -68,14 +68,17 @@ def _dot(term: Callable[[Any], Array], n_terms: int) -> Array:
     return sum((term(j) for j in range(1, n_terms)), term(0))
 
 
-def summarise(forest: Forest, X: Array, max_cuts: Array | None = None) -> Array:
-    """Return the likelihood's summary, averaged over trees, as (·, n_rows).
+def summarise(
+    forest: Forest, X: Array, max_cuts: Array | None = None, counted: Array | None = None
+) -> Array:
+    """Return the likelihood's summary, averaged over the `counted` trees, as (·, n_rows).
 
     It is NaN for a row that is not finite, and for a forest fitted on bad input.
     """
     assert forest.likelihood is not None
     node = leaves(forest, X, max_cuts)
     stats = take(jnp.asarray(forest.node_stats), iota(forest.n_trees, 0, 2), node)
-    summary = forest.likelihood._summary(jnp.moveaxis(stats, -1, 0)).mean(1)
+    summary = forest.likelihood._summary(jnp.moveaxis(stats, -1, 0))
+    summary = summary.mean(1, where=None if counted is None else counted[None, :, None])
     valid = jnp.isfinite(X).all(1) & (forest.status & BAD_INPUT == 0).all()
     return jnp.where(valid[None], summary, jnp.nan)

@@ -26,17 +26,18 @@ MOST_TABLED_ROWS = 512
 def step(context: Context, state: Particles) -> tuple[Particles, Array]:
     """Make one step in each tree that has a live particle, and return the ancestors too."""
     seed, most_cuts = context.seed.fold(state.step), len(state.ess)
-    running = state.live.reshape(state.log_weight.shape).any(1)
+    shape = state.log_weight.shape
+    running = state.live.reshape(shape).any(1)
 
     ancestor = resample(seed.fold(1), state.log_weight, running)
     cells, time, live = take_each((state.cells, state.time, state.live), ..., ancestor)
-    cut = propose_cut(context, state.step, seed.fold(2), cells, time, live)
+    cut = propose_cut(context, state.step, seed.fold(2), cells, time, live.reshape(shape))
     rows = jnp.where(cut.found[None], rows_of(cells.planes, cut.cell), 0)
     below, above = rows & ~cut.side, rows & cut.side
     cells = split_cell(cells, context.sets, cut.cell, below, above, cut.found)
     log_weight = jnp.where(cut.found, reweight(context, below, above), 0)
 
-    log_weight = log_weight.reshape(state.log_weight.shape)
+    log_weight = log_weight.reshape(shape)
     log_mean, ess = summarise(log_weight)
     row = jnp.where(cut.found, first_row(rows), -1)
     entry = History(ancestor, row, cut.normal, cut.offset, cut.time)
@@ -74,9 +75,9 @@ def propose_cut(
     cell = None
     if context.distances is not None:
         wait, cell = ball_clock(seed.fold(0), context.distances, cells)
-        time += jnp.where(live, wait, 0)
+        time += jnp.where(live.ravel(), wait, 0)
     cut = search_pool(context, step, seed.fold(1), cells, time, live, cell)
-    cut = search_cells(context, step, seed.fold(2), cells, live, cut)
+    cut = search_cells(context, step, seed.fold(2), cells, live.ravel(), cut)
     return cut._replace(
         found=cut.found & (cut.time <= context.problem.budget),
         time=jnp.minimum(cut.time, jnp.finfo(jnp.float32).max),

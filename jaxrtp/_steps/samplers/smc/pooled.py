@@ -98,14 +98,16 @@ def search_pool(
     live: Array,
     cell: Array | None,
 ) -> Proposal:
-    """Look for a cut of any open cell, or of `cell` if it is given."""
+    """Look for a cut of any open cell, or of `cell` if it is given. `live` has an axis of trees."""
+    n_own, live = live.shape[1], live.ravel()
     n_particles = len(live)
     n_laps, n_normals = pool_shape(n_particles, len(context.problem.X))
     pool = draw_pool(context, step, seed, cells, live)
 
-    # Neighbours, which belong to one tree, read different laps at different normals.
-    lap, turn = np.arange(n_particles) % n_laps, np.arange(n_particles) // n_laps
-    place = (turn * n_normals // (turn[-1] + 1) + lap * n_normals // n_laps) % n_normals
+    # Each particle of a tree starts in its own share of the normals, so few read the same one.
+    scatter = np.random.default_rng(0)
+    lap = scatter.integers(n_laps, size=n_particles)
+    place = (np.arange(n_particles) % n_own + scatter.random(n_particles)) * n_normals // n_own
     start = jnp.asarray(lap * n_normals + place, jnp.int32)
     lap_start = jnp.asarray(lap * n_normals, jnp.int32)
     lap_end = lap_start + (n_normals - 1)
