@@ -1,5 +1,7 @@
 """Small array tools: sets of rows as bits, running sums and weighted choice."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +11,8 @@ from jax import Array, lax
 
 WORD = 32
 """Rows in a word of bits."""
+
+SHORT = 8
 
 FULL_WORD = np.uint32(0xFFFFFFFF)
 
@@ -50,6 +54,38 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(pick, if_true, if_false)
 
 
+def _reducer(pair: Callable[[Array, Array], Array], whole: Any) -> Callable[..., Array]:
+    """Reduce a short axis term by term, which XLA fuses with its neighbours."""
+
+    def reduce(values: Array, axis: int = 0) -> Array:
+        if values.shape[axis] > SHORT:
+            return whole(values, axis).astype(values.dtype)
+        terms = [lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis])]
+        return functools.reduce(pair, terms)
+
+    return reduce
+
+
+sum_over = _reducer(lax.add, jnp.sum)
+min_over = _reducer(lax.min, jnp.min)
+max_over = _reducer(lax.max, jnp.max)
+
+
+def apart(function: Callable[[Any], Tree], argument: Any, needed: Array) -> Tree:
+    """Call a function in kernels of its own, given a flag that is not a constant.
+
+    On a CPU, XLA fuses arithmetic with the gathers and slices around it, and then runs it one
+    element at a time. It removes optimisation barriers first, but cannot fuse through a `cond`.
+    The result is undefined if it is not `needed`.
+    """
+    like = jax.eval_shape(function, argument)
+
+    def walled(argument: Any) -> Tree:
+        return lax.cond(needed, function, lambda _: jax.tree.map(jnp.zeros_like, like), argument)
+
+    return lax.platform_dependent(argument, cpu=walled, default=function)
+
+
 def matmul(a: Array, b: Any) -> Array:
     """Multiply at full precision: a GPU's default would move rows across cuts."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -68,14 +104,18 @@ def pack_word(flags: Array, axis: int) -> Array:
 
 
 def pack(flags: Array) -> Array:
-    """Turn (n_rows, ...) booleans into (n_rows / 32, ...) words."""
-    return pack_word(flags.reshape(-1, WORD, *flags.shape[1:]), 1)
+    """Turn (n_rows, ...) booleans into (..., n_rows / 32) words: sets of rows."""
+    return jnp.moveaxis(pack_word(flags.reshape(-1, WORD, *flags.shape[1:]), 1), 0, -1)
 
 
 def unpack(words: Array) -> Array:
-    """Undo `pack`."""
-    shift = iota(WORD, 1, words.ndim + 1).astype(jnp.uint32)
-    return (words[:, None] >> shift & 1).astype(bool).reshape(-1, *words.shape[1:])
+    """Turn (..., n_words) sets into (..., n_rows) booleans."""
+    shift = iota(WORD, -1, words.ndim + 1).astype(jnp.uint32)
+    return (words[..., None] >> shift & 1).astype(bool).reshape(*words.shape[:-1], -1)
+
+
+def any_row(words: Array) -> Array:
+    return max_over(words, -1) != 0
 
 
 def count_bits(words: Array) -> Array:
@@ -85,8 +125,9 @@ def count_bits(words: Array) -> Array:
 def first_row(words: Array) -> Array:
     """Return the first row of each set, or the last of all rows for an empty set."""
     within = count_bits(~words & (words - 1))
-    row = iota(len(words), 0, words.ndim) * WORD + within
-    return jnp.where(words != 0, row, len(words) * WORD - 1).min(0)
+    n_words = words.shape[-1]
+    row = iota(n_words, -1, words.ndim) * WORD + within
+    return min_over(jnp.where(words != 0, row, n_words * WORD - 1), -1)
 
 
 def running_sum(values: Array) -> Array:
@@ -115,17 +156,21 @@ def integer_weights(weights: Array) -> Array:
 
 def locate(ends: Array, positions: Array) -> Array:
     """Return the interval that holds each position, given the intervals' ascending ends."""
-    if len(ends) <= 256:
+    if len(ends) <= SHORT:
         passed = ends.reshape(-1, *(1,) * positions.ndim) <= positions[None]
-        index = passed.sum(0, dtype=jnp.int32)
-    else:
-        index = jnp.searchsorted(ends, positions, side="right").astype(jnp.int32)
-    return jnp.minimum(index, len(ends) - 1)
+        return jnp.minimum(sum_over(passed.astype(jnp.int32)), len(ends) - 1)
+
+    def halve(index: Array, stride: Array) -> tuple[Array, None]:
+        further = jnp.minimum(index + stride, len(ends) - 1)
+        return jnp.where(take(ends, further - 1) <= positions, further, index), None
+
+    strides = 2 ** np.arange((len(ends) - 1).bit_length(), dtype=np.int32)[::-1]
+    return lax.scan(halve, jnp.zeros(positions.shape, jnp.int32), strides)[0]
 
 
 def first_true(flags: Array) -> Array:
     """Return the first true index along the first axis, or its length if there is none."""
-    return jnp.where(flags, iota(len(flags), 0, flags.ndim), len(flags)).min(0)
+    return min_over(jnp.where(flags, iota(len(flags), 0, flags.ndim), len(flags)))
 
 
 def true_indices(flags: Array, size: int) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._steps.arrays import first_true, iota
+from jaxrtp._steps.arrays import first_true, iota, max_over, sum_over
 from jaxrtp._steps.likelihoods.base import Likelihood, log_gamma
 from jaxrtp._steps.measures.base import as_leaf, per_feature
 from jaxrtp._steps.status import check_count
@@ -56,8 +56,8 @@ class Categorical(Likelihood):
 
     def _log_marginal(self, stats: Array) -> Array:
         def log_beta(values: Array) -> Array:
-            total = values.sum(0)
-            return log_gamma(values, total[None] + 3).sum(0) - log_gamma(total, total + 3)
+            total = sum_over(values)
+            return sum_over(log_gamma(values, total[None] + 3)) - log_gamma(total, total + 3)
 
         counts = jnp.maximum(stats, 0)  # a difference of weighted counts can round below zero
         return log_beta(counts + per_feature(self.alpha, stats, 0)) - log_beta(self.alpha)
@@ -65,8 +65,8 @@ class Categorical(Likelihood):
     def _summary(self, stats: Array) -> Array:
         """Return the posterior predictive, then a vote for its mode."""
         posterior = stats + per_feature(self.alpha, stats, 0)
-        vote = self._row_stats(first_true(posterior == posterior.max(0, keepdims=True)))
-        return jnp.concatenate([posterior / posterior.sum(0, keepdims=True), vote])
+        vote = self._row_stats(first_true(posterior == max_over(posterior)[None]))
+        return jnp.concatenate([posterior / sum_over(posterior)[None], vote])
 
     def _uncertainty(self, summary: Array) -> Array:
         """Return the probabilities."""

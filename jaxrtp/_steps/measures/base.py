@@ -104,6 +104,10 @@ class Measure:
         """List (name, array, length) for each array that must be non-negative and not all 0."""
         return []
 
+    def _given_weights(self) -> Any:
+        """Return the feature weights, or None."""
+        return None
+
     def _with_weights(self, weights: Any) -> "Measure":
         raise TypeError(f"{type(self).__name__} has no feature weights to set or learn.")
 
@@ -131,6 +135,9 @@ class WeightedMeasure(Measure):
 
     def _parameters(self, n_features: int) -> list[tuple[str, Any, int]]:
         return [] if self.weights is None else [("weights", self.weights, n_features)]
+
+    def _given_weights(self) -> Any:
+        return self.weights
 
     def _with_weights(self, weights: Any) -> Measure:
         return type(self)(**{**vars(self), "weights": weights})

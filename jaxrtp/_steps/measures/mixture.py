@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import integer_weights, locate, running_sum, select
+from jaxrtp._steps.arrays import apart, integer_weights, locate, running_sum, select
 from jaxrtp._steps.measures.base import Directions, Measure, as_leaf
 from jaxrtp._steps.normals import Normals
 from jaxrtp._steps.seeds import Seed
@@ -48,9 +48,9 @@ class Mixture(Measure):
         def mixed(seed: Seed, chances: Array, draws: list[Any]) -> tuple[Normals, Array]:
             ends = running_sum(integer_weights(lax.stop_gradient(chances)))
             choice = locate(ends, seed.fold(0).below(ends[-1]))
-            results = []
-            for draw in draws:
-                normals, attached = draw(seed.fold(1))
+            results, seed = [], seed.fold(1)
+            for i, draw in enumerate(draws):
+                normals, attached = apart(draw, seed, (choice == i).any())
                 normals = normals.dense(size) if size == n_features else normals.padded(size)
                 results.append((normals, attached))
             chosen = results[0]
@@ -86,6 +86,10 @@ class Mixture(Measure):
         if self.proportions is not None:
             found.append(("proportions", self.proportions, len(self.measures)))
         return found
+
+    def _given_weights(self) -> Any:
+        given = (part._given_weights() for part in self.measures)
+        return next((weights for weights in given if weights is not None), None)
 
     def _with_weights(self, weights: Any) -> Measure:
         return Mixture([part._with_weights(weights) for part in self.measures], self.proportions)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import first_row, iota, norm, pack, take_each
+from jaxrtp._steps.arrays import apart, first_row, iota, norm, pack, take_each
 from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.samplers.smc.bounded import ball_clock, choose, search_cells
 from jaxrtp._steps.samplers.smc.cells import Cells, RowSets, root, rows_of, split_cell, tally
@@ -30,9 +30,9 @@ def step(context: Context, state: Particles) -> tuple[Particles, Array]:
     running = state.live.reshape(shape).any(1)
 
     ancestor = resample(seed.fold(1), state.log_weight, running)
-    cells, time, live = take_each((state.cells, state.time, state.live), ..., ancestor)
+    cells, time, live = take_each((state.cells, state.time, state.live), ancestor)
     cut = propose_cut(context, state.step, seed.fold(2), cells, time, live.reshape(shape))
-    rows = jnp.where(cut.found[None], rows_of(cells.planes, cut.cell), 0)
+    rows = jnp.where(cut.found[:, None], rows_of(cells.planes, cut.cell), 0)
     below, above = rows & ~cut.side, rows & cut.side
     cells = split_cell(cells, context.sets, cut.cell, below, above, cut.found)
     log_weight = jnp.where(cut.found, reweight(context, below, above), 0)
@@ -87,7 +87,8 @@ def propose_cut(
 def reweight(context: Context, below: Array, above: Array) -> Array:
     """Return the log likelihood of two halves over that of their cell."""
     one, other = (tally(context.problem, context.row_stats, rows) for rows in (below, above))
-    log_marginal = context.problem.log_marginal(jnp.stack([one, other, one + other], 1))
+    stats = jnp.stack([one, other, one + other], 1)
+    log_marginal = apart(context.problem.log_marginal, stats, stats[0, 0, 0] >= 0)
     return log_marginal[0] + log_marginal[1] - log_marginal[2]
 
 
@@ -115,7 +116,7 @@ def init(
         between_rows(problem.directions.reach) if len(X) <= MOST_TABLED_ROWS else None,
         between_rows(lambda delta: norm(delta, -1)) if ball else None,
     )
-    is_open = context.sets.is_open(pack(problem.mask)[:, None])[0] & (most_cuts > 0)
+    is_open = context.sets.is_open(pack(problem.mask)[None, None])[0, 0] & (most_cuts > 0)
     capacity = max(most_cuts, 1)
     integers, reals = (jnp.zeros((capacity, size), kind) for kind in (jnp.int32, jnp.float32))
     return context, Particles(

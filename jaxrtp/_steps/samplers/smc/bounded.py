@@ -4,6 +4,8 @@ It serves the particles whose cells are too small beside the data for the pool t
 holds the paper's ball rates, which are the other per-cell quantity.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +17,6 @@ from jaxrtp._steps.arrays import (
     locate,
     pack,
     running_sum,
-    select,
     take,
     take_each,
 )
@@ -37,7 +38,7 @@ def choose(seed: Seed, weights: Array) -> Array:
 
 def _cell_maxima(values: Array, number: Array, cells: Cells) -> Array:
     """Reduce (n_rows, n_particles) values to (n_particles, most open cells); 0 if not open."""
-    n_cells = min(len(values) // 2, 2 ** len(cells.planes))
+    n_cells = min(len(values) // 2, 2 ** cells.planes.shape[1])
     particle = iota(len(cells.n_open), 1, 2)
     empty = jnp.zeros((len(cells.n_open), n_cells), values.dtype)
     maxima = empty.at[particle, number].max(values, mode="drop")
@@ -71,7 +72,7 @@ def search_cells(
         turn: Array, particles: Array, results: tuple[Proposal, Array]
     ) -> tuple[Array, tuple[Proposal, Array]]:
         before, misses = results
-        own = take_each(cells, ..., particles)
+        own = take_each(cells, particles)
         number = numbers(own.planes)
         anchors = _cell_maxima(jnp.broadcast_to(iota(len(X), 0, 2), number.shape), number, own)
         anchor = take(anchors, queued[None], jnp.minimum(number, anchors.shape[1] - 1))
@@ -106,16 +107,16 @@ def search_cells(
 
         misses += TRIES
         stuck = ~after.found & (misses >= directions.patience)
-        forced = lambda: select(stuck, _force(X, directions.support, number, after), after)  # noqa: E731
-        after = lax.cond(stuck.any(), forced, lambda: after)
+        force = functools.partial(_force, X, directions.support, number, stuck)
+        after = lax.cond(stuck.any(), force, lambda after: after, after)
         return ~after.found & (time <= budget), (after, misses)
 
     pending = live & ~proposal.found & (proposal.time <= budget)
     return drain(pending, (proposal, jnp.zeros_like(proposal.cell)), size, attempt)[0]
 
 
-def _force(X: Array, support: Array, number: Array, proposal: Proposal) -> Proposal:
-    """Cut each proposal's cell across its widest feature, which float32 always can."""
+def _force(X: Array, support: Array, number: Array, stuck: Array, proposal: Proposal) -> Proposal:
+    """Cut each stuck proposal's cell across its widest feature, which float32 always can."""
     inside = (number == proposal.cell[None])[:, :, None]
     low = jnp.where(inside, X[:, None], jnp.inf).min(0)
     high = jnp.where(inside, X[:, None], -jnp.inf).max(0)
@@ -123,5 +124,9 @@ def _force(X: Array, support: Array, number: Array, proposal: Proposal) -> Propo
     low, high = take_each((low, high), iota(len(feature)), feature)
     offset = offset_between(low, high, jnp.float32(0.5))
     side = pack(take(X, ..., feature) > offset[None])
-    found = jnp.ones_like(proposal.found)
-    return proposal._replace(found=found, normal=-1 - feature, offset=offset, side=side)
+    return proposal._replace(
+        found=proposal.found | stuck,
+        normal=jnp.where(stuck, -1 - feature, proposal.normal),
+        offset=jnp.where(stuck, offset, proposal.offset),
+        side=jnp.where(stuck[:, None], side, proposal.side),
+    )

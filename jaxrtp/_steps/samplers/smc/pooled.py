@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import iota, first_true, pack, put, running_sum, take, take_each, unpack
+from jaxrtp._steps.arrays import any_row, iota, first_true, pack, put, running_sum, take, take_each, unpack
 from jaxrtp._steps.normals import offset_between
 from jaxrtp._steps.samplers.smc.cells import Cells, open_rows, rows_of
 from jaxrtp._steps.samplers.smc.queue import drain
 from jaxrtp._steps.samplers.smc.state import Context, Proposal
 from jaxrtp._steps.seeds import Seed
 
-TRIES = 8
+TRIES = 4
 """Hyperplanes that a particle tests at a time."""
 
 MOST_TRIES = 32
@@ -30,7 +30,7 @@ MOST_TRIES = 32
 class Pool(NamedTuple):
     """Arrays over (n_laps, n_normals), flattened."""
 
-    side: Array  # (n_words, ·)
+    side: Array  # (·, n_words)
     offset: Array
     clock: Array  # time from the start of the lap, for one cell
     hits_until: Array  # int32: hits in the lap so far, this hyperplane included
@@ -46,8 +46,8 @@ def pool_shape(n_particles: int, n_rows: int) -> tuple[int, int]:
 def draw_pool(context: Context, step: Array, seed: Seed, cells: Cells, live: Array) -> Pool:
     X, directions = context.problem.X, context.problem.directions
     n_laps, n_normals = pool_shape(len(live), len(X))
-    words = jnp.where(live[None], open_rows(cells), 0)
-    inside = unpack(lax.reduce(words, np.uint32(0), lax.bitwise_or, (1,)))[:, None]
+    words = jnp.where(live[:, None], open_rows(cells), 0)
+    inside = unpack(lax.reduce(words, np.uint32(0), lax.bitwise_or, (0,)))[:, None]
     centre = jnp.where(inside, X / inside.sum(dtype=jnp.float32), 0).sum(0, keepdims=True)
     rate = 2.002 * directions.reach(jnp.where(inside, X - centre, 0)).max()
 
@@ -63,7 +63,7 @@ def draw_pool(context: Context, step: Array, seed: Seed, cells: Cells, live: Arr
     hits_until = running_sum(is_hit)
     slot = jnp.where(is_hit, index[:, :1] + hits_until - 1, index.size)
     return Pool(
-        side=pack(heights[:, None] > offset[None]).reshape(-1, index.size),
+        side=pack(heights[:, None] > offset[None]).reshape(index.size, -1),
         offset=offset.ravel(),
         clock=running_sum(seed.fold(1).fold(index).exponential()).ravel() / rate,
         hits_until=hits_until.ravel(),
@@ -121,15 +121,15 @@ def search_pool(
 
     def attempt(_: Array, particles: Array, tried: Array) -> tuple[Array, Array]:
         """Return the tries made, negated once one succeeds."""
-        own = take_each(reader, None, particles)
-        turn = tried[None] + iota(TRIES, 0, 2)
+        own = take_each(reader, particles[:, None])
+        turn = tried[:, None] + iota(TRIES, 1, 2)
         hyperplane, cell = own.read(pool, turn)
-        rows = rows_of(take(cells.planes, ..., particles), cell)
-        side = take(pool.side, ..., hyperplane)
-        is_cut = ((rows & side).max(0) != 0) & ((rows & ~side).max(0) != 0)
-        misses = first_true(is_cut & (turn < own.n_hits))
+        rows = rows_of(take(cells.planes, particles), cell)
+        side = take(pool.side, hyperplane)
+        is_cut = any_row(rows & side) & any_row(rows & ~side)
+        misses = first_true((is_cut & (turn < own.n_hits)).T)
         tried = jnp.where(misses < TRIES, -(tried + misses + 1), tried + TRIES)
-        return (tried > 0) & (tried < jnp.minimum(own.n_hits[0], MOST_TRIES)), tried
+        return (tried > 0) & (tried < jnp.minimum(own.n_hits[:, 0], MOST_TRIES)), tried
 
     tried = drain(live, jnp.zeros_like(start), -(-n_particles // 4), attempt)
 
@@ -141,5 +141,5 @@ def search_pool(
     waited = jnp.where(found | (reader.n_hits >= MOST_TRIES), waited, lap_time)
     if cell is None:
         time += jnp.where(live, waited / cells.n_open.astype(jnp.float32), 0)
-    offset, side = take(pool.offset, hyperplane), take(pool.side, ..., hyperplane)
+    offset, side = take(pool.offset, hyperplane), take(pool.side, hyperplane)
     return Proposal(found, time, chosen, hyperplane - lap_start, offset, side)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import Tree, put, take, true_indices
+from jaxrtp._steps.arrays import Tree, put, take_each, true_indices
 
 
 def drain(
@@ -26,9 +26,9 @@ def drain(
         turn, pending, results = carry
         slots = true_indices(pending, size)
         particles = jnp.minimum(slots, len(pending) - 1)
-        taken = jax.tree.map(lambda a: take(a, ..., particles), results)
+        taken = take_each(results, particles)
         served = attempt(turn, particles, taken)
-        stored = jax.tree.map(lambda a, new: put(a, (..., slots), new), (pending, results), served)
+        stored = jax.tree.map(lambda a, new: put(a, slots, new), (pending, results), served)
         return turn + 1, *stored
 
     return lax.while_loop(lambda carry: carry[1].any(), serve, (jnp.int32(0), pending, results))[2]

@@ -1,4 +1,4 @@
-"""The arrays of an SMC run. The particles of all trees lie along one last axis, tree by tree."""
+"""The arrays of an SMC run. The particles of all trees lie along one axis, tree by tree."""
 
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ class Proposal(NamedTuple):
     cell: Array  # (n_particles,) int32
     normal: Array  # (n_particles,) int32: an index for `normal_seeds`, or -1 - feature if forced
     offset: Array  # (n_particles,)
-    side: Array  # (n_words, n_particles): rows above the cut
+    side: Array  # (n_particles, n_words): rows above the cut
 
 
 class History(NamedTuple):

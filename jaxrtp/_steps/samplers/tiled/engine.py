@@ -43,6 +43,9 @@ class Context(NamedTuple):
     def node_seeds(self, tree: Array, node: Array) -> Seed:
         return self.seed.fold(0).fold(tree).fold(node)
 
+    def table_seeds(self, size: int) -> Seed:
+        return self.seed.fold(1).spread(size)
+
 
 class Cuts(NamedTuple):
     """Each tree's cuts, as (n_trees, capacity)."""
@@ -95,10 +98,8 @@ class TiledSampler(Sampler):
     def _normals(self, context: Context, cuts: Cuts) -> Normals:
         """Return the (n_terms, n_trees, capacity) normals of the cuts that were not forced."""
 
-    def _table(self, seed: Seed, problem: Problem, shape: Shape) -> Normals | None:
-        return None
-
     def _table_size(self, shape: Shape) -> int:
+        """Return the number of normals to draw from λ in advance."""
         return 0
 
     def _n_tiles(self, shape: Shape) -> int:
@@ -116,8 +117,10 @@ class TiledSampler(Sampler):
 
     def _start(self, seed: Seed, problem: Problem, shape: Shape, wanted: Array) -> tuple[Any, Any]:
         n_trees, n_rows = len(wanted), shape.n_rows
-        table = self._table(seed.fold(1), problem, shape)
-        context = Context(seed, problem, problem.row_stats, problem.fingerprints(), table)
+        context = Context(seed, problem, problem.row_stats, problem.fingerprints(), None)
+        if n_normals := self._table_size(shape):
+            table, _ = problem.directions.draw(context.table_seeds(n_normals))
+            context = context._replace(table=table)
         labels = jnp.where(problem.labelled, problem.y, jnp.nan)
         is_open = (jnp.nanmin(labels) < jnp.nanmax(labels)) & (shape.most_cuts > 0)
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import iota, pack_word, take, take_each
+from jaxrtp._steps.arrays import apart, iota, pack_word, take, take_each
 from jaxrtp._steps.normals import Normals, offset_between
 from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.samplers.base import Shape
@@ -55,9 +55,6 @@ class Layerwise(TiledSampler):
     def _table_size(self, shape: Shape) -> int:
         varied = min(max(4096, 8 * shape.n_features), 2**23 // shape.n_terms)
         return max(varied, 8 * self.n_candidates)
-
-    def _table(self, seed: Seed, problem: Problem, shape: Shape) -> Normals:
-        return problem.directions.draw(seed.spread(self._table_size(shape)))[0]
 
     def _normals(self, context: Context, cuts: Cuts) -> Normals:
         assert context.table is not None
@@ -106,9 +103,9 @@ def _scores(problem: Problem, n_cells: Array, width: Array, above: Array, whole:
 
     def score(turn: Array, scores: Array) -> Array:
         own = [lax.dynamic_slice_in_dim(a, turn * size, size) for a in (width, above, whole)]
-        one = own[1].swapaxes(0, 1)
-        other = own[2].swapaxes(0, 1) - one
-        new = jnp.log(own[0]) + problem.log_marginal(one) + problem.log_marginal(other)
+        halves = jnp.stack([own[1], own[2] - own[1]]).transpose(2, 0, 1, 3)
+        log_marginal = apart(problem.log_marginal, halves, turn < n_cells)
+        new = jnp.log(own[0]) + log_marginal[0] + log_marginal[1]
         return lax.dynamic_update_slice_in_dim(scores, new, turn * size, 0)
 
     return lax.fori_loop(jnp.int32(0), (n_cells + size - 1) // size, score, jnp.zeros_like(width))

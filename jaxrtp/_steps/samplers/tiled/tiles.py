@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrtp._steps.arrays import (
     FULL_WORD,
@@ -147,7 +147,7 @@ def _project(X: Array, rows: Array, normals: Normals, absolute: bool = False) ->
     if features is not None and X.shape[1] > _MOST_COPIED_FEATURES:
         terms = [size(take(X, rows[:, None], feature[:, :, None])) for feature in features]
     else:
-        tile = lax.optimization_barrier(size(take(X, rows)).swapaxes(1, 2))
+        tile = size(take(X, rows)).swapaxes(1, 2)
         if features is not None:
             terms = [take(tile, iota(len(rows), 0, 2), feature) for feature in features]
         elif len(values) <= _MOST_UNROLLED_TERMS:
