@@ -9,7 +9,44 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.0.0"
 
 if TYPE_CHECKING:
-    from jaxrtp._api import *  # noqa: F403
+    from jaxrtp._functions.components import fit_pca as fit_pca
+    from jaxrtp._functions.evaluation import evaluate_splits as evaluate_splits
+    from jaxrtp._functions.fitting import fit as fit
+    from jaxrtp._functions.fitting import merge as merge
+    from jaxrtp._functions.fitting import sample_prior as sample_prior
+    from jaxrtp._functions.inspection import describe_tree as describe_tree
+    from jaxrtp._functions.inspection import feature_importances as feature_importances
+    from jaxrtp._functions.learning import learn_weights as learn_weights
+    from jaxrtp._functions.prediction import apply as apply
+    from jaxrtp._functions.prediction import predict as predict
+    from jaxrtp._functions.prediction import predict_by_cuts as predict_by_cuts
+    from jaxrtp._functions.prediction import predict_proba as predict_proba
+    from jaxrtp._functions.prediction import predict_std as predict_std
+    from jaxrtp._functions.regions import sample_box as sample_box
+    from jaxrtp._functions.splits import random_splits as random_splits
+    from jaxrtp._functions.splits import splits_from as splits_from
+    from jaxrtp._steps.forest import Forest as Forest
+    from jaxrtp._steps.likelihoods.categorical import Categorical as Categorical
+    from jaxrtp._steps.likelihoods.gaussian import Gaussian as Gaussian
+    from jaxrtp._steps.measures.base import Measure as Measure
+    from jaxrtp._steps.measures.mixture import Mixture as Mixture
+    from jaxrtp._steps.measures.mondrian import Mondrian as Mondrian
+    from jaxrtp._steps.measures.sparse import Sparse as Sparse
+    from jaxrtp._steps.measures.uniform import Uniform as Uniform
+    from jaxrtp._steps.samplers.smc.sampler import SMC as SMC
+    from jaxrtp._steps.samplers.tiled.layerwise import Layerwise as Layerwise
+    from jaxrtp._steps.samplers.tiled.prior import Prior as Prior
+    from jaxrtp._steps.status import Status as Status
+    from jaxrtp._tools.comparison import compare as compare
+    from jaxrtp._tools.estimators.classifier import (
+        RandomTessellationForestClassifier as RandomTessellationForestClassifier,
+    )
+    from jaxrtp._tools.estimators.regressor import (
+        RandomTessellationForestRegressor as RandomTessellationForestRegressor,
+    )
+    from jaxrtp._tools.files.models import load as load
+    from jaxrtp._tools.files.models import save as save
+    from jaxrtp._tools.files.tables import read_table as read_table
 
 _HOMES = {
     "_steps.measures.base": ["Measure"],
@@ -25,7 +62,13 @@ _HOMES = {
     "_steps.forest": ["Forest"],
     "_steps.status": ["Status"],
     "_functions.fitting": ["fit", "merge", "sample_prior"],
-    "_functions.prediction": ["apply", "predict", "predict_by_cuts", "predict_proba", "predict_std"],
+    "_functions.prediction": [
+        "apply",
+        "predict",
+        "predict_by_cuts",
+        "predict_proba",
+        "predict_std",
+    ],
     "_functions.evaluation": ["evaluate_splits"],
     "_functions.splits": ["random_splits", "splits_from"],
     "_functions.components": ["fit_pca"],
@@ -39,7 +82,7 @@ _HOMES = {
     "_tools.files.tables": ["read_table"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-__all__ = sorted(_HOME_OF)  # noqa: PLE0605
+__all__ = sorted(_HOME_OF)
 
 
 def __getattr__(name: str) -> Any:

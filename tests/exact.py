@@ -20,7 +20,9 @@ ALPHA = np.array([0.6, 0.9])
 def uniform(weights=(1.0, 1.0), n_angles=4000):
     angles = (np.arange(n_angles) + 0.5) * np.pi / n_angles
     normals = np.stack([np.cos(angles), np.sin(angles)], 1) * weights
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True), np.full(n_angles, 0.5 / n_angles)
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True), np.full(
+        n_angles, 0.5 / n_angles
+    )
 
 
 def mondrian(weights=(1.0, 1.0)):

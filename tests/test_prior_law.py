@@ -120,7 +120,9 @@ def test_mean_cells_in_many_dimensions():
 def test_polygons_tile_the_box_and_agree_with_apply():
     draw = jaxrtp.sample_box(jax.random.key(1), [-1, 0], [1, 3], budget=6.0)
     polygons = draw.polygons()
-    areas = [(p[:, 0] @ np.roll(p[:, 1], -1) - p[:, 1] @ np.roll(p[:, 0], -1)) / 2 for p in polygons]
+    areas = [
+        (p[:, 0] @ np.roll(p[:, 1], -1) - p[:, 1] @ np.roll(p[:, 0], -1)) / 2 for p in polygons
+    ]
     assert min(areas) > 0
     assert sum(areas) == pytest.approx(6)
     assert len(set(draw.apply([p.mean(0) for p in polygons]))) == draw.n_cells > 5

@@ -64,7 +64,9 @@ def test_evidence(name, budget):
     assert evidence_z(name, budget=budget) < LIMIT
 
 
-@pytest.mark.parametrize(("name", "max_cuts"), [("uniform, uneven", 2), pytest.param("mondrian", 1, marks=slow)])
+@pytest.mark.parametrize(
+    ("name", "max_cuts"), [("uniform, uneven", 2), pytest.param("mondrian", 1, marks=slow)]
+)
 def test_evidence_under_max_cuts(name, max_cuts):
     assert evidence_z(name, max_cuts=max_cuts) < LIMIT
     assert evidence_z(name, max_cuts=max_cuts, budget=0.8) < LIMIT
@@ -80,7 +82,9 @@ def test_gaussian_evidence():
     evidence, _ = exact.posterior(law, NUMBERS, exact.gaussian)
     likelihood, measure = jaxrtp.Gaussian(0.5, 0.6, 0.5, 4.0), jaxrtp.Uniform(UNEVEN)
     fits = forests(POINTS, NUMBERS, likelihood=likelihood, measure=measure, budget=1.5)
-    assert exact.z_score([np.exp(np.asarray(f.log_evidence)).mean() for f in fits], evidence) < LIMIT
+    assert (
+        exact.z_score([np.exp(np.asarray(f.log_evidence)).mean() for f in fits], evidence) < LIMIT
+    )
 
 
 def test_weighted_particles_follow_the_posterior():
@@ -115,7 +119,9 @@ def test_masked_rows_do_not_change_the_law():
     X, y = np.full((20, 2), np.nan), np.full(20, -7)
     mask = np.arange(20) % 3 == 2
     X[mask], y[mask] = POINTS, CLASSES
-    fits = forests(X, y, sampler=jaxrtp.SMC(1), measure=jaxrtp.Uniform(UNEVEN), budget=1.5, mask=mask)
+    fits = forests(
+        X, y, sampler=jaxrtp.SMC(1), measure=jaxrtp.Uniform(UNEVEN), budget=1.5, mask=mask
+    )
     samples = [exact.frequencies(jaxrtp.apply(forest, POINTS).T) for forest in fits]
     law = exact.prior(POINTS, CLASSES, exact.uniform(UNEVEN), 1.5)
     assert exact.worst_z(samples, law) < LIMIT
@@ -129,10 +135,13 @@ def ball_z(rates):
     evidence = np.mean([np.exp(np.asarray(f.log_evidence)) for f in fits])
     n_cuts = np.mean([np.asarray(f.n_cuts) for f in fits])
     # The reference has the larger error, and the factor allows for ours.
-    return max(
-        exact.z_score([run[0] for run in runs], evidence),
-        exact.z_score([len(run[1]) - 1 for run in runs], n_cuts),
-    ) / 1.2
+    return (
+        max(
+            exact.z_score([run[0] for run in runs], evidence),
+            exact.z_score([len(run[1]) - 1 for run in runs], n_cuts),
+        )
+        / 1.2
+    )
 
 
 def test_ball_rates_agree_with_algorithm_2():

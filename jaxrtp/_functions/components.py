@@ -38,7 +38,7 @@ def fit_pca(X: Any) -> Components:
         ((3, 2), [0.92, 0.08])
     """
     X = _finite(X)
-    if not np.any(X != X[:1]):
+    if not np.any(X[:1] != X):
         raise ValueError("X has no principal components: it needs two rows that differ.")
     # Taking off a row first makes a constant column exactly zero.
     centred = X - X[0]

@@ -95,7 +95,7 @@ def evaluate_splits(
     options = {"mask": mask, "labelled": labelled, "sample_weight": sample_weight}
     options |= {"likelihood": check_likelihood(likelihood), "budget": budget}
     problem, own = _problem_and_own_arrays(X, y, measure, options)
-    train, test = _check_masks(train_masks, test_masks, problem)
+    train, test = check_masks(train_masks, test_masks, problem.mask & problem.labelled)
     if own is not None and len(X) != len(train):
         raise ValueError(f"X has {len(X)} splits on its first axis, but train_masks {len(train)}.")
     fitted = (train | test if augment else train) & problem.mask[None]
@@ -142,7 +142,9 @@ class Evaluate(Fit):
     def result(self, shared: Any, job: Any, forest: Forest) -> Any:
         (_, problem, trees), (_, block, split) = shared, job
         wanted = self.wanted(block, trees)
-        summary = summarise(forest, _rows(_of_split(problem, split).X, split.tested), counted=wanted)
+        summary = summarise(
+            forest, _rows(_of_split(problem, split).X, split.tested), counted=wanted
+        )
         n_cuts = jnp.where(wanted, forest.n_cuts, 0).sum().astype(jnp.float32)
         return summary * wanted.sum(dtype=jnp.float32), n_cuts, forest.likelihood
 
@@ -175,8 +177,9 @@ def _problem_and_own_arrays(X: Any, y: Any, measure: Any, options: Any) -> tuple
     return problems[0], jax.tree.map(lambda *arrays: namespace(arrays).stack(arrays), *parts)
 
 
-def _check_masks(train_masks: Any, test_masks: Any, problem: Problem) -> tuple[Any, Any]:
-    n_rows, usable = len(problem.X), (problem.mask & problem.labelled)[None]
+def check_masks(train_masks: Any, test_masks: Any, usable: Any) -> tuple[Any, Any]:
+    """Return the training masks, and the test masks of the rows that have a label."""
+    n_rows, usable = len(usable), usable[None]
 
     def check(name: str, masks: Any) -> Any:
         masks = as_array(name, masks)

@@ -134,7 +134,9 @@ def merge(*forests: Forest) -> Forest:
         if part.n_features != parts[0].n_features:
             counts = f"{part.n_features} features, but forests[0] has {parts[0].n_features}"
             raise ValueError(f"forests[{i}] has {counts}.")
-        (own, form), (first, first_form) = (jax.tree.flatten(f.likelihood) for f in (part, parts[0]))
+        (own, form), (first, first_form) = (
+            jax.tree.flatten(f.likelihood) for f in (part, parts[0])
+        )
         if form != first_form or not (traced or all(map(_agree, own, first))):  # type: ignore[operator]
             raise ValueError(
                 f"forests[{i}] has {part.likelihood}, but forests[0] has {parts[0].likelihood}. "

@@ -1,12 +1,11 @@
 """Reading a fitted forest: which features matter, and what a tree does."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrtp._steps.forest import Forest
 from jaxrtp._steps.inputs import check_forest
@@ -48,41 +47,35 @@ def describe_tree(
     max_terms: int = 4,
 ) -> str:
     """Write a tree's cuts as nested rules, with the largest `max_terms` terms of each normal."""
-    forest = _labelled(forest)
-    if check_count("tree", tree, 0) >= forest.n_trees:
-        raise ValueError(f"tree is {tree}, but the forest has {forest.n_trees} trees.")
-    names = [f"x{j}" for j in range(forest.n_features)] if feature_names is None else feature_names
-    if len(names) != forest.n_features:
-        raise ValueError(f"feature_names has {len(names)} names for {forest.n_features} features.")
-    normals, offsets = np.asarray(forest.normals(tree)), np.asarray(forest.offsets)[tree]
-    labels = leaf_labels(forest, tree)
-    if class_names is not None:
-        labels = np.asarray(class_names)[labels]
-    order = np.argsort(-np.abs(normals), axis=1, kind="stable")
-    return write_rules(forest, tree, normals, offsets, order, names, labels, max_depth, max_terms)
-
-
-def leaf_labels(forest: Forest, tree: int) -> np.ndarray:
-    """Return what each node of a tree would predict as a leaf."""
-    assert forest.likelihood is not None
-    stats: Array = jnp.asarray(forest.node_stats)[tree].T
-    return np.asarray(forest.likelihood._point(forest.likelihood._summary(stats)))
+    label = np.asarray if class_names is None else np.asarray(class_names).take
+    return write_rules(forest, tree, feature_names, label, max_depth, max_terms)
 
 
 def write_rules(
     forest: Forest,
     tree: int,
-    normals: np.ndarray,
-    offsets: np.ndarray,
-    order: np.ndarray,
     names: Any,
-    labels: np.ndarray,
+    label: Callable[[np.ndarray], np.ndarray],
     max_depth: int,
     max_terms: int,
+    centre: Any = 0.0,
+    scale: Any = 1.0,
 ) -> str:
-    """Write cuts that may be in other units than the forest's. `order` ranks each cut's terms."""
-    node_cut, names = np.asarray(forest.node_cut)[tree], list(names)
-    rows, _ = _rows_and_sums(forest, np.asarray(forest.node_stats)[tree])
+    """Write the rules for columns that were turned into features by `(x - centre) / scale`."""
+    likelihood, max_terms = _labelled(forest).likelihood, check_count("max_terms", max_terms)
+    assert likelihood is not None
+    if check_count("tree", tree, 0) >= forest.n_trees:
+        raise ValueError(f"tree is {tree}, but the forest has {forest.n_trees} trees.")
+    names = [f"x{j}" for j in range(forest.n_features)] if names is None else list(names)
+    if len(names) != forest.n_features:
+        raise ValueError(f"feature_names has {len(names)} names for {forest.n_features} features.")
+    node_cut, stats = np.asarray(forest.node_cut)[tree], np.asarray(forest.node_stats)[tree]
+    labels = label(np.asarray(likelihood._point(likelihood._summary(jnp.asarray(stats.T)))))
+    rows, _ = _rows_and_sums(forest, stats)
+    normals = np.asarray(forest.normals(tree), float)
+    order = np.argsort(-np.abs(normals), axis=1, kind="stable")
+    normals = normals / scale
+    offsets = np.asarray(forest.offsets)[tree] + (normals * centre).sum(1)
 
     def rule(cut: int) -> tuple[str, bool]:
         """Scale the leading term to 1, and say whether that swaps the sides."""
@@ -100,9 +93,9 @@ def write_rules(
         indent, cut = "    " * depth, node_cut[node]
         lines += [heading] if heading else []
         if cut < 0 or depth >= max_depth:
-            label = f"{labels[node]:.5g}" if labels.dtype.kind == "f" else labels[node]
+            shown = f"{labels[node]:.5g}" if labels.dtype.kind == "f" else labels[node]
             more = "" if cut < 0 else ", cut further"
-            lines.append(f"{indent}{label}  ({rows[node]:.6g} rows{more})")
+            lines.append(f"{indent}{shown}  ({rows[node]:.6g} rows{more})")
         else:
             text, swapped = rule(cut)
             waiting.append((2 * cut + 2 - swapped, depth + 1, f"{indent}else:"))

@@ -1,6 +1,5 @@
 """Predicting, a batch of rows at a time."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -32,17 +31,21 @@ def predict(forest: Forest, X: Any) -> Array:
 
     A tie goes to the more probable class. Under a trace, bad input gives -1 or NaN.
     """
-    return _by_batches(_predictions, _fitted(forest, "predict", Categorical, Gaussian), X)[0]
+    return predict_with_uncertainty(_fitted(forest, "predict", Categorical, Gaussian), X)[0]
 
 
 def predict_proba(forest: Forest, X: Any) -> Array:
     """Return the (n_rows, n_classes) posterior predictive, averaged over trees."""
-    return _by_batches(_predictions, _fitted(forest, "predict_proba", Categorical), X)[1]
+    return predict_with_uncertainty(_fitted(forest, "predict_proba", Categorical), X)[1]
 
 
 def predict_std(forest: Forest, X: Any) -> Array:
     """Return the (n_rows,) standard deviation of the mixture of the trees' predictives."""
-    return _by_batches(_predictions, _fitted(forest, "predict_std", Gaussian), X)[1]
+    return predict_with_uncertainty(_fitted(forest, "predict_std", Gaussian), X)[1]
+
+
+def predict_with_uncertainty(forest: Forest, X: Any) -> tuple[Array, Array]:
+    return _by_batches(_predictions, forest, X)
 
 
 def apply(forest: Forest, X: Any) -> Array:

@@ -13,7 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import any_row, iota, first_true, pack, put, running_sum, take, take_each, unpack
+from jaxrtp._steps.arrays import (
+    any_row,
+    first_true,
+    iota,
+    pack,
+    put,
+    running_sum,
+    take,
+    take_each,
+    unpack,
+)
 from jaxrtp._steps.normals import offset_between
 from jaxrtp._steps.samplers.smc.cells import Cells, open_rows, rows_of
 from jaxrtp._steps.samplers.smc.queue import drain

@@ -87,7 +87,9 @@ def build_forest(context: Context, state: Particles, capacity: int) -> Forest:
         node_stats.at[:, 0].set(context.row_stats.sum(1)[None]),
         *jax.tree.map(lambda a: jnp.zeros((n_trees, capacity, len(a)), a.dtype), form),
     )
-    _, offsets, node_cut, node_stats, *tables = lax.fori_loop(jnp.int32(0), n_cuts.max(), cut, start)
+    _, offsets, node_cut, node_stats, *tables = lax.fori_loop(
+        jnp.int32(0), n_cuts.max(), cut, start
+    )
     features, values = jax.tree.map(lambda a: a.reshape(n_trees * capacity, -1), tables)
     return Forest(
         n_cuts=n_cuts,

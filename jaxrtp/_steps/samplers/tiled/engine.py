@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxrtp._steps.arrays import (
     WORD,
+    apart,
     iota,
     pack_word,
     put,
@@ -119,7 +120,7 @@ class TiledSampler(Sampler):
         n_trees, n_rows = len(wanted), shape.n_rows
         context = Context(seed, problem, problem.row_stats, problem.fingerprints(), None)
         if n_normals := self._table_size(shape):
-            table, _ = problem.directions.draw(context.table_seeds(n_normals))
+            table, _ = apart(problem.directions.draw, context.table_seeds(n_normals), wanted.any())
             context = context._replace(table=table)
         labels = jnp.where(problem.labelled, problem.y, jnp.nan)
         is_open = (jnp.nanmin(labels) < jnp.nanmax(labels)) & (shape.most_cuts > 0)

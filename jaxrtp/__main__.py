@@ -1,0 +1,5 @@
+import sys
+
+from jaxrtp._tools.cli import main
+
+sys.exit(main())

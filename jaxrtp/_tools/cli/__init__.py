@@ -1,0 +1,36 @@
+"""The command line. Parsing imports nothing heavy, so `--help` answers at once."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxrtp._tools.cli.parser import build_parser
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            importlib.import_module("jaxrtp._tools.cache").keep_compiled_programs()
+            importlib.import_module(f"jaxrtp._tools.cli.{options.command}").run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:  # as from `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        say("jaxrtp: interrupted.")
+        return 130
+    except (OSError, ValueError, MemoryError, ImportError) as error:
+        cause = str(error) or "out of memory."
+        if isinstance(error, OSError) and error.filename:
+            cause = f"{error.filename}: {error.strerror}."
+        say(f"jaxrtp: error: {' '.join(cause.split())}")
+        return 1
+    return 0

@@ -1,0 +1,79 @@
+"""`jaxrtp tess19`: the options and files of the authors' program."""
+
+import math
+import secrets
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+
+import jaxrtp
+from jaxrtp._tools.cli.inputs import check_output
+from jaxrtp._tools.files.cells import fold, refuse_cell
+from jaxrtp._tools.files.streams import as_utf8, naming, read_bytes, replacing
+from jaxrtp._tools.files.tables import Options, Roles, as_column, load_grid
+
+
+def run(options: Namespace) -> None:
+    check_output(options.ofile, options.ifile, options.weights)
+    with naming(options.ifile):
+        X, levels = _read_input(options.ifile)
+    weights = None
+    if options.weights:
+        with naming(options.weights):
+            weights = _read_weights(options.weights, X.shape[1])
+
+    known = ~np.isnan(levels)
+    classes, y, counts = np.unique(levels[known], return_inverse=True, return_counts=True)
+    span = np.ptp(X, axis=0)
+    X = (X - X.min(0)) / np.where(span > 0, span, 1)
+    seed = secrets.randbits(32) if options.seed is None else options.seed % 2**32
+    forest = jaxrtp.fit(
+        np.uint32([0, seed]),
+        X[known],  # tess19 accepts only cuts that separate labelled rows
+        y,
+        likelihood=jaxrtp.Categorical(len(classes), options.alpha * counts),
+        measure=(jaxrtp.Mondrian if options.Mondrian else jaxrtp.Uniform)(weights),
+        sampler=jaxrtp.SMC(options.particles, rates="ball"),
+        n_trees=options.ntrees,
+        budget=options.tau,
+        max_cuts=None if options.cuts == math.inf else int(options.cuts),
+    )
+    predicted = classes[np.asarray(jaxrtp.predict(forest, X))]
+    lines = [
+        "NaN" if given else f"{level:.0f}" for given, level in zip(known, predicted, strict=True)
+    ]
+    with replacing(options.ofile) as stream:
+        stream.write("\n".join(["Level", *lines, ""]).encode())
+
+
+def _read_input(path: str) -> tuple[np.ndarray, np.ndarray]:
+    frame, decimal = load_grid(read_bytes(path), Roles("Levels"), Options(), [])
+    frame = frame.loc[:, frame.columns != ""]  # R's row names
+    if frame.shape[1] < 2 or fold(frame.columns[-1]) not in ("levels", "level"):
+        raise ValueError(
+            f"the last column must be Levels, after the features, not {frame.columns[-1]!r}."
+        )
+    *features, levels = (as_column(column, decimal, True) for _, column in frame.items())
+    for column in features:
+        if not np.isfinite(column).all():
+            raise refuse_cell(column, ~np.isfinite(column), "but a feature must be a finite number")
+    if (bad := levels.notna() & ~((levels >= 1) & (levels % 1 == 0))).any():
+        raise refuse_cell(levels, bad, "but a level must be 1, 2, ... or NaN")
+    if levels.isna().all():
+        raise ValueError("every level is NaN, so there is no row to train on.")
+    return pd.concat(features, axis=1).to_numpy(float), levels.to_numpy(float)
+
+
+def _read_weights(path: str, n_features: int) -> np.ndarray:
+    weights = []
+    for number, line in enumerate(as_utf8(read_bytes(path), None, []).decode().split("\n"), 1):
+        for word in line.split():
+            weights.append(pd.to_numeric(word, errors="coerce"))
+            if not 0 <= weights[-1] < math.inf:
+                raise ValueError(
+                    f"line {number} holds {word!r}, but a weight is a number from 0 up."
+                )
+    if len(weights) != n_features:
+        raise ValueError(f"there are {len(weights)} weights for {n_features} features.")
+    return np.array(weights, float)

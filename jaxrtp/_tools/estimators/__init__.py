@@ -1,0 +1,1 @@
+"""Forests with the interface of scikit-learn."""

@@ -1,0 +1,114 @@
+"""Names and numbers as people type them."""
+
+import difflib
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MISSING = ["", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>", "?"]
+_MISSING_NUMBER = ["-", "--", ".", "–", "—", "none"]
+
+_GROUPED = {
+    ".": r"[+-]?[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}(?:\.\d*)?",
+    ",": r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?",
+}
+
+
+def tidy(cell: Any) -> str:
+    """Trim a cell, and close up its runs of white space."""
+    return " ".join(str(cell).replace("\u200b", "").split())
+
+
+def fold(name: Any) -> str:
+    return tidy(name).casefold()
+
+
+def find(name: str, names: list[str], what: str = "column", most: int = 20) -> int:
+    """Return the place of a name, in any letter case if that leaves no doubt."""
+    if name in names:
+        return names.index(name)
+    places = [i for i, other in enumerate(names) if fold(other) == fold(name)]
+    if len(places) == 1:
+        return places[0]
+    close = [names[i] for i in places] or difflib.get_close_matches(name, names[:2000], 1)
+    hint = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
+    raise ValueError(f"there is no {what} {name!r}.{hint} There are: {listing(names, most)}.")
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    items = [repr(item) if isinstance(item, str) else str(item) for item in items]
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" * (len(items) > most))
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Return tidy strings, with NaN for empty cells."""
+    codes, values = pd.factorize(column)
+    texts = [tidy(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values]
+    kept = np.array([np.nan if text in MISSING else text for text in [*texts, ""]], object)
+    return pd.Series(kept[codes], column.index, object, column.name)
+
+
+def decimal_mark(cells: Iterable[str], separator: str) -> str:
+    """Tell a decimal comma from a decimal point, or refuse if the cells could have either."""
+    marked = [cell for cell in map(_bare, cells) if re.fullmatch(r"[+-]?\d*[.,][\d.,eE+-]+", cell)]
+    votes = {".": 0, ",": 0}
+    doubtful = []
+    for cell in marked:
+        last = max(".,", key=cell.rfind)
+        if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell):
+            doubtful.append(cell)
+        elif cell.count(last) == 1:
+            votes[last] += 1
+        elif re.fullmatch(_GROUPED["," if last == "." else "."], cell):
+            votes["," if last == "." else "."] += 1
+    if any(votes.values()):
+        return max(votes, key=lambda mark: votes[mark])
+    for cell in doubtful:
+        if "," in cell or separator == ";":
+            raise ValueError(
+                f"{cell!r} could have a decimal mark or a thousands separator: "
+                "give --decimal . or --decimal ,"
+            )
+    return "."
+
+
+def _bare(cell: str) -> str:
+    """Drop a currency or percent sign and spaces between thousands, and spell the sign plainly."""
+    cell = cell.strip().replace("−", "-").removeprefix("'")
+    cell = re.sub(r"^([+-]?)[$€£¥]\s?|\s?[$€£¥]$", r"\1", re.sub(r"^\((.*)\)$", r"-\1", cell))
+    return re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", cell)
+
+
+def _number(cell: str, decimal: str) -> float:
+    cell, unit = _bare(cell), 1
+    if cell.endswith("%"):
+        cell, unit = cell[:-1].strip(), 100
+    thousands = "," if decimal == "." else "."
+    if re.fullmatch(_GROUPED[decimal], cell):
+        cell = cell.replace(thousands, "")
+    try:
+        return np.nan if thousands in cell or "_" in cell else float(cell.replace(",", ".")) / unit
+    except ValueError:
+        return np.nan
+
+
+def as_numbers(text: pd.Series, decimal: str) -> tuple[pd.Series, pd.Series]:
+    """Return a text column's numbers, and which cells are neither numbers nor empty."""
+    if decimal == ".":
+        numbers = pd.to_numeric(text, errors="coerce").astype(float)
+    else:
+        numbers = pd.Series(np.nan, text.index, name=text.name)
+    rest = text[numbers.isna() & text.notna()]
+    spelt = {cell: _number(cell, decimal) for cell in rest.unique()}
+    numbers[rest.index] = rest.map(spelt).astype(float)
+    blank = [cell for cell in spelt if cell.casefold() in _MISSING_NUMBER]
+    return numbers, numbers.isna() & text.notna() & ~text.isin(blank)
+
+
+def refuse_cell(column: pd.Series, bad: pd.Series, rule: str) -> ValueError:
+    """Return the error for the first bad cell. The index holds row numbers."""
+    row = bad.idxmax()
+    return ValueError(f"row {row}, column {column.name!r} holds {str(column[row])!r}, {rule}.")

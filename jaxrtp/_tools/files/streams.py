@@ -1,0 +1,142 @@
+"""Bytes in and out: bounded decompression, text encodings and atomic writes."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import secrets
+import shutil
+import unicodedata
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+PathLike = str | os.PathLike[str]
+
+MOST_BYTES = 8_000_000_000
+FREE_BYTES = 250_000_000
+MOST_RATIO = 200
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def check_unpacked_size(n_bytes: int, n_packed: int) -> None:
+    """Refuse a file that unpacks to far more than real data does."""
+    limit = min(MOST_BYTES, FREE_BYTES + MOST_RATIO * n_packed)
+    if n_bytes > limit:
+        raise ValueError(
+            f"it unpacks to more than {limit / 1e6:,.0f} MB, the limit for a file of its size "
+            f"({FREE_BYTES // 10**6} MB plus {MOST_RATIO} times that size, and at most "
+            f"{MOST_BYTES // 10**9} GB)."
+        )
+
+
+def check_archive_size(archive: zipfile.ZipFile, n_packed: int) -> None:
+    """`zipfile` never yields more than an entry declares."""
+    check_unpacked_size(sum(entry.file_size for entry in archive.infolist()), n_packed)
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put a file's name in front of the errors that reading it raises."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """Read a file, and unpack it if it is gzipped, whatever its name."""
+    return unpacked(Path(path).read_bytes())
+
+
+def unpacked(data: bytes) -> bytes:
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    parts, size = [], 0
+    try:
+        with gzip.open(io.BytesIO(data)) as stream:
+            while part := stream.read(2**24):
+                parts.append(part)
+                size += len(part)
+                check_unpacked_size(size, len(data))
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise ValueError("this gzip file is cut off or damaged.") from None
+    return b"".join(parts)
+
+
+def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """Return text as UTF-8, with no byte-order mark and with lines that end in a line feed."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    head = data[:2000]
+    if encoding is None and b"\0" in head:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) < len(head) // 4 or min(even, odd) > len(head) // 20:
+            raise ValueError("this is not a text table, a gzipped one or an xlsx workbook.")
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    if encoding is not None or not data.isascii():
+        try:
+            text = data.decode(encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"{encoding!r} is not a known encoding.") from None
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+            if encoding is not None:
+                raise ValueError(f"line {line} is not valid {encoding}.") from None
+            notes.append(
+                f"Line {line} is not UTF-8, so the file is read as Windows-1252. "
+                "If names look wrong, give --encoding."
+            )
+            text = data.decode("cp1252", "backslashreplace")
+        data = unicodedata.normalize("NFC", text.replace("\ufeff", "")).encode()
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.rstrip(b"\x1a\0")  # old programs mark the end of a file
+    if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise ValueError(f"line {line} holds a NUL byte: the file is damaged, or is not text.")
+    return data
+
+
+def check_destination(path: PathLike) -> None:
+    """Refuse an output that cannot be written, before the work that would fill it."""
+    target = Path(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot write {target}: it is a folder.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {target}: there is no folder {target.parent}.")
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+    """Write beside a file, and take its place only when all is written."""
+    check_destination(path)
+    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        with open(draft, "xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        if error.filename == str(draft):
+            error.filename = os.fspath(path)
+        raise
+    finally:
+        draft.unlink(missing_ok=True)
