@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxrtp._functions.fitting import Fit, plan_blocks
 from jaxrtp._functions.resources import in_trace
 from jaxrtp._functions.runner import run
-from jaxrtp._steps.arrays import namespace
+from jaxrtp._steps.arrays import WORD, namespace
 from jaxrtp._steps.inputs import check_key, check_likelihood, make_problem, padded
 from jaxrtp._steps.likelihoods.base import Likelihood
 from jaxrtp._steps.measures.base import Measure
@@ -33,7 +33,7 @@ from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import check_count
 
 _TREES_IN_A_BLOCK = 5
-_OPTIMIZER = optax.adam(0.3)
+_OPTIMIZER = optax.adam(0.6)
 
 
 def learn_weights(
@@ -44,7 +44,7 @@ def learn_weights(
     likelihood: Likelihood,
     measure: Measure = UNIFORM,
     optimizer: optax.GradientTransformation | None = None,
-    n_steps: int = 20,
+    n_steps: int = 12,
     n_trees: int = 10,
     n_candidates: int = 32,
     prior_scale: float = 1.0,
@@ -56,11 +56,11 @@ def learn_weights(
     """Return the measure with feature weights that raise the evidence at an infinite budget.
 
     It climbs the log evidence plus a Gaussian prior on `log ω`, which is centred on the
-    measure's own weights. A weight of zero stays zero, and the parts of a `Mixture` get the same
+    measure's own weights. Unless few features stand out, it then moves most of the way back. A weight of zero stays zero, and the parts of a `Mixture` get the same
     weights. Arguments not listed are those of `fit`.
 
     Args:
-        optimizer: Any optax optimiser that needs only gradients. None means `optax.adam(0.3)`.
+        optimizer: Any optax optimiser that needs only gradients. None means `optax.adam(0.6)`.
         n_steps: Gradient steps.
         n_trees: Trees grown for each step.
         n_candidates: As in `Layerwise`.
@@ -97,14 +97,26 @@ def learn_weights(
     else:
         for index in range(check_count("n_steps", n_steps, 0)):
             carry = step(index, carry)
-    return problem.measure._with_weights(carry[2])
+    return problem.measure._with_weights(_hedge(carry[2], start))
+
+
+@jax.jit
+def _hedge(weights: Array, start: Array) -> Array:
+    """Mix the starting weights back in, by the share of them that is in effect still in use.
+
+    Dropping many useless features gains much. Favouring some useful ones over others gains
+    little, and makes the trees alike.
+    """
+    share = start.sum() / (weights * (weights / jnp.where(start > 0, start, 1))).sum()
+    return share * start + (1 - share) * weights
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _ascend(
     optimizer: Any, shift: Array, state: Any, gradient: Array, start: Array, prior_scale: Array
 ) -> tuple[Array, Any, Array]:
-    updates, state = optimizer.update(shift / prior_scale**2 - gradient, state, shift)
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count with floats
+        updates, state = optimizer.update(shift / prior_scale**2 - gradient, state, shift)
     shift = jnp.clip(optax.apply_updates(shift, updates), -20, 20)
     weights = start * jnp.exp(shift)
     return shift, state, weights * (start.sum() / weights.sum())
@@ -141,6 +153,12 @@ class _Crediting(Layerwise):
     """Grows trees as `Layerwise` does, and keeps each normal's part in the gradient."""
 
     unit = 2.0**-14
+
+    def _table_size(self, shape: Shape) -> int:
+        return min(super()._table_size(shape), max(1024, 8 * shape.n_features, 8 * self._tries()))
+
+    def _n_tiles(self, shape: Shape) -> int:
+        return max(shape.n_rows // WORD + 1, super()._n_tiles(shape) // 4)
 
     def _cost(self, shape: Shape) -> Cost:
         cost = super()._cost(shape)

@@ -1,7 +1,8 @@
 """What the classifier and the regressor share."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -109,22 +110,26 @@ class TessellationForest(BaseEstimator):
             self.measure_ = jax.device_get(learned)
         if n_trees < first:
             raise ValueError(f"n_estimators is {n_trees}, but warm_start keeps {first} trees.")
+        grow = functools.partial(
+            fitting.fit,
+            X=X,
+            y=y,
+            likelihood=likelihood if reset else self.forest_.likelihood,
+            measure=self.measure_,
+            sampler=self.sampler_,
+            budget=self.budget,
+            memory=self.memory,
+            progress=self.progress,
+            **options,
+        )
         if n_trees > first:
-            forest = fitting.fit(
-                np.uint32([0, self.seed_]),
-                X,
-                y,
-                likelihood=likelihood if reset else self.forest_.likelihood,
-                measure=self.measure_,
-                sampler=self.sampler_,
-                n_trees=n_trees - first,
-                first_tree=first,
-                budget=self.budget,
-                memory=self.memory,
-                progress=self.progress,
-                **options,
-            )
+            forest = grow(np.uint32([0, self.seed_]), n_trees=n_trees - first, first_tree=first)
             self.forest_: Any = forest if reset else fitting.merge(self.forest_, forest)
+        if reset:
+            self._calibrate(grow, X, y)
+
+    def _calibrate(self, grow: Callable[..., Any], X: np.ndarray, y: np.ndarray) -> None:
+        """Learn what needs held-out rows. `grow` is `fit` with all but its key and trees."""
 
     def _refuse_gaps(self, X: np.ndarray) -> None:
         if np.isfinite(X).all():

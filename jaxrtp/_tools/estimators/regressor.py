@@ -1,9 +1,10 @@
 """The regressor."""
 
-from statistics import NormalDist
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 from sklearn.base import RegressorMixin
 
 from jaxrtp._functions.prediction import predict_with_uncertainty
@@ -12,6 +13,11 @@ from jaxrtp._steps.likelihoods.base import Likelihood
 from jaxrtp._steps.likelihoods.gaussian import Gaussian
 from jaxrtp._tools.estimators.base import TessellationForest
 from jaxrtp._tools.estimators.choices import Scaling
+
+_FOLDS = 4
+_LEAST_CALIBRATION_ROWS = 30
+_ENOUGH_CALIBRATION_ROWS = 400
+_LEVELS = (np.arange(500) + 0.5) / 500
 
 
 class RandomTessellationForestRegressor(RegressorMixin, TessellationForest):
@@ -45,17 +51,39 @@ class RandomTessellationForestRegressor(RegressorMixin, TessellationForest):
     def _decode(self, predictions: np.ndarray) -> np.ndarray:
         return self.label_scaling_.centre + self.label_scaling_.scale * np.asarray(predictions)
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Return the (n_rows,) predictive mean, and its standard deviation too if asked."""
+    def _calibrate(self, grow: Callable[..., Any], X: np.ndarray, y: np.ndarray) -> None:
+        """Keep quantiles of |error| / spread, from small forests that each leave out a fold.
+
+        The spread of a forest's predictive tells easy rows from hard ones, but its size depends
+        on the prior's guess of the noise. Held-out errors set it from the data.
+        """
+        if len(y) < _LEAST_CALIBRATION_ROWS:
+            self.error_quantiles_ = ndtri((1 + _LEVELS) / 2)
+            return
+        fold, errors = np.random.default_rng(self.seed_).permutation(len(y)) % _FOLDS, []
+        for index in range(min(_FOLDS, -(-_FOLDS * _ENOUGH_CALIBRATION_ROWS // len(y)))):
+            key, n_trees = np.uint32([2 + index, self.seed_]), min(self.n_estimators, 25)
+            forest = grow(key, n_trees=n_trees, mask=fold != index)
+            mean, spread = map(np.asarray, predict_with_uncertainty(forest, X))
+            errors.append((np.abs(y - mean) / spread)[fold == index])
+        self.error_quantiles_ = np.quantile(np.concatenate(errors), _LEVELS).astype(float)
+
+    def _mean_and_spread(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         X = self._features(X)
-        mean, std = map(np.asarray, predict_with_uncertainty(self.forest_, X))
-        mean = self._decode(mean)
-        return (mean, self.label_scaling_.scale * std) if return_std else mean
+        mean, spread = map(np.asarray, predict_with_uncertainty(self.forest_, X))
+        return self._decode(mean), self.label_scaling_.scale * spread
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Return the (n_rows,) predictive mean, and its calibrated standard deviation if asked."""
+        mean, spread = self._mean_and_spread(X)
+        if not return_std:
+            return mean
+        return mean, spread * np.sqrt(np.square(self.error_quantiles_).mean())
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> np.ndarray:
-        """Return (n_rows, 2) bounds of the central interval of a Gaussian with those moments."""
+        """Return (n_rows, 2) bounds that should hold that share of new labels, up to 0.999."""
         if not 0 < coverage < 1:
             raise ValueError(f"coverage must be between 0 and 1, not {coverage}.")
-        mean, std = self.predict(X, return_std=True)
-        half = NormalDist().inv_cdf((1 + coverage) / 2) * std
+        mean, spread = self._mean_and_spread(X)
+        half = spread * np.interp(coverage, _LEVELS, self.error_quantiles_)
         return np.stack([mean - half, mean + half], 1)

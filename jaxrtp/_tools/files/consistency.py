@@ -91,6 +91,7 @@ def _check_estimator(model: Any) -> None:
     else:
         _expect(isinstance(forest.likelihood, Gaussian), "the likelihood is not Gaussian")
         _check_scaling(model.label_scaling_, 1, 1)
+        _expect(_array(model, "error_quantiles_", (500,), float) >= 0, "an error is negative")
     if hasattr(model, "feature_names_in_"):
         _expect(model.feature_names_in_.shape == (n_columns,), "feature_names_in_ does not match")
     if hasattr(model, "columns_"):

@@ -39,6 +39,7 @@ _FITTED = (
     "feature_names_in_",
     "classes_",
     "label_scaling_",
+    "error_quantiles_",
     "columns_",
 )
 

@@ -1,0 +1,41 @@
+"""Small data and checks that several test files use."""
+
+import jax
+import numpy as np
+
+import jaxrtp
+
+KEY = jax.random.key(0)
+TWO = jaxrtp.Categorical(2)
+SAMPLERS = {"smc": jaxrtp.SMC(20), "prior": jaxrtp.Prior(), "layerwise": jaxrtp.Layerwise()}
+
+
+def blobs(n_rows=30, n_features=3, seed=0):
+    rng = np.random.default_rng(seed)
+    y = np.arange(n_rows) % 2
+    return (rng.normal(size=(n_rows, n_features)) + 1.5 * y[:, None]).astype(np.float32), y
+
+
+def fit(X, y, key=KEY, **options):
+    """Fit with settings that keep the number of compiled programs small."""
+    measure = jaxrtp.Uniform(np.ones(np.shape(X)[-1]))
+    defaults = {"likelihood": TWO, "measure": measure, "sampler": SAMPLERS["smc"], "n_trees": 10}
+    return jaxrtp.fit(key, X, y, **defaults | options)
+
+
+def assert_same_trees(one, other, X):
+    np.testing.assert_array_equal(one.n_cuts, other.n_cuts)
+    np.testing.assert_array_equal(jaxrtp.apply(one, X), jaxrtp.apply(other, X))
+    np.testing.assert_allclose(one.log_evidence, other.log_evidence, rtol=1e-4)
+
+
+def assert_separates(forest, X, y):
+    """Each leaf holds one label or one point, and the counts that the forest stores."""
+    leaves, stats = np.asarray(jaxrtp.apply(forest, X)), np.asarray(forest.node_stats)
+    for tree, assigned in enumerate(leaves.T):
+        assert len(set(assigned)) == np.asarray(forest.n_cuts)[tree] + 1
+        for leaf in set(assigned):
+            rows = assigned == leaf
+            assert len(set(y[rows])) == 1 or len(np.unique(X[rows], axis=0)) == 1
+            counts = np.bincount(y[rows], minlength=stats.shape[2])
+            np.testing.assert_array_equal(stats[tree, leaf], counts)
