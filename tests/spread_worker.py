@@ -14,7 +14,10 @@ def results(devices):
     forest = jaxrtp.fit(key, X, y, n_trees=130, **options)
     masks = jaxrtp.random_splits(60, 3)
     splits = jaxrtp.evaluate_splits(key, X, y, masks, sampler=jaxrtp.Layerwise(), **options)
-    return {"leaves": np.asarray(jaxrtp.apply(forest, X)), "splits": np.asarray(splits.probabilities)}
+    return {
+        "leaves": np.asarray(jaxrtp.apply(forest, X)),
+        "splits": np.asarray(splits.probabilities),
+    }
 
 
 if __name__ == "__main__":

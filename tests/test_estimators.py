@@ -52,7 +52,9 @@ def test_a_frame_with_text_labels(model):
 
 def test_clone_and_pickle_predict_alike(model):
     for other in (clone(model).fit(FRAME, NAMES), pickle.loads(pickle.dumps(model))):
-        np.testing.assert_array_equal(other.predict_proba(FRAME + 1), model.predict_proba(FRAME + 1))
+        np.testing.assert_array_equal(
+            other.predict_proba(FRAME + 1), model.predict_proba(FRAME + 1)
+        )
 
 
 def test_folds_in_a_search_reuse_one_compilation(model, compiled):
@@ -83,7 +85,9 @@ def test_a_failed_fit_names_the_column_and_keeps_the_old_forest(model):
 
 def test_weights_move_the_predictions():
     same = np.zeros((120, 3))
-    assert Classifier(class_weight={0: 1, 1: 3}).fit(same, Y).predict_proba(same)[0, 1] == pytest.approx(0.75)
+    assert Classifier(class_weight={0: 1, 1: 3}).fit(same, Y).predict_proba(same)[
+        0, 1
+    ] == pytest.approx(0.75)
     weighted = Classifier().fit(same, Y, sample_weight=1e-6 * (1 + 3 * (Y == 0)))
     assert weighted.predict_proba(same)[0, 0] == pytest.approx(0.8)
 
@@ -134,7 +138,9 @@ def test_importances_and_rules_are_in_the_users_terms():
     # The rules of a tree, run as Python, give its labels.
     rules = model.describe_tree(3, max_depth=99)
     code = "\n".join(
-        line if line.endswith(":") else line.split("  (")[0].replace("high", "y = 1").replace("low", "y = 0")
+        line
+        if line.endswith(":")
+        else line.split("  (")[0].replace("high", "y = 1").replace("low", "y = 0")
         for line in rules.splitlines()
     )
     for row in frame.to_dict("records"):

@@ -61,7 +61,9 @@ HARD = {
 
 
 @every_sampler
-@pytest.mark.parametrize("kind", [jaxrtp.Uniform, pytest.param(jaxrtp.Mondrian, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kind", [jaxrtp.Uniform, pytest.param(jaxrtp.Mondrian, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("case", HARD)
 def test_hard_data_is_separated(sampler, kind, case):
     rows, labels, weights = HARD[case]
@@ -116,7 +118,9 @@ def test_cuts_keep_to_the_budget_and_follow_their_parents(sampler):
     assert (forest.times[real] <= 2).all()
     assert np.isinf(forest.times[~real]).all()
     tree, node = np.nonzero(forest.node_cut[:, 1:] >= 0)
-    assert (forest.times[tree, forest.node_cut[tree, node + 1]] >= forest.times[tree, node // 2]).all()
+    assert (
+        forest.times[tree, forest.node_cut[tree, node + 1]] >= forest.times[tree, node // 2]
+    ).all()
     assert not np.asarray(fit(X, Y, sampler=sampler, budget=0).n_cuts).any()
 
 
@@ -166,7 +170,8 @@ def test_effective_sample_sizes_cover_each_step():
 
 
 @pytest.mark.parametrize(
-    "name", ["smc", *(pytest.param(name, marks=pytest.mark.slow) for name in ("prior", "layerwise"))]
+    "name",
+    ["smc", *(pytest.param(name, marks=pytest.mark.slow) for name in ("prior", "layerwise"))],
 )
 def test_under_jit_and_vmap_bad_input_shows_as_a_status(name):
     def run(rows, labels, weights):

@@ -33,7 +33,9 @@ def test_a_job_that_cannot_fit_is_refused_before_it_compiles(compiled):
 
 
 def test_chunks_follow_the_memory_of_an_accelerator():
-    gpu = SimpleNamespace(platform="gpu", process_index=0, memory_stats=lambda: {"bytes_limit": 2e9})
+    gpu = SimpleNamespace(
+        platform="gpu", process_index=0, memory_stats=lambda: {"bytes_limit": 2e9}
+    )
     assert resources.plan(800, 10**7, None, [gpu]).batch == 100
     assert resources.plan(800, 10**7, 3e8, [gpu, gpu]).batch == 29
     assert resources.plan(3, 10**7, None, [gpu]).batch == 3
@@ -78,7 +80,9 @@ def test_an_interrupt_stops_the_work_and_leaves_the_process_usable():
     assert_same_trees(fit(X, Y), expected, X)
 
 
-@pytest.mark.parametrize(("terminal", "label", "shown"), [(1, "Work", 1), (0, "Work", 0), (1, None, 0)])
+@pytest.mark.parametrize(
+    ("terminal", "label", "shown"), [(1, "Work", 1), (0, "Work", 0), (1, None, 0)]
+)
 def test_a_bar_shows_only_on_a_terminal_and_when_asked(terminal, label, shown, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: bool(terminal)

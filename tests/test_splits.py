@@ -27,7 +27,9 @@ def test_scores_follow_from_the_held_out_predictions():
     result = evaluate()
     for split, test in enumerate(~MASKS):
         probabilities = result.probabilities[split]
-        assert result.accuracy[split] == pytest.approx(np.mean(result.predictions[split, test] == Y[test]))
+        assert result.accuracy[split] == pytest.approx(
+            np.mean(result.predictions[split, test] == Y[test])
+        )
         expected = -np.log(probabilities[test, Y[test]]).mean()
         assert result.log_loss[split] == pytest.approx(expected, rel=1e-4)
         np.testing.assert_allclose(probabilities[test].sum(1), 1, rtol=1e-5)
@@ -49,7 +51,9 @@ def test_regression():
     y = X @ [1.0, -2.0, 0.5]
     options = {"masks": MASKS[:1], "likelihood": jaxrtp.Gaussian()}
     result, test = evaluate(y=y, **options), ~MASKS[0]
-    assert result.r2[0] == pytest.approx(metrics.r2_score(y[test], result.predictions[0, test]), 1e-4)
+    assert result.r2[0] == pytest.approx(
+        metrics.r2_score(y[test], result.predictions[0, test]), 1e-4
+    )
     assert result.r2[0] > 0.4
     np.testing.assert_array_equal(evaluate(y=np.where(test, 99, y), **options).std, result.std)
 
@@ -64,7 +68,9 @@ def test_splits_of_any_sizes_compile_once(compiled):
 
 
 def test_a_split_does_not_depend_on_the_others_or_on_memory():
-    np.testing.assert_array_equal(evaluate(masks=MASKS[:1], memory=1e7).probabilities, evaluate().probabilities[:1])
+    np.testing.assert_array_equal(
+        evaluate(masks=MASKS[:1], memory=1e7).probabilities, evaluate().probabilities[:1]
+    )
 
 
 def test_rows_in_neither_set_are_not_scored():
@@ -113,7 +119,9 @@ def test_the_sign_test_counts_ties_against_the_better_method():
     result = comparison.Comparison(scores, "accuracy", "split")
     assert result.sign_test("a", "b") == pytest.approx(5 / 16)
     assert result.sign_test("b", "a") == 1
-    assert re.search(r"inside each split.*a +80.0% +20.0% +best.*b +50.0% +0.0% +0.31", str(result), re.S)
+    assert re.search(
+        r"inside each split.*a +80.0% +20.0% +best.*b +50.0% +0.0% +0.31", str(result), re.S
+    )
     assert "<table" in result._repr_html_()
 
 

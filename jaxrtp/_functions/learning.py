@@ -56,8 +56,9 @@ def learn_weights(
     """Return the measure with feature weights that raise the evidence at an infinite budget.
 
     It climbs the log evidence plus a Gaussian prior on `log ω`, which is centred on the
-    measure's own weights. Unless few features stand out, it then moves most of the way back. A weight of zero stays zero, and the parts of a `Mixture` get the same
-    weights. Arguments not listed are those of `fit`.
+    measure's own weights. Unless few features stand out, it then moves most of the way back.
+    A weight of zero stays zero, and the parts of a `Mixture` get the same weights.
+    Arguments not listed are those of `fit`.
 
     Args:
         optimizer: Any optax optimiser that needs only gradients. None means `optax.adam(0.6)`.

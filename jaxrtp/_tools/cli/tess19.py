@@ -9,9 +9,9 @@ import pandas as pd
 
 import jaxrtp
 from jaxrtp._tools.cli.inputs import check_output
-from jaxrtp._tools.files.cells import fold, refuse_cell
+from jaxrtp._tools.files.cells import as_column, fold, refuse_cell
 from jaxrtp._tools.files.streams import as_utf8, naming, read_bytes, replacing
-from jaxrtp._tools.files.tables import Options, Roles, as_column, load_grid
+from jaxrtp._tools.files.tables import Options, Roles, load_grid
 
 
 def run(options: Namespace) -> None:
@@ -48,7 +48,7 @@ def run(options: Namespace) -> None:
 
 
 def _read_input(path: str) -> tuple[np.ndarray, np.ndarray]:
-    frame, decimal = load_grid(read_bytes(path), Roles("Levels"), Options(), [])
+    frame, decimal, _ = load_grid(read_bytes(path), Roles("Levels"), Options(), [])
     frame = frame.loc[:, frame.columns != ""]  # R's row names
     if frame.shape[1] < 2 or fold(frame.columns[-1]) not in ("levels", "level"):
         raise ValueError(

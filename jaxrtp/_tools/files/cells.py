@@ -112,3 +112,40 @@ def refuse_cell(column: pd.Series, bad: pd.Series, rule: str) -> ValueError:
     """Return the error for the first bad cell. The index holds row numbers."""
     row = bad.idxmax()
     return ValueError(f"row {row}, column {column.name!r} holds {str(column[row])!r}, {rule}.")
+
+
+def as_column(column: pd.Series, decimal: str, required: bool) -> pd.Series:
+    """Return a column as numbers if it is numbers, and as text if it is mostly text."""
+    if column.dtype.kind in "iuf":
+        return column
+    # A long file is parsed in parts, so one column can hold numbers and strings.
+    parsed = column.map(lambda cell: type(cell) in (int, float), na_action="ignore").eq(True)
+    text = as_text(column.mask(parsed))
+    numbers, bad = as_numbers(text, decimal)
+    numbers[parsed] = column[parsed].astype(float)
+    if not bad.any():
+        return numbers
+    if required or numbers.notna().sum() > bad.sum():
+        hint = ". If the decimal mark differs, give --decimal" * bool(
+            re.fullmatch(r"[+-]?\d*[.,]\d+", text[bad].iloc[0])
+        )
+        raise refuse_cell(text, bad, f"which is not a number{hint}")
+    return as_text(column)
+
+
+def tidy_labels(column: pd.Series, decimal: str, notes: list[str]) -> pd.Series:
+    text = as_text(column)
+    numbers, bad = as_numbers(text, decimal)
+    if not bad.any() and numbers.notna().any():
+        if np.isinf(numbers).any():
+            raise refuse_cell(text, np.isinf(numbers), "but a label must be finite")
+        return numbers
+    if numbers.nunique() > max(10, text[bad].nunique()):
+        raise refuse_cell(text, bad, "but the other labels are numbers")
+    usual: dict[str, str] = {}
+    spellings = {
+        name: usual.setdefault(name.casefold(), name) for name in text.value_counts().index
+    }
+    if changed := [f"{name} as {other}" for name, other in spellings.items() if name != other]:
+        notes.append(f"Labels that differ only in letter case are read as one: {listing(changed)}.")
+    return text.map(spellings).astype(object)

@@ -3,10 +3,10 @@
 import csv
 import re
 
-from jaxrtp._tools.files.cells import find, listing, tidy
+from jaxrtp._tools.files.cells import find, listing, tidy, tidy_labels
 from jaxrtp._tools.files.grids import read_grid
 from jaxrtp._tools.files.streams import PathLike, as_utf8, naming, read_bytes
-from jaxrtp._tools.files.tables import Roles, Table, assign_roles, tidy_labels, transposed
+from jaxrtp._tools.files.tables import Roles, Table, assign_roles, transposed
 
 _BEGIN, _END = b"!series_matrix_table_begin", b"!series_matrix_table_end"
 

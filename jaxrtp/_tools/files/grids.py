@@ -22,6 +22,7 @@ _MOST_SAMPLED_CELLS = 20_000
 class Grid(NamedTuple):
     frame: pd.DataFrame  # indexed by the file's row numbers; a column with no name has ""
     decimal: str
+    turned: bool = False  # whether it was transposed; the first column then holds the ids
 
 
 def workbook_as_text(data: bytes, sheet: str | None, notes: list[str]) -> bytes:

@@ -1,7 +1,6 @@
 """The table reader: a file's features, labels and sample ids."""
 
 import collections
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,21 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jaxrtp._tools.files.cells import (
-    as_numbers,
+    as_column,
     as_text,
     find,
     fold,
     listing,
-    refuse_cell,
+    tidy_labels,
 )
 from jaxrtp._tools.files.grids import Grid, read_grid, workbook_as_text
+from jaxrtp._tools.files.ids import as_ids, find_ids, is_id_name
 from jaxrtp._tools.files.streams import PathLike, as_utf8, naming, read_bytes
-
-_ID = re.compile(r"(.*[\W_])?(id|ids|uuid|id_ref)|(sample|patient|subject|row|case|record)id|")
-_ID_IF_DISTINCT = re.compile(
-    r"(sample|patient|subject|row|case|record|specimen|participant|obs|line|serial)?[\W_]*"
-    r"(s|names?|index|idx|no\.?|nr\.?|num|number|#|accession|barcode|key|x|v1|\.\.\.1)?"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,16 +129,10 @@ def load_grid(
 
     def is_text(name: str) -> bool:
         name = name.casefold()
-        return name in texts or (name not in features and bool(_id_rule(name)))
+        return name in texts or (name not in features and is_id_name(name))
 
     expected = [roles.label or "\0", *named, *roles.features, *samples]
     return read_grid(data, expected, is_text, separator, decimal, notes)
-
-
-def _id_rule(name: str) -> str | None:
-    return (
-        "always" if _ID.fullmatch(name) else "distinct" if _ID_IF_DISTINCT.fullmatch(name) else None
-    )
 
 
 def _lies_on_its_side(frame: pd.DataFrame, roles: Roles, samples: list[str]) -> bool:
@@ -172,26 +160,7 @@ def transposed(grid: Grid, roles: Roles) -> Grid:
     for place in np.flatnonzero(is_text):
         turned.isetitem(place, as_text(frame.iloc[place]).to_numpy())
     turned.insert(0, "", list(frame.columns), allow_duplicates=True)
-    return Grid(turned, grid.decimal)
-
-
-def as_column(column: pd.Series, decimal: str, required: bool) -> pd.Series:
-    """Return a column as numbers if it is numbers, and as text if it is mostly text."""
-    if column.dtype.kind in "iuf":
-        return column
-    # A long file is parsed in parts, so one column can hold numbers and strings.
-    parsed = column.map(lambda cell: type(cell) in (int, float), na_action="ignore").eq(True)
-    text = as_text(column.mask(parsed))
-    numbers, bad = as_numbers(text, decimal)
-    numbers[parsed] = column[parsed].astype(float)
-    if not bad.any():
-        return numbers
-    if required or numbers.notna().sum() > bad.sum():
-        hint = ". If the decimal mark differs, give --decimal" * bool(
-            re.fullmatch(r"[+-]?\d*[.,]\d+", text[bad].iloc[0])
-        )
-        raise refuse_cell(text, bad, f"which is not a number{hint}")
-    return as_text(column)
+    return Grid(turned, grid.decimal, turned=True)
 
 
 def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
@@ -206,7 +175,7 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
         others = sorted(set(range(len(names))) - set(places))
         id_places = [i for i in others if fold(names[i]) == fold(roles.id_column or "\0")]
         others = [i for i in others if fold(names[i]) != fold(roles.label or "\0")]
-        id_places += _id_places(frame, names, others)
+        id_places += [0] if grid.turned else find_ids(frame, names, grid.decimal, others)
         y, feature_names = None, list(roles.features)
         if unused := [names[i] for i in others if i not in id_places]:
             notes.append(f"The model does not use {listing(unused)}.")
@@ -215,12 +184,11 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
         y = tidy_labels(column(taken[0]), grid.decimal, notes) if roles.label else None
         kept = {find(name, names) for name in roles.keep}
         free = sorted(set(range(len(names))) - set(taken))
-        id_places = _id_places(frame, names, [i for i in free if i not in kept])
-        if id_places:
-            notes.append(
-                f"Read as ids, not as features: {listing(names[i] or '(unnamed)' for i in id_places)}"
-                ". To use one as a feature, give --keep."
-            )
+        suspects = [i for i in free if i not in kept]
+        id_places = [0] if grid.turned else find_ids(frame, names, grid.decimal, suspects)
+        if id_places and not grid.turned:
+            shown = listing(names[i] or "(unnamed)" for i in id_places)
+            notes.append(f"Read as ids, not as features: {shown}. To use one, give --keep.")
         places = sorted(set(free) - set(id_places))
         id_places = [find(roles.id_column, names)] if roles.id_column else id_places
         feature_names = [names[i] for i in places]
@@ -244,11 +212,7 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
             X.isetitem(i, as_column(column(places[i]), grid.decimal, bool(roles.features)))
     X.columns = pd.Index(feature_names, dtype=object)
     named_first = sorted(id_places, key=lambda i: not names[i])
-    return Table(X, y, _ids(column(named_first[0])) if id_places else None, notes)
-
-
-def _ids(column: pd.Series) -> pd.Series:
-    return column.astype(str) if column.dtype.kind == "i" else as_text(column).fillna("")
+    return Table(X, y, as_ids(column(named_first[0])) if id_places else None, notes)
 
 
 def _check_names(names: list[str]) -> None:
@@ -271,66 +235,15 @@ def _places_of(features: Sequence[str], names: list[str]) -> list[int]:
     return [places[0] for places in found]
 
 
-def _id_places(frame: pd.DataFrame, names: list[str], places: list[int]) -> list[int]:
-    """Find columns that name or number the rows, by their names and their values."""
-    kinds, n_rows = [kind.kind for kind in frame.dtypes], len(frame)
-    head = frame.iloc[:3].to_numpy(object)
-
-    def is_id(place: int) -> bool:
-        rule = _id_rule(names[place].casefold())
-        if kinds[place] in "iuf" and rule is None:
-            counts = n_rows >= 5 and head[1, place] - head[0, place] == 1
-            if not counts and (place > 0 or n_rows < 10):
-                return False
-            values = frame[place].to_numpy()
-            return bool(np.all(np.diff(np.sort(values) if place == 0 else values) == 1))
-        text = as_text(frame[place]).dropna()
-        head_numbers, bad = as_numbers(
-            text[:1000], "," if text[:1000].str.contains(",").any() else "."
-        )
-        if (head_numbers % 1 > 0).any():
-            return False
-        if rule == "always":
-            return bool(names[place]) or place == 0 or text.is_unique
-        if names[place].casefold() in ("x", "v1", "s", "no") and not bad.any():
-            return place == 0 and n_rows >= 5 and bool((head_numbers.diff()[1:] == 1).all())
-        return text.is_unique and len(text) > n_rows / 2 and bool(rule or bad.mean() > 0.5)
-
-    return [place for place in places if is_id(place)]
-
-
-def tidy_labels(column: pd.Series, decimal: str, notes: list[str]) -> pd.Series:
-    text = as_text(column)
-    numbers, bad = as_numbers(text, decimal)
-    if not bad.any() and numbers.notna().any():
-        if np.isinf(numbers).any():
-            raise refuse_cell(text, np.isinf(numbers), "but a label must be finite")
-        return numbers
-    if numbers.nunique() > max(10, text[bad].nunique()):
-        raise refuse_cell(text, bad, "but the other labels are numbers")
-    usual: dict[str, str] = {}
-    spellings = {
-        name: usual.setdefault(name.casefold(), name) for name in text.value_counts().index
-    }
-    if changed := [f"{name} as {other}" for name, other in spellings.items() if name != other]:
-        notes.append(f"Labels that differ only in letter case are read as one: {listing(changed)}.")
-    return text.map(spellings).astype(object)
-
-
 def _read_labels(
     path: PathLike, label: str | None, options: Options, notes: list[str]
 ) -> pd.Series:
     """Return labels indexed by the ids in the file's first column."""
     with naming(path):
         roles, options = Roles(label), Options(encoding=options.encoding)
-        frame, decimal = load_grid(read_bytes(path), roles, options, notes)
+        frame, decimal, _ = load_grid(read_bytes(path), roles, options, notes)
         names = list(frame.columns)
-        if (
-            len(names) > 2
-            and not names[0]
-            and frame.iloc[:, 1].is_unique
-            and _id_rule(fold(names[1]))
-        ):
+        if len(names) > 2 and not names[0] and frame.iloc[:, 1].is_unique and is_id_name(names[1]):
             frame, names = frame.iloc[:, 1:], names[1:]
         if len(names) < 2 or (label is None and len(names) > 2):
             raise ValueError(
@@ -340,7 +253,7 @@ def _read_labels(
         labels = tidy_labels(
             frame.iloc[:, 1 if label is None else find(label, names)], decimal, notes
         )
-        labels.index = pd.Index(_ids(frame.iloc[:, 0]))
+        labels.index = pd.Index(as_ids(frame.iloc[:, 0]))
         if not labels.index.is_unique:
             repeated = labels.index[labels.index.duplicated()]
             raise ValueError(f"an id must not repeat, but these do: {listing(repeated)}.")

@@ -1,0 +1,52 @@
+"""Each picture is drawn on the axes given, and holds the data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import KEY, blobs, fit
+from matplotlib.figure import Figure
+
+import jaxrtp
+from jaxrtp import plot
+from jaxrtp._tools.comparison import Comparison
+
+X, Y = blobs(30, 2)
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.canvas.draw()
+
+
+def test_tessellation(ax):
+    assert plot.tessellation(jaxrtp.sample_box(KEY, [0, 0], [1, 1], max_cuts=7), ax=ax) is ax
+    assert len(ax.collections[0].get_paths()) == 8
+
+
+def test_slices(ax):
+    draw = jaxrtp.sample_box(KEY, [-1] * 4, [1] * 4, max_cuts=30)
+    pixels = plot.slices(draw, [0, 1], ax=ax).images[0].get_array().reshape(-1, 3)
+    assert 1 < len(np.unique(pixels, axis=0)) <= 31
+    solid = Figure().add_subplot(projection="3d")
+    assert len(plot.slices(draw, [0], ax=solid, resolution=8).collections) == 3
+    with pytest.raises(ValueError, match="projection='3d'"):
+        plot.slices(draw, [0], ax=ax)
+
+
+def test_pictures_of_a_forest(ax):
+    forest = fit(X, Y)
+    pixels = plot.decision_surface(forest, X, Y, ax=ax, resolution=20).images[0].get_array()
+    assert pixels[0, 0, 2] > pixels[-1, -1, 2]  # blue at the bottom left, for class 0
+    assert len(plot.diagnostics(forest, ax=Figure().subplots()).lines) == 11
+    bars = plot.importances(forest, ["a", "b"], ax=Figure().subplots()).patches
+    assert sum(bar.get_width() for bar in bars) == pytest.approx(1)
+
+
+def test_pictures_of_scores(ax):
+    plot.accuracy_by_cuts({"a": [[0.5, 0.7], [0.5, 0.9]]}, {"b": 0.6}, ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [50, 80])
+    result = Comparison(pd.DataFrame({"a": [0.5, 0.6], "b": [0.7, 0.8]}), "accuracy", "all")
+    boxes = plot.scores(result, ax=Figure().subplots())
+    assert [label.get_text() for label in boxes.get_xticklabels()] == ["a", "b"]
