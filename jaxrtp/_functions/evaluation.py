@@ -103,7 +103,7 @@ def evaluate_splits(
 
     task = Evaluate(check_sampler(sampler), Shape.of(problem, max_cuts)._replace(n_rows=n_fitted))
     n_blocks = -(-n_trees // sampler._cost(task.shape).n_trees)
-    shared = check_key(key), problem, np.int32([0, n_trees])
+    shared = check_key(key), problem, np.array([0, n_trees], np.int32)
     traced, n_jobs = in_trace(shared, train, test, own), len(train) * n_blocks
     splits = _Split(_listed(fitted, n_fitted), _listed(test, n_tested), train, own)
 

@@ -216,7 +216,7 @@ def _grow(
     size = sampler._cost(task.shape).n_trees
     first_block, skipped = divmod(first_tree, size)
     n_blocks = -(-(skipped + n_trees) // size)
-    shared = check_key(key), problem, np.int32([first_tree, first_tree + n_trees])
+    shared = check_key(key), problem, np.array([first_tree, first_tree + n_trees], np.int32)
     traced = in_trace(shared)
     layout = plan_blocks(task, n_blocks, memory, devices, traced)
     label = "Growing trees" if progress else None

@@ -20,7 +20,7 @@ def feature_importances(forest: Forest) -> np.ndarray:
     proportion to the squares of its normal, so features should be on one scale.
     """
     forest = jax.device_get(_labelled(forest))
-    stats = forest.node_stats.astype(float)
+    stats = np.asarray(forest.node_stats, float)
     below, above = stats[:, 1::2], stats[:, 2::2]
 
     def explained(stats: np.ndarray) -> np.ndarray:

@@ -129,7 +129,7 @@ def evidence_gradient(
     """Estimate the gradient of the log evidence in the log weights, from `n_trees` trees."""
     task = Gradient(_Crediting(n_candidates), Shape.of(problem, max_cuts))
     n_blocks = -(-n_trees // task.sampler._cost(task.shape).n_trees)
-    shared = key, problem, np.int32([0, n_trees])
+    shared = key, problem, np.array([0, n_trees], np.int32)
     traced = in_trace(shared, step)
     layout = plan_blocks(task, n_blocks, None, None, traced)
     chunks = run(task, shared, lambda i: (step + 0 * i, i), n_blocks, layout, traced, None)

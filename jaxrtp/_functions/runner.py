@@ -84,8 +84,8 @@ def run(
 
     The last job is repeated to fill the last chunk. Outside a trace, results are NumPy arrays.
     """
-    chunks = np.arange(-(-n_jobs // layout.chunk) * layout.chunk, dtype=np.int32)
-    chunks = np.minimum(chunks, n_jobs - 1).reshape(-1, layout.chunk)
+    indices = np.arange(-(-n_jobs // layout.chunk) * layout.chunk, dtype=np.int32)
+    chunks = np.minimum(indices, n_jobs - 1).reshape(-1, layout.chunk)
     if traced:
         return [_run_traced(task, layout._replace(threads=1), shared, jobs(chunks))]
 

@@ -160,7 +160,7 @@ def locate(ends: Array, positions: Array) -> Array:
         passed = ends.reshape(-1, *(1,) * positions.ndim) <= positions[None]
         return jnp.minimum(sum_over(passed.astype(jnp.int32)), len(ends) - 1)
 
-    def halve(index: Array, stride: Array) -> tuple[Array, None]:
+    def halve(index: Array, stride: Any) -> tuple[Array, None]:
         further = jnp.minimum(index + stride, len(ends) - 1)
         return jnp.where(take(ends, further - 1) <= positions, further, index), None
 

@@ -153,10 +153,11 @@ def compare(
     scores = {}
     for name, method in methods.items():
         model = known[method] if isinstance(method, str) else method
-        if _can_batch(model):
-            guesses = shared.batched(model, model.likelihood or likelihood, seed, progress)
-        else:
-            guesses = shared.one_by_one(model)
+        guesses = (
+            shared.batched(model, model.likelihood or likelihood, seed, progress)
+            if _can_batch(model)
+            else shared.one_by_one(model)
+        )
         pairs = zip(test, guesses, strict=True)
         scores[name] = [_score(y[tested], guess, regression) for tested, guess in pairs]
     return Comparison(pd.DataFrame(scores), "r2" if regression else "accuracy", pca)

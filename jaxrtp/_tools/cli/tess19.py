@@ -4,6 +4,7 @@ import math
 import secrets
 from argparse import Namespace
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -27,9 +28,9 @@ def run(options: Namespace) -> None:
     classes, y, counts = np.unique(levels[known], return_inverse=True, return_counts=True)
     span = np.ptp(X, axis=0)
     X = (X - X.min(0)) / np.where(span > 0, span, 1)
-    seed = secrets.randbits(32) if options.seed is None else options.seed % 2**32
+    seed = secrets.randbits(31) if options.seed is None else options.seed % 2**31
     forest = jaxrtp.fit(
-        np.uint32([0, seed]),
+        jax.random.key(seed),
         X[known],  # tess19 accepts only cuts that separate labelled rows
         y,
         likelihood=jaxrtp.Categorical(len(classes), options.alpha * counts),

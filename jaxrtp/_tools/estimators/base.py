@@ -97,7 +97,7 @@ class TessellationForest(BaseEstimator):
 
         options: dict[str, Any] = {"sample_weight": weight, "max_cuts": self.max_cuts}
         if reset:
-            vars(self).pop("columns_", None)
+            self.__dict__.pop("columns_", None)
             self.seed_ = int(check_random_state(self.random_state).randint(2**31 - 1))
             self.scaling_ = Scaling.of(X, self.pca)
             self.measure_, self.sampler_, learn = choose(self, len(X), self.scaling_.variances)
@@ -105,12 +105,12 @@ class TessellationForest(BaseEstimator):
         if reset and learn:
             from jaxrtp._functions.learning import learn_weights  # optax is slow to import
 
-            key, measure = np.uint32([1, self.seed_]), self.measure_
+            key, measure = self._key(1), self.measure_
             learned = learn_weights(key, X, y, likelihood=likelihood, measure=measure, **options)
             self.measure_ = jax.device_get(learned)
         if n_trees < first:
             raise ValueError(f"n_estimators is {n_trees}, but warm_start keeps {first} trees.")
-        grow = functools.partial(
+        grow: Callable[..., Any] = functools.partial(
             fitting.fit,
             X=X,
             y=y,
@@ -123,10 +123,13 @@ class TessellationForest(BaseEstimator):
             **options,
         )
         if n_trees > first:
-            forest = grow(np.uint32([0, self.seed_]), n_trees=n_trees - first, first_tree=first)
+            forest = grow(self._key(0), n_trees=n_trees - first, first_tree=first)
             self.forest_: Any = forest if reset else fitting.merge(self.forest_, forest)
         if reset:
             self._calibrate(grow, X, y)
+
+    def _key(self, stream: int) -> Any:
+        return np.array([stream, self.seed_], np.uint32)
 
     def _calibrate(self, grow: Callable[..., Any], X: np.ndarray, y: np.ndarray) -> None:
         """Learn what needs held-out rows. `grow` is `fit` with all but its key and trees."""

@@ -62,7 +62,7 @@ class RandomTessellationForestRegressor(RegressorMixin, TessellationForest):
             return
         fold, errors = np.random.default_rng(self.seed_).permutation(len(y)) % _FOLDS, []
         for index in range(min(_FOLDS, -(-_FOLDS * _ENOUGH_CALIBRATION_ROWS // len(y)))):
-            key, n_trees = np.uint32([2 + index, self.seed_]), min(self.n_estimators, 25)
+            key, n_trees = self._key(2 + index), min(self.n_estimators, 25)
             forest = grow(key, n_trees=n_trees, mask=fold != index)
             mean, spread = map(np.asarray, predict_with_uncertainty(forest, X))
             errors.append((np.abs(y - mean) / spread)[fold == index])

@@ -97,15 +97,16 @@ def _number(cell: str, decimal: str) -> float:
 
 def as_numbers(text: pd.Series, decimal: str) -> tuple[pd.Series, pd.Series]:
     """Return a text column's numbers, and which cells are neither numbers nor empty."""
+    codes, distinct = pd.factorize(text)
+    cells = np.append(np.asarray(distinct, object), "-")  # for the code of an empty cell, -1
+    numbers = np.full(len(cells), np.nan)
     if decimal == ".":
-        numbers = pd.to_numeric(text, errors="coerce").astype(float)
-    else:
-        numbers = pd.Series(np.nan, text.index, name=text.name)
-    rest = text[numbers.isna() & text.notna()]
-    spelt = {cell: _number(cell, decimal) for cell in rest.unique()}
-    numbers[rest.index] = rest.map(spelt).astype(float)
-    blank = [cell for cell in spelt if cell.casefold() in _MISSING_NUMBER]
-    return numbers, numbers.isna() & text.notna() & ~text.isin(blank)
+        numbers[:] = pd.to_numeric(cells, errors="coerce")
+    bad = np.isnan(numbers)
+    for place in np.flatnonzero(bad):
+        numbers[place] = _number(cells[place], decimal)
+        bad[place] = np.isnan(numbers[place]) and cells[place].casefold() not in _MISSING_NUMBER
+    return pd.Series(numbers[codes], text.index, name=text.name), pd.Series(bad[codes], text.index)
 
 
 def refuse_cell(column: pd.Series, bad: pd.Series, rule: str) -> ValueError:
@@ -140,7 +141,7 @@ def tidy_labels(column: pd.Series, decimal: str, notes: list[str]) -> pd.Series:
         if np.isinf(numbers).any():
             raise refuse_cell(text, np.isinf(numbers), "but a label must be finite")
         return numbers
-    if numbers.nunique() > max(10, text[bad].nunique()):
+    if not bad.all() and numbers.nunique() > max(10, text[bad].nunique()):
         raise refuse_cell(text, bad, "but the other labels are numbers")
     usual: dict[str, str] = {}
     spellings = {
@@ -148,4 +149,5 @@ def tidy_labels(column: pd.Series, decimal: str, notes: list[str]) -> pd.Series:
     }
     if changed := [f"{name} as {other}" for name, other in spellings.items() if name != other]:
         notes.append(f"Labels that differ only in letter case are read as one: {listing(changed)}.")
-    return text.map(spellings).astype(object)
+        return text.map(spellings).astype(object)
+    return text

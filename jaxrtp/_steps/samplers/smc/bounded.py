@@ -22,7 +22,7 @@ from jaxrtp._steps.arrays import (
 )
 from jaxrtp._steps.normals import offset_between
 from jaxrtp._steps.samplers.smc.cells import Cells, numbers
-from jaxrtp._steps.samplers.smc.pooled import pool_shape
+from jaxrtp._steps.samplers.smc.pooled import POOLS, pool_shape
 from jaxrtp._steps.samplers.smc.queue import drain
 from jaxrtp._steps.samplers.smc.state import Context, Proposal
 from jaxrtp._steps.seeds import Seed
@@ -66,7 +66,7 @@ def search_cells(
     budget, ball = context.problem.budget, context.distances is not None
     size = min(len(live), max(8, min(32, 4096 // len(X))))
     queued = iota(size)
-    n_pooled = pool_shape(len(live), len(X))[1]
+    n_pooled = int(POOLS.max()) * pool_shape(len(live), len(X))[1]
 
     def attempt(
         turn: Array, particles: Array, results: tuple[Proposal, Array]

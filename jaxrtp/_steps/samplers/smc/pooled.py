@@ -25,10 +25,15 @@ from jaxrtp._steps.arrays import (
     unpack,
 )
 from jaxrtp._steps.normals import offset_between
+from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.samplers.smc.cells import Cells, open_rows, rows_of
 from jaxrtp._steps.samplers.smc.queue import drain
 from jaxrtp._steps.samplers.smc.state import Context, Proposal
 from jaxrtp._steps.seeds import Seed
+
+POOLS = np.array([5, 2, 1], np.int32)
+"""Pools in the first steps, and in the rest. Trees that share a pool tend to pick the same
+normals, which shows in a forest's variance while they still have the same cells."""
 
 TRIES = 4
 """Hyperplanes that a particle tests at a time."""
@@ -53,15 +58,15 @@ def pool_shape(n_particles: int, n_rows: int) -> tuple[int, int]:
     return max(1, min(3 * n_particles, 2**21 // n_rows) // n_normals), n_normals
 
 
-def draw_pool(context: Context, step: Array, seed: Seed, cells: Cells, live: Array) -> Pool:
-    X, directions = context.problem.X, context.problem.directions
+def draw_pool(problem: Problem, normal_seeds: Seed, seed: Seed, cells: Cells, live: Array) -> Pool:
+    X, directions = problem.X, problem.directions
     n_laps, n_normals = pool_shape(len(live), len(X))
     words = jnp.where(live[:, None], open_rows(cells), 0)
     inside = unpack(lax.reduce(words, np.uint32(0), lax.bitwise_or, (0,)))[:, None]
     centre = jnp.where(inside, X / inside.sum(dtype=jnp.float32), 0).sum(0, keepdims=True)
     rate = 2.002 * directions.reach(jnp.where(inside, X - centre, 0)).max()
 
-    normals, scale = directions.propose(context.normal_seeds(step, iota(n_normals)))
+    normals, scale = directions.propose(normal_seeds)
     heights = normals.project(X)
     low = jnp.where(inside, heights, jnp.inf).min(0, keepdims=True)
     high = jnp.where(inside, heights, -jnp.inf).max(0, keepdims=True)
@@ -109,10 +114,32 @@ def search_pool(
     cell: Array | None,
 ) -> Proposal:
     """Look for a cut of any open cell, or of `cell` if it is given. `live` has an axis of trees."""
+    n_pools = take(jnp.asarray(np.minimum(POOLS, len(live))), jnp.minimum(step, len(POOLS) - 1))
+
+    def serve(index: Array, before: Proposal) -> Proposal:
+        served = live & (iota(len(live), 0, 2) % n_pools == index)
+        return _search(context, step, index, seed.fold(index), cells, served, cell, before)
+
+    zeros, side = jnp.zeros_like(cells.n_open), jnp.zeros_like(cells.planes[:, 0])
+    start = Proposal(zeros > 0, time, zeros, zeros, jnp.zeros_like(time), side)
+    return lax.fori_loop(jnp.int32(0), n_pools, serve, start)
+
+
+def _search(
+    context: Context,
+    step: Array,
+    index: Array,
+    seed: Seed,
+    cells: Cells,
+    live: Array,
+    cell: Array | None,
+    before: Proposal,
+) -> Proposal:
     n_own, live = live.shape[1], live.ravel()
     n_particles = len(live)
     n_laps, n_normals = pool_shape(n_particles, len(context.problem.X))
-    pool = draw_pool(context, step, seed, cells, live)
+    normal_seeds = context.normal_seeds(step, index * n_normals + iota(n_normals))
+    pool = draw_pool(context.problem, normal_seeds, seed, cells, live)
 
     # Each particle of a tree starts in its own share of the normals, so few read the same one.
     scatter = np.random.default_rng(0)
@@ -149,7 +176,14 @@ def search_pool(
     waited = take(pool.clock, hyperplane) - take(pool.clock, start)
     waited += jnp.where(hyperplane <= start, lap_time, 0)
     waited = jnp.where(found | (reader.n_hits >= MOST_TRIES), waited, lap_time)
+    time = before.time
     if cell is None:
         time += jnp.where(live, waited / cells.n_open.astype(jnp.float32), 0)
-    offset, side = take(pool.offset, hyperplane), take(pool.side, hyperplane)
-    return Proposal(found, time, chosen, hyperplane - lap_start, offset, side)
+    return Proposal(
+        found=before.found | found,
+        time=time,
+        cell=jnp.where(live, chosen, before.cell),
+        normal=jnp.where(live, index * n_normals + hyperplane - lap_start, before.normal),
+        offset=jnp.where(live, take(pool.offset, hyperplane), before.offset),
+        side=jnp.where(live[:, None], take(pool.side, hyperplane), before.side),
+    )

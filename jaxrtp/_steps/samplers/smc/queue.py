@@ -28,7 +28,7 @@ def drain(
         particles = jnp.minimum(slots, len(pending) - 1)
         taken = take_each(results, particles)
         served = attempt(turn, particles, taken)
-        stored = jax.tree.map(lambda a, new: put(a, slots, new), (pending, results), served)
-        return turn + 1, *stored
+        pending, results = jax.tree.map(lambda a, b: put(a, slots, b), (pending, results), served)
+        return turn + 1, pending, results
 
     return lax.while_loop(lambda carry: carry[1].any(), serve, (jnp.int32(0), pending, results))[2]

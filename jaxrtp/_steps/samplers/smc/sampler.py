@@ -119,7 +119,8 @@ class SMC(Sampler):
         )
         n_rows, problem = len(problem.X), padded(problem)
         shape, n_trees = Shape.of(problem, max_cuts), check_count("n_trees", n_trees)
-        return SMCState(*_init(self, shape, n_trees, check_key(key), problem), n_rows)
+        context, particles, status = _init(self, shape, n_trees, check_key(key), problem)
+        return SMCState(context, particles, status, n_rows)
 
     def step(self, state: SMCState) -> tuple[SMCState, SMCInfo]:
         """Resample, cut and reweight the particles. Finished trees are left as they are."""

@@ -90,11 +90,11 @@ class Layerwise(TiledSampler):
         clocks = take_each(seed.fold(2), ..., None).fold(iota(self.n_candidates, 1, 2))
         score = candidates.score - candidates.score.max(1, keepdims=True)
         best = (jnp.exp(score) / clocks.exponential()).argmax(1).astype(jnp.int32)
-        *chosen, width = take_each(candidates[:4], cell, best)
+        normal, offset, rounding, width = take_each(candidates[:4], cell, best)
         rate = context.problem.directions.mass * candidates.width.mean(1)
         wait = jnp.where(width > 0, seed.fold(3).exponential() / rate, 0)
         heights = take(candidates.heights, cell, take(best, tiles.owner))
-        return Choice(width > 0, wait, *chosen, heights)
+        return Choice(width > 0, wait, normal, offset, rounding, heights)
 
 
 def _scores(problem: Problem, n_cells: Array, width: Array, above: Array, whole: Array) -> Array:
