@@ -169,6 +169,16 @@ def read_grid(
     return Grid(frame, decimal)
 
 
+class _Undecoded:
+    """Hides that a stream is binary. pandas would decode it, only for its parser to encode it."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        self.read, self._stream = stream.read, stream
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._stream)
+
+
 def _parse(
     data: bytes, start: int, line: int, width: int, text: Any, separator: str, decimal: str
 ) -> pd.DataFrame:
@@ -179,7 +189,7 @@ def _parse(
             warnings.simplefilter("error", pd.errors.ParserWarning)
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                stream,
+                _Undecoded(stream),
                 sep=r"\s+" if separator == " " else separator,
                 decimal="." if decimal == separator else decimal,
                 names=range(width),
@@ -187,7 +197,7 @@ def _parse(
                 dtype=text or None,
                 na_values=MISSING,
                 keep_default_na=False,
-                skipinitialspace=separator != "\t",
+                skipinitialspace=separator != "\t" and b' "' in data[start : start + 10**6],
                 skip_blank_lines=False,
                 low_memory=width < 1000,
             )
@@ -205,7 +215,7 @@ def _parse(
             raise ValueError(f"the table cannot be parsed: {tidy(error)}") from None
         return _parse(data, start, line, widest, text, separator, decimal).iloc[:, :width]
     frame.index += line + 1
-    return frame
+    return frame.copy() if width >= 1000 else frame  # a copy joins the columns into one block
 
 
 def _check_widths(
