@@ -59,6 +59,7 @@ FORMS = {
     "row names": text(index=True, index_label=False, sep="\t"),
     "pandas index": text(index=True),
     "shuffled index": text(CLEAN.set_axis([9, 2, 7, 4, 0, 11]), index=True),
+    "total": text() + "Total,23,\n",
     "row numbers": text(CLEAN.assign(position=range(1, 7))),
     "named ids": text(CLEAN.assign(patient_id=[52, 17, 17, 90, 3, 41])),
 }

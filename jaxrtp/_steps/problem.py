@@ -60,7 +60,9 @@ class Problem(NamedTuple):
 
     def map_rows(self, change: Callable[[Array], Array]) -> "Problem":
         """Apply a function to each array that has an entry for every row."""
-        return self._replace(**dict(zip(self._fields, jax.tree.map(change, self[:5]), strict=False)))
+        return self._replace(
+            **dict(zip(self._fields, jax.tree.map(change, self[:5]), strict=False))
+        )
 
     def fingerprints(self) -> Array:
         """(2, n_rows) uint32, equal for rows that coincide in the features that cuts can use."""

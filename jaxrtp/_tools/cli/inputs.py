@@ -101,6 +101,9 @@ def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarra
         )
     if regression:
         return y.to_numpy(float), True
+    counts = y.value_counts()
+    if counts.iloc[-1] == 1 < counts.iloc[0]:
+        notes.append(f"These classes have one row each: {listing(counts.index[counts == 1])}.")
     return y.to_numpy(int) if whole else y.astype(str).to_numpy(object), False
 
 

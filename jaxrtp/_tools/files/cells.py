@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -77,7 +78,7 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
 
 def _bare(cell: str) -> str:
     """Drop a currency or percent sign and spaces between thousands, and spell the sign plainly."""
-    cell = cell.strip().replace("−", "-").removeprefix("'")
+    cell = unicodedata.normalize("NFKC", cell).strip().replace("−", "-").removeprefix("'")
     cell = re.sub(r"^([+-]?)[$€£¥]\s?|\s?[$€£¥]$", r"\1", re.sub(r"^\((.*)\)$", r"-\1", cell))
     return re.sub(r"(?<=\d)[\s'’](?=\d{3}\b)", "", cell)
 

@@ -17,6 +17,7 @@ from jaxrtp._tools.files.streams import check_archive_size
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _MOST_SAMPLED_CELLS = 20_000
+_SUMMARY = r"((grand )?totals?|sum|summe|gesamt|mean|average):?"
 
 
 class Grid(NamedTuple):
@@ -162,6 +163,12 @@ def read_grid(
         _check_widths(data[end:], line, names, separator, expected[:1])
     if frame.iloc[:, 0].isna().any():
         frame = frame[frame.notna().any(axis=1)]
+    last = (
+        next((cell for cell in frame.iloc[-1, :3] if not pd.isna(cell)), "") if len(frame) else ""
+    )
+    if re.fullmatch(_SUMMARY, fold(last)) and (frame.iloc[:, :3] == last).to_numpy().sum() == 1:
+        notes.append(f"Row {frame.index[-1]} is left out, as a summary: it begins with {last!r}.")
+        frame = frame.iloc[:-1]
     empty = [i for i, name in enumerate(names) if not name and frame[i].isna().all()]
     if empty:
         frame, names = frame.drop(columns=empty), [n for i, n in enumerate(names) if i not in empty]

@@ -33,11 +33,15 @@ def find_ids(frame: pd.DataFrame, names: list[str], decimal: str, places: list[i
 
     def counts_rows(place: int) -> bool:
         shuffled = place == 0 and n_rows >= 10
-        if n_rows < 5 or not (shuffled or head[1, place] - head[0, place] == 1):
+        if (
+            n_rows < 5
+            or head[0, place] % 1
+            or not (shuffled or head[1, place] - head[0, place] == 1)
+        ):
             return False
         values = frame[place].dropna().to_numpy()
         steps = np.diff(np.sort(values) if shuffled else values)
-        return len(values) > n_rows / 2 and values[0] % 1 == 0 and bool(np.all(steps == 1))
+        return len(values) > n_rows / 2 and bool(np.all(steps == 1))
 
     def is_id(place: int) -> bool:
         name = names[place]

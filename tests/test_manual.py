@@ -1,0 +1,102 @@
+"""The examples in the manual, the docstrings and the notebooks run, and the layers hold."""
+
+import ast
+import doctest
+import importlib
+import os
+import re
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxrtp
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = sorted((ROOT / "jaxrtp").rglob("*.py"))
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+
+@pytest.fixture
+def _as_a_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_as_a_user")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python\n" in page.read_text()], ids=lambda p: p.name
+)
+def test_a_pages_examples_run(page):
+    names = {"__name__": "__main__"}
+    for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
+        exec(example, names)
+    assert "jaxrtp" in names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", [p for p in SOURCES if ">>>" in p.read_text()], ids=lambda p: p.name
+)
+def test_docstring_examples(path):
+    result = doctest.testmod(importlib.import_module(module_name(path)))
+    assert result.attempted > result.failed == 0
+
+
+NO_NETWORK = """
+import sys
+
+def refuse(event, arguments):
+    installs = event == "subprocess.Popen" and "pip" in arguments[1]
+    if installs or event in ("urllib.Request", "http.client.connect"):
+        raise RuntimeError("A notebook reached for the network.")
+
+sys.addaudithook(refuse)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("colab/*.ipynb")), ids=lambda p: p.name)
+def test_notebooks_run_with_no_network(path, tmp_path, monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    monkeypatch.setenv("JAXRTP_SMALL", "1")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    notebook = nbformat.read(path, 4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(NO_NETWORK))
+    nbclient.execute(notebook, cwd=tmp_path, timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("Running on" in output.get("text", "") for output in outputs)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs/api.md").read_text()
+    for module in (jaxrtp, jaxrtp.plot, jaxrtp.datasets):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__
+            assert re.search(rf"`(\w+\.)?{name}\b", page), name
+
+
+def test_imports_run_one_way_through_the_layers():
+    tools = ("jaxrtp._tools", "sklearn", "pandas", "matplotlib")
+    barred = {"_steps": ("jaxrtp._functions", *tools), "_functions": tools}
+    for path in SOURCES:
+        layer = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                name = getattr(node, "module", node.names[0].name)
+                assert not name.startswith(barred.get(layer, ())), f"{path} imports {name}"
