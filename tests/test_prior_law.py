@@ -158,8 +158,8 @@ class TestWrongSamplersFail:
                 check()
 
     def test_candidates_that_ignore_the_width(self, monkeypatch):
-        scores = layerwise._scores
-        monkeypatch.setattr(layerwise, "_scores", lambda p, n, w, *s: scores(p, n, w**-2, *s))
+        scores = layerwise._race
+        monkeypatch.setattr(layerwise, "_race", lambda p, n, w, *s: scores(p, n, w**-2, *s))
         with pytest.raises(AssertionError):
             test_layerwise_cut_approaches_the_one_step_posterior(
                 CATEGORICAL, CLASSES, exact.categorical

@@ -71,6 +71,15 @@ min_over = _reducer(lax.min, jnp.min)
 max_over = _reducer(lax.max, jnp.max)
 
 
+def extremes(values: Array, axis: int) -> tuple[Array, Array]:
+    """Return the least and the greatest in one pass. With no care for NaN, it vectorises."""
+
+    def both(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.select(a[0] < b[0], a[0], b[0]), lax.select(a[1] > b[1], a[1], b[1])
+
+    return lax.reduce((values, values), (np.float32(np.inf), np.float32(-np.inf)), both, (axis,))
+
+
 def apart(function: Callable[[Any], Tree], argument: Any, needed: Array) -> Tree:
     """Call a function in kernels of its own, given a flag that is not a constant.
 

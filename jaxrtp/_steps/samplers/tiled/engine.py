@@ -16,11 +16,15 @@ from jax import Array, lax
 from jaxrtp._steps.arrays import (
     WORD,
     apart,
+    count_bits,
     iota,
+    max_over,
+    pack,
     pack_word,
     put,
     running_sum,
     select,
+    sum_over,
     take,
     take_each,
     true_indices,
@@ -29,6 +33,7 @@ from jaxrtp._steps.forest import Forest, earliest_cuts, resize
 from jaxrtp._steps.normals import Normals, clear_of_rows, offset_between
 from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.samplers.base import Cost, Sampler, Shape
+from jaxrtp._steps.samplers.tiled.heights import MOST_UNROLLED_FEATURES, Heights
 from jaxrtp._steps.samplers.tiled.tiles import Cell, Tiles
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import Status, flag
@@ -40,6 +45,7 @@ class Context(NamedTuple):
     row_stats: Array  # (n_stats, n_rows)
     fingerprints: Array  # (2, n_rows)
     table: Normals | None  # normals drawn in advance, if the sampler uses any
+    quick_table: Normals | None  # the same in dense form, if they are sparse and that is faster
 
     def node_seeds(self, tree: Array, node: Array) -> Seed:
         return self.seed.fold(0).fold(tree).fold(node)
@@ -118,10 +124,12 @@ class TiledSampler(Sampler):
 
     def _start(self, seed: Seed, problem: Problem, shape: Shape, wanted: Array) -> tuple[Any, Any]:
         n_trees, n_rows = len(wanted), shape.n_rows
-        context = Context(seed, problem, problem.row_stats, problem.fingerprints(), None)
+        context = Context(seed, problem, problem.row_stats, problem.fingerprints(), None, None)
         if n_normals := self._table_size(shape):
             table, _ = apart(problem.directions.draw, context.table_seeds(n_normals), wanted.any())
             context = context._replace(table=table)
+            if table.features is not None and shape.n_features <= MOST_UNROLLED_FEATURES:
+                context = context._replace(quick_table=table.dense(shape.n_features))
         labels = jnp.where(problem.labelled, problem.y, jnp.nan)
         is_open = (jnp.nanmin(labels) < jnp.nanmax(labels)) & (shape.most_cuts > 0)
 
@@ -171,8 +179,7 @@ class TiledSampler(Sampler):
         order, n_above = tiles.partition(state.order, above, cut)
 
         n_trees, tree = len(state.n_cuts), cells.start // shape.n_rows
-        so_far = running_sum(cut[None] & (tree[None] == iota(n_trees, 0, 2)))
-        index = take(state.n_cuts, tree) + take(so_far, tree, iota(len(tree))) - 1
+        index, n_cuts = _number_cuts(state.n_cuts, tree, cut)
         entry = Cuts(cells.node, choice.normal, offset, time, stats.swapaxes(1, 2))
         where = (jnp.where(cut, tree, n_trees), index)
         cuts = jax.tree.map(lambda log, new: put(log, where, new), state.cuts, entry)
@@ -197,7 +204,7 @@ class TiledSampler(Sampler):
             queue=queue,
             head=(state.head + tiles.n_cells) % length,
             n_waiting=state.n_waiting - tiles.n_cells + rank[-1],
-            n_cuts=state.n_cuts + so_far[:, -1],
+            n_cuts=n_cuts,
             cuts=cuts,
         )
 
@@ -243,12 +250,24 @@ class TiledSampler(Sampler):
         return index, select(forced, drawn.axes(feature, support), drawn)
 
 
+def _number_cuts(n_cuts: Array, tree: Array, cut: Array) -> tuple[Array, Array]:
+    """Give each new cut the next index in its tree, and return the trees' new counts."""
+    place, owner = (
+        iota(len(cut)),
+        jnp.pad(jnp.where(cut, tree, -1), (0, -len(cut) % WORD), constant_values=-1),
+    )
+    words = pack(owner[:, None] == iota(len(n_cuts), 1, 2))
+    ends = n_cuts[:, None] + running_sum(count_bits(words))
+    word, end = take_each((words, ends), tree, place // WORD)
+    return end - count_bits(word >> (place % WORD).astype(jnp.uint32)), ends[:, -1]
+
+
 def _has_two_labels(problem: Problem, tiles: Tiles, is_above: Array, stats: Array) -> Array:
     """Say so for both halves of each cell, as (n_cells, 2)."""
     if problem.likelihood is None:
         return stats[:, 0] > 1
     if problem.counts:
-        return stats.max(1) < stats.sum(1)
+        return max_over(stats, 1) < sum_over(stats, 1)
     label = take(jnp.where(problem.labelled, problem.y, jnp.nan), tiles.rows)[:, None]
     known = jnp.stack([~is_above, is_above], 1) & ~jnp.isnan(label)
     least = tiles.least(jnp.where(known, label, jnp.inf).min(2))
@@ -274,7 +293,7 @@ def _settle_misses(
 
     def force() -> Choice:
         X = context.problem.X
-        low, high = tiles.extent(take(X, tiles.rows).swapaxes(1, 2))
+        low, high = tiles.extent(Heights(take(X, tiles.rows), 1))
         widths = jnp.where(directions.support[None] & (high > low), high - low, -1)
         feature = widths.argmax(1).astype(jnp.int32)
         low, high = take_each((low, high), iota(len(feature)), feature)

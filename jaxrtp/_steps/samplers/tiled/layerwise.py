@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import apart, iota, pack_word, take, take_each
+from jaxrtp._steps.arrays import apart, iota, sum_over, take, take_each
 from jaxrtp._steps.normals import Normals, offset_between
 from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.samplers.base import Shape
 from jaxrtp._steps.samplers.tiled.engine import Choice, Context, Cuts, TiledSampler
+from jaxrtp._steps.samplers.tiled.heights import Heights
 from jaxrtp._steps.samplers.tiled.tiles import Tiles
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import check_count
@@ -31,7 +32,8 @@ class Candidates(NamedTuple):
     rounding: Array
     width: Array  # 0 if the candidate cannot cut the cell
     score: Array  # log(width × likelihood of the halves)
-    heights: Array  # (n_tiles, n_candidates, 32)
+    best: Array  # (n_cells,) int32: drawn in proportion to exp(score)
+    heights: Heights
 
 
 @dataclass(frozen=True)
@@ -70,42 +72,56 @@ class Layerwise(TiledSampler):
         seed = seed.fold(tiles.cells.misses)
         first = seed.fold(0).below(context.table.values.shape[1] - count + 1)
         window = jax.vmap(lambda a, i: lax.dynamic_slice_in_dim(a, i, count, 1), (None, 0), 1)
-        normals = jax.tree.map(lambda a: window(a, take(first, tiles.owner)), context.table)
+        normals = jax.tree.map(
+            lambda a: window(a, take(first, tiles.owner)), context.quick_table or context.table
+        )
         heights, rounding = tiles.project(problem.X, normals)
         low, high = tiles.extent(heights)
         width = jnp.where(high - low > 2 * rounding, high - low, 0)
         share = take_each(seed.fold(1), ..., None).fold(iota(count, 1, 2)).uniform()
         offset = offset_between(low, high, share)
 
-        above = pack_word(heights > take(offset, tiles.owner)[:, :, None], 2)
+        above = heights.above(take(offset, tiles.owner))
         stats = tiles.tally(problem, context.row_stats, above)
         whole = tiles.tally(problem, context.row_stats, tiles.real[:, None])
-        score = _scores(problem, tiles.n_cells, width, stats, whole)
+        score, best = _race(problem, tiles.n_cells, width, stats, whole, seed.fold(2))
         normal = first[:, None] + iota(count, 1, 2)
-        return Candidates(normal, offset, rounding, width, score, heights)
+        return Candidates(normal, offset, rounding, width, score, best, heights)
 
     def _pick(self, context: Context, tiles: Tiles, seed: Seed, candidates: Candidates) -> Choice:
-        """Keep the candidate that wins a race of exponential clocks."""
-        seed, cell = seed.fold(tiles.cells.misses), iota(len(tiles.owner))
-        clocks = take_each(seed.fold(2), ..., None).fold(iota(self.n_candidates, 1, 2))
-        score = candidates.score - candidates.score.max(1, keepdims=True)
-        best = (jnp.exp(score) / clocks.exponential()).argmax(1).astype(jnp.int32)
+        seed, cell, best = seed.fold(tiles.cells.misses), iota(len(tiles.owner)), candidates.best
         normal, offset, rounding, width = take_each(candidates[:4], cell, best)
         rate = context.problem.directions.mass * candidates.width.mean(1)
         wait = jnp.where(width > 0, seed.fold(3).exponential() / rate, 0)
-        heights = take(candidates.heights, cell, take(best, tiles.owner))
+        heights = candidates.heights.along(take(best, tiles.owner))
         return Choice(width > 0, wait, normal, offset, rounding, heights)
 
 
-def _scores(problem: Problem, n_cells: Array, width: Array, above: Array, whole: Array) -> Array:
-    """Score the real cells, a slice at a time: a batch of large cells has few of them."""
+def _race(
+    problem: Problem, n_cells: Array, width: Array, above: Array, whole: Array, seed: Seed
+) -> tuple[Array, Array]:
+    """Score the candidates, and pick in each cell the winner of a race of exponential clocks.
+
+    It takes the real cells a slice at a time, since a batch of large cells has few of them.
+    """
     size = min(32, len(width))
 
-    def score(turn: Array, scores: Array) -> Array:
-        own = [lax.dynamic_slice_in_dim(a, turn * size, size) for a in (width, above, whole)]
-        halves = jnp.stack([own[1], own[2] - own[1]]).transpose(2, 0, 1, 3)
-        log_marginal = apart(problem.log_marginal, halves, turn < n_cells)
-        new = jnp.log(own[0]) + log_marginal[0] + log_marginal[1]
-        return lax.dynamic_update_slice_in_dim(scores, new, turn * size, 0)
+    def run(arrays: tuple[Array, Array, Seed]) -> tuple[Array, Array]:
+        width, halves, seed = arrays
+        score = jnp.log(width) + sum_over(problem.log_marginal(halves))
+        clocks = take_each(seed, ..., None).fold(iota(width.shape[1], 1, 2)).exponential()
+        return score, score - jnp.log(clocks)
 
-    return lax.fori_loop(jnp.int32(0), (n_cells + size - 1) // size, score, jnp.zeros_like(width))
+    def serve(turn: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, turn * size, size), (width, above, whole, seed)
+        )
+        halves = jnp.stack([own[1], own[2] - own[1]]).transpose(2, 0, 1, 3)
+        score, speed = apart(run, (own[0], halves, own[3]), turn < n_cells)
+        new = score, speed.argmax(1).astype(jnp.int32)
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, turn * size, 0), results, new
+        )
+
+    empty = jnp.zeros_like(width), jnp.zeros(len(width), jnp.int32)
+    return lax.fori_loop(jnp.int32(0), (n_cells + size - 1) // size, serve, empty)

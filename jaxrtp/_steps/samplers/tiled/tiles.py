@@ -15,6 +15,7 @@ from jaxrtp._steps.arrays import (
     FULL_WORD,
     WORD,
     count_bits,
+    extremes,
     iota,
     matmul,
     pack_word,
@@ -24,11 +25,7 @@ from jaxrtp._steps.arrays import (
 )
 from jaxrtp._steps.normals import ROUNDING, Normals
 from jaxrtp._steps.problem import Problem
-
-_MOST_COPIED_FEATURES = 96
-"""Up to this many, copying whole rows into a tile beats fetching each term of a sparse normal."""
-
-_MOST_UNROLLED_TERMS = 12
+from jaxrtp._steps.samplers.tiled.heights import Heights, project
 
 
 class Cell(NamedTuple):
@@ -91,17 +88,16 @@ class Tiles(NamedTuple):
         steps = jnp.round(values / take(unit, self.owner)).astype(jnp.int32)
         return unit * self.total(steps).astype(jnp.float32)
 
-    def project(self, X: Array, normals: Normals) -> tuple[Array, Array]:
-        """Project on each tile's (n_terms, n_tiles, k) normals.
-
-        Returns the (n_tiles, k, 32) heights and each cell's (n_cells, k) rounding error.
-        """
+    def project(self, X: Array, normals: Normals) -> tuple[Heights, Array]:
+        """Project on each tile's normals, and give each cell's (n_cells, k) rounding error."""
         size = normals._replace(values=jnp.abs(normals.values))
-        rounding = ROUNDING * _project(X, self.rows[:, :1], size, absolute=True)[..., 0]
-        return _project(X, self.rows, normals), take(rounding, self.first_tile)
+        first_row = project(X, self.rows[:, :1], size, absolute=True)
+        rounding = ROUNDING * first_row.values.squeeze(first_row.axis)
+        return project(X, self.rows, normals), take(rounding, self.first_tile)
 
-    def extent(self, heights: Array) -> tuple[Array, Array]:
-        return self.least(heights.min(-1)), self.greatest(heights.max(-1))
+    def extent(self, heights: Heights) -> tuple[Array, Array]:
+        low, high = extremes(*heights)
+        return self.least(low), self.greatest(high)
 
     def tally(self, problem: Problem, row_stats: Array, sets: Array) -> Array:
         """Return (n_cells, n_stats, k) statistics of (n_tiles, k) words of rows."""
@@ -139,20 +135,3 @@ class Tiles(NamedTuple):
         )
         moved = jnp.where(take(cut, self.owner), self.real, 0)[:, None] & bit != 0
         return put(order, jnp.where(moved, place, len(order)), self.rows), cell_above
-
-
-def _project(X: Array, rows: Array, normals: Normals, absolute: bool = False) -> Array:
-    features, values = normals
-    size = jnp.abs if absolute else lambda values: values
-    if features is not None and X.shape[1] > _MOST_COPIED_FEATURES:
-        terms = [size(take(X, rows[:, None], feature[:, :, None])) for feature in features]
-    else:
-        tile = size(take(X, rows)).swapaxes(1, 2)
-        if features is not None:
-            terms = [take(tile, iota(len(rows), 0, 2), feature) for feature in features]
-        elif len(values) <= _MOST_UNROLLED_TERMS:
-            terms = [tile[:, None, j] for j in range(len(values))]
-        else:
-            return matmul(values.transpose(1, 2, 0), tile)
-    products = [term * value[:, :, None] for term, value in zip(terms, values, strict=True)]
-    return sum(products[1:], products[0])
