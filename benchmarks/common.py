@@ -116,7 +116,9 @@ class Oblique:
             task=ydf.Task.REGRESSION if self.regression else ydf.Task.CLASSIFICATION,
             num_trees=self.n_trees,
             split_axis="SPARSE_OBLIQUE",
-            sparse_oblique_normalization="STANDARD_DEVIATION",
+            # As in YDF's own "benchmark_rank1" settings.
+            sparse_oblique_normalization="MIN_MAX",
+            sparse_oblique_num_projections_exponent=1.0,
             winner_take_all=False,
             compute_oob_performances=False,
             max_depth=-1,

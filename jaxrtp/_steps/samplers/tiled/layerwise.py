@@ -107,8 +107,8 @@ def _race(
     size = min(32, len(width))
 
     def run(arrays: tuple[Array, Array, Seed]) -> tuple[Array, Array]:
-        width, halves, seed = arrays
-        score = jnp.log(width) + sum_over(problem.log_marginal(halves))
+        width, log_marginal, seed = arrays
+        score = jnp.log(width) + sum_over(log_marginal)
         clocks = take_each(seed, ..., None).fold(iota(width.shape[1], 1, 2)).exponential()
         return score, score - jnp.log(clocks)
 
@@ -117,7 +117,8 @@ def _race(
             lambda a: lax.dynamic_slice_in_dim(a, turn * size, size), (width, above, whole, seed)
         )
         halves = jnp.stack([own[1], own[2] - own[1]]).transpose(2, 0, 1, 3)
-        score, speed = apart(run, (own[0], halves, own[3]), turn < n_cells)
+        log_marginal = apart(problem.log_marginal, halves, turn < n_cells)
+        score, speed = apart(run, (own[0], log_marginal, own[3]), turn < n_cells)
         new = score, speed.argmax(1).astype(jnp.int32)
         return jax.tree.map(
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, turn * size, 0), results, new
