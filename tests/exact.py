@@ -13,7 +13,7 @@ from scipy import linalg, special, stats
 
 POINTS = np.array([[0.0, 0.0], [1.0, 0.2], [0.3, 0.9], [1.4, 1.1], [0.7, 0.5], [2.0, 0.1]])
 CLASSES = np.array([0, 1, 0, 1, 1, 0])
-NUMBERS = np.array([0.1, 1.2, -0.3, 0.9, 1.4, 0.2])
+NUMBERS = np.array([-0.9, 1.8, -1.2, 1.5, 2.0, -0.7])
 ALPHA = np.array([0.6, 0.9])
 
 

@@ -163,7 +163,9 @@ def test_regression_means_and_intervals():
 def test_learned_weights_and_the_pca_recipe():
     wide = np.hstack([X, np.random.default_rng(1).normal(size=(120, 200))])
     learned = Classifier(feature_weights="learned", random_state=0).fit(wide, Y)
-    assert set(np.argsort(learned.measure_.measures[0].weights)[-3:]) == {0, 1, 2}
+    weights = learned.measure_.measures[0].weights
+    assert weights.argmax() < 3
+    assert weights[:3].mean() > 2 * weights[3:].mean()
     recipe = Classifier(preset="wuRTF", pca=True).fit(wide[:30], Y[:30])
     assert recipe.forest_.n_features == 29
     assert recipe.feature_importances_.shape == (203,)

@@ -26,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         say("jaxrtp: interrupted.")
+        if arguments is None:  # our own process, which would wait for a compilation to end
+            os._exit(130)
         return 130
     except (OSError, ValueError, MemoryError, ImportError) as error:
         cause = str(error) or "out of memory."

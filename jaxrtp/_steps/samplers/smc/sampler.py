@@ -71,6 +71,7 @@ class SMCInfo(NamedTuple):
     log_evidence_increment: Array  # (n_trees,)
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class SMC(Sampler):
     """The paper's sampler: each tree is the heaviest particle of a run of its own.

@@ -36,6 +36,7 @@ class Candidates(NamedTuple):
     heights: Heights
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Layerwise(TiledSampler):
     """An approximate sampler for large data, at a cost of rows × depth × candidates.

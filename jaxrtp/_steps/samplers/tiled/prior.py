@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 
 from jaxrtp._steps.arrays import first_true, iota, take, take_each
@@ -11,6 +12,7 @@ from jaxrtp._steps.samplers.tiled.tiles import Tiles
 from jaxrtp._steps.seeds import Seed
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Prior(TiledSampler):
     """Cuts that ignore the likelihood: the paper's MRTF.i and uRTF.i. Cells still pause."""
