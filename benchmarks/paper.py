@@ -24,8 +24,8 @@ def save(figure: Figure, name: str, options: Namespace) -> None:
 
 def figure1(options: Namespace) -> None:
     """Slices of a uRTP draw in four dimensions."""
-    draw = jaxrtp.sample_box(jax.random.key(0), [-1] * 4, [1] * 4, budget=3.0)
-    figure = Figure((9, 3.2), layout="constrained")
+    draw = jaxrtp.sample_box(jax.random.key(0), [-1] * 4, [1] * 4, max_cuts=80)
+    figure = Figure((9, 3.6), layout="constrained")
     for ax, w in zip(
         figure.subplots(1, 3, subplot_kw={"projection": "3d"}), (-1, 0, 1), strict=True
     ):

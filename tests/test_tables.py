@@ -150,3 +150,9 @@ def test_a_file_that_unpacks_too_far_is_refused(read, monkeypatch):
     monkeypatch.setattr(streams, "FREE_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacks to more than"):
         read(gzip.compress(b"0" * 10**7))
+
+
+def test_labels_that_differ_in_case_become_the_commonest_spelling(read):
+    table = read("a,label\n1.5,yes\n2.5,Yes\n0.5, Yes\n4.5,no\n3.5,\n1.5,Yes\n")
+    assert list(table.y.fillna("")) == ["Yes", "Yes", "Yes", "no", "", "Yes"]
+    assert "yes as Yes" in table.notes[0]

@@ -136,19 +136,23 @@ def as_column(column: pd.Series, decimal: str, required: bool) -> pd.Series:
 
 
 def tidy_labels(column: pd.Series, decimal: str, notes: list[str]) -> pd.Series:
-    text = as_text(column)
+    """Return numbers if all labels are numbers, and otherwise text."""
+    codes, distinct = pd.factorize(column)
+    text = as_text(pd.Series([*distinct, ""], dtype=object))  # the last is for the code -1
+
+    def by_row(values: pd.Series) -> pd.Series:
+        return pd.Series(values.to_numpy()[codes], column.index, values.dtype, column.name)
+
     numbers, bad = as_numbers(text, decimal)
     if not bad.any() and numbers.notna().any():
         if np.isinf(numbers).any():
-            raise refuse_cell(text, np.isinf(numbers), "but a label must be finite")
-        return numbers
-    if not bad.all() and numbers.nunique() > max(10, text[bad].nunique()):
-        raise refuse_cell(text, bad, "but the other labels are numbers")
+            raise refuse_cell(column, by_row(np.isinf(numbers)), "but a label must be finite")
+        return by_row(numbers)
+    if numbers.nunique() > max(10, text[bad].nunique()):
+        raise refuse_cell(column, by_row(bad), "but the other labels are numbers")
     usual: dict[str, str] = {}
-    spellings = {
-        name: usual.setdefault(name.casefold(), name) for name in text.value_counts().index
-    }
+    commonest_first = text.iloc[np.argsort(-np.bincount(codes + 1)[1:], kind="stable")].dropna()
+    spellings = {name: usual.setdefault(name.casefold(), name) for name in commonest_first}
     if changed := [f"{name} as {other}" for name, other in spellings.items() if name != other]:
         notes.append(f"Labels that differ only in letter case are read as one: {listing(changed)}.")
-        return text.map(spellings).astype(object)
-    return text
+    return by_row(text.map(spellings).astype(object))
