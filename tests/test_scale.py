@@ -70,6 +70,7 @@ def test_the_loop_over_chunks_brings_only_scalars_to_the_host(monkeypatch):
 
 def test_an_interrupt_stops_the_work_and_leaves_the_process_usable():
     expected = fit(X, Y)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     gc.disable()  # Python drops an interrupt that lands in a collector's callback
     try:
@@ -77,6 +78,7 @@ def test_an_interrupt_stops_the_work_and_leaves_the_process_usable():
             fit(X, Y, n_trees=200_000)
     finally:
         gc.enable()
+        signal.signal(signal.SIGINT, handler)
     assert_same_trees(fit(X, Y), expected, X)
 
 

@@ -20,6 +20,8 @@ from jaxrtp._steps.samplers.tiled.prior import Prior
 from jaxrtp._tools.presets import PRESETS, Preset
 
 MOST_SMC_ROWS = 64
+MANY_FEATURES = 256
+"""Among more features, a cell needs more candidates to meet a useful one."""
 
 _MEASURES = {"uniform": Uniform(), "mondrian": Mondrian(), "sparse": Sparse(2)}
 _SAMPLERS = {"smc": SMC(), "prior": Prior(), "layerwise": Layerwise()}
@@ -82,8 +84,9 @@ def choose(settings: Any, n_rows: int, variances: np.ndarray) -> Choices:
 
     n_features = len(variances)
     mixture = Mixture([Sparse(1), Sparse(2), Sparse(4)], [2.0, 1.0, 1.0])
+    layerwise = Layerwise(32 if n_features <= MANY_FEATURES else 96)
     measure = pick("measure", Uniform() if settings.pca else mixture, _MEASURES)
-    sampler = pick("sampler", SMC() if n_rows <= MOST_SMC_ROWS else Layerwise(), _SAMPLERS)
+    sampler = pick("sampler", SMC() if n_rows <= MOST_SMC_ROWS else layerwise, _SAMPLERS)
     check_measure(measure, n_features)
 
     weights = settings.feature_weights
