@@ -17,6 +17,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import KEY, SAMPLERS, TWO, assert_same_trees, blobs, fit
+from jax import export
 
 import jaxrtp
 from jaxrtp._functions import fitting, resources, runner, waiting
@@ -112,7 +113,7 @@ def test_programs_lower_for_cuda_and_tpu(name, likelihood, measure):
         return predict(forest, X), jaxrtp.evaluate_splits(key, X, y, masks, **options).log_loss
 
     arguments = jax.random.PRNGKey(0), *blobs(30, 16), jaxrtp.random_splits(30, 2)
-    text = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    text = export.export(jax.jit(program), platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed|infeed)", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
