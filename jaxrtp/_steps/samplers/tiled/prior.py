@@ -38,8 +38,8 @@ class Prior(TiledSampler):
         last = jnp.minimum(hit, tries - 1)
         waits = jnp.where(iota(tries, 1, 2) <= last[:, None], seed.fold(2).exponential(), 0)
         chosen = take_each((index, offset_between(low, high, share), rounding), cell, last)
-        heights = heights.along(take(last, tiles.owner))
-        return Choice(hit < tries, waits.sum(1) / rate, *chosen, heights)
+        along = heights.along(take(last, tiles.owner))
+        return Choice(hit < tries, waits.sum(1) / rate, *chosen, along)
 
     def _normals(self, context: Context, cuts: Cuts) -> Normals:
         seed = context.node_seeds(iota(len(cuts.node), 0, 2), cuts.node).fold(cuts.normal)
