@@ -18,7 +18,7 @@ class Components:
 
     def transform(self, X: Any) -> np.ndarray:
         """Return (n_rows, n_components) scores."""
-        X = _finite(X)
+        X = finite_float64(X)
         if X.shape[1] != len(self.mean):
             raise ValueError(f"X has {X.shape[1]} features, but the PCA has {len(self.mean)}.")
         return (X - self.mean) @ self.loadings
@@ -37,7 +37,7 @@ def fit_pca(X: Any) -> Components:
         >>> pca.transform(X).shape, pca.weights.round(2).tolist()
         ((3, 2), [0.92, 0.08])
     """
-    X = _finite(X)
+    X = finite_float64(X)
     if not np.any(X[:1] != X):
         raise ValueError("X has no principal components: it needs two rows that differ.")
     # Taking off a row first makes a constant column exactly zero.
@@ -54,7 +54,7 @@ def fit_pca(X: Any) -> Components:
     return Components(X[0] + mean, loadings, squares / squares.sum())
 
 
-def _finite(X: Any) -> np.ndarray:
+def finite_float64(X: Any) -> np.ndarray:
     X = np.asarray(check_matrix(X), np.float64)
     require("X", X, np.isfinite(X), "features must be finite")
     return X

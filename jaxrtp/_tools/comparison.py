@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import stats
 from sklearn import base, dummy, ensemble, linear_model, metrics, svm
 
-from jaxrtp._functions.components import fit_pca
+from jaxrtp._functions.components import finite_float64, fit_pca
 from jaxrtp._functions.evaluation import check_masks, evaluate_splits
 from jaxrtp._functions.splits import random_splits
-from jaxrtp._steps.inputs import check_matrix, require
+from jaxrtp._steps.inputs import require
 from jaxrtp._tools.estimators.base import TessellationForest
 from jaxrtp._tools.estimators.choices import Scaling, choose
 from jaxrtp._tools.estimators.classifier import RandomTessellationForestClassifier
@@ -128,8 +128,7 @@ def compare(
     """
     if pca not in _FEATURES:
         raise ValueError(f"pca must be 'all', 'split' or None, not {pca!r}.")
-    X, y = np.asarray(check_matrix(X), float), np.asarray(y)
-    require("X", X, np.isfinite(X), "features must be finite")
+    X, y = finite_float64(X), np.asarray(y)
     if y.shape != (len(X),):
         raise ValueError(f"y has shape {y.shape}, but must have shape ({len(X)},).")
     require("y", y, ~pd.isna(y), "every row needs a label")
