@@ -28,6 +28,13 @@ def test_variates_follow_their_laws_and_neighbours_are_independent():
         assert stats.chisquare(np.bincount(np.ravel(10 * a + b))).pvalue > 1e-3
 
 
+def test_every_gaussian_variate_is_the_quantile_of_its_uniform():
+    bits = jnp.arange(2**23, dtype=jnp.uint32) << 9
+    seeds = Seed(bits, bits)
+    expected = special.ndtri(np.asarray(seeds.uniform(), float))
+    np.testing.assert_allclose(seeds.gaussian(), expected, rtol=2e-6)
+
+
 @given(arrays(np.float32, 70, elements=st.sampled_from([0, 2.0**-100, 1, 2.0**100])).filter(np.any))
 def test_a_weight_of_zero_is_never_chosen(weights):
     ends = tools.running_sum(tools.integer_weights(jnp.asarray(weights)))

@@ -40,6 +40,22 @@ def take_each(tree: Tree, *indices: Any) -> Tree:
     return jax.tree.map(lambda leaf: take(leaf, *indices), tree)
 
 
+def take_columns(tree: Tree, index: Array) -> Tree:
+    """Index the last axis of each leaf, element by element: XLA would transpose it twice."""
+
+    def columns(leaf: Array) -> Array:
+        first = iota(leaf.size // leaf.shape[-1]).reshape(*leaf.shape[:-1], 1) * leaf.shape[-1]
+        return take(leaf.ravel(), first + lax.expand_dims(index, range(leaf.ndim - 1)))
+
+    return jax.tree.map(columns, tree)
+
+
+def windows(values: Array, starts: Array, size: int) -> Array:
+    """Return runs along the last axis, as (..., n_starts, size)."""
+    cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, axis=-1)
+    return jax.vmap(cut, (None, 0), -2)(values, starts)
+
+
 def put(table: Array, indices: Array | tuple[Any, ...], values: Any) -> Array:
     """Write values, and drop those whose index is past the end."""
     return table.at[indices].set(values, mode="drop", wrap_negative_indices=False)
@@ -102,8 +118,8 @@ def matmul(a: Array, b: Any) -> Array:
 
 def norm(vectors: Array, axis: int) -> Array:
     """Euclidean length whose squares neither overflow nor vanish in float32."""
-    unit = jnp.maximum(jnp.abs(vectors).max(axis, keepdims=True), 1e-37)
-    return unit.squeeze(axis) * jnp.sqrt(jnp.square(vectors / unit).sum(axis))
+    unit = jnp.maximum(max_over(jnp.abs(vectors), axis), 1e-37)
+    return unit * jnp.sqrt(sum_over(jnp.square(vectors / jnp.expand_dims(unit, axis)), axis))
 
 
 def pack_word(flags: Array, axis: int) -> Array:
@@ -113,18 +129,18 @@ def pack_word(flags: Array, axis: int) -> Array:
 
 
 def pack(flags: Array) -> Array:
-    """Turn (n_rows, ...) booleans into (..., n_rows / 32) words: sets of rows."""
-    return jnp.moveaxis(pack_word(flags.reshape(-1, WORD, *flags.shape[1:]), 1), 0, -1)
+    """Turn (n_rows, ...) booleans into (n_rows / 32, ...) words: sets of rows."""
+    return pack_word(flags.reshape(-1, WORD, *flags.shape[1:]), 1)
 
 
 def unpack(words: Array) -> Array:
-    """Turn (..., n_words) sets into (..., n_rows) booleans."""
-    shift = iota(WORD, -1, words.ndim + 1).astype(jnp.uint32)
-    return (words[..., None] >> shift & 1).astype(bool).reshape(*words.shape[:-1], -1)
+    """Turn (n_words, ...) sets into (n_rows, ...) booleans."""
+    shift = iota(WORD, 1, words.ndim + 1).astype(jnp.uint32)
+    return (words[:, None] >> shift & 1).astype(bool).reshape(-1, *words.shape[1:])
 
 
 def any_row(words: Array) -> Array:
-    return max_over(words, -1) != 0
+    return max_over(words) != 0
 
 
 def count_bits(words: Array) -> Array:
@@ -133,10 +149,8 @@ def count_bits(words: Array) -> Array:
 
 def first_row(words: Array) -> Array:
     """Return the first row of each set, or the last of all rows for an empty set."""
-    within = count_bits(~words & (words - 1))
-    n_words = words.shape[-1]
-    row = iota(n_words, -1, words.ndim) * WORD + within
-    return min_over(jnp.where(words != 0, row, n_words * WORD - 1), -1)
+    row = iota(len(words), 0, words.ndim) * WORD + count_bits(~words & (words - 1))
+    return min_over(jnp.where(words != 0, row, len(words) * WORD - 1))
 
 
 def running_sum(values: Array) -> Array:
@@ -177,9 +191,10 @@ def locate(ends: Array, positions: Array) -> Array:
     return lax.scan(halve, jnp.zeros(positions.shape, jnp.int32), strides)[0]
 
 
-def first_true(flags: Array) -> Array:
-    """Return the first true index along the first axis, or its length if there is none."""
-    return min_over(jnp.where(flags, iota(len(flags), 0, flags.ndim), len(flags)))
+def first_true(flags: Array, axis: int = 0) -> Array:
+    """Return the first true index along an axis, or its length if there is none."""
+    size = flags.shape[axis]
+    return min_over(jnp.where(flags, iota(size, axis, flags.ndim), size), axis)
 
 
 def true_indices(flags: Array, size: int) -> Array:

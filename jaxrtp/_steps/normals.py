@@ -1,11 +1,11 @@
-"""Unit normals, dense or sparse, and what float32 can resolve along them."""
+"""Normals, dense or sparse, and what float32 can resolve along them."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._steps.arrays import iota, matmul, take
+from jaxrtp._steps.arrays import iota, matmul, norm, take
 
 ROUNDING = 2.0**-22
 """A projection's rounding error, as a share of the sum of its terms' magnitudes."""
@@ -26,6 +26,11 @@ class Normals(NamedTuple):
     def rounding(self, X: Array) -> Array:
         """Return the rounding error of `project`."""
         return ROUNDING * self._replace(values=jnp.abs(self.values)).project(jnp.abs(X))
+
+    def unit(self) -> tuple["Normals", Array]:
+        """Return the normals at unit length, and the lengths that they had."""
+        length = jnp.maximum(norm(self.values, 0), 1e-37)
+        return self._replace(values=self.values / length[None]), length
 
     def dense(self, n_features: int) -> "Normals":
         if self.features is None:

@@ -14,6 +14,9 @@ from jaxrtp._steps.measures.base import Directions, Measure
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import Status, flag
 
+LATEST = float(jnp.finfo(jnp.float32).max)
+"""Clocks stop here, so that an infinite budget admits every cut."""
+
 
 class Problem(NamedTuple):
     """Rows are padded to a multiple of 32, with `mask` false in the padding."""
@@ -40,6 +43,10 @@ class Problem(NamedTuple):
     @property
     def n_stats(self) -> int:
         return 1 if self.likelihood is None else self.likelihood._n_stats
+
+    def in_budget(self, time: Array) -> Array:
+        """The test is strict, since a wait can round to zero."""
+        return jnp.minimum(time, LATEST) < self.budget
 
     def log_marginal(self, stats: Array) -> Array:
         assert self.likelihood is not None

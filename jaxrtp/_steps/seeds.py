@@ -7,6 +7,7 @@ a CPU each of its calls is a separate loop, which costs more to run and to compi
 rest of a step.
 """
 
+import statistics
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,11 @@ def mix(x: Array) -> Array:
     for shift, factor in ((16, 0x7FEB352D), (15, 0x846CA68B)):
         x = lax.mul(lax.bitwise_xor(x, lax.shift_right_logical(x, u32(shift))), u32(factor))
     return lax.bitwise_xor(x, lax.shift_right_logical(x, u32(16)))
+
+
+def as_uniform(bits: Array) -> Array:
+    """Turn random uint32 into draws from (0, 1), ends excluded."""
+    return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
 class Seed(NamedTuple):
@@ -53,21 +59,43 @@ class Seed(NamedTuple):
         return self.fold(lax.broadcasted_iota(u32, (count,) + (1,) * self.low.ndim, 0))
 
     def uniform(self) -> Array:
-        """Draw from (0, 1), ends excluded."""
-        return ((self.low >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+        return as_uniform(self.low)
 
     def exponential(self) -> Array:
         return -jnp.log(self.uniform())
 
     def gaussian(self) -> Array:
-        return lax.erf_inv(2 * self.uniform() - 1) * 2**0.5
+        return _gaussian_quantile(self.uniform())
 
     def below(self, limit: ArrayLike) -> Array:
         """Draw an int32 from [0, limit), as the top half of a 64-bit product."""
         return _top_half(self.low, jnp.asarray(limit).astype(u32))
 
 
-# These two are jitted so that they are traced once for each shape.
+def _quantile_divisor(s: np.ndarray) -> np.ndarray:
+    x = np.sqrt(1 - s**8)
+    return x / np.vectorize(statistics.NormalDist().inv_cdf)((1 + x) / 2)
+
+
+_DIVISOR = np.polynomial.Chebyshev.interpolate(_quantile_divisor, 12, [2 ** (-22 / 8), 1])
+
+
+# These are jitted so that they are traced once for each shape.
+@jax.jit
+def _gaussian_quantile(uniform: Array) -> Array:
+    """With `x = 2u - 1`, `x / quantile` is a smooth function of `(1 - x²)^(1/8)`.
+
+    Its polynomial gives six digits, and is more than twice as fast on a CPU as `erf_inv`.
+    """
+    x = 2 * uniform - 1
+    shift, stretch = _DIVISOR.mapparms()
+    t = float(shift) + float(stretch) * jnp.sqrt(jnp.sqrt(jnp.sqrt((1 - x) * (1 + x))))
+    divisor, *terms = np.polynomial.chebyshev.cheb2poly(_DIVISOR.coef).tolist()[::-1]
+    for term in terms:
+        divisor = divisor * t + term
+    return x / divisor
+
+
 @jax.jit
 def _feistel(high: Array, low: Array, index: Array) -> tuple[Array, Array]:
     high, low, index = jnp.broadcast_arrays(high, low, index)

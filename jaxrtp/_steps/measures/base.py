@@ -30,7 +30,7 @@ class Directions(NamedTuple):
     draw: Callable[[Seed], tuple[Normals, Array]]
     """Normals from λ, and their log density up to a constant, differentiable in the weights."""
     propose: Callable[[Seed], tuple[Normals, Array]]
-    """Normals for thinning, and their scales."""
+    """Normals for thinning, which may have any length, and their scales."""
     reach: Callable[[Array], Array]
     """The bound, for differences whose features are on the last axis."""
     mass: Array  # ()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import integer_weights, locate, norm, running_sum, take
+from jaxrtp._steps.arrays import integer_weights, locate, norm, running_sum
 from jaxrtp._steps.measures.base import (
     Directions,
     WeightedMeasure,
@@ -22,8 +22,8 @@ from jaxrtp._steps.seeds import Seed
 
 # A trapezoid rule in log t, accurate to float32 for weights that span up to 12 orders of
 # magnitude. The first node also stands for all those before it.
-_SPACING = 0.35
-_NODES = (1e-3 * np.exp(_SPACING * np.arange(128))).astype(np.float32)
+_FIRST_NODE, _SPACING = 1e-3, 0.35
+_NODES = (_FIRST_NODE * np.exp(_SPACING * np.arange(128))).astype(np.float32)
 _NODE_WIDTHS = _SPACING * _NODES
 _NODE_WIDTHS[0] /= 1 - math.exp(-_SPACING)
 
@@ -73,7 +73,8 @@ def _in_weighted_metric(directions: Directions, weights: Array) -> Directions:
     """
     n_features = len(weights)
     sigma = lax.rsqrt(1 + jnp.square(weights[:, None] * _NODES[None]))
-    largest = jnp.where(directions.support[:, None], sigma, 0).max(0)
+    least = jnp.where(directions.support, weights, 1).min()
+    largest = lax.rsqrt(1 + jnp.square(least * _NODES))
     density = _NODE_WIDTHS * jnp.exp(jnp.log(sigma).sum(0)) * largest
     ends = running_sum(integer_weights(density))
     log_mean_length = math.lgamma((n_features + 1) / 2) - math.lgamma(n_features / 2)
@@ -83,11 +84,10 @@ def _in_weighted_metric(directions: Directions, weights: Array) -> Directions:
         node = locate(ends, seed.fold(n_features).below(ends[-1]))
         gaussian = seed.spread(n_features).gaussian()
         omega = per_feature(weights, gaussian, 0)
-        shrunk = omega * lax.rsqrt(1 + jnp.square(omega * take(jnp.asarray(_NODES), node)[None]))
-        vector = shrunk / take(largest, node)[None] * gaussian
-        length = jnp.sqrt(jnp.square(vector).sum(0))
-        scale = gain * length * lax.rsqrt(jnp.square(gaussian).sum(0))
-        return Normals(None, vector / length[None]), scale
+        t = _FIRST_NODE * jnp.exp(_SPACING * node.astype(jnp.float32))[None]
+        vector = omega * gaussian * jnp.sqrt(1 + jnp.square(least * t))
+        vector /= jnp.sqrt(1 + jnp.square(omega * t))
+        return Normals(None, vector), gain / jnp.sqrt(jnp.square(gaussian).sum(0))
 
     def reach(delta: Array) -> Array:
         return gain * norm(per_feature(weights, delta) * delta, -1)

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import apart, first_row, iota, norm, pack, take_each
-from jaxrtp._steps.problem import Problem
+from jaxrtp._steps.arrays import apart, first_row, iota, norm, pack, take_columns
+from jaxrtp._steps.problem import LATEST, Problem
 from jaxrtp._steps.samplers.smc.bounded import ball_clock, choose, search_cells
-from jaxrtp._steps.samplers.smc.cells import Cells, RowSets, root, rows_of, split_cell, tally
+from jaxrtp._steps.samplers.smc.cells import Cells, RowSets, root, rows_of, split_cell
 from jaxrtp._steps.samplers.smc.pooled import search_pool
-from jaxrtp._steps.samplers.smc.state import Context, History, Particles, Proposal
+from jaxrtp._steps.samplers.smc.state import Context, History, Particles, Proposal, Stream
 from jaxrtp._steps.seeds import Seed
 
 MOST_TABLED_ROWS = 512
@@ -25,26 +25,23 @@ MOST_TABLED_ROWS = 512
 
 def step(context: Context, state: Particles) -> tuple[Particles, Array]:
     """Make one step in each tree that has a live particle, and return the ancestors too."""
-    seed, most_cuts = context.seed.fold(state.step), len(state.ess)
-    shape = state.log_weight.shape
+    shape, most_cuts = state.log_weight.shape, len(state.ess) - 1
     running = state.live.reshape(shape).any(1)
 
-    ancestor = resample(seed.fold(1), state.log_weight, running)
-    cells, time, live = take_each((state.cells, state.time, state.live), ancestor)
-    cut = propose_cut(context, state.step, seed.fold(2), cells, time, live.reshape(shape))
-    rows = jnp.where(cut.found[:, None], rows_of(cells.planes, cut.cell), 0)
+    ancestor = resample(context.seed(state.step, Stream.ANCESTORS), state.log_weight, running)
+    cells, time, live = take_columns((state.cells, state.time, state.live), ancestor)
+    cut = propose_cut(context, state.step, cells, time, live.reshape(shape))
+    rows = jnp.where(cut.found[None], rows_of(cells.planes, cut.cell), 0)
     below, above = rows & ~cut.side, rows & cut.side
     cells = split_cell(cells, context.sets, cut.cell, below, above, cut.found)
     log_weight = jnp.where(cut.found, reweight(context, below, above), 0)
 
     log_weight = log_weight.reshape(shape)
     log_mean, ess = summarise(log_weight)
-    row = jnp.where(cut.found, first_row(rows), -1)
-    entry = History(ancestor, row, cut.normal, cut.offset, cut.time)
-    # Under `vmap` a finished run is stepped on, and its entries fall past the end.
-    index = jnp.where(running.any(), state.step, most_cuts)
+    entry = History(ancestor, first_row(rows), cut.normal, cut.offset, cut.time)
+    # Under `vmap` a finished run is stepped on, and its entries fall just past its last.
     history, all_ess = jax.tree.map(
-        lambda log, new: log.at[index].set(new, mode="drop"),
+        lambda log, new: lax.dynamic_update_index_in_dim(log, new, state.step, 0),
         (state.history, state.ess),
         (entry, jnp.where(running, ess, jnp.nan)),
     )
@@ -68,25 +65,23 @@ def resample(seed: Seed, log_weight: Array, running: Array) -> Array:
     return jnp.where(running[:, None], own[:, :1] + drawn, own).ravel()
 
 
-def propose_cut(
-    context: Context, step: Array, seed: Seed, cells: Cells, time: Array, live: Array
-) -> Proposal:
+def propose_cut(context: Context, step: Array, cells: Cells, time: Array, live: Array) -> Proposal:
     """Draw each live particle's next cut from the prior; none is found beyond the budget."""
     cell = None
     if context.distances is not None:
-        wait, cell = ball_clock(seed.fold(0), context.distances, cells)
+        wait, cell = ball_clock(context, step, cells)
         time += jnp.where(live.ravel(), wait, 0)
-    cut = search_pool(context, step, seed.fold(1), cells, time, live, cell)
-    cut = search_cells(context, step, seed.fold(2), cells, live.ravel(), cut)
+    cut = search_pool(context, step, cells, time, live, cell)
+    cut = search_cells(context, step, cells, live.ravel(), cut)
     return cut._replace(
-        found=cut.found & (cut.time <= context.problem.budget),
-        time=jnp.minimum(cut.time, jnp.finfo(jnp.float32).max),
+        found=cut.found & context.problem.in_budget(cut.time),
+        time=jnp.minimum(cut.time, LATEST),
     )
 
 
 def reweight(context: Context, below: Array, above: Array) -> Array:
     """Return the log likelihood of two halves over that of their cell."""
-    one, other = (tally(context.problem, context.row_stats, rows) for rows in (below, above))
+    one, other = (context.sets.tally(context.row_stats, rows) for rows in (below, above))
     stats = jnp.stack([one, other, one + other], 1)
     log_marginal = apart(context.problem.log_marginal, stats, stats[0, 0, 0] >= 0)
     return log_marginal[0] + log_marginal[1] - log_marginal[2]
@@ -109,15 +104,15 @@ def init(
         return lax.map(lambda row: length(X - row[None]), X)
 
     context = Context(
-        seed,
+        seed.spread(most_cuts + 1).spread(len(Stream)),
         problem,
         problem.row_stats,
         RowSets.of(problem),
         between_rows(problem.directions.reach) if len(X) <= MOST_TABLED_ROWS else None,
         between_rows(lambda delta: norm(delta, -1)) if ball else None,
     )
-    is_open = context.sets.is_open(pack(problem.mask)[None, None])[0, 0] & (most_cuts > 0)
-    capacity = max(most_cuts, 1)
+    is_open = context.sets.is_open(pack(problem.mask)[:, None])[0] & (most_cuts > 0)
+    capacity = most_cuts + 1
     integers, reals = (jnp.zeros((capacity, size), kind) for kind in (jnp.int32, jnp.float32))
     return context, Particles(
         cells=root(problem.mask, is_open, most_cuts, size),

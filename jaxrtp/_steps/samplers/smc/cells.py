@@ -2,10 +2,11 @@
 
 Plane `b` holds bit `b` of each row's cell number, 32 rows to a word, so a cell's rows are found,
 tested and counted a word at a time. A particle's open cells are numbered from 0 with no gaps.
-Paused cells are numbered down from the top, and masked rows carry the top number.
+Paused cells are numbered down from the top, and masked rows carry the top number. Particles lie
+on the last axis, along which the arithmetic vectorises.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,14 +28,15 @@ from jaxrtp._steps.problem import Problem
 
 
 class Cells(NamedTuple):
-    planes: Array  # (n_particles, n_bits, n_words) uint32
+    planes: Array  # (n_bits, n_words, n_particles) uint32
     n_open: Array  # (n_particles,) int32
     n_cuts: Array  # (n_particles,) int32
 
 
 class RowSets(NamedTuple):
-    """Sets of rows that decide when a cell pauses."""
+    """Sets of rows that decide a cell's likelihood, and when it pauses."""
 
+    classes: Array | None  # (n_words, n_stats), if the statistics are counts
     labelled: Array  # (n_words,)
     same_label: Array  # (n_rows, n_words): for each row, those that do not contradict its label
     same_point: Array  # (n_rows, n_words): for each row, those that coincide with it
@@ -43,63 +45,59 @@ class RowSets(NamedTuple):
     def of(problem: Problem) -> "RowSets":
         y, (high, low) = problem.y, problem.fingerprints()
         return RowSets(
+            pack(problem.row_stats.T > 0) if problem.counts else None,
             pack(problem.labelled),
-            pack((y[:, None] == y[None]) | ~problem.labelled[:, None]),
-            pack((high[:, None] == high[None]) & (low[:, None] == low[None])),
+            pack((y[:, None] == y[None]) | ~problem.labelled[:, None]).T,
+            pack((high[:, None] == high[None]) & (low[:, None] == low[None])).T,
         )
 
     def is_open(self, rows: Array) -> Array:
-        """Say which (n_particles, n_cells, n_words) sets have two labels and two points."""
+        """Say which (n_words, n_cells) sets have two labels and two points."""
+        first = first_row(rows & self.labelled[:, None])
+        same_label, same_point = take(self.same_label, first).T, take(self.same_point, first).T
+        return any_row(rows & ~same_label) & any_row(rows & ~same_point)
 
-        def strays(table: Array, among: Array) -> Array:
-            return any_row(among & ~take(table, first_row(among)))
-
-        labelled = rows & self.labelled[None, None]
-        return strays(self.same_label, labelled) & strays(self.same_point, rows)
+    def tally(self, row_stats: Array, rows: Array) -> Array:
+        """Return the statistics of (n_words, n_cells) sets, as (n_stats, n_cells)."""
+        if self.classes is None:
+            return matmul(row_stats, unpack(rows).astype(jnp.float32))
+        return sum_over(count_bits(self.classes[:, :, None] & rows[:, None])).astype(jnp.float32)
 
 
 def _bit(cell: Array, index: Array | int) -> Array:
     """Return a word of copies of one bit of a cell's number."""
-    return (-(cell >> index & 1)).astype(jnp.uint32)[..., None]
+    return (cell << 31 - index >> 31).astype(jnp.uint32)
 
 
 def root(mask: Array, is_open: Array, most_cuts: int, n_particles: int) -> Cells:
     outside = jnp.where(is_open, ~pack(mask), FULL_WORD)
-    shape = (n_particles, max(1, most_cuts.bit_length()), len(outside))
+    shape = (max(1, most_cuts.bit_length()), len(outside), n_particles)
     n_open = jnp.full(n_particles, is_open, jnp.int32)
-    return Cells(jnp.broadcast_to(outside, shape), n_open, jnp.zeros_like(n_open))
+    return Cells(jnp.broadcast_to(outside[:, None], shape), n_open, jnp.zeros_like(n_open))
 
 
 def rows_of(planes: Array, cell: Array) -> Array:
-    """Return the rows of (n_particles, ...) cells, as (n_particles, ..., n_words)."""
-    planes = lax.expand_dims(planes, range(2, cell.ndim + 1))
-    differs = planes[:, 0] ^ _bit(cell, 0)
-    for index in range(1, planes.shape[1]):
-        differs |= planes[:, index] ^ _bit(cell, index)
+    """Return the rows of (n_particles, ...) cells, as (n_words, n_particles, ...)."""
+    planes, cell = lax.expand_dims(planes, range(3, cell.ndim + 2)), cell[None]
+    differs = planes[0] ^ _bit(cell, 0)
+    for index in range(1, len(planes)):
+        differs |= planes[index] ^ _bit(cell, index)
     return ~differs
 
 
 def open_rows(cells: Cells) -> Array:
-    """Return the rows whose number is below `n_open`, as (n_particles, n_words)."""
-    below = jnp.zeros_like(cells.planes[:, 0])
-    for index in range(cells.planes.shape[1]):
-        plane, limit = cells.planes[:, index], _bit(cells.n_open, index)
+    """Return the rows whose number is below `n_open`, as (n_words, n_particles)."""
+    below = jnp.zeros_like(cells.planes[0])
+    for index in range(len(cells.planes)):
+        plane, limit = cells.planes[index], _bit(cells.n_open[None], index)
         below = ~plane & limit | ~(plane ^ limit) & below
     return below
 
 
 def numbers(planes: Array) -> Array:
     """Return each row's cell, as (n_rows, n_particles) int32."""
-    bits = unpack(planes).astype(jnp.int32) << iota(planes.shape[1], 1, 3)
-    return sum_over(bits, 1).T
-
-
-def tally(problem: Problem, row_stats: Array, rows: Array) -> Array:
-    """Return the statistics of (n_cells, n_words) sets, as (n_stats, n_cells)."""
-    if problem.counts:
-        classes = pack(row_stats.T > 0)
-        return sum_over(count_bits(classes[:, None] & rows[None]), 2).astype(jnp.float32)
-    return matmul(row_stats, unpack(rows).astype(jnp.float32).T)
+    bits = unpack(planes.swapaxes(0, 1)).astype(jnp.int32)
+    return sum_over(bits << iota(len(planes), 1, 3), 1)
 
 
 def split_cell(
@@ -110,29 +108,24 @@ def split_cell(
     The halves are empty in the other particles.
     """
     planes, n_open, n_cuts = cells
-    n_bits = planes.shape[1]
-    open_below, open_above = sets.is_open(jnp.stack([below, above], 1)).T
+    open_below, open_above = sets.is_open(below), sets.is_open(above)
     both, neither = open_below & open_above, cut & ~open_below & ~open_above
-    paused = 2**n_bits - 1 - (n_cuts + 1 - n_open)
+    paused = 2 ** len(planes) - 1 - (n_cuts + 1 - n_open)
     above_paused = paused - neither.astype(jnp.int32)
-    last = jnp.where(neither[:, None], rows_of(planes, n_open - 1), 0) & ~(below | above)
-    moved = jnp.stack([last, below, above], 1)
-    numbers = jnp.stack(
-        [
-            cell,
-            jnp.where(open_below, cell, paused),
-            jnp.where(both, n_open, jnp.where(open_above, cell, above_paused)),
-        ],
-        1,
+    moves = (
+        # The last open cell fills the gap that the cell leaves.
+        (jnp.where(neither[None], rows_of(planes, n_open - 1), 0), cell),
+        (below, jnp.where(open_below, cell, paused)),
+        (above, jnp.where(both, n_open, jnp.where(open_above, cell, above_paused))),
     )
 
-    def renumber(moves: tuple[Array, Array, Array]) -> Array:
-        planes, moved, numbers = moves
-        for i in range(3):
-            bits, rows = _bit(numbers[:, i, None], iota(n_bits, 1, 2)), moved[:, None, i]
-            planes = planes & ~rows | bits & rows
+    def renumber(arrays: tuple[Array, Any]) -> Array:
+        planes, moves = arrays
+        for rows, number in moves:
+            bits = _bit(number[None, None], iota(len(planes), 0, 3))
+            planes = planes & ~rows[None] | bits & rows[None]
         return planes
 
-    planes = apart(renumber, (planes, moved, numbers), n_open[0] >= 0)
+    planes = apart(renumber, (planes, moves), n_open[0] >= 0)
     n_open += both.astype(jnp.int32) - neither.astype(jnp.int32)
     return Cells(planes, n_open, n_cuts + cut.astype(jnp.int32))

@@ -1,10 +1,10 @@
 """The first stage of a search for a cut: hyperplanes shared by all particles, tested on bits.
 
 Each step draws a fresh pool of normals and projects the rows once. A lap gives every normal an
-offset and a waiting time, and is thinned to the hyperplanes that hit the hull of all open rows,
-which bounds every cell. A particle reads along one lap from a place of its own, so what it sees
-is independent and its law is exact. For each hyperplane it picks an open cell, and it stops
-when the cell has rows on both sides.
+offset and a waiting time. The laps are joined end to end, and thinned to the hyperplanes that hit
+the hull of all open rows, which bounds every cell. A particle reads at most one lap's length from
+a place of its own, so what it sees is independent and its law is exact. For each hyperplane it
+picks an open cell, and it stops when the cell has rows on both sides.
 """
 
 from typing import NamedTuple
@@ -14,176 +14,168 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrtp._steps.arrays import (
+    SHORT,
     any_row,
+    apart,
+    first_row,
     first_true,
     iota,
     pack,
     put,
     running_sum,
+    select,
     take,
-    take_each,
+    take_columns,
     unpack,
+    windows,
 )
 from jaxrtp._steps.normals import offset_between
-from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.samplers.smc.cells import Cells, open_rows, rows_of
-from jaxrtp._steps.samplers.smc.queue import drain
-from jaxrtp._steps.samplers.smc.state import Context, Proposal
-from jaxrtp._steps.seeds import Seed
+from jaxrtp._steps.samplers.smc.state import Context, Proposal, Stream
+from jaxrtp._steps.seeds import as_uniform
 
 POOLS = np.array([5, 2, 1], np.int32)
 """Pools in the first steps, and in the rest. Trees that share a pool tend to pick the same
 normals, which shows in a forest's variance while they still have the same cells."""
 
-TRIES = 4
-"""Hyperplanes that a particle tests at a time."""
+TRIES = 32
+"""Hyperplanes that a particle tests. A limit that depended on their results would bias it."""
 
-MOST_TRIES = 32
-"""The limit is fixed in advance: one that depended on other particles would bias this one."""
+
+class Hull(NamedTuple):
+    """The rows that lie in an open cell of any live particle."""
+
+    X: Array  # (n_rows, n_features), with one of them in place of each other row
+    rate: Array  # () a bound on its rate
 
 
 class Pool(NamedTuple):
-    """Arrays over (n_laps, n_normals), flattened."""
+    """Hyperplanes, lap after lap. Hyperplane `i` has the normal `i % n_normals`."""
 
-    side: Array  # (·, n_words)
-    offset: Array
-    clock: Array  # time from the start of the lap, for one cell
-    hits_until: Array  # int32: hits in the lap so far, this hyperplane included
-    hits: Array  # int32: each lap's hits, moved to its front
+    offset: Array  # (n_hyperplanes,)
+    clock: Array  # (n_hyperplanes,): time from the start of the lap, for one cell
+    hits_until: Array  # (n_hyperplanes,) int32: hits so far, this hyperplane included
+    hits: Array  # (n_hyperplanes + TRIES,) int32: the hyperplanes that hit, then padding
+    side: Array  # (n_words, n_hyperplanes + TRIES): the rows above each of `hits`
+
+
+class Picker(NamedTuple):
+    """Uniform picks of a cell. Shared lots stay independent when a particle shifts them all."""
+
+    lots: Array  # (TRIES,) uint32
+    shift: Array  # (n_particles,) uint32
+    first_cell: Array  # (n_particles,) int32: it picks among `n_cells` cells from this one
+    n_cells: Array  # (n_particles,) int32
+
+    def cells(self, lots: Array) -> Array:
+        """Return (n_particles, k) cells, for lots that broadcast to that shape."""
+        place = as_uniform(lots + self.shift[:, None]) * self.n_cells[:, None].astype(jnp.float32)
+        return self.first_cell[:, None] + place.astype(jnp.int32)
 
 
 def pool_shape(n_particles: int, n_rows: int) -> tuple[int, int]:
     """Return the numbers of laps and of normals."""
     n_normals = max(256, 64 * -(-n_particles // 256))
-    return max(1, min(3 * n_particles, 2**21 // n_rows) // n_normals), n_normals
-
-
-def draw_pool(problem: Problem, normal_seeds: Seed, seed: Seed, cells: Cells, live: Array) -> Pool:
-    X, directions = problem.X, problem.directions
-    n_laps, n_normals = pool_shape(len(live), len(X))
-    words = jnp.where(live[:, None], open_rows(cells), 0)
-    inside = unpack(lax.reduce(words, np.uint32(0), lax.bitwise_or, (0,)))[:, None]
-    centre = jnp.where(inside, X / inside.sum(dtype=jnp.float32), 0).sum(0, keepdims=True)
-    rate = 2.002 * directions.reach(jnp.where(inside, X - centre, 0)).max()
-
-    normals, scale = directions.propose(normal_seeds)
-    heights = normals.project(X)
-    low = jnp.where(inside, heights, jnp.inf).min(0, keepdims=True)
-    high = jnp.where(inside, heights, -jnp.inf).max(0, keepdims=True)
-
-    index = iota(n_laps * n_normals).reshape(n_laps, n_normals)
-    share = seed.fold(0).fold(index).uniform() * (rate / (scale[None] * (high - low)))
-    is_hit = (high > low) & (share < 1)
-    offset = offset_between(low, high, share)
-    hits_until = running_sum(is_hit)
-    slot = jnp.where(is_hit, index[:, :1] + hits_until - 1, index.size)
-    return Pool(
-        side=pack(heights[:, None] > offset[None]).reshape(index.size, -1),
-        offset=offset.ravel(),
-        clock=running_sum(seed.fold(1).fold(index).exponential()).ravel() / rate,
-        hits_until=hits_until.ravel(),
-        hits=put(index.ravel(), slot.ravel(), index.ravel()),
-    )
-
-
-class _Reader(NamedTuple):
-    """A particle's place in the pool."""
-
-    seed: Seed
-    lap_start: Array
-    n_hits: Array  # in its lap
-    first: Array  # hits in the lap before its place
-    first_cell: Array  # it picks among `n_cells` cells from this one
-    n_cells: Array
-
-    def read(self, pool: Pool, turn: Array) -> tuple[Array, Array]:
-        """Return the hyperplane and the cell of a try."""
-        rank = self.first + turn
-        rank = jnp.where(rank >= self.n_hits, rank - self.n_hits, rank)
-        hyperplane = take(pool.hits, self.lap_start + jnp.where(rank < self.n_hits, rank, 0))
-        return hyperplane, self.first_cell + self.seed.fold(turn).below(self.n_cells)
+    return max(2, min(3 * n_particles, 2**21 // n_rows) // n_normals), n_normals
 
 
 def search_pool(
-    context: Context,
-    step: Array,
-    seed: Seed,
-    cells: Cells,
-    time: Array,
-    live: Array,
-    cell: Array | None,
+    context: Context, step: Array, cells: Cells, time: Array, live: Array, cell: Array | None
 ) -> Proposal:
     """Look for a cut of any open cell, or of `cell` if it is given. `live` has an axis of trees."""
     n_pools = take(jnp.asarray(np.minimum(POOLS, len(live))), jnp.minimum(step, len(POOLS) - 1))
+    n_laps, n_normals = pool_shape(live.size, len(context.problem.X))
+    hull, start = _hull(context, cells, live.ravel()), _starts(*live.shape, n_laps, n_normals)
+    seed = context.seed(step, Stream.POOL_CELLS)
+    lots = apart(lambda seed: seed.spread(TRIES + live.size).low, seed, step >= 0)
+    zeros = jnp.zeros_like(cells.n_open)
+    among = (zeros, cells.n_open) if cell is None else (cell, zeros + 1)
+    picker = Picker(lots[:TRIES], lots[TRIES:], *among)
 
     def serve(index: Array, before: Proposal) -> Proposal:
-        served = live & (iota(len(live), 0, 2) % n_pools == index)
-        return _search(context, step, index, seed.fold(index), cells, served, cell, before)
+        pool = _draw_pool(context, step, index, hull, n_laps, n_normals)
+        cut = _read(pool, start, n_normals, cells.planes, picker)
+        wait = cut.time / cells.n_open.astype(jnp.float32) if cell is None else 0
+        cut = cut._replace(time=time + wait, normal=index * n_normals + cut.normal)
+        served = live & (lax.rem(iota(len(live), 0, 2), n_pools) == index)
+        return select(served.ravel(), cut, before)
 
-    zeros, side = jnp.zeros_like(cells.n_open), jnp.zeros_like(cells.planes[:, 0])
-    start = Proposal(zeros > 0, time, zeros, zeros, jnp.zeros_like(time), side)
-    return lax.fori_loop(jnp.int32(0), n_pools, serve, start)
+    side = jnp.zeros_like(cells.planes[0])
+    nothing = Proposal(zeros > 0, time, zeros, zeros, jnp.zeros_like(time), side)
+    return lax.fori_loop(jnp.int32(0), n_pools, serve, nothing)
 
 
-def _search(
-    context: Context,
-    step: Array,
-    index: Array,
-    seed: Seed,
-    cells: Cells,
-    live: Array,
-    cell: Array | None,
-    before: Proposal,
-) -> Proposal:
-    n_own, live = live.shape[1], live.ravel()
-    n_particles = len(live)
-    n_laps, n_normals = pool_shape(n_particles, len(context.problem.X))
-    normal_seeds = context.normal_seeds(step, index * n_normals + iota(n_normals))
-    pool = draw_pool(context.problem, normal_seeds, seed, cells, live)
+def _hull(context: Context, cells: Cells, live: Array) -> Hull:
+    X, words = context.problem.X, jnp.where(live[None], open_rows(cells), 0)
+    words = lax.reduce(words, np.uint32(0), lax.bitwise_or, (1,))
+    inside = unpack(words)
+    X = jnp.where(inside[:, None], X, take(X, first_row(words))[None])
+    if context.reaches is None:
+        diameter = 2 * context.problem.directions.reach(X - (X / len(X)).sum(0)[None]).max()
+    else:
+        diameter = jnp.where(inside[:, None] & inside[None], context.reaches, 0).max()
+    return Hull(X, 1.001 * diameter)
 
-    # Each particle of a tree starts in its own share of the normals, so few read the same one.
-    scatter = np.random.default_rng(0)
-    lap = scatter.integers(n_laps, size=n_particles)
-    place = (np.arange(n_particles) % n_own + scatter.random(n_particles)) * n_normals // n_own
-    start = jnp.asarray(lap * n_normals + place, jnp.int32)
-    lap_start = jnp.asarray(lap * n_normals, jnp.int32)
-    lap_end = lap_start + (n_normals - 1)
-    reader = _Reader(
-        seed.fold(2).spread(n_particles),
-        lap_start,
-        take(pool.hits_until, lap_end),
-        take(pool.hits_until, start),
-        *((jnp.zeros_like(start), cells.n_open) if cell is None else (cell, jnp.ones_like(start))),
-    )
 
-    def attempt(_: Array, particles: Array, tried: Array) -> tuple[Array, Array]:
-        """Return the tries made, negated once one succeeds."""
-        own = take_each(reader, particles[:, None])
-        turn = tried[:, None] + iota(TRIES, 1, 2)
-        hyperplane, cell = own.read(pool, turn)
-        rows = rows_of(take(cells.planes, particles), cell)
-        side = take(pool.side, hyperplane)
-        is_cut = any_row(rows & side) & any_row(rows & ~side)
-        misses = first_true((is_cut & (turn < own.n_hits)).T)
-        tried = jnp.where(misses < TRIES, -(tried + misses + 1), tried + TRIES)
-        return (tried > 0) & (tried < jnp.minimum(own.n_hits[:, 0], MOST_TRIES)), tried
+def _draw_pool(
+    context: Context, step: Array, index: Array, hull: Hull, n_laps: int, n_normals: int
+) -> Pool:
+    size = n_laps * n_normals
+    seeds = context.normal_seeds(step, index * n_normals + iota(n_normals))
+    normals, scale = apart(context.problem.directions.propose, seeds, index >= 0)
+    heights = normals.project(hull.X)
+    low, high = heights.min(0, keepdims=True), heights.max(0, keepdims=True)
 
-    tried = drain(live, jnp.zeros_like(start), -(-n_particles // 4), attempt)
+    draw = index * size + iota(size).reshape(n_laps, n_normals)
+    share = context.seed(step, Stream.POOL_OFFSETS).fold(draw).uniform()
+    share /= scale[None] * (high - low) / hull.rate
+    offset, is_hit = offset_between(low, high, share), (share < 1).ravel()
+    waits = context.seed(step, Stream.POOL_WAITS).fold(draw).exponential()
 
-    found = tried < 0
-    hyperplane, chosen = reader.read(pool, jnp.maximum(jnp.abs(tried) - 1, 0))
-    lap_time = take(pool.clock, lap_end)
-    waited = take(pool.clock, hyperplane) - take(pool.clock, start)
-    waited += jnp.where(hyperplane <= start, lap_time, 0)
-    waited = jnp.where(found | (reader.n_hits >= MOST_TRIES), waited, lap_time)
-    time = before.time
-    if cell is None:
-        time += jnp.where(live, waited / cells.n_open.astype(jnp.float32), 0)
+    hits_until = running_sum(is_hit)
+    slot = jnp.where(is_hit, hits_until - 1, size + TRIES)
+    hits = put(jnp.zeros(size + TRIES, jnp.int32), slot, iota(size))
+    side = apart(lambda pair: pack(pair[0][:, None] > pair[1][None]), (heights, offset), index >= 0)
+    clock = running_sum(waits).ravel() / hull.rate
+    return Pool(offset.ravel(), clock, hits_until, hits, take_columns(side.reshape(-1, size), hits))
+
+
+def _starts(n_trees: int, n_own: int, n_laps: int, n_normals: int) -> np.ndarray:
+    """Start each particle of a tree in its own share of the normals, so few read the same one."""
+    scatter, shape = np.random.default_rng(0), (n_trees, n_own)
+    place = (np.arange(n_own) + scatter.random(shape)) * n_normals // n_own
+    return (scatter.integers(n_laps - 1, size=shape) * n_normals + place).astype(np.int32).ravel()
+
+
+def _read(pool: Pool, start: np.ndarray, n_normals: int, planes: Array, picker: Picker) -> Proposal:
+    """Follow each particle to its first cut, or as far as it may read. Times are for one cell."""
+    first = take(pool.hits_until, start)
+    n_hits = take(pool.hits_until, start + n_normals) - first
+    is_cut = _cuts(planes, picker.cells(picker.lots[None]), pool.side, first)
+    misses = first_true(is_cut & (iota(TRIES, 1, 2) < n_hits[:, None]), 1)
+
+    found, last = misses < TRIES, jnp.minimum(misses, TRIES - 1)
+    stop = jnp.where(found | (n_hits >= TRIES), take(pool.hits, first + last), start + n_normals)
+    lap_end = start - start % n_normals + n_normals - 1
+    waited = take(pool.clock, stop) - take(pool.clock, start)
     return Proposal(
-        found=before.found | found,
-        time=time,
-        cell=jnp.where(live, chosen, before.cell),
-        normal=jnp.where(live, index * n_normals + hyperplane - lap_start, before.normal),
-        offset=jnp.where(live, take(pool.offset, hyperplane), before.offset),
-        side=jnp.where(live[:, None], take(pool.side, hyperplane), before.side),
+        found=found,
+        time=waited + jnp.where(stop > lap_end, take(pool.clock, lap_end), 0),
+        cell=picker.cells(take(picker.lots, last)[:, None])[:, 0],
+        normal=lax.rem(stop, jnp.int32(n_normals)),
+        offset=take(pool.offset, stop),
+        side=take_columns(pool.side, first + last),
     )
+
+
+def _cuts(planes: Array, cell: Array, side: Array, first: Array) -> Array:
+    """Say which (n_particles, TRIES) cells are cut by the run of sides that starts at `first`."""
+    size = min(SHORT, len(side))
+
+    def look(turn: Array, seen: Array) -> Array:
+        rows = rows_of(lax.dynamic_slice_in_dim(planes, turn * size, size, 1), cell)
+        above = windows(lax.dynamic_slice_in_dim(side, turn * size, size), first, TRIES)
+        has_above, has_below = any_row(rows & above), any_row(rows & ~above)
+        return seen | has_above.astype(jnp.int32) | has_below.astype(jnp.int32) << 1
+
+    return lax.fori_loop(0, -(-len(side) // size), look, jnp.zeros_like(cell)) == 3

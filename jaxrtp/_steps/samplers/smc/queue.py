@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import Tree, put, take_each, true_indices
+from jaxrtp._steps.arrays import Tree, put, take_columns, true_indices
 
 
 def drain(
@@ -26,9 +26,11 @@ def drain(
         turn, pending, results = carry
         slots = true_indices(pending, size)
         particles = jnp.minimum(slots, len(pending) - 1)
-        taken = take_each(results, particles)
+        taken = take_columns(results, particles)
         served = attempt(turn, particles, taken)
-        pending, results = jax.tree.map(lambda a, b: put(a, slots, b), (pending, results), served)
+        pending, results = jax.tree.map(
+            lambda a, b: put(a, (..., slots), b), (pending, results), served
+        )
         return turn + 1, pending, results
 
     return lax.while_loop(lambda carry: carry[1].any(), serve, (jnp.int32(0), pending, results))[2]

@@ -178,5 +178,5 @@ def _step(state: SMCState) -> tuple[SMCState, SMCInfo]:
 
 @jax.jit
 def _finish(state: SMCState) -> Forest:
-    forest = build_forest(state._context, state._particles, len(state._particles.ess))
+    forest = build_forest(state._context, state._particles, len(state._context.problem.X))
     return with_input_status(forest, state._status)

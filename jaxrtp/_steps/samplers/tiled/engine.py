@@ -31,7 +31,7 @@ from jaxrtp._steps.arrays import (
 )
 from jaxrtp._steps.forest import Forest, earliest_cuts, resize
 from jaxrtp._steps.normals import Normals, clear_of_rows, offset_between
-from jaxrtp._steps.problem import Problem
+from jaxrtp._steps.problem import LATEST, Problem
 from jaxrtp._steps.samplers.base import Cost, Sampler, Shape
 from jaxrtp._steps.samplers.tiled.heights import MOST_UNROLLED_FEATURES, Heights
 from jaxrtp._steps.samplers.tiled.tiles import Cell, Tiles
@@ -166,8 +166,8 @@ class TiledSampler(Sampler):
     ) -> Growth:
         cells, problem = tiles.cells, context.problem
         choice, coincide = _settle_misses(context, tiles, choice, self._tries())
-        time = jnp.minimum(cells.time + choice.wait, jnp.finfo(jnp.float32).max)
-        alive = (cells.size > 0) & (time <= problem.budget)
+        time = jnp.minimum(cells.time + choice.wait, LATEST)
+        alive = (cells.size > 0) & problem.in_budget(time)
         cut, again = alive & choice.found, alive & ~choice.found & ~coincide
 
         is_above = choice.heights > take(choice.offset, tiles.owner)[:, None]
@@ -252,11 +252,9 @@ class TiledSampler(Sampler):
 
 def _number_cuts(n_cuts: Array, tree: Array, cut: Array) -> tuple[Array, Array]:
     """Give each new cut the next index in its tree, and return the trees' new counts."""
-    place, owner = (
-        iota(len(cut)),
-        jnp.pad(jnp.where(cut, tree, -1), (0, -len(cut) % WORD), constant_values=-1),
-    )
-    words = pack(owner[:, None] == iota(len(n_cuts), 1, 2))
+    place = iota(len(cut))
+    owner = jnp.pad(jnp.where(cut, tree, -1), (0, -len(cut) % WORD), constant_values=-1)
+    words = pack(owner[:, None] == iota(len(n_cuts), 1, 2)).T
     ends = n_cuts[:, None] + running_sum(count_bits(words))
     word, end = take_each((words, ends), tree, place // WORD)
     return end - count_bits(word >> (place % WORD).astype(jnp.uint32)), ends[:, -1]

@@ -30,10 +30,11 @@ class Prior(TiledSampler):
         index = tiles.cells.misses[:, None] * tries + iota(tries, 1, 2)
         seed = take_each(seed, ..., None).fold(index)
         normals, scale = directions.propose(seed.fold(0))
+        normals, length = normals.unit()
         heights, rounding = tiles.project(X, take_each(normals, slice(None), tiles.owner))
         low, high = tiles.extent(heights)
-        share = seed.fold(1).uniform() * (rate[:, None] / (scale * (high - low)))
-        hit = first_true(((high - low > 2 * rounding) & (share < 1)).T)
+        share = seed.fold(1).uniform() * (rate[:, None] / (scale * length * (high - low)))
+        hit = first_true((high - low > 2 * rounding) & (share < 1), 1)
 
         last = jnp.minimum(hit, tries - 1)
         waits = jnp.where(iota(tries, 1, 2) <= last[:, None], seed.fold(2).exponential(), 0)
@@ -43,4 +44,4 @@ class Prior(TiledSampler):
 
     def _normals(self, context: Context, cuts: Cuts) -> Normals:
         seed = context.node_seeds(iota(len(cuts.node), 0, 2), cuts.node).fold(cuts.normal)
-        return context.problem.directions.propose(seed.fold(0))[0]
+        return context.problem.directions.propose(seed.fold(0))[0].unit()[0]
