@@ -138,7 +138,7 @@ class TestWrongSamplersFail:
         runner._programs.cache_clear()
 
     def test_normals_that_ignore_the_width(self, monkeypatch):
-        monkeypatch.setattr(prior, "first_true", lambda flags: 0 * flags.sum(0))
+        monkeypatch.setattr(prior, "first_true", lambda flags, axis: 0 * flags.sum(axis))
         monkeypatch.setattr(prior, "offset_between", lambda a, b, u: a + u % 1 * (b - a))
         with pytest.raises(AssertionError):
             test_prior_sampler(1.5, None)

@@ -1,8 +1,10 @@
 """Following rows down trees, at a cost of the trees' depth."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,50 +17,42 @@ _LEAST_SIEVED = 2**15
 
 def leaves(forest: Forest, X: Array, max_cuts: Array | None = None) -> Array:
     """Return the (n_trees, n_rows) nodes that rows reach, by cuts before `max_cuts` if given."""
-    n_trees, n_nodes = forest.node_cut.shape
-    capacity, (n_rows, n_features) = forest.offsets.shape[1], X.shape
-    node_cut, offsets, normal_index = (
-        jnp.ravel(a) for a in (forest.node_cut, forest.offsets, forest.normal_index)
+    (n_trees, capacity), n_rows = forest.offsets.shape, len(X)
+    cut, first_cut = forest.node_cut, iota(n_trees, 0, 2) * capacity
+    is_cut = cut >= 0 if max_cuts is None else (cut >= 0) & (cut < max_cuts)
+    # A place is a cut, numbered through the forest, or -1 - node for a leaf.
+    places = jnp.where(is_cut, first_cut + cut, -1 - iota(cut.shape[1], 1, 2))
+    children, offsets, normal_index = (
+        jnp.ravel(a) for a in (places[:, 1:], forest.offsets, forest.normal_index)
     )
-    values = jnp.asarray(forest.normal_values)
-    if max_cuts is not None:
-        node_cut = jnp.where(node_cut < max_cuts, node_cut, -1)
+    features, values = jax.tree.map(jnp.asarray, (forest.normal_features, forest.normal_values))
 
-    def descend(tree: Array, row: Array, node: Array) -> Array:
-        cut = take(node_cut, tree * n_nodes + node)
-        index = tree * capacity + jnp.maximum(cut, 0)
-        normal = take(normal_index, index)
-        if forest.normal_features is None:
-            height = _dot(lambda j: take(values, normal, j) * take(X, row, j), n_features)
-        else:
-            features = jnp.asarray(forest.normal_features)
-            height = _dot(
-                lambda j: take(values, normal, j) * take(X, row, take(features, normal, j)),
-                values.shape[1],
-            )
-        above = (height > take(offsets, index)).astype(jnp.int32)
-        return jnp.where(cut >= 0, 2 * cut + 1 + above, node)
+    def descend(row: Array, place: Array) -> Array:
+        cut = jnp.maximum(place, 0)
+        normal = take(normal_index, cut)
 
-    def walk(pair: Array, node: Array) -> Array:
+        def term(j: Any) -> Array:
+            if features is None:
+                return take(values, normal, j) * take(X, row, j)
+            rows = row[:, None] if isinstance(j, slice) else row
+            return take(values, normal, j) * take(X, rows, take(features, normal, j))
+
+        above = (_dot(term, values.shape[1]) > take(offsets, cut)).astype(jnp.int32)
+        return jnp.where(place >= 0, take(children, 2 * cut + above), place)
+
+    def walk(row: Array, place: Array) -> Array:
         """Descend until few pairs of a tree and a row are under way, then go on with those."""
-        tree, row = lax.div(pair, jnp.int32(n_rows)), lax.rem(pair, jnp.int32(n_rows))
-        few = len(pair) // 4 if len(pair) >= _LEAST_SIEVED else 0
-
-        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            node = descend(tree, row, carry[0])
-            return node, take(node_cut, tree * n_nodes + node) >= 0
-
-        node, going = lax.while_loop(
-            lambda carry: carry[1].sum() > few, step, (node, jnp.ones(len(pair), bool))
-        )
+        few = len(row) // 4 if len(row) >= _LEAST_SIEVED else 0
+        step = functools.partial(descend, row)
+        place = lax.while_loop(lambda place: (place >= 0).sum() > few, step, place)
         if not few:
-            return node
-        slots = true_indices(going, few)
-        kept = jnp.minimum(slots, len(pair) - 1)
-        return put(node, slots, walk(take(pair, kept), take(node, kept)))
+            return place
+        slots = true_indices(place >= 0, few)
+        kept = jnp.minimum(slots, len(row) - 1)
+        return put(place, slots, walk(take(row, kept), take(place, kept)))
 
-    pair = iota(n_trees * n_rows)
-    return walk(pair, jnp.zeros_like(pair)).reshape(n_trees, n_rows)
+    reached = walk(jnp.tile(iota(n_rows), n_trees), jnp.repeat(places[:, 0], n_rows))
+    return -1 - reached.reshape(n_trees, n_rows)
 
 
 def _dot(term: Callable[[Any], Array], n_terms: int) -> Array:

@@ -19,7 +19,6 @@ from jaxrtp._steps.arrays import (
     count_bits,
     iota,
     max_over,
-    pack,
     pack_word,
     put,
     running_sum,
@@ -65,7 +64,7 @@ class Cuts(NamedTuple):
 
 
 class Growth(NamedTuple):
-    order: Array  # (n_trees · n_rows,) int32
+    order: Array  # (n_trees · n_rows + 32,) int32
     queue: Cell  # a ring
     head: Array  # () int32
     n_waiting: Array  # () int32
@@ -141,8 +140,9 @@ class TiledSampler(Sampler):
         capacity = n_rows - 1 if shape.most_cuts > 30 else min(n_rows, 2**shape.most_cuts)
         integers, reals = (jnp.zeros((n_trees, capacity), t) for t in (jnp.int32, jnp.float32))
         stats = jnp.zeros((n_trees, capacity, 2, shape.n_stats), jnp.float32)
+        rows = jnp.minimum(true_indices(problem.mask, n_rows), n_rows - 1)
         return context, Growth(
-            order=jnp.tile(jnp.minimum(true_indices(problem.mask, n_rows), n_rows - 1), n_trees),
+            order=jnp.pad(jnp.tile(rows, n_trees), (0, WORD)),
             queue=Cell(roots, size, zeros, zeros, zeros, zeros.astype(jnp.float32)),
             head=jnp.int32(0),
             n_waiting=jnp.where(is_open, wanted.sum(dtype=jnp.int32), 0),
@@ -158,7 +158,7 @@ class TiledSampler(Sampler):
         place = iota(self._n_tiles(shape))
         waiting = take_each(state.queue, (state.head + place) % len(state.queue.size))
         waiting = waiting._replace(size=jnp.where(place < state.n_waiting, waiting.size, 0))
-        tiles = Tiles.of(waiting, state.order)
+        tiles = Tiles.of(waiting, state.order, context.problem)
         return tiles, context.node_seeds(waiting.start // shape.n_rows, waiting.node)
 
     def _cut(
@@ -175,7 +175,7 @@ class TiledSampler(Sampler):
         nearest_below = tiles.greatest(jnp.where(is_above, -jnp.inf, choice.heights).max(1))
         nearest_above = tiles.least(jnp.where(is_above, choice.heights, jnp.inf).min(1))
         offset = clear_of_rows(choice.offset, nearest_below, nearest_above, choice.rounding)
-        stats = tiles.tally(problem, context.row_stats, jnp.stack([~above, above], 1))
+        stats = tiles.tally(context.row_stats, jnp.stack([~above, above], 1))
         order, n_above = tiles.partition(state.order, above, cut)
 
         n_trees, tree = len(state.n_cuts), cells.start // shape.n_rows
@@ -254,7 +254,7 @@ def _number_cuts(n_cuts: Array, tree: Array, cut: Array) -> tuple[Array, Array]:
     """Give each new cut the next index in its tree, and return the trees' new counts."""
     place = iota(len(cut))
     owner = jnp.pad(jnp.where(cut, tree, -1), (0, -len(cut) % WORD), constant_values=-1)
-    words = pack(owner[:, None] == iota(len(n_cuts), 1, 2)).T
+    words = pack_word(owner.reshape(1, -1, WORD) == iota(len(n_cuts), 0, 3), 2)
     ends = n_cuts[:, None] + running_sum(count_bits(words))
     word, end = take_each((words, ends), tree, place // WORD)
     return end - count_bits(word >> (place % WORD).astype(jnp.uint32)), ends[:, -1]

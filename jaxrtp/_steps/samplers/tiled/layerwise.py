@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import apart, iota, sum_over, take, take_each
+from jaxrtp._steps.arrays import apart, iota, sum_over, take, take_each, windows
 from jaxrtp._steps.normals import Normals, offset_between
 from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.samplers.base import Shape
@@ -72,10 +72,8 @@ class Layerwise(TiledSampler):
         problem, count = context.problem, self.n_candidates
         seed = seed.fold(tiles.cells.misses)
         first = seed.fold(0).below(context.table.values.shape[1] - count + 1)
-        window = jax.vmap(lambda a, i: lax.dynamic_slice_in_dim(a, i, count, 1), (None, 0), 1)
-        normals = jax.tree.map(
-            lambda a: window(a, take(first, tiles.owner)), context.quick_table or context.table
-        )
+        table, start = context.quick_table or context.table, take(first, tiles.owner)
+        normals = jax.tree.map(lambda a: windows(a, start, count), table)
         heights, rounding = tiles.project(problem.X, normals)
         low, high = tiles.extent(heights)
         width = jnp.where(high - low > 2 * rounding, high - low, 0)
@@ -83,8 +81,8 @@ class Layerwise(TiledSampler):
         offset = offset_between(low, high, share)
 
         above = heights.above(take(offset, tiles.owner))
-        stats = tiles.tally(problem, context.row_stats, above)
-        whole = tiles.tally(problem, context.row_stats, tiles.real[:, None])
+        stats = tiles.tally(context.row_stats, above)
+        whole = tiles.tally(context.row_stats, tiles.real[:, None])
         score, best = _race(problem, tiles.n_cells, width, stats, whole, seed.fold(2))
         normal = first[:, None] + iota(count, 1, 2)
         return Candidates(normal, offset, rounding, width, score, best, heights)

@@ -14,6 +14,7 @@ from jax import Array
 from jaxrtp._steps.arrays import (
     FULL_WORD,
     WORD,
+    apart,
     count_bits,
     extremes,
     iota,
@@ -22,6 +23,8 @@ from jaxrtp._steps.arrays import (
     put,
     running_sum,
     take,
+    take_each,
+    windows,
 )
 from jaxrtp._steps.normals import ROUNDING, Normals
 from jaxrtp._steps.problem import Problem
@@ -46,11 +49,12 @@ class Tiles(NamedTuple):
     n_cells: Array  # ()
     first_tile: Array  # (n_cells,) int32
     owner: Array  # (n_tiles,) int32: a tile's cell; the last cell in the padding
-    rows: Array  # (n_tiles, 32) int32; a cell's last row is repeated to fill its last tile
+    rows: Array  # (n_tiles, 32) int32; a tile's first row is repeated to fill it
     real: Array  # (n_tiles,) uint32: bits for the rows that are not such repeats
+    classes: Array | None  # (n_tiles, n_stats) uint32: each class's rows, if statistics are counts
 
     @staticmethod
-    def of(waiting: Cell, order: Array) -> "Tiles":
+    def of(waiting: Cell, order: Array, problem: Problem) -> "Tiles":
         """Take as many of the waiting cells as fit, leaving one place for the padding."""
         n_tiles = len(waiting.size)
         needs = (waiting.size + WORD - 1) // WORD
@@ -63,11 +67,12 @@ class Tiles(NamedTuple):
         first_tile = jnp.where(taken, ends - needs, 0)
         skipped = (iota(n_tiles) - take(first_tile, owner)) * WORD
         size, start = take(cells.size, owner), take(cells.start, owner)
-        place = jnp.minimum(skipped[:, None] + iota(WORD, 1, 2), size[:, None] - 1)
-        rows = take(order, jnp.maximum(start[:, None] + place, 0))
-        count = jnp.clip(size - skipped, 0, WORD).astype(jnp.uint32)
-        real = jnp.where(count > 0, FULL_WORD >> (WORD - count), 0)
-        return Tiles(cells, n_cells, first_tile, owner, rows, real)
+        count = jnp.clip(size - skipped, 0, WORD)
+        runs = windows(order, jnp.where(count > 0, start + skipped, 0), WORD)
+        rows = apart(_filled, (runs, count), n_cells >= 0)
+        real = jnp.where(count > 0, FULL_WORD >> (WORD - count).astype(jnp.uint32), 0)
+        classes = _classes(problem, rows, n_cells >= 0) if problem.counts else None
+        return Tiles(cells, n_cells, first_tile, owner, rows, real, classes)
 
     def least(self, values: Array) -> Array:
         """Reduce a value for each tile to one for each cell."""
@@ -99,15 +104,11 @@ class Tiles(NamedTuple):
         low, high = extremes(*heights)
         return self.least(low), self.greatest(high)
 
-    def tally(self, problem: Problem, row_stats: Array, sets: Array) -> Array:
+    def tally(self, row_stats: Array, sets: Array) -> Array:
         """Return (n_cells, n_stats, k) statistics of (n_tiles, k) words of rows."""
         sets &= self.real[:, None]
-        if problem.counts:
-            label = take(jnp.where(problem.labelled, problem.y, -1), self.rows)
-            is_class = label[:, None] == iota(problem.n_stats, 1, 3).astype(jnp.float32)
-            if problem.likelihood is None:
-                is_class = jnp.ones_like(is_class)
-            counts = count_bits(pack_word(is_class, 2)[:, :, None] & sets[:, None])
+        if self.classes is not None:
+            counts = count_bits(self.classes[:, :, None] & sets[:, None])
             return self.total(counts).astype(jnp.float32)
         member = sets[:, None] >> iota(WORD, 1, 3).astype(jnp.uint32) & 1
         stats = take(row_stats.T, self.rows).swapaxes(1, 2)
@@ -124,14 +125,34 @@ class Tiles(NamedTuple):
         before -= take(before, first)
         cell_above = self.total(n_above)
         start, size = take(self.cells.start, self.owner), take(self.cells.size, self.owner)
+        first_above = start + size - take(cell_above, self.owner) + before
+        first_below = start + (iota(len(above)) - first) * WORD - before
+        moved = jnp.where(take(cut, self.owner), self.real, 0)
 
-        lane = iota(WORD, 1, 2)
-        bit = jnp.uint32(1) << lane.astype(jnp.uint32)
-        rank = before[:, None] + count_bits(above[:, None] & (bit - 1))
-        place = jnp.where(
-            above[:, None] & bit != 0,
-            (start + size - take(cell_above, self.owner))[:, None] + rank,
-            (start + (iota(len(above)) - first) * WORD)[:, None] + lane - rank,
-        )
-        moved = jnp.where(take(cut, self.owner), self.real, 0)[:, None] & bit != 0
-        return put(order, jnp.where(moved, place, len(order)), self.rows), cell_above
+        def places(tiles: tuple[Array, ...]) -> Array:
+            above, moved, first_above, first_below = take_each(tiles, ..., None)
+            lane = iota(WORD, 1, 2)
+            bit = jnp.uint32(1) << lane.astype(jnp.uint32)
+            rank = count_bits(above & (bit - 1))
+            place = jnp.where(above & bit != 0, first_above + rank, first_below + lane - rank)
+            return jnp.where(moved & bit != 0, place, len(order))
+
+        place = apart(places, (above, moved, first_above, first_below), self.n_cells >= 0)
+        return put(order, place, self.rows), cell_above
+
+
+def _filled(tiles: tuple[Array, Array]) -> Array:
+    runs, count = tiles
+    return jnp.where(iota(WORD, 1, 2) < count[:, None], runs, runs[:, :1])
+
+
+def _classes(problem: Problem, rows: Array, needed: Array) -> Array:
+    if problem.likelihood is None:
+        return jnp.full((len(rows), 1), FULL_WORD)
+
+    def words(label: Array) -> Array:
+        if problem.n_stats < 4:  # so short an axis would not vectorise
+            return jnp.stack([pack_word(label == k, 1) for k in range(problem.n_stats)], 1)
+        return pack_word(label[:, None] == iota(problem.n_stats, 1, 3).astype(jnp.float32), 2)
+
+    return apart(words, take(jnp.where(problem.labelled, problem.y, -1), rows), needed)
