@@ -8,11 +8,11 @@ from jax import Array
 from jaxrtp._steps.arrays import iota, matmul, pack_word, take
 from jaxrtp._steps.normals import Normals
 
-MOST_UNROLLED_FEATURES = 12
-"""Up to this many, a dense sum in one kernel beats both a matmul and a sparse normal's gathers."""
+_MOST_UNROLLED_FEATURES = 12
+"""Up to this many, a dense sum in one kernel beats a matmul."""
 
-_MOST_COPIED_FEATURES = 96
-"""Up to this many, copying whole rows into a tile beats fetching each term of a sparse normal."""
+MOST_DENSE_FEATURES = 24
+"""Up to this many, a dense normal beats a sparse one's gathers."""
 
 
 class Heights(NamedTuple):
@@ -37,12 +37,9 @@ def project(X: Array, rows: Array, normals: Normals, absolute: bool = False) -> 
     """Project (n_tiles, 32) rows on (n_terms, n_tiles, k) normals."""
     features, values = normals
     size = jnp.abs if absolute else lambda values: values
-    if features is not None and X.shape[1] > _MOST_COPIED_FEATURES:
-        axis, terms = 1, [size(take(X, rows[:, :, None], own[:, None])) for own in features]
-    elif features is not None:
-        tile = size(take(X, rows)).swapaxes(1, 2)
-        axis, terms = 2, [take(tile, iota(len(rows), 0, 2), own) for own in features]
-    elif len(values) <= MOST_UNROLLED_FEATURES:
+    if features is not None:
+        axis, terms = 2, [size(take(X, rows[:, None], own[:, :, None])) for own in features]
+    elif len(values) <= _MOST_UNROLLED_FEATURES:
         axis, terms = 1, jnp.split(size(take(X, rows)), len(values), 2)
     else:
         return Heights(matmul(size(take(X, rows)), values.swapaxes(0, 1)), 1)
