@@ -75,9 +75,10 @@ def test_default_alpha():
         assert 0 < alpha[2] < 1e-5
 
 
-def test_sparse_picks_features_in_turn_without_replacement():
-    weights = np.array([5.0, 0.0, 1.0, 2.0]) / 8
-    directions = jaxrtp.Sparse(2, weights)._directions(4)
+@pytest.mark.parametrize("given", [np.array([5.0, 0.0, 1.0, 2.0]), None])
+def test_sparse_picks_features_in_turn_without_replacement(given):
+    weights = np.full(4, 1 / 4) if given is None else given / given.sum()
+    directions = jaxrtp.Sparse(2, given)._directions(4)
     normals, _ = jax.jit(directions.draw)(Seed.of(KEY).spread(40_000))
     first, second = np.asarray(normals.features)
     expected = np.outer(weights / (1 - weights), weights) * (1 - np.eye(4))

@@ -49,8 +49,8 @@ class Mixture(Measure):
             ends = running_sum(integer_weights(lax.stop_gradient(chances)))
             choice = locate(ends, seed.fold(0).below(ends[-1]))
             results, seed = [], seed.fold(1)
-            for i, draw in enumerate(draws):
-                normals, attached = apart(draw, seed, (choice == i).any())
+            for draw in draws:
+                normals, attached = apart(draw, seed, ends[0] >= 0)
                 normals = normals.dense(size) if size == n_features else normals.padded(size)
                 results.append((normals, attached))
             chosen = results[0]

@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import integer_weights, iota, locate, running_sum, take
+from jaxrtp._steps.arrays import (
+    integer_weights,
+    iota,
+    locate,
+    running_sum,
+    select,
+    sum_over,
+    take,
+    take_each,
+)
 from jaxrtp._steps.measures.base import (
     Directions,
     WeightedMeasure,
@@ -44,7 +53,9 @@ class Sparse(WeightedMeasure):
         weights = self._weights(n_features)
         weights = weights / lax.stop_gradient(weights).max()
         n_axes = self._n_terms(n_features)
-        lengths = integer_weights(lax.stop_gradient(weights))
+        lengths = (
+            n_features if self.weights is None else integer_weights(lax.stop_gradient(weights))
+        )
 
         def draw(seed: Seed) -> tuple[Normals, Array]:
             features, used = _without_replacement(seed.fold(0), lengths, n_axes)
@@ -65,24 +76,32 @@ class Sparse(WeightedMeasure):
         return min(self.n_axes, n_features)
 
 
-def _without_replacement(seed: Seed, lengths: Array, count: int) -> tuple[Array, Array]:
+def _without_replacement(seed: Seed, lengths: Array | int, count: int) -> tuple[Array, Array]:
     """Pick `count` features in turn, and say which picks had a feature left to take.
 
-    The features are intervals on a line. A point is drawn on the line with the picked intervals
-    closed up, then moved past those that lie before it.
+    The features are intervals on a line: of the given lengths, or so many of length 1. A point is
+    drawn on the line with the picked intervals closed up, then moved past those before it.
     """
-    ends = running_sum(lengths)
+    ends = None if isinstance(lengths, int) else running_sum(lengths)
+
+    def interval(point: Array) -> tuple[Array, Array, Array | int]:
+        """Return the feature that holds a point, its end and its length."""
+        if ends is None:
+            return point, point + 1, 1
+        feature = locate(ends, point)
+        return feature, *take_each((ends, lengths), feature)
 
     def pick(taken: tuple[Array, Array], turn: Array) -> tuple[Any, tuple[Array, Array]]:
         gap_at, gap_length = taken
-        left = ends[-1] - gap_length.sum(0, dtype=jnp.int32)
+        left = (lengths if ends is None else ends[-1]) - sum_over(gap_length)
         point = seed.fold(turn).below(left)
-        skipped = jnp.where(gap_at <= point[None], gap_length, 0).sum(0, dtype=jnp.int32)
-        feature = locate(ends, point + skipped)
-        length = jnp.where(left > 0, take(lengths, feature), 0)
-        start = take(ends, feature) - length - skipped
-        gap_at = gap_at - jnp.where(gap_at > point[None], length[None], 0)
-        return (gap_at.at[turn].set(start), gap_length.at[turn].set(length)), (feature, left > 0)
+        skipped = sum_over(jnp.where(gap_at <= point[None], gap_length, 0))
+        feature, end, length = interval(point + skipped)
+        length = jnp.where(left > 0, length, jnp.int32(0))[None]
+        gap_at = gap_at - jnp.where(gap_at > point[None], length, 0)
+        new = (end - skipped)[None] - length, length
+        taken = select(iota(count, 0, gap_at.ndim) == turn, new, (gap_at, gap_length))
+        return taken, (feature, left > 0)
 
     none = jnp.zeros((count, *seed.low.shape), jnp.int32)
     return lax.scan(pick, (none, none), iota(count))[1]
