@@ -1,5 +1,7 @@
 """The command line. Parsing imports nothing heavy, so `--help` answers at once."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -15,6 +17,9 @@ def say(message: str) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    if arguments is None:  # our own process, in which collecting would take a sixth of a short run
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
@@ -26,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         say("jaxrtp: interrupted.")
-        if arguments is None:  # our own process, which would wait for a compilation to end
+        if arguments is None:  # an exit would wait for a compilation to end
             os._exit(130)
         return 130
     except (OSError, ValueError, MemoryError, ImportError) as error:
