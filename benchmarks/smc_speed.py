@@ -97,12 +97,8 @@ def hard_data(options: Namespace) -> None:
     rows = {}
     for d in (3, 30):
         rng = np.random.default_rng(0)
-        X, y, even, uneven = (
-            rng.normal(size=(60, d)),
-            np.arange(60) % 2,
-            np.ones(d),
-            np.logspace(-3, 3, d),
-        )
+        X, y = rng.normal(size=(60, d)), np.arange(60) % 2
+        even, uneven = np.ones(d), np.logspace(-3, 3, d)
         near = X.copy()
         near[1:20:2] = X[:20:2] + 1e-4 / np.sqrt(d)
         cases = {
@@ -150,22 +146,12 @@ def first_prediction(options: Namespace) -> None:
         environment = os.environ | {"JAXRTP_CACHE": cache}
 
         def run(*arguments: str) -> float:
-            command = [sys.executable, *arguments]
-            return seconds(
-                lambda: (
-                    subprocess.run(
-                        command, env=environment, check=True, capture_output=True
-                    ).returncode
-                )
-            )
+            command, quiet = [sys.executable, *arguments], subprocess.DEVNULL
+            return seconds(lambda: subprocess.check_output(command, env=environment, stderr=quiet))
 
         times = {name: run("-m", "jaxrtp", "evaluate") for name in ("empty cache", "second run")}
-        show(
-            {
-                "seconds": times
-                | {"imports alone": run("-c", "import jax, pandas, sklearn.ensemble")}
-            }
-        )
+        times["imports alone"] = run("-c", "import jax, pandas, sklearn.ensemble")
+        show({"seconds": times})
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrtp._steps.forest import Forest
-from jaxrtp._steps.inputs import check_forest
+from jaxrtp._steps.inputs import check_fitted
 from jaxrtp._steps.likelihoods.categorical import Categorical
 from jaxrtp._steps.status import check_count
 
@@ -19,7 +19,7 @@ def feature_importances(forest: Forest) -> np.ndarray:
     Impurity is the Gini index, or the variance, times the rows. A cut's gain is shared in
     proportion to the squares of its normal, so features should be on one scale.
     """
-    forest = jax.device_get(_labelled(forest))
+    forest = jax.device_get(check_fitted(forest, "feature_importances"))
     stats = np.asarray(forest.node_stats, float)
     below, above = stats[:, 1::2], stats[:, 2::2]
 
@@ -62,7 +62,8 @@ def write_rules(
     scale: Any = 1.0,
 ) -> str:
     """Write the rules for columns that were turned into features by `(x - centre) / scale`."""
-    likelihood, max_terms = _labelled(forest).likelihood, check_count("max_terms", max_terms)
+    likelihood = check_fitted(forest, "describe_tree").likelihood
+    max_terms = check_count("max_terms", max_terms)
     assert likelihood is not None
     if check_count("tree", tree, 0) >= forest.n_trees:
         raise ValueError(f"tree is {tree}, but the forest has {forest.n_trees} trees.")
@@ -101,12 +102,6 @@ def write_rules(
             waiting.append((2 * cut + 2 - swapped, depth + 1, f"{indent}else:"))
             waiting.append((2 * cut + 1 + swapped, depth + 1, f"{indent}if {text}:"))
     return "\n".join(lines)
-
-
-def _labelled(forest: Forest) -> Forest:
-    if check_forest(forest).likelihood is None:
-        raise ValueError("This needs a fitted forest, and a draw from the prior has no labels.")
-    return forest
 
 
 def _rows_and_sums(forest: Forest, stats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from jaxrtp._steps.forest import Forest, earliest_cuts
 from jaxrtp._steps.inputs import (
     as_array,
     bucket,
+    check_fitted,
     check_forest,
     check_matrix,
     finite_features,
@@ -31,17 +32,17 @@ def predict(forest: Forest, X: Any) -> Array:
 
     A tie goes to the more probable class. Under a trace, bad input gives -1 or NaN.
     """
-    return predict_with_uncertainty(_fitted(forest, "predict", Categorical, Gaussian), X)[0]
+    return predict_with_uncertainty(check_fitted(forest, "predict"), X)[0]
 
 
 def predict_proba(forest: Forest, X: Any) -> Array:
     """Return the (n_rows, n_classes) posterior predictive, averaged over trees."""
-    return predict_with_uncertainty(_fitted(forest, "predict_proba", Categorical), X)[1]
+    return predict_with_uncertainty(check_fitted(forest, "predict_proba", Categorical), X)[1]
 
 
 def predict_std(forest: Forest, X: Any) -> Array:
     """Return the (n_rows,) standard deviation of the mixture of the trees' predictives."""
-    return predict_with_uncertainty(_fitted(forest, "predict_std", Gaussian), X)[1]
+    return predict_with_uncertainty(check_fitted(forest, "predict_std", Gaussian), X)[1]
 
 
 def predict_with_uncertainty(forest: Forest, X: Any) -> tuple[Array, Array]:
@@ -61,7 +62,7 @@ def predict_by_cuts(forest: Forest, X: Any, n_cuts: Any = None) -> Array:
         X: (n_rows, n_features).
         n_cuts: The numbers of cuts. None means 0, 1, ... up to the largest tree's.
     """
-    forest = _fitted(forest, "predict_by_cuts", Categorical, Gaussian)
+    forest = check_fitted(forest, "predict_by_cuts")
     if n_cuts is None:
         most = forest.offsets.shape[1] if is_traced(forest) else np.max(np.asarray(forest.n_cuts))
         n_cuts = np.arange(most + 1)
@@ -70,15 +71,6 @@ def predict_by_cuts(forest: Forest, X: Any, n_cuts: Any = None) -> Array:
         raise ValueError(f"n_cuts must be a list of integers, not {n_cuts!r}.")
     require("n_cuts", n_cuts, n_cuts >= 0, "it must be at least 0")
     return _by_batches(_staged, _by_time(forest), X, n_cuts.astype(np.int32)).T
-
-
-def _fitted(forest: Forest, caller: str, *kinds: type) -> Forest:
-    if check_forest(forest).likelihood is None:
-        raise ValueError(f"{caller} needs labels, and a draw from the prior has none: use apply.")
-    if not isinstance(forest.likelihood, kinds):
-        found = type(forest.likelihood).__name__
-        raise ValueError(f"{caller} needs a {kinds[0].__name__} likelihood, not a {found} one.")
-    return forest
 
 
 @jax.jit

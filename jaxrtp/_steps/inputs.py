@@ -72,6 +72,15 @@ def check_forest(forest: Any) -> Forest:
     return forest
 
 
+def check_fitted(forest: Any, caller: str, kind: type = Likelihood) -> Forest:
+    if check_forest(forest).likelihood is None:
+        raise ValueError(f"{caller} needs labels, and a draw from the prior has none: use apply.")
+    if not isinstance(forest.likelihood, kind):
+        found = type(forest.likelihood).__name__
+        raise ValueError(f"{caller} needs a {kind.__name__} likelihood, not a {found} one.")
+    return forest
+
+
 def check_key(key: Any) -> Any:
     """Return the words of a typed or a raw key."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)

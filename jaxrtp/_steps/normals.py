@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._steps.arrays import iota, matmul, norm, take
+from jaxrtp._steps.arrays import iota, matmul, norm, take, take_each
 
 ROUNDING = 2.0**-22
 """A projection's rounding error, as a share of the sum of its terms' magnitudes."""
@@ -55,6 +55,16 @@ def offset_between(low: Array, high: Array, share: Array) -> Array:
     """Return an offset in [low, high). A row is above a cut if it projects beyond the offset."""
     offset = low + share * (high - low)
     return jnp.where(offset < high, offset, low)
+
+
+def widest_cut(low: Array, high: Array, support: Array) -> tuple[Array, Array]:
+    """Return the feature and offset that halve each (n_cells, n_features) box at its widest.
+
+    Float32 can always make this cut, so a cell gets it when a search has run out of patience.
+    """
+    feature = jnp.where(support[None] & (high > low), high - low, -1).argmax(1).astype(jnp.int32)
+    low, high = take_each((low, high), iota(len(feature)), feature)
+    return feature, offset_between(low, high, jnp.float32(0.5))
 
 
 def clear_of_rows(offset: Array, below: Array, above: Array, rounding: Array) -> Array:

@@ -74,20 +74,14 @@ class Comparison:
         return f"{name} on {n} held-out split{'s' * (n > 1)}, with {_FEATURES[self.pca]}"
 
     def _parts(self) -> tuple[str, pd.DataFrame, str]:
-        table, title, form = (
-            self.table,
-            self._title,
-            "{:.1%}" if self.metric == "accuracy" else "{:.3f}",
-        )
+        table, title = self.table, self._title
+        form = "{:.1%}" if self.metric == "accuracy" else "{:.3f}"
         shown = table[["mean", "sd"]].map(form.format)
         shown["p"] = table["p"].map("{:.2g}".format).where(table["p"].notna(), "best")
         if len(self.scores) == 1:
             return title, shown[["mean"]].set_axis([self.metric], axis=1), ""
-        return (
-            title,
-            shown,
-            f"p: one-tailed sign test that {self._best} is better; ties count against",
-        )
+        note = f"p: one-tailed sign test that {self._best} is better; ties count against"
+        return title, shown, note
 
     def __repr__(self) -> str:
         title, shown, note = self._parts()

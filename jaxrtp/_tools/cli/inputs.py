@@ -35,10 +35,8 @@ def check_output(output: str, *inputs: str | None) -> None:
 
 def read(options: Namespace, roles: Roles) -> Table:
     """Read the file that the options name, or fetch it if it is an accession."""
-    path, labels, pattern = (
-        options.file,
-        *(vars(options).get(n) for n in ("labels", "title_pattern")),
-    )
+    path = options.file
+    labels, pattern = vars(options).get("labels"), vars(options).get("title_pattern")
     if not os.path.exists(path) and path.upper() in PAPER_SETS:
         return fetch_paper_set(path)
     if not os.path.exists(path) and ACCESSION.fullmatch(path):

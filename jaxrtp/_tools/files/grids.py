@@ -99,8 +99,9 @@ def _separator(data: bytes) -> str:
         count += width > 2 and width - 1 in widths[: widths.index(width)]
         return count / len(widths) * (0.6 if separator == " " else 1)
 
-    best = max(_SEPARATORS, key=agreement)
-    return best if agreement(best) > 0.2 else "\t"
+    scores = {separator: agreement(separator) for separator in _SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] > 0.2 else "\t"
 
 
 def _filled(cells: list[str]) -> int:

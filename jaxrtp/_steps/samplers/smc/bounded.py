@@ -21,7 +21,7 @@ from jaxrtp._steps.arrays import (
     take_columns,
     take_each,
 )
-from jaxrtp._steps.normals import offset_between
+from jaxrtp._steps.normals import offset_between, widest_cut
 from jaxrtp._steps.samplers.smc.cells import Cells, numbers
 from jaxrtp._steps.samplers.smc.pooled import POOLS, pool_shape
 from jaxrtp._steps.samplers.smc.queue import drain
@@ -120,13 +120,11 @@ def search_cells(
 
 
 def _force(X: Array, support: Array, number: Array, stuck: Array, proposal: Proposal) -> Proposal:
-    """Cut each stuck proposal's cell across its widest feature, which float32 always can."""
+    """Cut each stuck proposal's cell across its widest feature."""
     inside = (number == proposal.cell[None])[:, :, None]
     low = jnp.where(inside, X[:, None], jnp.inf).min(0)
     high = jnp.where(inside, X[:, None], -jnp.inf).max(0)
-    feature = jnp.where(support[None] & (high > low), high - low, -1).argmax(1).astype(jnp.int32)
-    low, high = take_each((low, high), iota(len(feature)), feature)
-    offset = offset_between(low, high, jnp.float32(0.5))
+    feature, offset = widest_cut(low, high, support)
     side = pack(take(X, ..., feature) > offset[None])
     return proposal._replace(
         found=proposal.found | stuck,

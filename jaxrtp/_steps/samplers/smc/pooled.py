@@ -85,7 +85,7 @@ def search_pool(
     """Look for a cut of any open cell, or of `cell` if it is given. `live` has an axis of trees."""
     n_pools = take(jnp.asarray(np.minimum(POOLS, len(live))), jnp.minimum(step, len(POOLS) - 1))
     n_laps, n_normals = pool_shape(live.size, len(context.problem.X))
-    hull, start = _hull(context, cells, live.ravel()), _starts(*live.shape, n_laps, n_normals)
+    hull, start = _hull(context, cells, live.ravel()), _starts(live.shape, n_laps, n_normals)
     seed = context.seed(step, Stream.POOL_CELLS)
     lots = apart(lambda seed: seed.spread(TRIES + live.size).low, seed, step >= 0)
     zeros = jnp.zeros_like(cells.n_open)
@@ -140,9 +140,9 @@ def _draw_pool(
     return Pool(offset.ravel(), clock, hits_until, hits, take_columns(side.reshape(-1, size), hits))
 
 
-def _starts(n_trees: int, n_own: int, n_laps: int, n_normals: int) -> np.ndarray:
+def _starts(shape: tuple[int, ...], n_laps: int, n_normals: int) -> np.ndarray:
     """Start each particle of a tree in its own share of the normals, so few read the same one."""
-    scatter, shape = np.random.default_rng(0), (n_trees, n_own)
+    scatter, n_own = np.random.default_rng(0), shape[1]
     place = (np.arange(n_own) + scatter.random(shape)) * n_normals // n_own
     return (scatter.integers(n_laps - 1, size=shape) * n_normals + place).astype(np.int32).ravel()
 

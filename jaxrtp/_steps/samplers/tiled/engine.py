@@ -29,7 +29,7 @@ from jaxrtp._steps.arrays import (
     true_indices,
 )
 from jaxrtp._steps.forest import Forest, earliest_cuts, resize
-from jaxrtp._steps.normals import Normals, clear_of_rows, offset_between
+from jaxrtp._steps.normals import Normals, clear_of_rows, widest_cut
 from jaxrtp._steps.problem import LATEST, Problem
 from jaxrtp._steps.samplers.base import Cost, Sampler, Shape
 from jaxrtp._steps.samplers.tiled.heights import MOST_DENSE_FEATURES, Heights
@@ -275,10 +275,7 @@ def _has_two_labels(problem: Problem, tiles: Tiles, is_above: Array, stats: Arra
 def _settle_misses(
     context: Context, tiles: Tiles, choice: Choice, tries: int
 ) -> tuple[Choice, Array]:
-    """Say which missed cells have rows that coincide, and force a cut where patience has run out.
-
-    The cut crosses the cell's widest feature, which float32 always can.
-    """
+    """Say which missed cells have rows that coincide, and force a cut of those out of patience."""
     directions = context.problem.directions
     missed = (tiles.cells.size > 0) & ~choice.found
 
@@ -292,14 +289,12 @@ def _settle_misses(
     def force() -> Choice:
         X = context.problem.X
         low, high = tiles.extent(Heights(take(X, tiles.rows), 1))
-        widths = jnp.where(directions.support[None] & (high > low), high - low, -1)
-        feature = widths.argmax(1).astype(jnp.int32)
-        low, high = take_each((low, high), iota(len(feature)), feature)
+        feature, offset = widest_cut(low, high, directions.support)
         heights = take(X, tiles.rows, take(feature, tiles.owner)[:, None])
         return choice._replace(
             found=choice.found | stuck,
             normal=jnp.where(stuck, -1 - feature, choice.normal),
-            offset=jnp.where(stuck, offset_between(low, high, jnp.float32(0.5)), choice.offset),
+            offset=jnp.where(stuck, offset, choice.offset),
             rounding=jnp.where(stuck, 0, choice.rounding),
             heights=jnp.where(take(stuck, tiles.owner)[:, None], heights, choice.heights),
         )
