@@ -20,6 +20,7 @@ from helpers import KEY, SAMPLERS, TWO, assert_same_trees, blobs, fit
 from jax import export
 
 import jaxrtp
+from jaxrtp import Sparse, Uniform
 from jaxrtp._functions import fitting, resources, runner, waiting
 
 X, Y = blobs()
@@ -31,6 +32,17 @@ def test_a_job_that_cannot_fit_is_refused_before_it_compiles(compiled):
     with pytest.raises(MemoryError, match=r"needs about [\d.]+ MB.*budget is 0.1 MB.*Layerwise"):
         fit(X, Y, memory=1e5)
     assert len(compiled) == before
+
+
+@slow
+@pytest.mark.parametrize("name", ["smc", "layerwise"])
+@pytest.mark.parametrize(("shape", "measure"), [((256, 3), Uniform()), ((64, 5000), Sparse(4))])
+def test_a_budget_below_what_xla_allocates_is_refused(name, shape, measure):
+    X, y = np.zeros(shape, np.float32), np.zeros(shape[0], np.int32)
+    options = {"likelihood": TWO, "measure": measure, "sampler": SAMPLERS[name], "n_trees": 1}
+    program = jax.jit(lambda X, y: jaxrtp.fit(KEY, X, y, **options)).lower(X, y).compile()
+    with pytest.raises(MemoryError):
+        jaxrtp.fit(KEY, X, y, memory=program.memory_analysis().temp_size_in_bytes, **options)
 
 
 def test_chunks_follow_the_memory_of_an_accelerator():

@@ -31,6 +31,11 @@ from jaxrtp._steps.seeds import Seed
 TRIES = 32
 
 
+def queue_size(n_rows: int) -> int:
+    """Return how many particles search together."""
+    return max(8, min(32, 4096 // n_rows))
+
+
 def choose(seed: Seed, weights: Array) -> Array:
     """Draw (n_sets, n_draws) indices in proportion to (n_sets, n_choices) weights."""
     ends = running_sum(integer_weights(weights))
@@ -66,7 +71,7 @@ def search_cells(
     """Finish the searches that the pool left open. Under ball rates a search keeps its cell."""
     X, directions = context.problem.X, context.problem.directions
     in_budget, ball = context.problem.in_budget, context.distances is not None
-    size = min(len(live), max(8, min(32, 4096 // len(X))))
+    size = min(len(live), queue_size(len(X)))
     queued = iota(size)
     n_pooled = int(POOLS.max()) * pool_shape(len(live), len(X))[1]
 

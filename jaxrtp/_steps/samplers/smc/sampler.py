@@ -17,6 +17,7 @@ from jaxrtp._steps.measures.uniform import UNIFORM
 from jaxrtp._steps.problem import Problem, sanitise
 from jaxrtp._steps.samplers.base import Cost, Sampler, Shape
 from jaxrtp._steps.samplers.smc import algorithm
+from jaxrtp._steps.samplers.smc.bounded import queue_size
 from jaxrtp._steps.samplers.smc.cells import numbers
 from jaxrtp._steps.samplers.smc.pooled import pool_shape
 from jaxrtp._steps.samplers.smc.replay import build_forest
@@ -140,8 +141,9 @@ class SMC(Sampler):
         pairs = n * n * (self.rates == "ball")
         trees = n_trees * shape.most_cuts * (2 * d + 2 * shape.n_stats + 8)
         particles = size * (10 * shape.most_cuts + 6 * n + 12 * shape.n_stats + 64)
-        pool = n_normals * (4 * d + n * (n_laps + 4)) + 32 * n * shape.n_features
-        memory = 4 * (2 * trees + particles + pool + pairs) + n * n // 2
+        pool = n_normals * (4 * d + n * (n_laps + 4))
+        bounds = 3 * queue_size(n) * n * shape.n_features
+        memory = 4 * (2 * trees + particles + pool + bounds + pairs) + n * n // 2
         work = size * (200 + n + pairs // 2) + n_normals * (8 * d + n * (2 + d // 16))
         return Cost(n_trees, memory, work)
 
