@@ -32,7 +32,7 @@ from jaxrtp._steps.forest import Forest, earliest_cuts, resize
 from jaxrtp._steps.normals import Normals, clear_of_rows, widest_cut
 from jaxrtp._steps.problem import LATEST, Problem
 from jaxrtp._steps.samplers.base import Cost, Sampler, Shape
-from jaxrtp._steps.samplers.tiled.heights import MOST_DENSE_FEATURES, Heights
+from jaxrtp._steps.samplers.tiled.heights import Heights, is_faster_dense
 from jaxrtp._steps.samplers.tiled.tiles import Cell, Tiles
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import Status, flag
@@ -127,7 +127,7 @@ class TiledSampler(Sampler):
         if n_normals := self._table_size(shape):
             table, _ = apart(problem.directions.draw, context.table_seeds(n_normals), wanted.any())
             context = context._replace(table=table)
-            if table.features is not None and shape.n_features <= MOST_DENSE_FEATURES:
+            if table.features is not None and is_faster_dense(n_rows, shape.n_features):
                 context = context._replace(quick_table=table.dense(shape.n_features))
         labels = jnp.where(problem.labelled, problem.y, jnp.nan)
         is_open = (jnp.nanmin(labels) < jnp.nanmax(labels)) & (shape.most_cuts > 0)

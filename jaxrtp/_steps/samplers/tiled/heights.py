@@ -11,8 +11,11 @@ from jaxrtp._steps.normals import Normals
 _MOST_UNROLLED_FEATURES = 12
 """Up to this many, a dense sum in one kernel beats a matmul."""
 
-MOST_DENSE_FEATURES = 24
-"""Up to this many, a dense normal beats a sparse one's gathers."""
+
+def is_faster_dense(n_rows: int, n_features: int) -> bool:
+    """Return whether sparse normals project faster in dense form than by their gathers."""
+    # Measured on a CPU, where the matmul's lead is gone by 30,000 rows.
+    return n_features <= (24 if n_rows <= 2**15 else _MOST_UNROLLED_FEATURES)
 
 
 class Heights(NamedTuple):
