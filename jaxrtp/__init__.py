@@ -6,16 +6,24 @@ Names are imported on first use, so `import jaxrtp` loads neither JAX nor scikit
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+from jaxrtp._functions import forks as _forks  # noqa: F401  (it must see any later fork)
+
+__version__ = "1.1.0"
 
 if TYPE_CHECKING:
+    from jaxrtp._functions.cache import enable_cache as enable_cache
+    from jaxrtp._functions.defaults import table_options as table_options
+    from jaxrtp._functions.fitting import calibrate as calibrate
+    from jaxrtp._steps.likelihoods.base import Likelihood as Likelihood
+    from jaxrtp._steps.samplers.base import Cuts as Cuts
+    from jaxrtp._steps.samplers.base import Sampler as Sampler
     from jaxrtp._functions.components import fit_pca as fit_pca
     from jaxrtp._functions.evaluation import evaluate_splits as evaluate_splits
     from jaxrtp._functions.fitting import fit as fit
     from jaxrtp._functions.fitting import merge as merge
     from jaxrtp._functions.fitting import sample_prior as sample_prior
-    from jaxrtp._functions.inspection import describe_tree as describe_tree
-    from jaxrtp._functions.inspection import feature_importances as feature_importances
+    from jaxrtp._functions.rules import describe_tree as describe_tree
+    from jaxrtp._functions.importance import feature_importances as feature_importances
     from jaxrtp._functions.learning import learn_weights as learn_weights
     from jaxrtp._functions.prediction import apply as apply
     from jaxrtp._functions.prediction import predict as predict
@@ -59,9 +67,13 @@ _HOMES = {
     "_steps.samplers.smc.sampler": ["SMC"],
     "_steps.samplers.tiled.prior": ["Prior"],
     "_steps.samplers.tiled.layerwise": ["Layerwise"],
+    "_steps.likelihoods.base": ["Likelihood"],
+    "_steps.samplers.base": ["Cuts", "Sampler"],
+    "_functions.cache": ["enable_cache"],
+    "_functions.defaults": ["table_options"],
     "_steps.forest": ["Forest"],
     "_steps.status": ["Status"],
-    "_functions.fitting": ["fit", "merge", "sample_prior"],
+    "_functions.fitting": ["calibrate", "fit", "merge", "sample_prior"],
     "_functions.prediction": [
         "apply",
         "predict",
@@ -74,7 +86,8 @@ _HOMES = {
     "_functions.components": ["fit_pca"],
     "_functions.regions": ["sample_box"],
     "_functions.learning": ["learn_weights"],
-    "_functions.inspection": ["describe_tree", "feature_importances"],
+    "_functions.importance": ["feature_importances"],
+    "_functions.rules": ["describe_tree"],
     "_tools.comparison": ["compare"],
     "_tools.estimators.classifier": ["RandomTessellationForestClassifier"],
     "_tools.estimators.regressor": ["RandomTessellationForestRegressor"],

@@ -10,7 +10,10 @@ try:
 except ImportError:
     raise ImportError("Plots need matplotlib: install jaxrtp's plot extra.") from None
 
-import jaxrtp
+from jaxrtp._functions.importance import feature_importances
+from jaxrtp._functions.prediction import predict, predict_proba
+from jaxrtp._steps.forest import Forest
+from jaxrtp._steps.likelihoods.base import leaves_of
 from jaxrtp._functions.regions import Tessellation
 
 __all__ = [
@@ -113,9 +116,9 @@ def decision_surface(
         import pandas as pd
 
         points = pd.DataFrame(points, columns=model.feature_names_in_)
-    if isinstance(model, jaxrtp.Forest):
-        is_classes = isinstance(model.likelihood, jaxrtp.Categorical)
-        values = np.asarray((jaxrtp.predict_proba if is_classes else jaxrtp.predict)(model, points))
+    if isinstance(model, Forest):
+        is_classes = model.likelihood is not None and leaves_of(model.likelihood).n_classes
+        values = np.asarray((predict_proba if is_classes else predict)(model, points))
     else:
         values = getattr(model, "predict_proba", model.predict)(points)
 
@@ -196,8 +199,8 @@ def diagnostics(forest: Any, *, ax: Any = None) -> Any:
 
 def importances(model: Any, names: Any = None, *, top: int = 15, ax: Any = None) -> Any:
     """Draw the largest feature importances of a forest or a fitted estimator."""
-    is_forest = isinstance(model, jaxrtp.Forest)
-    shares = jaxrtp.feature_importances(model) if is_forest else model.feature_importances_
+    is_forest = isinstance(model, Forest)
+    shares = feature_importances(model) if is_forest else model.feature_importances_
     if names is None:
         names = getattr(model, "feature_names_in_", [f"x{j}" for j in range(len(shares))])
     if len(names) != len(shares):

@@ -1,37 +1,35 @@
 """Fitting and scoring many train/test splits in one computation."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._functions.fitting import DEFAULT_SAMPLER, Fit, check_sampler, plan_blocks
-from jaxrtp._functions.resources import in_trace
-from jaxrtp._functions.runner import run
-from jaxrtp._steps.arrays import namespace, put, take
-from jaxrtp._steps.forest import Forest
-from jaxrtp._steps.inputs import (
-    as_array,
-    bucket,
-    check_key,
-    check_likelihood,
-    is_traced,
-    make_problem,
-)
+from jaxrtp._functions.fitting import DEFAULT_SAMPLER
+from jaxrtp._functions.prediction import delivered
+from jaxrtp._functions.programs import lightly
+from jaxrtp._functions.resources import default_devices, in_trace, warn_if_long
+from jaxrtp._functions.runner import Job, Work, joined, run, run_traced
+from jaxrtp._functions.scoring import Score, Splits, scores, split_arguments, split_job
+from jaxrtp._functions.waiting import displaying
+from jaxrtp._steps.arrays import each, is_traced, namespace, on_host, pad_to, stack
+from jaxrtp._steps.buckets import row_bucket
+from jaxrtp._steps.holdout import period_of
+from jaxrtp._steps.inputs import as_array, check_arguments, check_likelihood, check_seed
 from jaxrtp._steps.likelihoods.base import Likelihood
-from jaxrtp._steps.likelihoods.categorical import Categorical
 from jaxrtp._steps.measures.base import Measure
 from jaxrtp._steps.measures.uniform import UNIFORM
-from jaxrtp._steps.problem import Problem
-from jaxrtp._steps.samplers.base import Sampler, Shape
-from jaxrtp._steps.seeds import Seed
+from jaxrtp._steps.problem import Arguments, is_suspect
+from jaxrtp._steps.samplers.base import Sampler, check_sampler, stops_at_max_cuts
 from jaxrtp._steps.status import check_count
-from jaxrtp._steps.traversal import summarise
+
+_TREES_AT_ONCE = 2500
 
 
 @jax.tree_util.register_dataclass
@@ -66,6 +64,7 @@ def evaluate_splits(
     mask: Any = None,
     labelled: Any = None,
     sample_weight: Any = None,
+    holdout: float = 0.0,
     test_masks: Any = None,
     augment: bool = False,
     memory: float | None = None,
@@ -92,89 +91,104 @@ def evaluate_splits(
         [1.0, 1.0]
     """
     X, n_trees = as_array("X", X), check_count("n_trees", n_trees)
-    options = {"mask": mask, "labelled": labelled, "sample_weight": sample_weight}
-    options |= {"likelihood": check_likelihood(likelihood), "budget": budget}
-    problem, own = _problem_and_own_arrays(X, y, measure, options)
-    train, test = check_masks(train_masks, test_masks, problem.mask & problem.labelled)
-    if own is not None and len(X) != len(train):
+    rest = y, mask, labelled, sample_weight, measure, check_likelihood(likelihood), budget, max_cuts
+    given = _check_splits(X, *rest)
+    flags = _fetched((given.mask, given.labelled))
+    train, test = check_masks(train_masks, test_masks, flags[0] & flags[1])
+    if X.ndim == 3 and len(X) != len(train):
         raise ValueError(f"X has {len(X)} splits on its first axis, but train_masks {len(train)}.")
-    fitted = (train | test if augment else train) & problem.mask[None]
-    n_fitted, n_tested = _most_rows(fitted), _most_rows(test)
+    traced, fitted = in_trace(key, given, train, test), train | test if augment else train
+    fitted = _listed(fitted & flags[0][None])
+    splits = Splits(given, train, fitted, _listed(test), check_seed(key), np.int32(n_trees))
 
-    task = Evaluate(check_sampler(sampler), Shape.of(problem, max_cuts)._replace(n_rows=n_fitted))
-    n_blocks = -(-n_trees // sampler._cost(task.shape).n_trees)
-    shared = check_key(key), problem, np.array([0, n_trees], np.int32)
-    traced, n_jobs = in_trace(shared, train, test, own), len(train) * n_blocks
-    splits = _Split(_listed(fitted, n_fitted), _listed(test, n_tested), train, own)
-
-    def jobs(index: np.ndarray) -> Any:
-        split = index // n_blocks
-        return split, index % n_blocks, jax.tree.map(lambda a: a[split], splits)
-
-    layout = plan_blocks(task, n_jobs, memory, devices, traced)
-    chunks = run(task, shared, jobs, n_jobs, layout, traced, "Fitting splits" if progress else None)
-
-    def by_split(*parts: Any) -> Any:
-        joined = namespace(parts).concatenate(parts)[:n_jobs]
-        return joined.reshape(len(train), n_blocks, *joined.shape[1:])
-
-    return _score(*jax.tree.map(by_split, *chunks), splits.tested, problem.y, np.float32(n_trees))
+    like = given._replace(X=X if X.ndim == 2 else np.broadcast_to(0, X.shape[1:]))
+    devices = devices if traced or devices is not None else default_devices(X)
+    where = memory, devices, traced, _TREES_AT_ONCE, fitted.shape[1]
+    work = Work.of(check_sampler(sampler), like, max_cuts, *where)
+    task = Score(period_of(holdout), max_cuts is not None and not stops_at_max_cuts(sampler))
+    firsts = tuple(work.blocks(0, n_trees).tolist())
+    warn_if_long(sampler, work.shape, work.plan, len(train) * len(firsts), max_cuts)
+    if traced:
+        return _evaluate_traced(work, task, firsts, splits)
+    if not on_host(given) and (
+        jax.process_count() > 1 or jax.device_get(lightly(_any_suspect, (), work.home, given))
+    ):
+        splits = splits._replace(given=_check_splits(*jax.device_get((X, *rest))))
+    with displaying("Fitting splits", progress):
+        return delivered(_evaluate(work, task, firsts, splits))
 
 
-class _Split(NamedTuple):
-    fitted: Array  # row numbers, padded with n_rows
-    tested: Array  # the same
-    train: Array  # (n_rows,) bool
-    own: tuple[Array, Measure] | None  # the split's features and measure, if it has its own
+def _evaluate(work: Work, task: Score, firsts: tuple[int, ...], splits: Splits) -> Evaluation:
+    hosted, n_jobs = on_host(splits), len(splits.train) * len(firsts)
+    splits = splits if hosted else jax.device_put(splits, work.home)
+
+    @functools.lru_cache(maxsize=4)
+    def of_split(split: int) -> Job:
+        return split_job(work, task, splits, np.int32(split))
+
+    def jobs(indices: Any) -> Job:
+        split, first = indices // len(firsts), np.int32(firsts)[indices % len(firsts)]
+        if not hosted:
+            return lightly(_jobs, (work, task), work.home, splits, split, first)
+        own = stack([of_split(s) for s in split.tolist()]) if split.ndim else of_split(int(split))
+        return own._replace(first=first)
+
+    chunks = [pages[0] for pages in run(work, task, None, jobs, n_jobs)]
+    return lightly(_joined_scores, (work, task, n_jobs), work.home, splits, chunks)
 
 
-@dataclass(frozen=True)
-class Evaluate(Fit):
-    """A job is a block of one split's trees, and gives their summed summary of its test rows."""
-
-    def block(self, shared: Any, job: Any) -> tuple[Seed, Problem, Array]:
-        (key, problem, trees), (index, block, split) = shared, job
-        problem = _of_split(problem, split)
-        problem = problem._replace(labelled=problem.labelled & split.train)
-        problem = problem.map_rows(lambda a: _rows(a, split.fitted))
-        return Seed.of(key).fold(index).fold(block), problem, self.wanted(block, trees)
-
-    def result(self, shared: Any, job: Any, forest: Forest) -> Any:
-        (_, problem, trees), (_, block, split) = shared, job
-        wanted = self.wanted(block, trees)
-        summary = summarise(
-            forest, _rows(_of_split(problem, split).X, split.tested), counted=wanted
-        )
-        n_cuts = jnp.where(wanted, forest.n_cuts, 0).sum().astype(jnp.float32)
-        return summary * wanted.sum(dtype=jnp.float32), n_cuts, forest.likelihood
+def _jobs(work: Work, task: Score, splits: Splits, split: Array, first: Array) -> Job:
+    job = functools.partial(split_job, work, task, splits)
+    return (jax.vmap(job) if split.ndim else job)(split)._replace(first=first)
 
 
-def _of_split(problem: Problem, split: _Split) -> Problem:
-    return problem if split.own is None else problem._replace(X=split.own[0], measure=split.own[1])
+def _joined_scores(work: Work, task: Score, n_jobs: int, splits: Splits, chunks: Any) -> Evaluation:
+    return Evaluation(*scores(task, splits, joined(work, chunks, n_jobs)))
 
 
-def _rows(values: Array, rows: Array) -> Array:
-    return values.at[rows].get(mode="fill", fill_value=0)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _evaluate_traced(work: Work, task: Score, firsts: tuple[int, ...], splits: Splits) -> Any:
+    def jobs(indices: Array) -> Job:
+        first = jnp.asarray(firsts, jnp.int32)[indices % len(firsts)]
+        return _jobs(work, task, splits, indices // len(firsts), first)
+
+    results = run_traced(work, task, None, jobs, len(splits.train) * len(firsts))
+    return Evaluation(*scores(task, splits, results))
 
 
-def _problem_and_own_arrays(X: Any, y: Any, measure: Any, options: Any) -> tuple[Problem, Any]:
+def _check_splits(X: Any, y: Any, *rest: Any) -> Arguments:
+    """If X has an axis of splits, the result keeps it, and so do the measure's weights."""
     if X.ndim != 3 or not len(X):
-        return make_problem(X, y, measure=measure, **options), None
+        return check_arguments(X, y, *rest)
+    flags, measure, model = rest[:3], rest[3], rest[4:]
+    measure = jax.tree.map(lambda leaf: as_array("measure", leaf), measure)
+    for leaf in jax.tree.leaves(measure):
+        if leaf.ndim == 2 and len(leaf) != len(X):
+            raise ValueError(f"X has {len(X)} splits, but the measure's weights {len(leaf)}.")
+    if on_host(X) and not is_traced(y, rest):
+        y, flags, measure, model = jax.device_get((y, flags, measure, model))
 
-    def check(split: int) -> Problem:
-        def own(leaf: Any) -> Any:
-            if np.ndim(leaf) == 2 and len(leaf) != len(X):
-                raise ValueError(f"X has {len(X)} splits, but the measure's weights {len(leaf)}.")
-            return leaf[split] if np.ndim(leaf) == 2 else leaf
+    def own(array: Any, split: int) -> Any:
+        """Only its shape is checked here if it is on a device."""
+        return array[split] if on_host(array) else np.ones(array.shape[1:], np.float32)
 
+    for split in range(1 if isinstance(X, jax.Array) else len(X)):
+        part = jax.tree.map(lambda a, s=split: own(a, s) if a.ndim == 2 else a, measure)
         try:
-            return make_problem(X[split], y, measure=jax.tree.map(own, measure), **options)
+            given = check_arguments(own(X, split), y, *flags, part, *model)
         except ValueError as error:
             raise ValueError(f"In split {split}: {error}") from None
+    return given._replace(X=X, measure=measure)
 
-    problems = [check(split) for split in range(len(X))]
-    parts = [(problem.X, problem.measure) for problem in problems]
-    return problems[0], jax.tree.map(lambda *arrays: namespace(arrays).stack(arrays), *parts)
+
+def _any_suspect(given: Arguments) -> Array:
+    index = jnp.arange(len(given.X) if given.X.ndim == 3 else 1)
+    return each(lambda split: is_suspect(split_arguments(given, split)), index).any()
+
+
+def _fetched(flags: Any) -> Any:
+    """Masks decide the sizes of the programs, so they come to the host."""
+    return flags if is_traced(flags) else jax.device_get(flags)
 
 
 def check_masks(train_masks: Any, test_masks: Any, usable: Any) -> tuple[Any, Any]:
@@ -182,7 +196,7 @@ def check_masks(train_masks: Any, test_masks: Any, usable: Any) -> tuple[Any, An
     n_rows, usable = len(usable), usable[None]
 
     def check(name: str, masks: Any) -> Any:
-        masks = as_array(name, masks)
+        masks = _fetched(as_array(name, masks))
         if masks.ndim != 2 or masks.shape[1] != n_rows or not len(masks):
             raise ValueError(f"{name} has shape {masks.shape}, but must be (n_splits, {n_rows}).")
         if masks.dtype != bool:
@@ -204,40 +218,9 @@ def check_masks(train_masks: Any, test_masks: Any, usable: Any) -> tuple[Any, An
     return train, test & usable
 
 
-def _most_rows(masks: Any) -> int:
-    return bucket(masks.shape[1] if is_traced(masks) else int(masks.sum(1).max()))
-
-
-def _listed(masks: Any, size: int) -> Any:
+def _listed(masks: Any) -> Any:
+    """Return each split's row numbers, padded with the number of rows."""
     xp, n_rows = namespace(masks), masks.shape[1]
+    size = row_bucket(n_rows if is_traced(masks) else int(masks.sum(1).max()))
     rows = xp.where(masks, xp.arange(n_rows, dtype="int32")[None], n_rows)
-    return xp.pad(xp.sort(rows, 1), ((0, 0), (0, size)), constant_values=n_rows)[:, :size]
-
-
-@jax.jit
-def _score(
-    sums: Array, n_cuts: Array, likelihoods: Likelihood, tested: Array, y: Array, n_trees: Array
-) -> Evaluation:
-    def one(sums: Array, n_cuts: Array, likelihood: Likelihood, rows: Array) -> Evaluation:
-        likelihood = jax.tree.map(lambda a: a[0], likelihood)
-        summary, real = sums.sum(0) / n_trees, rows < len(y)
-        label, point = take(y, jnp.where(real, rows, rows[0] % len(y))), likelihood._point(summary)
-
-        def mean(values: Array) -> Array:
-            return jnp.where(real, values, 0).sum() / real.sum(dtype=jnp.float32)
-
-        def placed(values: Array) -> Array:
-            fill = -1 if values.dtype == jnp.int32 else jnp.nan
-            return put(jnp.full((len(y), *values.shape[1:]), fill, values.dtype), rows, values)
-
-        common = mean(likelihood._log_loss(summary, label)), placed(point)
-        uncertainty, n_cuts = placed(likelihood._uncertainty(summary)), n_cuts.sum() / n_trees
-        if isinstance(likelihood, Categorical):
-            correct = (point.astype(jnp.float32) == label).astype(jnp.float32)
-            accuracy = mean(jnp.where(point < 0, jnp.nan, correct))
-            return Evaluation(accuracy, None, *common, uncertainty, None, n_cuts)
-        variance = mean(jnp.square(label - label[0] - mean(label - label[0])))
-        r2 = jnp.where(variance > 0, 1 - mean(jnp.square(label - point)) / variance, jnp.nan)
-        return Evaluation(None, r2, *common, None, uncertainty, n_cuts)
-
-    return jax.vmap(one)(sums, n_cuts, likelihoods, tested)
+    return pad_to(xp.sort(rows, 1), size, 1, n_rows)

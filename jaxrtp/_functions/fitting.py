@@ -1,42 +1,42 @@
 """Growing forests."""
 
 import math
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrtp._functions.resources import Layout, in_trace, plan
-from jaxrtp._functions.runner import Task, run
-from jaxrtp._steps.arrays import iota
-from jaxrtp._steps.forest import Forest, concatenate, flatten, slice_trees
+from jaxrtp._functions.growing import Order, grow
+from jaxrtp._functions.prediction import calibrated, check_held_out, delivered
+from jaxrtp._functions.programs import lightly
+from jaxrtp._functions.resources import default_devices, in_trace
+from jaxrtp._functions.runner import Work, vetted
+from jaxrtp._functions.waiting import displaying
+from jaxrtp._steps.arrays import is_traced, namespace, on_host
+from jaxrtp._steps.forest import Forest, concatenate
+from jaxrtp._steps.holdout import period_of
 from jaxrtp._steps.inputs import (
+    check_arguments,
+    check_fitted,
     check_forest,
-    check_key,
     check_likelihood,
     check_matrix,
-    is_traced,
-    make_problem,
-    padded,
+    check_seed,
 )
 from jaxrtp._steps.likelihoods.base import Likelihood
 from jaxrtp._steps.measures.base import Measure
 from jaxrtp._steps.measures.uniform import UNIFORM
 from jaxrtp._steps.normals import Normals
-from jaxrtp._steps.problem import Problem
-from jaxrtp._steps.samplers.base import Sampler, Shape
+from jaxrtp._steps.problem import Arguments
+from jaxrtp._steps.samplers.base import Sampler, check_sampler
 from jaxrtp._steps.samplers.smc.sampler import SMC
 from jaxrtp._steps.samplers.tiled.prior import Prior
-from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import check_count
 
 DEFAULT_SAMPLER = SMC()
-
-_LONG_SECONDS = 300
 
 
 def fit(
@@ -53,6 +53,7 @@ def fit(
     mask: Any = None,
     labelled: Any = None,
     sample_weight: Any = None,
+    holdout: float = 0.0,
     first_tree: int = 0,
     memory: float | None = None,
     devices: Sequence[Any] | None = None,
@@ -73,9 +74,11 @@ def fit(
         mask: (n_rows,) bool. False removes a row.
         labelled: (n_rows,) bool. False keeps a row in the hulls and ignores its label.
         sample_weight: (n_rows,) how many rows each counts as in the likelihood.
+        holdout: The share of rows that each tree leaves out, rounded to one over a whole number.
+            Above 0, the forest is also calibrated on those rows, as by `calibrate`.
         first_tree: The index of the first tree, to grow more trees for `merge`.
         memory: Bytes of working memory on each device. None means half of the device's.
-        devices: Where to run. None means this host's devices, or under a trace the default one.
+        devices: Where to run. None means the device of X, or else this host's devices.
         progress: Whether long work shows a bar, on a terminal or in a notebook.
 
     Example:
@@ -85,18 +88,38 @@ def fit(
         >>> jaxrtp.predict(forest, [[0.5], [5.5]]).tolist()
         [0, 1]
     """
-    problem = make_problem(
-        X,
-        y,
-        likelihood=check_likelihood(likelihood),
-        measure=measure,
-        budget=budget,
-        mask=mask,
-        labelled=labelled,
-        sample_weight=sample_weight,
-    )
+    model = measure, check_likelihood(likelihood), budget, max_cuts
+    given = check_arguments(X, y, mask, labelled, sample_weight, *model)
     trees = check_count("first_tree", first_tree, 0), check_count("n_trees", n_trees)
-    return _grow(key, problem, sampler, max_cuts, *trees, memory, devices, progress)
+    order = Order(*trees, max_cuts, period_of(holdout))
+    with displaying("Growing trees", progress):
+        forest = grown(key, given, sampler, order, memory, devices)
+        if order.period:
+            forest, _ = calibrated_on(forest, given)
+    return delivered(forest)
+
+
+def calibrate(
+    forest: Forest,
+    X: Any,
+    y: Any,
+    *,
+    mask: Any = None,
+    labelled: Any = None,
+    sample_weight: Any = None,
+) -> Forest:
+    """Let the rows that its trees left out choose how a forest predicts.
+
+    They set the weight of guided trees against plain ones, how much the leaves borrow from their
+    ancestors, and the sharpness of the probabilities or the size of the standard deviations. `fit`
+    does this when it is given `holdout`, so call it after `merge`. The data must be the fit's.
+    """
+    likelihood = check_fitted(forest, "calibrate").likelihood
+    given = check_arguments(X, y, mask, labelled, sample_weight, UNIFORM, likelihood, 0, None)
+    check_held_out(forest, len(given.X))
+    if (n_features := given.X.shape[1]) != forest.n_features:
+        raise ValueError(f"X has {n_features} features, but the forest has {forest.n_features}.")
+    return delivered(calibrated_on(forest, given)[0], forest.n_cuts)
 
 
 def sample_prior(
@@ -115,21 +138,22 @@ def sample_prior(
     """
     X = check_matrix(X)
     distinct = np.arange(len(X), dtype=np.float32)
-    problem = make_problem(X, distinct, likelihood=None, measure=measure, budget=budget, mask=mask)
-    n_trees = check_count("n_trees", n_trees)
-    return _grow(key, problem, Prior(), max_cuts, 0, n_trees, None, None, True)
+    given = check_arguments(X, distinct, mask, None, None, measure, None, budget, max_cuts)
+    order = Order(0, check_count("n_trees", n_trees), max_cuts, 0)
+    with displaying("Growing trees", True):
+        return delivered(grown(key, given, Prior(), order, None, None))
 
 
 def merge(*forests: Forest) -> Forest:
     """Join forests that have one likelihood and the same features.
 
-    To add trees, fit again with the same key and `first_tree=forest.n_trees`, and merge.
+    To add trees, fit again with the same key and `first_tree=forest.n_trees`, and merge. The
+    result has the first forest's calibration, if any.
     """
     if not forests:
         raise ValueError("merge needs at least one forest.")
     parts = [check_forest(forest) for forest in forests]
     traced = is_traced(parts)
-    parts = parts if traced else jax.device_get(parts)
     for i, part in enumerate(parts):
         if part.n_features != parts[0].n_features:
             counts = f"{part.n_features} features, but forests[0] has {parts[0].n_features}"
@@ -142,13 +166,19 @@ def merge(*forests: Forest) -> Forest:
                 f"forests[{i}] has {part.likelihood}, but forests[0] has {parts[0].likelihood}. "
                 "Fit with likelihood=forests[0].likelihood."
             )
+    if traced:
+        return _merged(parts)
+    return delivered(lightly(_merged, (), default_devices(parts[0].n_cuts)[0], parts))
+
+
+def _agree(a: Any, b: Any) -> bool:
+    return np.allclose(*jax.device_get((a, b)), rtol=1e-5, atol=0)
+
+
+def _merged(parts: list[Forest]) -> Forest:
     if len({(f.normal_features is None, f.normal_values.shape[1]) for f in parts}) > 1:
         parts = [_with_common_normals(part, parts) for part in parts]
-    return jax.device_put(concatenate(parts))
-
-
-def _agree(a: np.ndarray, b: np.ndarray) -> bool:
-    return np.allclose(a, b, rtol=1e-5, atol=0)
+    return concatenate(parts)
 
 
 def _with_common_normals(forest: Forest, forests: list[Forest]) -> Forest:
@@ -162,64 +192,25 @@ def _with_common_normals(forest: Forest, forests: list[Forest]) -> Forest:
     return replace(forest, normal_features=features, normal_values=values)
 
 
-@dataclass(frozen=True)
-class Fit(Task):
-    """A job is a block's index; the key's words, the problem and a range of trees are shared."""
-
-    def block(self, shared: Any, job: Any) -> tuple[Seed, Problem, Array]:
-        key, problem, trees = shared
-        return Seed.of(key).fold(job), problem, self.wanted(job, trees)
-
-    def wanted(self, block: Array, trees: Array) -> Array:
-        size = self.sampler._cost(self.shape).n_trees
-        tree = block * size + iota(size)
-        return (trees[0] <= tree) & (tree < trees[1])
-
-
-def check_sampler(sampler: Any) -> Sampler:
-    if not isinstance(sampler, Sampler):
-        raise TypeError(f"sampler must be SMC(), Prior() or Layerwise(), not {sampler!r}.")
-    return sampler
-
-
-def plan_blocks(task: Task, n_jobs: int, memory: Any, devices: Any, traced: bool) -> Layout:
-    """Refuse work that cannot fit, and warn of SMC on many rows."""
-    shape, cost = task.shape, task.sampler._cost(task.shape)
-    n_bytes = cost.memory + 12 * shape.n_rows * shape.n_features
-    if traced and devices is None:
-        devices = jax.local_devices()[:1]
-    layout = plan(n_jobs, n_bytes, memory, devices)
-    if isinstance(task.sampler, SMC) and shape.n_rows > 1000:
-        seconds = n_jobs * min(shape.most_cuts, shape.n_rows // 5) * cost.step_work / 1e9
-        if seconds > _LONG_SECONDS:
-            warnings.warn(
-                f"SMC is quadratic in rows, and this fit may take {seconds / 60:,.0f} minutes of "
-                "one CPU core. sampler=jaxrtp.Layerwise() suits large data; max_cuts also helps.",
-                stacklevel=4,
-            )
-    return layout
-
-
-def _grow(
-    key: Array,
-    problem: Problem,
-    sampler: Sampler,
-    max_cuts: int | None,
-    first_tree: int,
-    n_trees: int,
-    memory: Any,
-    devices: Any,
-    progress: bool,
+def grown(
+    key: Any, given: Arguments, sampler: Sampler, order: Order, memory: Any, devices: Any
 ) -> Forest:
-    problem = padded(problem)
-    task = Fit(check_sampler(sampler), Shape.of(problem, max_cuts))
-    size = sampler._cost(task.shape).n_trees
-    first_block, skipped = divmod(first_tree, size)
-    n_blocks = -(-(skipped + n_trees) // size)
-    shared = check_key(key), problem, np.array([first_tree, first_tree + n_trees], np.int32)
-    traced = in_trace(shared)
-    layout = plan_blocks(task, n_blocks, memory, devices, traced)
-    label = "Growing trees" if progress else None
-    chunks = run(task, shared, lambda i: first_block + i, n_blocks, layout, traced, label)
-    forest = concatenate([flatten(chunk) for chunk in chunks])
-    return jax.device_put(slice_trees(forest, skipped, skipped + n_trees))
+    """Return a forest of NumPy arrays if the arguments are such."""
+    traced = in_trace(key, given)
+    work = Work.of(check_sampler(sampler), given, order.max_cuts, memory, devices, traced, 100)
+    forest = grow(work, order, check_seed(key), given if traced else vetted(given, work), traced)
+    home = default_devices(given.X)[0]
+    return forest if traced or on_host(forest) or home == work.home else jax.device_put(forest, home)
+
+
+def calibrated_on(forest: Forest, given: Arguments) -> tuple[Forest, Any]:
+    """Also return the predictions of the held-out rows, and their uncertainty."""
+    device = None if in_trace(forest, given) else default_devices(given.X, forest.n_cuts)[0]
+    flags = given.mask, given.labelled, given.sample_weight
+    weight = _label_weights(*flags) if device is None else lightly(_label_weights, (), device, *flags)
+    return calibrated(forest, given.X, given.y, weight, device)
+
+
+def _label_weights(mask: Array, labelled: Array, weight: Array | None) -> Array:
+    used = mask & labelled
+    return (used if weight is None else namespace(used, weight).where(used, weight, 0)).astype("f4")

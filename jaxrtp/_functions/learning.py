@@ -8,7 +8,7 @@ trees use each cut's one-step posterior.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,22 +17,21 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxrtp._functions.fitting import Fit, plan_blocks
+from jaxrtp._functions.prediction import delivered
+from jaxrtp._functions.programs import lightly, on_device
 from jaxrtp._functions.resources import in_trace
-from jaxrtp._functions.runner import run
-from jaxrtp._steps.arrays import WORD, namespace
-from jaxrtp._steps.inputs import check_key, check_likelihood, make_problem, padded
+from jaxrtp._functions.runner import Job, Setting, Task, Work, joined, run, run_traced, vetted
+from jaxrtp._steps.arrays import iota, is_traced, namespace, on_host, pad_to, single
+from jaxrtp._steps.inputs import check_arguments, check_likelihood, check_seed
 from jaxrtp._steps.likelihoods.base import Likelihood
-from jaxrtp._steps.measures.base import Measure
+from jaxrtp._steps.measures.base import Measure, directions_of, weights_of, with_weights
 from jaxrtp._steps.measures.uniform import UNIFORM
-from jaxrtp._steps.problem import Problem
-from jaxrtp._steps.samplers.base import Cost, Shape
-from jaxrtp._steps.samplers.tiled.engine import Growth
-from jaxrtp._steps.samplers.tiled.layerwise import Layerwise
+from jaxrtp._steps.problem import Arguments, Problem, prepare
+from jaxrtp._steps.samplers.tiled.crediting import Crediting
+from jaxrtp._steps.samplers.tiled.layerwise import table_seeds
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import check_count
 
-_TREES_IN_A_BLOCK = 5
 _OPTIMIZER = optax.adam(0.6)
 
 
@@ -67,137 +66,130 @@ def learn_weights(
         n_candidates: As in `Layerwise`.
         prior_scale: The prior's standard deviation. Smaller keeps the weights nearer their start.
     """
-    problem = make_problem(
-        X,
-        y,
-        likelihood=check_likelihood(likelihood),
-        measure=measure,
-        budget=np.inf,
-        mask=mask,
-        labelled=labelled,
-        sample_weight=sample_weight,
-    )
+    model = measure, check_likelihood(likelihood), np.inf, max_cuts
+    given = check_arguments(X, y, mask, labelled, sample_weight, *model)
     if not prior_scale > 0:
         raise ValueError(f"prior_scale must be positive, not {prior_scale}.")
-    problem, key, n_features = padded(problem), check_key(key), problem.X.shape[1]
-    start = problem.measure._given_weights()
-    start = np.ones(n_features, np.float32) if start is None else start
-    optimizer = _OPTIMIZER if optimizer is None else optimizer
-    options = check_count("n_trees", n_trees), n_candidates, max_cuts
+    measure, traced = with_weights(given.measure, None), in_trace(key, given)
+    work = Work.of(Crediting(n_candidates), given, max_cuts, None, None, traced, 1)
+    counts = check_count("n_steps", n_steps, 0), check_count("n_trees", n_trees)
+    climb = _Climb(work, _OPTIMIZER if optimizer is None else optimizer, *counts)
+    arrays = check_seed(key), given if traced else vetted(given, work), np.float32(prior_scale)
+    if traced:
+        return with_weights(measure, jax.jit(_learn, static_argnums=0)(climb, *arrays))
+    return with_weights(measure, delivered(_learn(climb, *arrays)))
+
+
+class _Climb(NamedTuple):
+    work: Work
+    optimizer: Any
+    n_steps: int
+    n_trees: int
+
+
+def _learn(climb: _Climb, seed: Seed, given: Arguments, prior_scale: Any) -> Array:
+    """The weights are padded like the features until the end."""
+    work, traced = climb.work, is_traced(given)
+
+    def compiled(function: Any, static: Any, *arrays: Any) -> Any:
+        if traced:
+            return function(*static, *arrays)
+        found = on_device(function, static, work.home, *arrays)
+        return jax.device_get(found) if on_host(given) else found
+
+    problem, start, status = lightly(_begin, (work,), work.home, given)
 
     def step(index: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        shift, state, weights = carry
-        current = problem._replace(measure=problem.measure._with_weights(weights))
-        gradient = evidence_gradient(key, index, current, *options)
-        return _ascend(optimizer, shift, state, gradient, start, np.float32(prior_scale))
+        shift, state, measure = carry
+        gradient = evidence_gradient(work, climb.n_trees, seed.fold(index), problem, measure)
+        arrays = shift, state, measure, gradient, start, prior_scale
+        return compiled(_ascend, (climb.optimizer,), *arrays)
 
-    shift = np.zeros(n_features, np.float32)
-    carry = shift, optimizer.init(shift), start
-    if in_trace(key, problem):
-        carry = lax.fori_loop(0, check_count("n_steps", n_steps, 0), step, carry)
-    else:
-        for index in range(check_count("n_steps", n_steps, 0)):
-            carry = step(index, carry)
-    return problem.measure._with_weights(_hedge(carry[2], start))
+    carry = compiled(_first, (climb.optimizer,), with_weights(given.measure, start))
+    if traced:
+        carry = lax.fori_loop(0, climb.n_steps, step, carry)
+    for index in range(0 if traced else climb.n_steps):
+        carry = step(index, carry)
+    return lightly(_hedge, (given.X.shape[1],), work.home, weights_of(carry[2]), start, status)
 
 
-@jax.jit
-def _hedge(weights: Array, start: Array) -> Array:
+def _begin(work: Work, given: Arguments) -> tuple[Problem, Array, Array]:
+    problem, findings = prepare(work.shape, given)
+    start = weights_of(given.measure)
+    start = namespace(given).ones(given.X.shape[1], "float32") if start is None else start
+    return problem, pad_to(start.astype("float32"), work.shape.n_features), findings.status
+
+
+def _first(optimizer: Any, measure: Measure) -> tuple[Array, Any, Measure]:
+    shift = jnp.zeros_like(weights_of(measure))
+    return shift, optimizer.init(shift), measure
+
+
+def _hedge(n_features: int, weights: Array, start: Array, status: Array) -> Array:
     """Mix the starting weights back in, by the share of them that is in effect still in use.
 
     Dropping many useless features gains much. Favouring some useful ones over others gains
     little, and makes the trees alike.
     """
-    share = start.sum() / (weights * (weights / jnp.where(start > 0, start, 1))).sum()
-    return share * start + (1 - share) * weights
+    xp = namespace(weights, start)
+    share = start.sum() / (weights * (weights / xp.where(start > 0, start, 1))).sum()
+    return xp.where(status == 0, share * start + (1 - share) * weights, np.nan)[:n_features]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _ascend(
-    optimizer: Any, shift: Array, state: Any, gradient: Array, start: Array, prior_scale: Array
-) -> tuple[Array, Any, Array]:
+    optimizer: Any,
+    shift: Array,
+    state: Any,
+    measure: Measure,
+    gradient: Array,
+    start: Array,
+    prior_scale: Array,
+) -> tuple[Array, Any, Measure]:
     with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count with floats
         updates, state = optimizer.update(shift / prior_scale**2 - gradient, state, shift)
     shift = jnp.clip(optax.apply_updates(shift, updates), -20, 20)
     weights = start * jnp.exp(shift)
-    return shift, state, weights * (start.sum() / weights.sum())
+    return shift, state, with_weights(measure, weights * (start.sum() / weights.sum()))
 
 
 def evidence_gradient(
-    key: Array, step: Any, problem: Problem, n_trees: int, n_candidates: int, max_cuts: int | None
+    work: Work, n_trees: int, seed: Seed, problem: Problem, measure: Measure
 ) -> Array:
-    """Estimate the gradient of the log evidence in the log weights, from `n_trees` trees."""
-    task = Gradient(_Crediting(n_candidates), Shape.of(problem, max_cuts))
-    n_blocks = -(-n_trees // task.sampler._cost(task.shape).n_trees)
-    shared = key, problem, np.array([0, n_trees], np.int32)
-    traced = in_trace(shared, step)
-    layout = plan_blocks(task, n_blocks, None, None, traced)
-    chunks = run(task, shared, lambda i: (step + 0 * i, i), n_blocks, layout, traced, None)
-    return namespace(chunks).concatenate(chunks)[:n_blocks].sum(0) / n_trees
+    """Estimate the gradient of the log evidence in the log of a measure's padded weights."""
+    firsts, task = work.blocks(0, n_trees), _Gradient()
+    arrays = problem, measure, seed, np.int32([0, n_trees])
+    setting = lightly(_weighted, (work,), work.home, *arrays)
+    if is_traced(setting):
+        jobs = functools.partial(_jobs, jnp.asarray(firsts), measure)
+        return run_traced(work, task, setting, jobs, len(firsts)).sum(0) / n_trees
+    jobs = functools.partial(_jobs, firsts, jax.device_get(measure))
+    chunks = [pages[0] for pages in run(work, task, setting, jobs, len(firsts))]
+    return single(joined(work, jax.device_get(chunks), len(firsts)).sum(0) / n_trees)
 
 
-class _Credited(NamedTuple):
-    growth: Growth
-    credit: Array  # (n_normals,) int32, in units of `_Crediting.unit`: posterior less prior mass
-
-    @property
-    def done(self) -> Array:
-        return self.growth.done
-
-    @property
-    def capacity(self) -> Array:
-        return self.growth.capacity
+def _weighted(work: Work, problem: Problem, measure: Measure, seed: Seed, trees: Any) -> Setting:
+    directions = directions_of(measure, problem.directions.support)
+    problem = replace(problem, directions=jax.tree.map(single, directions))
+    return work.setting(problem, seed, trees, np.int32(0), False)
 
 
-@dataclass(frozen=True)
-class _Crediting(Layerwise):
-    """Grows trees as `Layerwise` does, and keeps each normal's part in the gradient."""
+def _jobs(firsts: Any, measure: Measure, indices: Any) -> Job:
+    def repeated(leaf: Any) -> Any:
+        return namespace(leaf).broadcast_to(leaf, (*indices.shape, *leaf.shape))
 
-    unit = 2.0**-14
-
-    def _table_size(self, shape: Shape) -> int:
-        return min(super()._table_size(shape), max(1024, 8 * shape.n_features, 8 * self._tries()))
-
-    def _n_tiles(self, shape: Shape) -> int:
-        return max(shape.n_rows // WORD + 1, super()._n_tiles(shape) // 4)
-
-    def _cost(self, shape: Shape) -> Cost:
-        cost = super()._cost(shape)
-        return cost._replace(n_trees=min(cost.n_trees, _TREES_IN_A_BLOCK))
-
-    def _start(self, seed: Seed, problem: Problem, shape: Shape, wanted: Array) -> tuple[Any, Any]:
-        context, growth = super()._start(seed, problem, shape, wanted)
-        return context, _Credited(growth, jnp.zeros(self._table_size(shape), jnp.int32))
-
-    def _advance(self, context: Any, state: Any, shape: Shape) -> Any:
-        tiles, seed = self._next_batch(context, state.growth, shape)
-        candidates = self._candidates(context, tiles, seed)
-        choice = self._pick(context, tiles, seed, candidates)
-        prior = candidates.width / candidates.width.sum(1, keepdims=True)
-        gain = jax.nn.softmax(candidates.score, 1) - prior
-        gain = jnp.where((choice.found & (tiles.cells.size > 0))[:, None], gain, 0)
-        credit = state.credit.at[candidates.normal].add(jnp.round(gain / self.unit).astype("int32"))
-        return _Credited(self._cut(context, state.growth, shape, tiles, choice), credit)
+    return Job(None, firsts[indices], jax.tree.map(repeated, measure))
 
 
 @dataclass(frozen=True)
-class Gradient(Fit):
-    """A job is a step and a block, and gives the gradient summed over the block's trees."""
+class _Gradient(Task):
+    """A job gives the gradient summed over its trees."""
 
-    def block(self, shared: Any, job: Any) -> tuple[Seed, Problem, Array]:
-        seed, problem, wanted = super().block(shared, job[1])
-        return seed.fold(job[0]), problem, wanted
-
-    def capacity(self, needed: int) -> int:
-        return 0
-
-    def finish(self, shared: Any, job: Any, context: Any, state: Any, capacity: int) -> Any:
-        (context, status), credit = context, state.credit.astype(jnp.float32) * _Crediting.unit
-        measure, seeds = context.problem.measure, context.table_seeds(len(credit))
+    def finish(self, work: Work, setting: Setting, job: Job, state: Any, page: Array) -> Any:
+        credit, real = Crediting.credit(state), iota(work.shape.n_features) >= 0
+        seeds = table_seeds(setting.seed.fold(1), len(credit))
 
         def credited_density(shift: Array) -> Array:
-            moved = measure._with_weights(measure._given_weights() * jnp.exp(shift))
-            return (credit * moved._directions(len(shift)).draw(seeds)[1]).sum()
+            moved = with_weights(job.extra, weights_of(job.extra) * jnp.exp(shift))
+            return (credit * directions_of(moved, real).draw(seeds)[1]).sum()
 
-        gradient = jax.grad(credited_density)(jnp.zeros(self.shape.n_features, jnp.float32))
-        return jnp.where(status == 0, gradient, jnp.nan)
+        return jax.grad(credited_density)(jnp.zeros(len(real), jnp.float32))

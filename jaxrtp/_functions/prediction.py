@@ -1,57 +1,82 @@
-"""Predicting, a batch of rows at a time."""
+"""Predicting, from all trees or from those that left a row out."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrtp._functions.resources import in_trace, n_cores
-from jaxrtp._functions.waiting import in_threads
+from jaxrtp._functions.programs import lightly
+from jaxrtp._functions.resources import default_devices, in_trace
+from jaxrtp._functions.walking import is_hosted, walk
+from jaxrtp._steps.arrays import each, iota, is_traced, namespace, on_host, single, take
+from jaxrtp._steps.calibration import (
+    STRENGTHS,
+    add_up,
+    blended,
+    choose_calibration,
+    read_out,
+    strengths_for,
+)
 from jaxrtp._steps.forest import Forest, earliest_cuts
 from jaxrtp._steps.inputs import (
     as_array,
-    bucket,
     check_fitted,
     check_forest,
     check_matrix,
     finite_features,
-    is_traced,
-    pad_rows,
     require,
 )
-from jaxrtp._steps.likelihoods.categorical import Categorical
-from jaxrtp._steps.likelihoods.gaussian import Gaussian
-from jaxrtp._steps.traversal import leaves, summarise
+from jaxrtp._steps.likelihoods.base import leaves_of
+from jaxrtp._steps.status import BAD_INPUT
 
 
-def predict(forest: Forest, X: Any) -> Array:
+def predict(forest: Forest, X: Any, *, held_out: bool = False) -> Array:
     """Return (n_rows,) predictions: the mode of the trees' labels, or in regression their mean.
 
-    A tie goes to the more probable class. Under a trace, bad input gives -1 or NaN.
+    A tie goes to the more probable class, and a calibrated forest gives its most probable one.
+    Under a trace, bad input gives -1 or NaN.
+
+    Args:
+        forest: A fitted forest.
+        X: (n_rows, n_features).
+        held_out: Whether X is the training data, and each row is to be predicted only by the trees
+            that left it out. A row that none left out gets -1 or NaN.
     """
-    return predict_with_uncertainty(check_fitted(forest, "predict"), X)[0]
+    return _predicted(check_fitted(forest, "predict"), X, held_out, 0)
 
 
-def predict_proba(forest: Forest, X: Any) -> Array:
+def predict_proba(forest: Forest, X: Any, *, held_out: bool = False) -> Array:
     """Return the (n_rows, n_classes) posterior predictive, averaged over trees."""
-    return predict_with_uncertainty(check_fitted(forest, "predict_proba", Categorical), X)[1]
+    return _predicted(check_fitted(forest, "predict_proba", True), X, held_out, 1)
 
 
-def predict_std(forest: Forest, X: Any) -> Array:
+def predict_std(forest: Forest, X: Any, *, held_out: bool = False) -> Array:
     """Return the (n_rows,) standard deviation of the mixture of the trees' predictives."""
-    return predict_with_uncertainty(check_fitted(forest, "predict_std", Gaussian), X)[1]
+    return _predicted(check_fitted(forest, "predict_std", False), X, held_out, 1)
 
 
-def predict_with_uncertainty(forest: Forest, X: Any) -> tuple[Array, Array]:
-    return _by_batches(_predictions, forest, X)
+def _predicted(forest: Forest, X: Any, held_out: bool, part: int) -> Array:
+    return delivered(predict_with_uncertainty(forest, X, held_out)[part], forest.n_cuts)
+
+
+def predict_with_uncertainty(forest: Forest, X: Any, held_out: bool = False) -> Any:
+    if not held_out:
+        X, device = _checked(forest, X)
+        return walk(_read_whole, forest, X, device)
+    X, device = _checked(forest, X, training=True)
+    return walk(_read_held_out, forest, X, device, forest.held_out)
 
 
 def apply(forest: Forest, X: Any) -> Array:
     """Return the (n_rows, n_trees) leaves that the rows fall in, as node numbers."""
-    return _by_batches(_assignments, check_forest(forest), X)
+    return delivered(leaves_reached(check_forest(forest), X), forest.n_cuts)
+
+
+def leaves_reached(forest: Forest, X: Any) -> Any:
+    X, device = _checked(forest, X)
+    return walk(_assignments, forest, X, device, iota(forest.n_trees, 0, 2, np))
 
 
 def predict_by_cuts(forest: Forest, X: Any, n_cuts: Any = None) -> Array:
@@ -63,63 +88,124 @@ def predict_by_cuts(forest: Forest, X: Any, n_cuts: Any = None) -> Array:
         n_cuts: The numbers of cuts. None means 0, 1, ... up to the largest tree's.
     """
     forest = check_fitted(forest, "predict_by_cuts")
+    X, device = _checked(forest, X)
     if n_cuts is None:
-        most = forest.offsets.shape[1] if is_traced(forest) else np.max(np.asarray(forest.n_cuts))
+        most = forest.offsets.shape[1] if is_traced(forest) else jax.device_get(forest.n_cuts).max()
         n_cuts = np.arange(most + 1)
     n_cuts = as_array("n_cuts", n_cuts)
-    if n_cuts.ndim != 1 or n_cuts.dtype.kind not in "iu":
+    if n_cuts.ndim != 1 or n_cuts.dtype.kind not in "iu" or not len(n_cuts):
         raise ValueError(f"n_cuts must be a list of integers, not {n_cuts!r}.")
-    require("n_cuts", n_cuts, n_cuts >= 0, "it must be at least 0")
-    return _by_batches(_staged, _by_time(forest), X, n_cuts.astype(np.int32)).T
+    if not is_traced(n_cuts):
+        n_cuts = np.minimum(jax.device_get(n_cuts).astype(np.int64), 2**30)
+        require("n_cuts", n_cuts, n_cuts >= 0, "it must be at least 0")
+    own = jax.device_get(forest) if device and is_hosted(forest, X) else forest
+    own = _by_time(own) if device is None else lightly(_by_time, (), device, own)
+    return delivered(walk(_read, own, X, device, cuts=n_cuts.astype(np.int32))[0], forest.n_cuts)
 
 
-@jax.jit
-def _predictions(forest: Forest, X: Array) -> tuple[Array, Array]:
-    assert forest.likelihood is not None
-    summary = summarise(forest, X)
-    return forest.likelihood._point(summary), forest.likelihood._uncertainty(summary)
+def calibrated(forest: Forest, X: Any, y: Any, weight: Any, device: Any) -> tuple[Forest, Any]:
+    """Return the forest with what its held-out rows choose, and its predictions of those rows."""
+    forest = replace(forest, calibration=None)
+    nodes = walk(_held_out_nodes, forest, X, device, forest.held_out)
+    own = jax.device_get(forest) if on_host(nodes) else forest
+    if device is None:
+        calibration, held_out = jax.jit(_choose)(own, nodes, y, weight)
+    else:
+        calibration, held_out = lightly(_choose, (), device, own, nodes, y, weight)
+    return replace(forest, calibration=calibration), held_out
 
 
-@jax.jit
-def _assignments(forest: Forest, X: Array) -> Array:
-    return jnp.where(jnp.isfinite(X).all(1, keepdims=True), leaves(forest, X).T, -1)
+def delivered(tree: Any, beside: Any = None) -> Any:
+    """Put results of NumPy's work on the default device, or on that of another array."""
+    if not on_host(tree) and not is_traced(tree) and not any(map(on_host, jax.tree.leaves(tree))):
+        return tree
+    device = default_devices(None, beside)[0]
+    return jax.device_put(tree, None if device == default_devices()[0] else device)
 
 
-@jax.jit
-def _by_time(forest: Forest) -> Forest:
-    return earliest_cuts(forest, forest.offsets.shape[1])
-
-
-@jax.jit
-def _staged(forest: Forest, X: Array, n_cuts: Array) -> Array:
-    assert forest.likelihood is not None
-    point = forest.likelihood._point
-    return lax.map(lambda limit: point(summarise(forest, X, limit)), n_cuts).T
-
-
-def _by_batches(function: Callable[..., Any], forest: Forest, X: Any, *more: Any) -> Any:
-    """Join `function(forest, batch)` over batches of one size, which compile once."""
-    X = finite_features(check_matrix(X))
+def _checked(forest: Forest, X: Any, training: bool = False) -> tuple[Any, Any]:
+    """Return the rows, and the device to walk them on, which is None under a trace."""
+    traced, X = in_trace(forest, X), check_matrix(X)
     if X.shape[1] != forest.n_features:
         raise ValueError(
             f"X has {X.shape[1]} features, but the forest was fitted on {forest.n_features}."
         )
-    on_cpu = jax.default_backend() == "cpu"
-    n_terms, n_stats = forest.normal_values.shape[1], forest.node_stats.shape[2]
-    per_row = forest.n_trees * (16 + 2 * n_terms + 3 * n_stats)
-    size = bucket(min(len(X), (2**22 if on_cpu else 2**27) // per_row))
-    n_batches = max(1, -(-len(X) // size))
-    batches = pad_rows(X, n_batches * size).reshape(n_batches, size, X.shape[1])
-    if in_trace(forest, X, more):
-        stacked = lax.map(lambda batch: function(forest, batch, *more), batches)
-        return jax.tree.map(lambda a: a.reshape(n_batches * size, *a.shape[2:])[: len(X)], stacked)
+    if training:
+        check_held_out(forest, len(X))
+    device = None if traced else default_devices(X, forest.n_cuts)[0]
+    used = forest.held_out if training else None
+    if on_host(X) and not is_traced(used):
+        return finite_features(X, None if used is None else _is_used(jax.device_get(used))), device
+    if not traced and not jax.device_get(lightly(_is_finite, (), device, X, used)):
+        _checked(forest, jax.device_get(X), training)
+    return X, device
 
-    forest = jax.device_put(forest)
-    results = [function(forest, batches[0], *more)]  # alone, so that one thread compiles
-    if n_batches > 1:
-        results += in_threads(
-            lambda batch, _: jax.block_until_ready(function(forest, batch, *more)),
-            list(batches[1:]),
-            n_cores() if on_cpu else 1,
-        )
-    return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts)[: len(X)], *results))
+
+def check_held_out(forest: Forest, n_rows: int) -> None:
+    if forest.held_out is None:
+        raise ValueError("No tree of this forest left a row out: fit it with holdout=0.15.")
+    if (fitted := forest.held_out.shape[1]) != n_rows:
+        raise ValueError(f"X has {n_rows} rows, but must be the {fitted} rows of the fit.")
+
+
+def _is_used(held_out: Array) -> Array:
+    return (held_out >= 0).any(0)
+
+
+def _is_finite(X: Array, held_out: Array | None) -> Array:
+    finite = namespace(X).isfinite(X.astype("float32")).all(1)
+    return (finite if held_out is None else finite | ~_is_used(held_out)).all()
+
+
+def _by_time(forest: Forest) -> Forest:
+    return earliest_cuts(forest, forest.offsets.shape[1])
+
+
+def _spoiled(forest: Forest, X: Array, summary: Array) -> Array:
+    """Give NaN to a row that is not finite, and to all if the forest was fitted on bad input."""
+    xp = namespace(forest, X, summary)
+    valid = xp.isfinite(X).all(1) & (forest.status & BAD_INPUT == 0).all()
+    return xp.where(valid[None], summary, np.nan)
+
+
+def _read(forest: Forest, X: Array, sums: Array) -> Any:
+    def one(total: Array) -> Any:
+        assert forest.likelihood is not None
+        summary = _spoiled(forest, X, total / forest.n_trees)
+        return read_out(leaves_of(forest.likelihood), summary, forest.calibration)
+
+    return jax.tree.map(single, each(one, sums))
+
+
+def _read_whole(forest: Forest, X: Array, sums: Array) -> Any:
+    return jax.tree.map(lambda array: array[0], _read(forest, X, sums))
+
+
+def _assignments(forest: Forest, X: Array, nodes: Array) -> Array:
+    xp, (n_trees, n_nodes) = namespace(X, nodes), forest.node_cut.shape
+    own = nodes.reshape(len(nodes) * nodes.shape[1], len(X))[:n_trees].T
+    own = own - iota(n_trees, 1, 2, xp) * n_nodes
+    return xp.where(xp.isfinite(X).all(1, keepdims=True), own, -1)
+
+
+def _held_out_nodes(forest: Forest, X: Array, nodes: Array) -> Array:
+    assert forest.held_out is not None
+    return nodes.reshape(-1, len(X))[: len(forest.held_out)]
+
+
+def _read_held_out(forest: Forest, X: Array, nodes: Array) -> Any:
+    assert forest.likelihood is not None
+    share, borrowing = (forest.calibration or np.float32([0.5, 0]))[:2]
+    visit: Any = forest.held_out, _held_out_nodes(forest, X, nodes)
+    (sums,) = add_up(forest, borrowing[None], visit)
+    summary = _spoiled(forest, X, blended(sums, share)[0])
+    return jax.tree.map(single, read_out(leaves_of(forest.likelihood), summary, forest.calibration))
+
+
+def _choose(forest: Forest, nodes: Array, y: Array, weight: Array) -> Any:
+    assert forest.likelihood is not None
+    xp, leaves, visit = namespace(forest, y), leaves_of(forest.likelihood), (forest.held_out, nodes)
+    (sums,) = add_up(forest, strengths_for(forest), visit)  # type: ignore[arg-type]
+    found = choose_calibration(leaves, sums, xp.where(weight > 0, y.astype("float32"), 0), weight)
+    summary = take(blended(sums, found.guided_share), xp.argmax(found.borrowing == STRENGTHS))
+    return jax.tree.map(single, (found, read_out(leaves, summary, found)))

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxrtp._steps.inputs import as_array, check_key, check_matrix, check_measure, require, shaped
-from jaxrtp._steps.measures.base import Measure
+from jaxrtp._steps.measures.base import Measure, directions_of
 from jaxrtp._steps.measures.uniform import UNIFORM
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import check_count
@@ -46,7 +46,7 @@ class Tessellation:
 
     def apply(self, X: Any) -> np.ndarray:
         """Return the (n_rows,) leaves that points fall in."""
-        X = check_matrix(X)
+        X = np.asarray(check_matrix(X))
         X = shaped("X", X, (len(X), len(self.lower)), "one column for each side of the box")
         rows = {0: np.arange(len(X))}
         for cut, node in enumerate(self.nodes):
@@ -188,6 +188,6 @@ def _normals(words: np.ndarray, measure: Measure, n_features: int) -> Iterator[A
 
 @functools.partial(jax.jit, static_argnums=3)
 def _draw(words: Array, turn: Array, measure: Measure, n_features: int) -> tuple[Array, Array]:
-    directions = measure._directions(n_features)
+    directions = directions_of(measure, jax.numpy.ones(n_features, bool))
     normals, _ = directions.draw(Seed.of(words).fold(turn).spread(256))
     return directions.mass, normals.dense(n_features).values.T

@@ -1,10 +1,12 @@
-"""Work on threads, while the caller's thread stays free for Ctrl-C and a progress bar."""
+"""Work on threads, while the caller's thread stays free for Ctrl-C and a progress display."""
 
+import contextlib
+import contextvars
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -13,19 +15,63 @@ Result = TypeVar("Result")
 QUIET_SECONDS = 2.0
 
 
+class _Display:
+    """A bar that appears when something compiles, or once the work has lasted a while."""
+
+    def __init__(self, label: str) -> None:
+        self.label, self.began = label, time.monotonic()
+        self.compiling: set[object] = set()
+        self.bar: Any = None
+
+    def show(self, done: int = 0, total: int = 1) -> None:
+        text = "Compiling" if self.compiling else self.label
+        if self.bar is None and (self.compiling or time.monotonic() - self.began > QUIET_SECONDS):
+            with warnings.catch_warnings(action="ignore"):  # without widgets it is a text bar
+                from tqdm.auto import tqdm
+
+            self.bar = tqdm(desc=text, total=total, unit="chunk", leave=False)
+        if self.bar is not None:
+            self.bar.total = total
+            self.bar.update(done - self.bar.n)
+            self.bar.set_description(text)
+
+
+_display: contextvars.ContextVar[_Display | None] = contextvars.ContextVar("display", default=None)
+
+
+@contextlib.contextmanager
+def displaying(label: str, wanted: bool) -> Iterator[None]:
+    """Show the progress of the work within, on a terminal or in a notebook."""
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    display = _Display(label) if wanted and watched else None
+    token = _display.set(display)
+    try:
+        yield
+    finally:
+        _display.reset(token)
+        if display is not None and display.bar is not None:
+            display.bar.close()
+
+
+def announce_compiling() -> Callable[[], None]:
+    """Return what to call, from any thread, when the compiling is over."""
+    display, ticket = _display.get(), object()
+    if display is None:
+        return lambda: None
+    display.compiling.add(ticket)
+    display.show()
+    return lambda: display.compiling.discard(ticket)
+
+
 def in_threads(
-    work: Callable[[Any, threading.Event], Result],
-    items: Sequence[Any],
-    threads: int,
-    label: str | None = None,
+    work: Callable[[Any, threading.Event], Result], items: Sequence[Any], threads: int
 ) -> list[Result]:
-    """Return `work(item, stop)` for each item. A label asks for a bar, if the work is long.
+    """Return `work(item, stop)` for each item.
 
     An interrupt sets `stop` and is raised at once: compiled code cannot be interrupted, so it
     is left to end its slice in the background.
     """
-    stop, pool = threading.Event(), ThreadPoolExecutor(threads, "jaxrtp")
-    began, bar = time.monotonic(), None
+    stop, pool, display = threading.Event(), ThreadPoolExecutor(threads, "jaxrtp"), _display.get()
     try:
         futures = [pool.submit(work, item, stop) for item in items]
         pending = set(futures)
@@ -33,22 +79,9 @@ def in_threads(
             done, pending = wait(pending, 0.2, FIRST_EXCEPTION)
             for future in done:
                 future.result()
-            if label and bar is None and pending and time.monotonic() - began > QUIET_SECONDS:
-                bar = _bar(label, len(futures), len(futures) - len(pending))
-            elif bar is not None:
-                bar.update(len(done))
-                bar.refresh()
+            if display is not None and pending:
+                display.show(len(futures) - len(pending), len(futures))
         return [future.result() for future in futures]
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
-        if bar is not None:
-            bar.close()
-
-
-def _bar(label: str, total: int, done: int) -> Any:
-    with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar
-        from tqdm.auto import tqdm
-
-    silent = False if "ipykernel" in sys.modules else None  # None: unless on a terminal
-    return tqdm(desc=label, total=total, initial=done, unit="chunk", leave=False, disable=silent)

@@ -1,6 +1,7 @@
-"""From a caller's arguments to a `Problem`, with errors that name the cause.
+"""From a caller's arguments to arrays, with errors that name the cause.
 
-Shapes are always checked. Values are checked unless they are traced; `sanitise` covers those.
+Shapes are always checked, and values in NumPy arrays. Those of JAX arrays are left where they
+are, and `problem.prepare` gives their status.
 """
 
 from typing import Any
@@ -9,52 +10,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrtp._steps.arrays import WORD, namespace
+from jaxrtp._steps.arrays import is_traced, on_host, single
 from jaxrtp._steps.forest import Forest
-from jaxrtp._steps.likelihoods.base import Likelihood
+from jaxrtp._steps.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._steps.measures.base import Measure, as_leaf
-from jaxrtp._steps.problem import Problem
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def bucket(n_rows: int) -> int:
-    """Round up by at most a quarter or to a word, so that similar sizes share a compilation."""
-    step = max(WORD, 2 ** (max(n_rows - 1, 1).bit_length() - 3))
-    return max(1, -(-n_rows // step)) * step
+from jaxrtp._steps.problem import TINY, Arguments
+from jaxrtp._steps.seeds import Seed
+from jaxrtp._steps.status import check_count
 
 
 def as_array(name: str, values: Any) -> Any:
-    """Return a tracer as it is, and anything else as a NumPy array of real numbers."""
+    """Return a JAX array as it is, and anything else as a NumPy array of real numbers."""
     try:
-        values = as_leaf(values)
-        if is_traced(values):
-            return values
-        array = np.asarray(values)
-        if array.dtype.kind in "OV" and array.ndim:
-            array = array.astype(np.float64)
+        array = as_leaf(values)
+        if not isinstance(array, jax.Array):
+            array = np.asarray(array)
+            array = array.astype(np.float64) if array.dtype.kind in "OV" and array.ndim else array
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
+    if not jnp.isdtype(array.dtype, ("bool", "integral", "real floating")):
         found = array.dtype if array.ndim else type(values).__name__
         raise TypeError(f"{name} must hold real numbers, not {found}.")
     return array
 
 
 def as_float32(values: Any) -> Any:
+    """Narrow a NumPy array. A JAX array is left to the program that reads it."""
     with np.errstate(over="ignore"):
-        return values if values.dtype == np.float32 else values.astype(np.float32)
+        return values.astype(np.float32, copy=False) if on_host(values) else values
 
 
 def require(name: str, values: Any, valid: Any, rule: str) -> None:
-    """Raise an error at the first invalid value, unless it is traced."""
-    if is_traced(valid) or np.all(valid):
+    """Raise an error at the first invalid value."""
+    if np.all(valid):
         return
     position = np.unravel_index(np.argmin(valid), np.shape(valid))
     where = f"[{', '.join(map(str, position))}]" if position else ""
     raise ValueError(f"{name}{where} is {values[position]}, but {rule}.")
+
+
+def require_weights(name: str, values: np.ndarray, exempt: Any = False) -> None:
+    valid = (as_float32(values) >= 0) & (as_float32(values) < np.inf)
+    require(name, values, valid | exempt, "it must be finite and at least 0")
 
 
 def shaped(name: str, values: Any, shape: tuple[int, ...], reason: str) -> Any:
@@ -72,24 +69,28 @@ def check_forest(forest: Any) -> Forest:
     return forest
 
 
-def check_fitted(forest: Any, caller: str, kind: type = Likelihood) -> Forest:
-    if check_forest(forest).likelihood is None:
+def check_fitted(forest: Any, caller: str, classes: bool | None = None) -> Forest:
+    """`classes` says whether the labels must be classes, or must be numbers."""
+    if (likelihood := check_forest(forest).likelihood) is None:
         raise ValueError(f"{caller} needs labels, and a draw from the prior has none: use apply.")
-    if not isinstance(forest.likelihood, kind):
-        found = type(forest.likelihood).__name__
-        raise ValueError(f"{caller} needs a {kind.__name__} likelihood, not a {found} one.")
+    if classes == (leaves_of(likelihood).n_classes is None):
+        needed = "Categorical likelihood" if classes else "Gaussian likelihood or your own"
+        raise ValueError(f"{caller} needs a {needed}, not a {type(likelihood).__name__} one.")
     return forest
 
 
 def check_key(key: Any) -> Any:
-    """Return the words of a typed or a raw key."""
+    """Return the words of a typed or a raw key, on the host unless they are traced."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and shape == () and jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        key = jax.random.key_data(key)
-        dtype, shape = key.dtype, key.shape
-    if dtype == np.uint32 and shape in ((2,), (4,)):
-        return key if is_traced(key) else np.asarray(key)
-    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+        key = jax.random.key_data(key).ravel()
+    elif dtype != np.uint32 or shape not in ((1,), (2,), (4,)):
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+    return key if is_traced(key) else jax.device_get(key)
+
+
+def check_seed(key: Any) -> Seed:
+    return Seed.of(check_key(key))
 
 
 def check_matrix(X: Any) -> Any:
@@ -100,12 +101,12 @@ def check_matrix(X: Any) -> Any:
 
 
 def finite_features(X: Any, mask: Any = None) -> Any:
-    """Return X as float32. Masked rows may hold anything."""
-    single = as_float32(X)
-    if not is_traced(X, mask):
-        valid = np.isfinite(single) if mask is None else np.isfinite(single) | ~mask[:, None]
+    """Masked rows may hold anything."""
+    narrow = as_float32(X)
+    if on_host(X, mask):
+        valid = np.isfinite(narrow) if mask is None else np.isfinite(narrow) | ~mask[:, None]
         require("X", X, valid, "features must be finite in float32")
-    return single
+    return narrow
 
 
 def check_flags(name: str, flags: Any, n_rows: int) -> Any:
@@ -117,25 +118,27 @@ def check_flags(name: str, flags: Any, n_rows: int) -> Any:
     return flags
 
 
+def _check_pytree(part: Any) -> None:
+    if jax.tree_util.all_leaves([part]):
+        name = type(part).__name__
+        raise TypeError(f"{name} must be a pytree: see jax.tree_util.register_dataclass.")
+
+
 def check_measure(measure: Any, n_features: int) -> Measure:
     if not isinstance(measure, Measure):
         raise TypeError(f"measure must be a measure, such as jaxrtp.Uniform(), not {measure!r}.")
-    if jax.tree_util.all_leaves([measure]):
-        raise TypeError(
-            f"{type(measure).__name__} must be a pytree: see jax.tree_util.register_dataclass."
-        )
+    _check_pytree(measure)
     for name, values, length in measure._parameters(n_features):
         reason = "one for each " + ("measure" if name.endswith("proportions") else "feature of X")
-        values = shaped(name, values, (length,), reason)
-        single = as_float32(values)
-        require(name, values, (single >= 0) & (single < np.inf), "it must be finite and at least 0")
-        if not is_traced(values) and not np.any(single >= np.finfo(np.float32).tiny):
-            raise ValueError(f"{name} are all zero in float32, but one must be positive.")
+        if on_host(values := shaped(name, values, (length,), reason)):
+            require_weights(name, values)
+            if not np.any(as_float32(values) >= TINY):
+                raise ValueError(f"{name} are all zero in float32, but one must be positive.")
 
     def convert(leaf: Any) -> Any:
-        # The arrays of a user's own measure may be indices.
         leaf = as_array("measure", leaf)
-        return as_float32(leaf) if measure._parameters(n_features) or leaf.dtype == float else leaf
+        # The arrays of a user's own measure may be indices.
+        return as_float32(leaf) if measure._is_built_in() or not on_host(leaf) else single(leaf)
 
     return jax.tree.map(convert, measure)
 
@@ -143,62 +146,81 @@ def check_measure(measure: Any, n_features: int) -> Measure:
 def check_likelihood(likelihood: Any) -> Likelihood:
     if not isinstance(likelihood, Likelihood):
         raise TypeError(
-            f"likelihood must be jaxrtp.Categorical(n_classes) or jaxrtp.Gaussian(), "
-            f"not {likelihood!r}."
+            f"likelihood must be jaxrtp.Categorical(n_classes), jaxrtp.Gaussian() or another "
+            f"jaxrtp.Likelihood, not {likelihood!r}."
         )
-    for name, values, shape, bound in likelihood._parameters():
-        if values is not None:
-            values = shaped(name, values, shape, "one for each class" if shape else "a scalar")
+    _check_pytree(likelihood)
+    for name, values, shape, bound in leaves_of(likelihood).bounds():
+        reason = "one for each class" if shape else "a scalar"
+        if values is not None and on_host(values := shaped(name, values, shape, reason)):
             valid = (as_float32(values) > bound) & (as_float32(values) < np.inf)
             require(name, values, valid, f"it must be finite and above {bound:g}")
-    return jax.tree.map(lambda leaf: as_float32(as_array("likelihood", leaf)), likelihood)
+
+    def convert(leaf: Any) -> Any:
+        leaf = as_float32(as_array("likelihood", leaf))
+        return leaf if leaf.dtype == np.float32 else leaf.astype(np.float32)
+
+    return jax.tree.map(convert, likelihood)
 
 
-def make_problem(
+def check_arguments(
     X: Any,
     y: Any,
-    *,
-    likelihood: Likelihood | None,
+    mask: Any,
+    labelled: Any,
+    sample_weight: Any,
     measure: Measure,
+    likelihood: Likelihood | None,
     budget: Any,
-    mask: Any = None,
-    labelled: Any = None,
-    sample_weight: Any = None,
-) -> Problem:
-    """Check the arguments of a fit. The rows are not yet padded."""
+    max_cuts: Any,
+) -> Arguments:
+    """Check the arguments of a fit. If X is on the host, all come there unless some are traced."""
     X = check_matrix(X)
     n_rows, n_features = X.shape
     if n_rows == 0:
         raise ValueError("X has no rows.")
     y = shaped("y", y, (n_rows,), "one label for each row of X")
     mask, labelled = check_flags("mask", mask, n_rows), check_flags("labelled", labelled, n_rows)
-    if not is_traced(mask) and not mask.any():
+    if sample_weight is not None:
+        sample_weight = shaped("sample_weight", sample_weight, (n_rows,), "one for each row of X")
+    limit = n_rows if max_cuts is None else min(check_count("max_cuts", max_cuts, 0), n_rows)
+    given = Arguments(
+        X,
+        y,
+        mask,
+        labelled,
+        sample_weight,
+        check_measure(measure, n_features),
+        likelihood and check_likelihood(likelihood),
+        shaped("budget", budget, (), "a scalar"),
+        np.int32(limit),  # type: ignore[arg-type]
+    )
+    if on_host(X) and not on_host(given) and not is_traced(given):
+        return refuse_bad_values(given)
+    return _check_values(given)
+
+
+def refuse_bad_values(given: Arguments) -> Arguments:
+    """Fetch the arguments, and check them all."""
+    fetched = jax.device_get(given)
+    return check_arguments(*fetched[:-1], int(fetched.max_cuts))
+
+
+def _check_values(given: Arguments) -> Arguments:
+    X, y, mask, labelled, weight, _, likelihood, budget, _ = given
+    if on_host(mask) and not mask.any():
         raise ValueError("mask is False everywhere, which leaves no row to fit.")
     X = finite_features(X, mask)
-    if likelihood is not None:
-        valid = likelihood._is_label(as_float32(y)) | ~(mask & labelled)
-        require("y", y, valid, f"{likelihood._label_rule}; mark an unknown one with labelled=False")
-    if sample_weight is not None:
-        weight = shaped("sample_weight", sample_weight, (n_rows,), "one for each row of X")
-        sample_weight = as_float32(weight)
-        valid = (sample_weight >= 0) & (sample_weight < np.inf) | ~mask
-        require("sample_weight", weight, valid, "it must be finite and at least 0")
-        if not is_traced(weight, mask) and not np.any(weight[mask] > 0):
+    if likelihood is not None and on_host(y, mask, labelled):
+        valid = likelihood.is_label(as_float32(y))
+        if not is_traced(valid):
+            rule = f"{leaves_of(likelihood).label_rule}; mark an unknown one with labelled=False"
+            require("y", y, jax.device_get(valid) | ~(mask & labelled), rule)
+    if weight is not None and on_host(weight, mask):
+        require_weights("sample_weight", weight, ~mask)  # type: ignore[arg-type]
+        if not np.any(weight[mask] > 0):
             raise ValueError("sample_weight is zero everywhere, which leaves no row to fit.")
-    budget = shaped("budget", budget, (), "a scalar")
-    require("budget", budget, budget >= 0, "it must be at least 0")
-    measure = check_measure(measure, n_features)
-    return Problem(
-        X, as_float32(y), mask, labelled, sample_weight, measure, likelihood, as_float32(budget)
-    )
-
-
-def pad_rows(values: Any, n_rows: int) -> Any:
-    if len(values) == n_rows:
-        return values
-    widths = [(0, n_rows - len(values))] + [(0, 0)] * (values.ndim - 1)
-    return namespace(values).pad(values, widths)
-
-
-def padded(problem: Problem) -> Problem:
-    return problem.map_rows(lambda values: pad_rows(values, bucket(len(problem.X))))
+    if on_host(budget):
+        require("budget", budget, budget >= 0, "it must be at least 0")
+    y, weight, budget = jax.tree.map(as_float32, (y, weight, budget))
+    return given._replace(X=X, y=y, sample_weight=weight, budget=budget)

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._steps.arrays import iota, matmul, norm, take, take_each
+from jaxrtp._steps.arrays import iota, matmul, namespace, norm, pad_to, sum_over, take
 
 ROUNDING = 2.0**-22
 """A projection's rounding error, as a share of the sum of its terms' magnitudes."""
@@ -21,7 +22,8 @@ class Normals(NamedTuple):
         """Project (n_rows, n_features) on a vector of normals: (n_rows, n_normals)."""
         if self.features is None:
             return matmul(X, self.values)
-        return (take(X, slice(None), self.features) * self.values[None]).sum(1)
+        terms = take(X, iota(len(X), 1, 3), self.features[:, None]) * self.values[:, None]
+        return sum_over(terms)
 
     def rounding(self, X: Array) -> Array:
         """Return the rounding error of `project`."""
@@ -35,36 +37,28 @@ class Normals(NamedTuple):
     def dense(self, n_features: int) -> "Normals":
         if self.features is None:
             return self
-        is_term = self.features[None] == iota(n_features, 0, self.features.ndim + 1)
-        return Normals(None, jnp.where(is_term, self.values[None], 0).sum(1))
+        xp = namespace(self)
+        is_term = self.features[None] == iota(n_features, 0, self.features.ndim + 1, xp)
+        return Normals(None, sum_over(xp.where(is_term, self.values[None], 0), 1))
 
     def padded(self, size: int) -> "Normals":
         """Add unused terms to sparse normals."""
-        assert self.features is not None
-        widths = [(0, size - len(self.values))] + [(0, 0)] * (self.values.ndim - 1)
-        return Normals(jnp.pad(self.features, widths), jnp.pad(self.values, widths))
+        return jax.tree.map(lambda terms: pad_to(terms, size), self)
 
     def axes(self, features: Array, support: Array) -> "Normals":
         """Return the normals of features, in this form. They are 0 outside the support."""
-        values = take(support, features).astype(jnp.float32)
+        values = take(support, features).astype("float32")
         axes = Normals(features[None], values[None])
         return axes.dense(len(support)) if self.features is None else axes.padded(len(self.values))
+
+    def terms_last(self) -> "Normals":
+        return jax.tree.map(lambda terms: namespace(terms).moveaxis(terms, 0, -1), self)
 
 
 def offset_between(low: Array, high: Array, share: Array) -> Array:
     """Return an offset in [low, high). A row is above a cut if it projects beyond the offset."""
     offset = low + share * (high - low)
     return jnp.where(offset < high, offset, low)
-
-
-def widest_cut(low: Array, high: Array, support: Array) -> tuple[Array, Array]:
-    """Return the feature and offset that halve each (n_cells, n_features) box at its widest.
-
-    Float32 can always make this cut, so a cell gets it when a search has run out of patience.
-    """
-    feature = jnp.where(support[None] & (high > low), high - low, -1).argmax(1).astype(jnp.int32)
-    low, high = take_each((low, high), iota(len(feature)), feature)
-    return feature, offset_between(low, high, jnp.float32(0.5))
 
 
 def clear_of_rows(offset: Array, below: Array, above: Array, rounding: Array) -> Array:

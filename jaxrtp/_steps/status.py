@@ -4,7 +4,6 @@ import enum
 import numbers
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 
@@ -26,7 +25,7 @@ BAD_INPUT = int(Status.BAD_FEATURES | Status.BAD_LABELS | Status.BAD_PARAMETERS)
 
 
 def flag(condition: Array, status: Status) -> Array:
-    return jnp.where(condition, jnp.int32(int(status)), jnp.int32(0))
+    return condition.astype("int32") * int(status)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

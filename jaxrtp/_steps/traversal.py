@@ -1,78 +1,94 @@
 """Following rows down trees, at a cost of the trees' depth."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import iota, put, take, true_indices
-from jaxrtp._steps.forest import Forest
-from jaxrtp._steps.status import BAD_INPUT
+from jaxrtp._steps.arrays import SHORT, dot_last, in_any_job, iota, put, running_sum, take
 
-_LEAST_SIEVED = 2**15
+_LEVELS_IN_A_PASS = 4
 
 
-def leaves(forest: Forest, X: Array, max_cuts: Array | None = None) -> Array:
-    """Return the (n_trees, n_rows) nodes that rows reach, by cuts before `max_cuts` if given."""
-    (n_trees, capacity), n_rows = forest.offsets.shape, len(X)
-    cut, first_cut = forest.node_cut, iota(n_trees, 0, 2) * capacity
-    is_cut = cut >= 0 if max_cuts is None else (cut >= 0) & (cut < max_cuts)
-    # A place is a cut, numbered through the forest, or -1 - node for a leaf.
-    places = jnp.where(is_cut, first_cut + cut, -1 - iota(cut.shape[1], 1, 2))
-    children, offsets, normal_index = (
-        jnp.ravel(a) for a in (places[:, 1:], forest.offsets, forest.normal_index)
-    )
-    features, values = jax.tree.map(jnp.asarray, (forest.normal_features, forest.normal_values))
+class Routes(NamedTuple):
+    """A forest's cuts, tree after tree. The arrays may be longer, so that their sizes are few."""
 
-    def descend(row: Array, place: Array) -> Array:
-        cut = jnp.maximum(place, 0)
-        normal = take(normal_index, cut)
+    capacity: Array  # () int32
+    n_trees: Array  # () int32
+    node_cut: Array
+    offsets: Array
+    normal_index: Array
+    normal_features: Array | None  # (·, n_terms)
+    normal_values: Array  # (·, n_terms)
 
-        def term(j: Any) -> Array:
-            if features is None:
-                return take(values, normal, j) * take(X, row, j)
-            rows = row[:, None] if isinstance(j, slice) else row
-            return take(values, normal, j) * take(X, rows, take(features, normal, j))
-
-        above = (_dot(term, values.shape[1]) > take(offsets, cut)).astype(jnp.int32)
-        return jnp.where(place >= 0, take(children, 2 * cut + above), place)
-
-    def walk(row: Array, place: Array) -> Array:
-        """Descend until few pairs of a tree and a row are under way, then go on with those."""
-        few = len(row) // 4 if len(row) >= _LEAST_SIEVED else 0
-        step = functools.partial(descend, row)
-        place = lax.while_loop(lambda place: (place >= 0).sum() > few, step, place)
-        if not few:
-            return place
-        slots = true_indices(place >= 0, few)
-        kept = jnp.minimum(slots, len(row) - 1)
-        return put(place, slots, walk(take(row, kept), take(place, kept)))
-
-    reached = walk(jnp.tile(iota(n_rows), n_trees), jnp.repeat(places[:, 0], n_rows))
-    return -1 - reached.reshape(n_trees, n_rows)
+    @staticmethod
+    def of(forest: Any) -> "Routes":
+        n_trees, capacity = forest.offsets.shape
+        per_cut = forest.node_cut.ravel(), forest.offsets.ravel(), forest.normal_index.ravel()
+        sizes: Any = np.int32(capacity), np.int32(n_trees)
+        return Routes(*sizes, *per_cut, forest.normal_features, forest.normal_values)
 
 
-def _dot(term: Callable[[Any], Array], n_terms: int) -> Array:
-    """Sum a few terms inside one kernel, or many as an array."""
-    if n_terms > 16:
-        return term(slice(None)).sum(1)
-    return sum((term(j) for j in range(1, n_terms)), term(0))
+def descend(routes: Routes, X: Array, trees: Array, max_cuts: Any, accelerator: bool) -> Array:
+    """Return the node that each row reaches in (·, n_rows) trees, by cuts before `max_cuts`.
 
-
-def summarise(
-    forest: Forest, X: Array, max_cuts: Array | None = None, counted: Array | None = None
-) -> Array:
-    """Return the likelihood's summary, averaged over the `counted` trees, as (·, n_rows).
-
-    It is NaN for a row that is not finite, and for a forest fitted on bad input.
+    Nodes are numbered through the forest. A tree that does not exist gives any of them.
     """
-    assert forest.likelihood is not None
-    node = leaves(forest, X, max_cuts)
-    stats = take(jnp.asarray(forest.node_stats), iota(forest.n_trees, 0, 2), node)
-    summary = forest.likelihood._summary(jnp.moveaxis(stats, -1, 0))
-    summary = summary.mean(1, where=None if counted is None else counted[None, :, None])
-    valid = jnp.isfinite(X).all(1) & (forest.status & BAD_INPUT == 0).all()
-    return jnp.where(valid[None], summary, jnp.nan)
+    n_nodes, n_terms = 2 * routes.capacity + 1, routes.normal_values.shape[1]
+    real = ((trees >= 0) & (trees < routes.n_trees)).ravel()
+    tree = jnp.where(real, trees.ravel(), 0)
+
+    def goes_on(cut: Array) -> Array:
+        return (cut >= 0) & (cut < max_cuts)
+
+    def height(normal: Array, row: Array) -> Array:
+        features, values = routes.normal_features, routes.normal_values
+        if n_terms > SHORT:
+            x = take(X, row) if features is None else take(X, row[:, None], take(features, normal))
+            return dot_last(take(values, normal), x)
+        total = jnp.float32(0)
+        for term in range(n_terms):
+            place = normal * n_terms + term
+            feature = term if features is None else take(features.ravel(), place)
+            total += take(values.ravel(), place) * take(X.ravel(), row * X.shape[1] + feature)
+        return total
+
+    def go_down(pairs: Array, node: Array) -> tuple[Array, Array]:
+        """Move pairs of a tree and a row a few levels, and say which have further to go."""
+        own, row = take(tree, pairs), lax.rem(pairs, np.int32(len(X)))
+
+        def level(node: Array, _: None) -> tuple[Array, None]:
+            cut = take(routes.node_cut, node)
+            place = own * routes.capacity + jnp.maximum(cut, 0)
+            above = height(take(routes.normal_index, place), row) > take(routes.offsets, place)
+            child = own * n_nodes + 2 * cut + 1 + above.astype(jnp.int32)
+            return node + (child - node) * goes_on(cut).astype(jnp.int32), None
+
+        node = lax.scan(level, node, length=_LEVELS_IN_A_PASS)[0]
+        return node, goes_on(take(routes.node_cut, node)) & take(real, pairs)
+
+    if accelerator:
+
+        def all_down(at: tuple[Array, Array]) -> tuple[Array, Array]:
+            return go_down(iota(len(tree)), at[0])
+
+        nodes = lax.while_loop(lambda at: in_any_job(at[1].any()), all_down, (tree * n_nodes, real))
+        return nodes[0].reshape(trees.shape)
+
+    # A few pairs go much deeper than the rest, so a CPU keeps a ring of those still under way.
+    length = np.int32(len(tree))
+    size = min(length, 4096 if n_terms <= SHORT else 256 if n_terms < 256 else 64)
+
+    def some_down(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        ring, nodes, head, n_waiting = carry
+        pairs, waits = take(ring, lax.rem(head + iota(size), length)), iota(size) < n_waiting
+        node, further = go_down(pairs, take(nodes, pairs))
+        rank, n_taken = running_sum(further & waits), jnp.minimum(n_waiting, size)
+        places = jnp.where(further & waits, lax.rem(head + n_waiting + rank - 1, length), length)
+        nodes = put(nodes, jnp.where(waits, pairs, length), node)
+        n_waiting += rank[-1] - n_taken
+        return put(ring, places, pairs), nodes, lax.rem(head + n_taken, length), n_waiting
+
+    start = iota(length), tree * n_nodes, jnp.int32(0), jnp.int32(length)
+    return lax.while_loop(lambda c: in_any_job(c[3] > 0), some_down, start)[1].reshape(trees.shape)

@@ -1,25 +1,27 @@
 """The paper's comparison of forests and baselines, on shared splits."""
 
+import functools
 import html
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
-from sklearn import base, dummy, ensemble, linear_model, metrics, svm
+from sklearn import dummy, ensemble, linear_model, metrics, svm
 
-from jaxrtp._functions.components import finite_float64, fit_pca
-from jaxrtp._functions.evaluation import check_masks, evaluate_splits
+from jaxrtp._functions.evaluation import check_masks
 from jaxrtp._functions.splits import random_splits
 from jaxrtp._steps.inputs import require
-from jaxrtp._tools.estimators.base import TessellationForest
-from jaxrtp._tools.estimators.choices import Scaling, choose
 from jaxrtp._tools.estimators.classifier import RandomTessellationForestClassifier
 from jaxrtp._tools.estimators.regressor import RandomTessellationForestRegressor
+from jaxrtp._tools.estimators.splits import SplitData
+from jaxrtp._tools.features.frames import as_table
 from jaxrtp._tools.presets import PRESETS
+
+ON_COLUMNS = ("default", "LR-raw")
+"""Methods that see the standardised columns, even where the others see principal components."""
 
 _FEATURES = {
     None: "standardised columns",
@@ -71,7 +73,9 @@ class Comparison:
     @property
     def _title(self) -> str:
         name, n = "Accuracy" if self.metric == "accuracy" else "R2", len(self.scores)
-        return f"{name} on {n} held-out split{'s' * (n > 1)}, with {_FEATURES[self.pca]}"
+        others = [method for method in ON_COLUMNS if self.pca and method in self.scores]
+        but = f" ({' and '.join(others)}: {_FEATURES[None]})" * bool(others)
+        return f"{name} on {n} held-out split{'s' * (n > 1)}, with {_FEATURES[self.pca]}{but}"
 
     def _parts(self) -> tuple[str, pd.DataFrame, str]:
         table, title = self.table, self._title
@@ -108,21 +112,23 @@ def compare(
     """Score the paper's six forests and four baselines on shared splits.
 
     Args:
-        X: (n_rows, n_features). Without a PCA, columns are standardised over all rows.
+        X: A table that the estimators take. Without a PCA, it is standardised over all rows.
         y: (n_rows,) labels of any type.
         train_masks: (n_splits, n_rows) bool, or a number of random 60% splits.
         test_masks: As in `evaluate_splits`.
         methods: Names, from "Majority" ("Mean" in regression), "LR", "SVM", "RF" and the six
-            presets. Or a dictionary from names to such names or to scikit-learn estimators.
+            presets, which are what None means; "default", the estimators' default model; and
+            "LR-raw". Those two never see a PCA. Or a dictionary from names to such names or to
+            scikit-learn estimators.
         pca: "all" fits a PCA on all rows, as the paper does, and "split" on each training set.
         regression: Whether the labels are numbers to predict, scored by R².
-        n_trees: Trees in each of the six forests.
+        n_trees: Trees in each of jaxrtp's forests.
         seed: For the splits and the forests.
         progress: As in `fit`.
     """
     if pca not in _FEATURES:
         raise ValueError(f"pca must be 'all', 'split' or None, not {pca!r}.")
-    X, y = finite_float64(X), np.asarray(y)
+    X, y = as_table(X), np.asarray(y)
     if y.shape != (len(X),):
         raise ValueError(f"y has shape {y.shape}, but must have shape ({len(X)},).")
     require("y", y, ~pd.isna(y), "every row needs a label")
@@ -138,19 +144,15 @@ def compare(
         methods = {
             name: name for name in ([methods] if isinstance(methods, str) else methods or known)
         }
+    known |= {"default": kind(n_trees, random_state=seed), "LR-raw": known["LR"]}
     for method in methods.values():
         if isinstance(method, str) and method not in known:
             raise ValueError(f"There is no method {method!r}. There are: {', '.join(known)}.")
-    shared = _Shared(X, *_features(X, train, pca), y, train, test, pca)
 
-    scores = {}
+    scores, data = {}, functools.cache(lambda pca: SplitData.of(X, y, likelihood, train, test, pca))
     for name, method in methods.items():
         model = known[method] if isinstance(method, str) else method
-        guesses = (
-            shared.batched(model, model.likelihood or likelihood, seed, progress)
-            if _can_batch(model)
-            else shared.one_by_one(model)
-        )
+        guesses = data(None if method in ON_COLUMNS else pca).predictions(model, seed, progress)
         pairs = zip(test, guesses, strict=True)
         scores[name] = [_score(y[tested], guess, regression) for tested, guess in pairs]
     return Comparison(pd.DataFrame(scores), "r2" if regression else "accuracy", pca)
@@ -160,80 +162,3 @@ def _score(truth: np.ndarray, guess: np.ndarray, regression: bool) -> float:
     if not regression:
         return np.mean(truth == guess)
     return metrics.r2_score(truth, guess) if len(truth) > 1 else np.nan
-
-
-def _can_batch(model: Any) -> bool:
-    if not isinstance(model, TessellationForest) or getattr(model, "class_weight", None):
-        return False
-    return not model.pca and str(model.feature_weights) != "learned"
-
-
-def _features(X: np.ndarray, train: np.ndarray, pca: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the features and their variances, with a first axis of splits if they differ."""
-    if pca is None:
-        scaling = Scaling.of(X, False)
-        return (X - X.mean(0)) / scaling.scale, scaling.variances
-    whole = fit_pca(X)
-    if pca == "all":
-        return whole.transform(X), whole.weights
-    # Unscaled scores are a rotation of the rows, so a PCA of them is the same and costs less.
-    rotated = whole.transform(X) * np.sqrt(whole.weights)
-    size = min(rotated.shape[1], train.sum(1).max() - 1)
-    Z, variances = np.zeros((*train.shape, size), np.float32), np.zeros((len(train), size))
-    for split, mask in enumerate(train):
-        own = fit_pca(rotated[mask])
-        Z[split, :, : len(own.weights)] = own.transform(rotated)
-        variances[split, : len(own.weights)] = own.weights
-    return Z, variances
-
-
-class _Shared(NamedTuple):
-    """What all methods are given. Each returns its predictions for each split's test rows."""
-
-    X: np.ndarray
-    Z: np.ndarray
-    variances: np.ndarray
-    y: np.ndarray
-    train: np.ndarray
-    test: np.ndarray
-    pca: str | None
-
-    def batched(self, model: Any, likelihood: Any, seed: int, progress: bool) -> list[np.ndarray]:
-        model = base.clone(model).set_params(pca=self.pca is not None)
-        n_rows = self.train.sum(1).max()
-        choices = [choose(model, n_rows, own) for own in np.atleast_2d(self.variances)]
-        measure = choices[0].measure
-        if self.Z.ndim == 3:
-            measure = jax.tree.map(lambda *own: np.stack(own), *(c.measure for c in choices))
-        result = evaluate_splits(
-            jax.random.key(seed),
-            self.Z,
-            self.y,
-            self.train,
-            test_masks=self.test,
-            likelihood=likelihood,
-            measure=measure,
-            sampler=choices[0].sampler,
-            n_trees=model.n_estimators,
-            budget=model.budget,
-            max_cuts=model.max_cuts,
-            memory=model.memory,
-            progress=progress,
-        )
-        return [
-            own[rows] for own, rows in zip(np.asarray(result.predictions), self.test, strict=True)
-        ]
-
-    def one_by_one(self, model: Any) -> Iterator[np.ndarray]:
-        for split, (fitted, tested) in enumerate(zip(self.train, self.test, strict=True)):
-            Z, y = self.Z if self.Z.ndim == 2 else self.Z[split], self.y[fitted]
-            own = base.clone(model)
-            if isinstance(model, TessellationForest) and self.pca is None:
-                Z = self.X  # it scales the columns itself, and may weight them by their variances
-            elif isinstance(model, TessellationForest):
-                variances = self.variances if self.Z.ndim == 2 else self.variances[split]
-                measure = choose(own.set_params(pca=True), len(y), variances).measure
-                own.set_params(pca=False, measure=measure)
-            # scikit-learn's linear models refuse a training set of one class.
-            lone = np.all(y == y[0])
-            yield np.full(tested.sum(), y[0]) if lone else own.fit(Z[fitted], y).predict(Z[tested])

@@ -1,4 +1,4 @@
-"""What a sampler needs of a likelihood.
+"""What a leaf predicts.
 
 A likelihood is conjugate: a cell's labels matter only through statistics that add over rows.
 Arrays of statistics have them on the first axis.
@@ -6,59 +6,107 @@ Arrays of statistics have them on the first axis.
 
 import abc
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax import Array
+
+from jaxrtp._steps.arrays import namespace
+from jaxrtp._steps.buckets import class_bucket
 
 
 class Likelihood(abc.ABC):
-    """A pytree of prior parameters, where None stands for a default taken from the data."""
+    """Base class of likelihoods.
 
-    _counts: ClassVar[bool]
-    """Whether a row's statistics are all 0 or 1, so that cells can be tallied on bits."""
+    For one of your own, subclass it, register the class as a pytree of its prior's parameters,
+    and write `statistics`, `log_marginal` and `predictive`. `is_label` and `with_defaults` are
+    optional. Each works on whole arrays, in `jax.numpy`.
+    """
 
-    _label_rule: ClassVar[str]
+    @abc.abstractmethod
+    def statistics(self, y: Array) -> Array:
+        """Return (n_stats, n_rows) float32, whose first row is all ones."""
+
+    @abc.abstractmethod
+    def log_marginal(self, stats: Array) -> Array:
+        """Return the log probability of a cell's labels, from (n_stats, ...) sums."""
+
+    @abc.abstractmethod
+    def predictive(self, stats: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of a new label in a cell."""
+
+    def is_label(self, y: Array) -> Array:
+        """Say which labels are valid."""
+        return abs(y) < math.inf
+
+    def with_defaults(self, y: Array, weight: Array) -> Self:
+        """Fill in what the prior takes from the labels. An unlabelled row has weight 0."""
+        return self
+
+
+class Leaves:
+    """How the trees' leaves make a prediction of numbers.
+
+    A leaf's `summary` is averaged over trees, and the other methods read that average, which has
+    the rows on its last axis.
+    """
+
+    n_classes: int | None = None
+    label_rule = "the likelihood does not take that label"
+
+    def __init__(self, likelihood: Any) -> None:
+        self.likelihood = likelihood
 
     @property
-    @abc.abstractmethod
-    def _n_stats(self) -> int: ...
+    def n_stats(self) -> int:
+        label = jax.ShapeDtypeStruct((1,), np.float32)
+        return jax.eval_shape(type(self.likelihood).statistics, self.likelihood, label).shape[0]
 
-    @abc.abstractmethod
-    def _is_label(self, y: Any) -> Any:
-        """Say which labels are valid, for a NumPy or a JAX array."""
+    @property
+    def n_padded_stats(self) -> int:
+        return self.n_stats if self.n_classes is None else class_bucket(self.n_classes)
 
-    @abc.abstractmethod
-    def _parameters(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
-        """List (name, value, shape, bound) for each parameter; it must exceed its bound."""
+    def bounds(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
+        """List (name, value, shape, bound) for each parameter that must exceed a bound."""
+        return []
 
-    @abc.abstractmethod
-    def _with_defaults(self, y: Array, weight: Array) -> Self:
-        """Fill in the parameters that are None, from labels and their weights."""
+    def padded(self) -> Likelihood:
+        """Return the likelihood with a bucket's number of statistics."""
+        return self.likelihood
 
-    @abc.abstractmethod
-    def _row_stats(self, y: Array) -> Array:
-        """Return (n_stats, n_rows) float32."""
+    def count(self, stats: Array) -> Array:
+        """Return the weight of a cell's rows."""
+        return stats[0]
 
-    @abc.abstractmethod
-    def _log_marginal(self, stats: Array) -> Array:
-        """Return the log probability of a cell's labels."""
+    def units(self) -> tuple[Any, Any]:
+        """Return the origin and the unit in which a summary measures labels."""
+        return 0.0, 1.0
 
-    @abc.abstractmethod
-    def _summary(self, stats: Array) -> Array:
-        """Return the values of a leaf whose mean over trees makes a prediction."""
+    def summary(self, stats: Array) -> Array:
+        mean, variance = self.likelihood.predictive(stats)
+        return namespace(mean, variance).stack([mean, mean * mean + variance])
 
-    @abc.abstractmethod
-    def _point(self, summary: Array) -> Array:
-        """Return the prediction, from the mean summary."""
+    def estimate(self, summary: Array) -> Array:
+        """Return the (·, n_rows) expectation of `target`."""
+        return summary[:1]
 
-    @abc.abstractmethod
-    def _uncertainty(self, summary: Array) -> Array:
-        """Return what goes with the prediction, with rows on the first axis."""
+    def target(self, y: Array) -> Array:
+        origin, unit = self.units()
+        return ((y - origin) / unit)[None]
 
-    @abc.abstractmethod
-    def _log_loss(self, summary: Array, y: Array) -> Array:
-        """Return minus the log predictive probability of each label."""
+    def point(self, summary: Array) -> Array:
+        origin, unit = self.units()
+        return origin + unit * summary[0]
+
+    def uncertainty(self, summary: Array) -> Array:
+        """Return the standard deviation."""
+        xp, variance = namespace(summary), summary[1] - summary[0] ** 2
+        return self.units()[1] * xp.sqrt(xp.maximum(variance, 1e-7 * summary[1]))
+
+
+def leaves_of(likelihood: Likelihood) -> Leaves:
+    return getattr(likelihood, "_leaves", Leaves)(likelihood)
 
 
 def log_gamma(x: Array, scale: Array | float = 1.0) -> Array:
@@ -68,8 +116,8 @@ def log_gamma(x: Array, scale: Array | float = 1.0) -> Array:
     near that sum, what is left is small, so float32 keeps its digits at large counts. This is
     also several times faster than `lgamma`.
     """
-    z = x + 3
+    xp, z = namespace(x, scale), x + 3
     r = 1 / z
-    series = r * (1 / 12 - r * r * (1 / 360 - r * r / 1260))
-    shift = jnp.log(x * r * (1 - 2 * r) * (1 - r) * jnp.sqrt(z))
-    return x * jnp.log(z / scale) - shift + series + (math.log(2 * math.pi) / 2 - 3)
+    series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260)))
+    shift = xp.log(x * r * (1 - 2 * r) * (1 - r) * xp.sqrt(z))
+    return x * xp.log(z * (1 / scale)) - shift + series + (math.log(2 * math.pi) / 2 - 3)

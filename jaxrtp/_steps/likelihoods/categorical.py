@@ -1,16 +1,60 @@
 """Class labels, with a Dirichlet prior in each leaf."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._steps.arrays import first_true, iota, max_over, sum_over
-from jaxrtp._steps.likelihoods.base import Likelihood, log_gamma
-from jaxrtp._steps.measures.base import as_leaf, per_feature
+from jaxrtp._steps.arrays import along, first_true, iota, max_over, namespace, pad_to, sum_over
+from jaxrtp._steps.likelihoods.base import Leaves, Likelihood, log_gamma
+from jaxrtp._steps.measures.base import as_leaf
 from jaxrtp._steps.status import check_count
+
+
+class _Classes(Leaves):
+    """A summary is the posterior predictive, then a vote for its mode."""
+
+    label_rule = "labels must be integers from 0 to n_classes - 1"
+
+    def __init__(self, likelihood: "Categorical") -> None:
+        self.likelihood, self.n_classes = likelihood, likelihood.n_classes
+
+    @property
+    def n_stats(self) -> int:
+        return self.likelihood.n_classes
+
+    def bounds(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
+        return [("alpha", self.likelihood.alpha, (self.n_stats,), 0.0)]
+
+    def padded(self) -> "Categorical":
+        size = self.n_padded_stats
+        return Categorical(size, pad_to(self.likelihood.alpha, size))
+
+    def count(self, stats: Array) -> Array:
+        return sum_over(stats)
+
+    def summary(self, stats: Array) -> Array:
+        chances, _ = self.likelihood.predictive(stats)
+        vote = self.target(first_true(chances == max_over(chances)[None]))
+        return namespace(chances).concatenate([chances, vote])
+
+    def estimate(self, summary: Array) -> Array:
+        return summary[: self.n_classes]
+
+    def target(self, y: Array) -> Array:
+        return self.likelihood.statistics(y)
+
+    def point(self, summary: Array) -> Array:
+        """Return the class with most votes; of several, the most probable; -1 for NaN."""
+        xp, votes = namespace(summary), summary[len(summary) // 2 :][: self.n_classes]
+        leading = votes == votes.max(0, keepdims=True)
+        best = xp.where(leading, self.estimate(summary), -1).argmax(0).astype("int32")
+        return xp.where(leading.any(0), best, -1)
+
+    def uncertainty(self, summary: Array) -> Array:
+        """Return the (n_rows, n_classes) probabilities."""
+        return self.estimate(summary).T
 
 
 @jax.tree_util.register_dataclass
@@ -27,57 +71,41 @@ class Categorical(Likelihood):
     n_classes: int = field(metadata={"static": True})
     alpha: Any = None
 
-    _counts: ClassVar[bool] = True
-    _label_rule: ClassVar[str] = "labels must be integers from 0 to n_classes - 1"
+    _leaves = _Classes
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_classes", check_count("n_classes", self.n_classes))
         object.__setattr__(self, "alpha", as_leaf(self.alpha))
 
-    @property
-    def _n_stats(self) -> int:
-        return self.n_classes
-
-    def _is_label(self, y: Any) -> Any:
+    def is_label(self, y: Array) -> Array:
         return (y >= 0) & (y < self.n_classes) & (y == y.round())
 
-    def _parameters(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
-        return [("alpha", self.alpha, (self.n_classes,), 0.0)]
-
-    def _with_defaults(self, y: Array, weight: Array) -> "Categorical":
+    def with_defaults(self, y: Array, weight: Array) -> "Categorical":
         if self.alpha is not None:
             return self
-        counts = (self._row_stats(y) * weight[None]).sum(1)
-        alpha = jnp.where(counts > 0, counts, 1e-3) / jnp.maximum(1000.0, counts.sum())
+        xp = namespace(y, weight)
+        counts = (self.statistics(y) * weight[None]).sum(1)
+        alpha = xp.where(counts > 0, counts, 1e-3) / xp.maximum(1000.0, counts.sum())
         return Categorical(self.n_classes, alpha)
 
-    def _row_stats(self, y: Array) -> Array:
-        return (y[None] == iota(self.n_classes, 0, y.ndim + 1).astype(y.dtype)).astype(jnp.float32)
+    def statistics(self, y: Array) -> Array:
+        """Return an indicator for each class."""
+        classes = iota(self.n_classes, 0, y.ndim + 1, namespace(y)).astype(y.dtype)
+        return (y[None] == classes).astype("float32")
 
-    def _log_marginal(self, stats: Array) -> Array:
+    def log_marginal(self, stats: Array) -> Array:
+        xp = namespace(stats, self.alpha)
+
         def log_beta(values: Array) -> Array:
             total = sum_over(values)
-            return sum_over(log_gamma(values, total[None] + 3)) - log_gamma(total, total + 3)
+            # A class that is only padding has an alpha of zero.
+            terms = xp.where(values > 0, log_gamma(values, total[None] + 3), 0)
+            return sum_over(terms) - log_gamma(total, total + 3)
 
-        counts = jnp.maximum(stats, 0)  # a difference of weighted counts can round below zero
-        return log_beta(counts + per_feature(self.alpha, stats, 0)) - log_beta(self.alpha)
+        return log_beta(stats + along(self.alpha, stats, 0)) - log_beta(self.alpha)
 
-    def _summary(self, stats: Array) -> Array:
-        """Return the posterior predictive, then a vote for its mode."""
-        posterior = stats + per_feature(self.alpha, stats, 0)
-        vote = self._row_stats(first_true(posterior == max_over(posterior)[None]))
-        return jnp.concatenate([posterior / sum_over(posterior)[None], vote])
-
-    def _uncertainty(self, summary: Array) -> Array:
-        """Return the probabilities."""
-        return summary[: self.n_classes].T
-
-    def _point(self, summary: Array) -> Array:
-        """Return the class with most votes; of several, the most probable; -1 for NaN."""
-        votes = summary[self.n_classes :]
-        leading = votes == votes.max(0, keepdims=True)
-        best = jnp.where(leading, summary[: self.n_classes], -1).argmax(0).astype(jnp.int32)
-        return jnp.where(leading.any(0), best, -1)
-
-    def _log_loss(self, summary: Array, y: Array) -> Array:
-        return -jnp.log((summary[: self.n_classes] * self._row_stats(y)).sum(0))
+    def predictive(self, stats: Array) -> tuple[Array, Array]:
+        """Return the moments of each class's indicator."""
+        posterior = stats + along(self.alpha, stats, 0)
+        chances = posterior / sum_over(posterior)[None]
+        return chances, chances * (1 - chances)

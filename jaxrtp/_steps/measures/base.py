@@ -11,58 +11,83 @@ that corrects for it: `Λ = E[scale · width]`. Its `reach` is a norm with
 exactly the cell's cuts.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import abc
+from dataclasses import dataclass
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._steps.arrays import norm
+from jaxrtp._steps.arrays import along, namespace, norm, pad_to
 from jaxrtp._steps.normals import Normals
 from jaxrtp._steps.seeds import Seed
 
+Kind = TypeVar("Kind", bound=type)
 
-class Directions(NamedTuple):
-    """A measure on a given number of features. Each function makes one draw for each seed."""
 
-    draw: Callable[[Seed], tuple[Normals, Array]]
-    """Normals from λ, and their log density up to a constant, differentiable in the weights."""
-    propose: Callable[[Seed], tuple[Normals, Array]]
-    """Normals for thinning, which may have any length, and their scales."""
-    reach: Callable[[Array], Array]
-    """The bound, for differences whose features are on the last axis."""
-    mass: Array  # ()
+@dataclass_transform(frozen_default=True)
+def pytree(kind: Kind) -> Kind:
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(kind))
+
+
+@pytree
+class Directions(abc.ABC):
+    """A measure on given features, with its tables made. A method draws once for each seed.
+
+    Unless a subclass says otherwise, its mass is 1/2 and it proposes from λ itself.
+    """
+
     support: Array  # (n_features,) bool: the features that a cut can use
-    patience: int
-    """So many misses in a row all but prove that float32 cannot cut the cell."""
 
+    @property
+    def mass(self) -> Any:
+        return np.float32(0.5)
 
-def plain_directions(
-    draw: Callable[[Seed], tuple[Normals, Array]], support: Array, patience: int
-) -> Directions:
-    """Return directions of mass 1/2 that propose from λ itself."""
+    @property
+    def patience(self) -> int:
+        """So many misses in a row all but prove that float32 cannot cut the cell."""
+        return 64 * len(self.support)
 
-    def propose(seed: Seed) -> tuple[Normals, Array]:
-        return draw(seed)[0], jnp.full(seed.low.shape, 0.5, jnp.float32)
+    @property
+    def chances(self) -> Array:
+        """(n_features,): in proportion to how much the measure favours each."""
+        return getattr(self, "weights", self.support).astype("float32")
 
-    def reach(delta: Array) -> Array:
-        return norm(per_feature(support, delta).astype(jnp.float32) * delta, -1) / 2
+    @abc.abstractmethod
+    def draw(self, seed: Seed) -> tuple[Normals, Array]:
+        """Return normals from λ, and their log density up to a constant, which is differentiable."""
 
-    return Directions(draw, propose, reach, jnp.float32(0.5), support, patience)
+    def propose(self, seed: Seed) -> tuple[Normals, Array]:
+        """Return normals for thinning, which may have any length, and their scales."""
+        return self.draw(seed)[0], jnp.full(seed.low.shape, 0.5, jnp.float32)
 
-
-def per_feature(values: Array, like: Array, axis: int = -1) -> Array:
-    """Shape (n_features,) values to broadcast along an axis of another array."""
-    shape = [1] * like.ndim
-    shape[axis] = len(values)
-    return values.reshape(shape)
+    def reach(self, delta: Array) -> Array:
+        """Return the bound, for differences whose features are on the last axis."""
+        return norm(namespace(self, delta).where(along(self.support, delta), delta, 0), -1) / 2
 
 
 def unit(vectors: Array) -> Array:
     """Normalise along the first axis."""
-    return vectors / jnp.sqrt(jnp.maximum(jnp.square(vectors).sum(0, keepdims=True), 1e-37))
+    xp = namespace(vectors)
+    return vectors / xp.sqrt(xp.maximum(xp.square(vectors).sum(0, keepdims=True), 1e-37))
+
+
+@pytree
+class _Sampled(Directions):
+    measure: "Measure"
+
+    def draw(self, seed: Seed) -> tuple[Normals, Array]:
+        n_features, sample = len(self.support), self.measure.sample
+        vectors = jax.vmap(lambda key: sample(key, n_features))(seed.key().ravel())
+        if vectors.shape[1:] != (n_features,):
+            raise ValueError(
+                f"{type(self.measure).__name__}.sample returned shape {vectors.shape[1:]}; "
+                f"it must return ({n_features},)."
+            )
+        vectors = vectors.astype(jnp.float32).T.reshape(n_features, *seed.low.shape)
+        return Normals(None, unit(vectors)), jnp.zeros(seed.low.shape, jnp.float32)
 
 
 class Measure:
@@ -76,21 +101,16 @@ class Measure:
         """Draw one normal, of shape (n_features,). Its length is ignored."""
         if type(self)._directions is Measure._directions:
             raise NotImplementedError(f"{type(self).__name__} must define sample(key, n_features).")
-        normal, _ = self._directions(n_features).draw(Seed.of(key))
+        normal, _ = self._directions(jnp.ones(n_features, bool)).draw(Seed.of(key))
         return normal.dense(n_features).values
 
-    def _directions(self, n_features: int) -> Directions:
-        def draw(seed: Seed) -> tuple[Normals, Array]:
-            vectors = jax.vmap(lambda key: self.sample(key, n_features))(seed.key().ravel())
-            if vectors.shape[1:] != (n_features,):
-                raise ValueError(
-                    f"{type(self).__name__}.sample returned shape {vectors.shape[1:]}; "
-                    f"it must return ({n_features},)."
-                )
-            vectors = vectors.astype(jnp.float32).T.reshape(n_features, *seed.low.shape)
-            return Normals(None, unit(vectors)), jnp.zeros(seed.low.shape, jnp.float32)
+    def _directions(self, real: Array) -> Directions:
+        """`real` says which features are not padding."""
+        return _Sampled(real, self)
 
-        return plain_directions(draw, jnp.ones(n_features, bool), 64 * n_features)
+    def _is_built_in(self) -> bool:
+        """Say whether it takes padded features, and draws in NumPy too."""
+        return False
 
     def _n_terms(self, n_features: int) -> int:
         """Return the number of terms in which a normal is held."""
@@ -128,10 +148,13 @@ class WeightedMeasure(Measure):
     def __post_init__(self) -> None:
         object.__setattr__(self, "weights", as_leaf(self.weights))
 
-    def _weights(self, n_features: int) -> Array:
-        if self.weights is None:
-            return jnp.ones(n_features, jnp.float32)
-        return jnp.asarray(self.weights).astype(jnp.float32)
+    def _weights(self, real: Array) -> Array:
+        """Return the weights, which are zero in the padding."""
+        given = real if self.weights is None else pad_to(self.weights, len(real))
+        return given.astype("float32")
+
+    def _is_built_in(self) -> bool:
+        return True
 
     def _parameters(self, n_features: int) -> list[tuple[str, Any, int]]:
         return [] if self.weights is None else [("weights", self.weights, n_features)]
@@ -141,3 +164,19 @@ class WeightedMeasure(Measure):
 
     def _with_weights(self, weights: Any) -> Measure:
         return type(self)(**{**vars(self), "weights": weights})
+
+
+def is_built_in(measure: Measure) -> bool:
+    return measure._is_built_in()
+
+
+def weights_of(measure: Measure) -> Any:
+    return measure._given_weights()
+
+
+def with_weights(measure: Measure, weights: Any) -> Measure:
+    return measure._with_weights(weights)
+
+
+def directions_of(measure: Measure, real: Array) -> Directions:
+    return measure._directions(real)

@@ -2,15 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrtp._steps.arrays import apart, integer_weights, locate, running_sum, select
-from jaxrtp._steps.measures.base import Directions, Measure, as_leaf
+from jaxrtp._steps.arrays import apart, locate, namespace, select, weight_ends
+from jaxrtp._steps.measures.base import Directions, Measure, as_leaf, pytree
 from jaxrtp._steps.normals import Normals
 from jaxrtp._steps.seeds import Seed
 
@@ -37,39 +36,18 @@ class Mixture(Measure):
         object.__setattr__(self, "measures", tuple(self.measures))
         object.__setattr__(self, "proportions", as_leaf(self.proportions))
 
-    def _directions(self, n_features: int) -> Directions:
-        parts = [measure._directions(n_features) for measure in self.measures]
-        given = [1] * len(parts) if self.proportions is None else self.proportions
-        shares = jnp.asarray(given).astype(jnp.float32)
-        shares = shares / shares.sum()
-        masses = shares * jnp.stack([part.mass for part in parts])
-        size = self._n_terms(n_features)
+    def _directions(self, real: Array) -> Directions:
+        parts = tuple(measure._directions(real) for measure in self.measures)
+        xp = namespace(parts, self.proportions)
+        shares = xp.ones(len(parts)) if self.proportions is None else self.proportions
+        shares = shares.astype("float32") / shares.astype("float32").sum()
+        masses = shares * xp.stack([part.mass for part in parts])
+        support = (xp.stack([part.support for part in parts]) & (shares > 0)[:, None]).any(0)
+        ends = weight_ends(masses), weight_ends(shares)
+        return _Parts(support, parts, shares, masses, *ends, self._n_terms(len(real)))
 
-        def mixed(seed: Seed, chances: Array, draws: list[Any]) -> tuple[Normals, Array]:
-            ends = running_sum(integer_weights(lax.stop_gradient(chances)))
-            choice = locate(ends, seed.fold(0).below(ends[-1]))
-            results, seed = [], seed.fold(1)
-            for draw in draws:
-                normals, attached = apart(draw, seed, ends[0] >= 0)
-                normals = normals.dense(size) if size == n_features else normals.padded(size)
-                results.append((normals, attached))
-            chosen = results[0]
-            for i, result in enumerate(results[1:], 1):
-                chosen = select(choice == i, result, chosen)
-            return chosen
-
-        def largest(values: list[Array]) -> Array:
-            used = [jnp.where(shares[i] > 0, v, jnp.zeros_like(v)) for i, v in enumerate(values)]
-            return functools.reduce(jnp.maximum, used)
-
-        return Directions(
-            draw=lambda seed: mixed(seed, masses, [part.draw for part in parts]),
-            propose=lambda seed: mixed(seed, shares, [part.propose for part in parts]),
-            reach=lambda delta: largest([part.reach(delta) for part in parts]),
-            mass=masses.sum(),
-            support=largest([part.support for part in parts]),
-            patience=len(parts) * max(part.patience for part in parts),
-        )
+    def _is_built_in(self) -> bool:
+        return all(measure._is_built_in() for measure in self.measures)
 
     def _n_terms(self, n_features: int) -> int:
         return max(measure._n_terms(n_features) for measure in self.measures)
@@ -93,3 +71,46 @@ class Mixture(Measure):
 
     def _with_weights(self, weights: Any) -> Measure:
         return Mixture([part._with_weights(weights) for part in self.measures], self.proportions)
+
+
+@pytree
+class _Parts(Directions):
+    parts: tuple[Directions, ...]
+    shares: Array
+    masses: Array
+    drawn_ends: Array
+    proposed_ends: Array
+    n_terms: int = field(metadata={"static": True})
+
+    @property
+    def mass(self) -> Array:
+        return self.masses.sum()
+
+    @property
+    def patience(self) -> int:
+        return len(self.parts) * max(part.patience for part in self.parts)
+
+    @property
+    def chances(self) -> Array:
+        parts = zip(self.shares, self.parts, strict=True)
+        return sum(share * part.chances / part.chances.sum() for share, part in parts)  # type: ignore[return-value]
+
+    def draw(self, seed: Seed) -> tuple[Normals, Array]:
+        return self._mixed(seed, self.drawn_ends, [part.draw for part in self.parts])
+
+    def propose(self, seed: Seed) -> tuple[Normals, Array]:
+        return self._mixed(seed, self.proposed_ends, [part.propose for part in self.parts])
+
+    def reach(self, delta: Array) -> Array:
+        xp = namespace(self, delta)
+        used = (xp.where(self.shares[i] > 0, p.reach(delta), 0) for i, p in enumerate(self.parts))
+        return functools.reduce(xp.maximum, used)
+
+    def _mixed(self, seed: Seed, ends: Array, draws: list[Any]) -> tuple[Normals, Array]:
+        choice, size, chosen = locate(ends, seed.fold(0).below(ends[-1])), self.n_terms, None
+        for i, draw in enumerate(draws):
+            normals, attached = apart(draw, seed.fold(1))
+            normals = normals.dense(size) if size == len(self.support) else normals.padded(size)
+            chosen = select(choice == i, (normals, attached), chosen or (normals, attached))
+        assert chosen is not None
+        return chosen

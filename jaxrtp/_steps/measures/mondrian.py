@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrtp._steps.arrays import integer_weights, locate, running_sum, take
-from jaxrtp._steps.measures.base import Directions, WeightedMeasure, per_feature
+from jaxrtp._steps.arrays import along, locate, namespace, take, weight_ends
+from jaxrtp._steps.measures.base import Directions, WeightedMeasure, pytree
 from jaxrtp._steps.normals import Normals
 from jaxrtp._steps.seeds import Seed
 
@@ -26,33 +25,50 @@ class Mondrian(WeightedMeasure):
 
     weights: Any = None
 
-    def _directions(self, n_features: int) -> Directions:
-        weights = self._weights(n_features)
-        support = weights > 0
-        mass = weights.sum()
+    def _directions(self, real: Array) -> Directions:
+        weights = self._weights(real)
+        xp, support = namespace(weights), weights > 0
         # Half the proposals ignore the weights, so that a cell which varies only in a feature
         # of tiny weight is still cut soon.
-        chance = (weights / mass + jnp.where(support, 1 / support.sum(dtype=jnp.float32), 0)) / 2
-        scales = weights / jnp.where(support, chance, 1)
-        by_weight = running_sum(integer_weights(lax.stop_gradient(weights)))
-        by_chance = running_sum(integer_weights(lax.stop_gradient(chance)))
-
-        def axis(seed: Seed, ends: Array, attached: Array) -> tuple[Normals, Array]:
-            feature = locate(ends, seed.below(ends[-1]))
-            ones = jnp.ones((1, *feature.shape), jnp.float32)
-            return Normals(feature[None], ones), take(attached, feature)
-
-        return Directions(
-            draw=lambda seed: axis(seed, by_weight, jnp.log(jnp.where(support, weights, 1))),
-            propose=lambda seed: axis(seed, by_chance, scales),
-            reach=lambda delta: (per_feature(scales, delta) * jnp.abs(delta)).max(-1),
-            mass=mass,
-            support=support,
-            patience=96 * n_features,
-        )
+        even = xp.where(support, 1 / support.sum(dtype="float32"), 0)
+        chance = (weights / weights.sum() + even) / 2
+        scales = weights / xp.where(support, chance, 1)
+        return _Axes(support, weights, scales, weight_ends(weights), weight_ends(chance))
 
     def _n_terms(self, n_features: int) -> int:
         return 1
 
     def _has_exact_ball_rate(self) -> bool:
         return True
+
+
+@pytree
+class _Axes(Directions):
+    weights: Array
+    scales: Array
+    drawn_ends: Array
+    proposed_ends: Array
+
+    @property
+    def mass(self) -> Array:
+        return self.weights.sum()
+
+    @property
+    def patience(self) -> int:
+        return 96 * len(self.support)
+
+    def draw(self, seed: Seed) -> tuple[Normals, Array]:
+        normals, weight = _axis(seed, self.drawn_ends, self.weights)
+        return normals, namespace(weight).log(weight)
+
+    def propose(self, seed: Seed) -> tuple[Normals, Array]:
+        return _axis(seed, self.proposed_ends, self.scales)
+
+    def reach(self, delta: Array) -> Array:
+        return (along(self.scales, delta) * abs(delta)).max(-1)
+
+
+def _axis(seed: Seed, ends: Array, attached: Array) -> tuple[Normals, Array]:
+    feature = locate(ends, seed.below(ends[-1]))
+    ones = namespace(feature).ones((1, *feature.shape), "float32")
+    return Normals(feature[None], ones), take(attached, feature)

@@ -4,26 +4,22 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrtp._steps.arrays import (
-    integer_weights,
+    along,
+    constant,
     iota,
     locate,
-    running_sum,
+    namespace,
+    scan,
     select,
     sum_over,
     take,
     take_each,
+    weight_ends,
 )
-from jaxrtp._steps.measures.base import (
-    Directions,
-    WeightedMeasure,
-    per_feature,
-    plain_directions,
-    unit,
-)
+from jaxrtp._steps.measures.base import Directions, WeightedMeasure, pytree, unit
 from jaxrtp._steps.normals import Normals
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import check_count
@@ -49,59 +45,68 @@ class Sparse(WeightedMeasure):
         super().__post_init__()
         object.__setattr__(self, "n_axes", check_count("n_axes", self.n_axes))
 
-    def _directions(self, n_features: int) -> Directions:
-        weights = self._weights(n_features)
-        weights = weights / lax.stop_gradient(weights).max()
-        n_axes = self._n_terms(n_features)
-        lengths = (
-            n_features if self.weights is None else integer_weights(lax.stop_gradient(weights))
-        )
-
-        def draw(seed: Seed) -> tuple[Normals, Array]:
-            features, used = _without_replacement(seed.fold(0), lengths, n_axes)
-            values = unit(jnp.where(used, seed.fold(1).spread(n_axes).gaussian(), 0))
-            picked = jnp.where(used, take(weights, features), 1)
-            left = jnp.maximum(weights.sum() - jnp.cumsum(picked, 0) + picked, picked)
-            return Normals(features, values), jnp.log(picked / left).sum(0)
-
-        plain = plain_directions(draw, weights > 0, 128 * n_features // n_axes)
-
-        def reach(delta: Array) -> Array:
-            longest = jnp.where(per_feature(plain.support, delta), jnp.abs(delta), 0).max(-1)
-            return jnp.minimum(plain.reach(delta), n_axes**0.5 / 2 * longest)
-
-        return plain._replace(reach=reach)
+    def _directions(self, real: Array) -> Directions:
+        weights = self._weights(real)
+        weights = weights / constant(weights).max()
+        ends = None if self.weights is None else weight_ends(weights)
+        return _Subspaces(weights > 0, weights, ends, self._n_terms(len(real)))
 
     def _n_terms(self, n_features: int) -> int:
         return min(self.n_axes, n_features)
 
 
-def _without_replacement(seed: Seed, lengths: Array | int, count: int) -> tuple[Array, Array]:
-    """Pick `count` features in turn, and say which picks had a feature left to take.
+@pytree
+class _Subspaces(Directions):
+    """The features are intervals on a line, whose lengths are their chances."""
 
-    The features are intervals on a line: of the given lengths, or so many of length 1. A point is
-    drawn on the line with the picked intervals closed up, then moved past those before it.
-    """
-    ends = None if isinstance(lengths, int) else running_sum(lengths)
+    weights: Array
+    ends: Array | None  # None if each has length 1
+    n_axes: int = field(metadata={"static": True})
 
-    def interval(point: Array) -> tuple[Array, Array, Array | int]:
-        """Return the feature that holds a point, its end and its length."""
-        if ends is None:
-            return point, point + 1, 1
-        feature = locate(ends, point)
-        return feature, *take_each((ends, lengths), feature)
+    @property
+    def patience(self) -> int:
+        return 128 * len(self.support) // self.n_axes
 
-    def pick(taken: tuple[Array, Array], turn: Array) -> tuple[Any, tuple[Array, Array]]:
-        gap_at, gap_length = taken
-        left = (lengths if ends is None else ends[-1]) - sum_over(gap_length)
-        point = seed.fold(turn).below(left)
-        skipped = sum_over(jnp.where(gap_at <= point[None], gap_length, 0))
-        feature, end, length = interval(point + skipped)
-        length = jnp.where(left > 0, length, jnp.int32(0))[None]
-        gap_at = gap_at - jnp.where(gap_at > point[None], length, 0)
-        new = (end - skipped)[None] - length, length
-        taken = select(iota(count, 0, gap_at.ndim) == turn, new, (gap_at, gap_length))
-        return taken, (feature, left > 0)
+    def draw(self, seed: Seed) -> tuple[Normals, Array]:
+        xp = namespace(seed, self)
+        features, used = self._without_replacement(seed.fold(0))
+        values = unit(xp.where(used, seed.fold(1).spread(self.n_axes).gaussian(), 0))
+        picked = xp.where(used, take(self.weights, features), 1)
+        left = xp.maximum(self.weights.sum() - xp.cumsum(picked, 0) + picked, picked)
+        return Normals(features, values), xp.log(picked / left).sum(0)
 
-    none = jnp.zeros((count, *seed.low.shape), jnp.int32)
-    return lax.scan(pick, (none, none), iota(count))[1]
+    def reach(self, delta: Array) -> Array:
+        xp = namespace(self, delta)
+        longest = xp.where(along(self.support, delta), abs(delta), 0).max(-1)
+        return xp.minimum(Directions.reach(self, delta), self.n_axes**0.5 / 2 * longest)
+
+    def _without_replacement(self, seed: Seed) -> tuple[Array, Array]:
+        """Pick features in turn, and say which picks had a feature left to take.
+
+        A point is drawn on the line with the picked intervals closed up, then moved past those
+        before it.
+        """
+        xp, ends = namespace(seed, self), self.ends
+        total = self.support.sum(dtype="int32") if ends is None else ends[-1]
+
+        def interval(point: Array) -> tuple[Array, Array, Array]:
+            """Return the feature that holds a point, its start and its end."""
+            if ends is None:
+                return xp.minimum(point, total - 1), point, point + 1
+            feature = locate(ends, point)
+            return feature, *take_each((xp.pad(ends, (1, 0)), ends), feature)
+
+        def pick(taken: tuple[Array, Array], turn: Array) -> tuple[Any, tuple[Array, Array]]:
+            gap_at, gap_length = taken
+            left = total - sum_over(gap_length)
+            point = seed.fold(turn).below(left)
+            skipped = sum_over(xp.where(gap_at <= point[None], gap_length, 0))
+            feature, start, end = interval(point + skipped)
+            length = xp.where(left > 0, end - start, 0)[None]
+            gap_at = gap_at - xp.where(gap_at > point[None], length, 0)
+            new = (end - skipped)[None] - length, length
+            is_new = iota(self.n_axes, 0, gap_at.ndim, xp) == turn
+            return select(is_new, new, (gap_at, gap_length)), (feature, left > 0)
+
+        none = xp.zeros((self.n_axes, *seed.low.shape), "int32")
+        return scan(pick, (none, none), self.n_axes, xp)

@@ -1,5 +1,6 @@
 """Cuts in any direction: the uRTP and the wuRTP."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -7,16 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrtp._steps.arrays import integer_weights, locate, norm, running_sum
-from jaxrtp._steps.measures.base import (
-    Directions,
-    WeightedMeasure,
-    per_feature,
-    plain_directions,
-    unit,
-)
+from jaxrtp._steps.arrays import along, apart, constant, locate, namespace, norm, take, weight_ends
+from jaxrtp._steps.measures.base import Directions, WeightedMeasure, pytree, unit
 from jaxrtp._steps.normals import Normals
 from jaxrtp._steps.seeds import Seed
 
@@ -42,54 +37,76 @@ class Uniform(WeightedMeasure):
 
     weights: Any = None
 
-    def _directions(self, n_features: int) -> Directions:
-        weights = self._weights(n_features)
-        weights = weights / norm(lax.stop_gradient(weights), 0)
-        support = weights > 0
-
-        def draw(seed: Seed) -> tuple[Normals, Array]:
-            gaussian = seed.spread(n_features).gaussian()
-            fixed = per_feature(lax.stop_gradient(weights), gaussian, 0)
-            # The angular Gaussian density, written in the weights' ratio to their present values.
-            ratio = jnp.where(support, weights, 1) / jnp.where(support, fixed.ravel(), 1)
-            used = jnp.where(fixed > 0, gaussian / per_feature(ratio, gaussian, 0), 0)
-            rank = support.sum(dtype=jnp.float32)
-            log_density = -rank / 2 * jnp.log(jnp.square(used).sum(0)) - jnp.log(ratio).sum()
-            return Normals(None, unit(fixed * gaussian)), log_density
-
-        directions = plain_directions(draw, support, 64 * math.ceil(n_features**0.5))
-        return directions if self.weights is None else _in_weighted_metric(directions, weights)
+    def _directions(self, real: Array) -> Directions:
+        weights = self._weights(real)
+        weights = weights / norm(constant(weights), 0)
+        if self.weights is None:
+            return _Sphere(weights > 0, weights)
+        return _in_weighted_metric(weights)
 
 
 UNIFORM = Uniform()
 
 
-def _in_weighted_metric(directions: Directions, weights: Array) -> Directions:
+@pytree
+class _Sphere(Directions):
+    weights: Array  # of unit length
+
+    @property
+    def patience(self) -> int:
+        return 64 * math.ceil(len(self.support) ** 0.5)
+
+    def _gaussian(self, seed: Seed) -> Array:
+        def variates(seed: Seed, support: Array) -> Array:
+            gaussian = seed.spread(len(support)).gaussian()
+            return gaussian * along(support, gaussian, 0).astype("float32")
+
+        return apart(variates, seed, self.support)
+
+    def draw(self, seed: Seed) -> tuple[Normals, Array]:
+        xp, gaussian, fixed = namespace(seed, self), self._gaussian(seed), constant(self.weights)
+        # The angular Gaussian density, written in the weights' ratio to their present values.
+        ratio = xp.where(self.support, self.weights, 1) / xp.where(self.support, fixed, 1)
+        squares = xp.square(gaussian / along(ratio, gaussian, 0)).sum(0)
+        log_density = -self.support.sum(dtype="float32") / 2 * xp.log(squares) - xp.log(ratio).sum()
+        return Normals(None, unit(along(fixed, gaussian, 0) * gaussian)), log_density
+
+
+@pytree
+class _Ellipsoid(_Sphere):
+    least: Array  # () the least weight in use
+    node_ends: Array
+    gain: Array  # ()
+
+    def propose(self, seed: Seed) -> tuple[Normals, Array]:
+        node = locate(self.node_ends, seed.fold(len(self.support)).below(self.node_ends[-1]))
+        gaussian, t = self._gaussian(seed), take(_NODES, node)[None]
+        omega = along(self.weights, gaussian, 0)
+        shrink = jnp.sqrt((1 + jnp.square(self.least * t)) / (1 + jnp.square(omega * t)))
+        length = jnp.sqrt(jnp.square(gaussian).sum(0))
+        return Normals(None, omega * gaussian * shrink), self.gain / length
+
+    def reach(self, delta: Array) -> Array:
+        return self.gain * norm(along(self.weights, delta) * delta, -1)
+
+
+def _in_weighted_metric(weights: Array) -> Directions:
     """Propose so that the bound is a multiple of |ω·δ|, however uneven the weights.
 
     Since `1/|v| = √(2/π) ∫ exp(-t²|v|²/2) dt`, the rate `E[width(ω·g) / |ω·g|] / 2` is a mixture
     over t of `E[width(ω·σ·g)]`, with `σ = (1 + t²ω²)^(-1/2)` and density `Πσ / √(2π)`. A width is
     homogeneous, so g may be replaced by its direction times its mean length, which bounds it.
     """
-    n_features = len(weights)
-    sigma = lax.rsqrt(1 + jnp.square(weights[:, None] * _NODES[None]))
-    least = jnp.where(directions.support, weights, 1).min()
-    largest = lax.rsqrt(1 + jnp.square(least * _NODES))
-    density = _NODE_WIDTHS * jnp.exp(jnp.log(sigma).sum(0)) * largest
-    ends = running_sum(integer_weights(density))
-    log_mean_length = math.lgamma((n_features + 1) / 2) - math.lgamma(n_features / 2)
-    gain = density.sum() * (math.exp(log_mean_length) / math.sqrt(math.pi))
+    xp, support, fixed = namespace(weights), weights > 0, constant(weights)
+    log_sigma = -xp.log1p(xp.square(fixed[:, None] * _NODES[None])) / 2
+    least = xp.where(support, fixed, 1).min()
+    density = _NODE_WIDTHS * xp.exp(log_sigma.sum(0)) / xp.sqrt(1 + xp.square(least * _NODES))
+    gain = density.sum() * take(_mean_lengths(len(weights)), support.sum(dtype="int32"))
+    return _Ellipsoid(support, weights, least, weight_ends(density), gain)
 
-    def propose(seed: Seed) -> tuple[Normals, Array]:
-        node = locate(ends, seed.fold(n_features).below(ends[-1]))
-        gaussian = seed.spread(n_features).gaussian()
-        omega = per_feature(weights, gaussian, 0)
-        t = _FIRST_NODE * jnp.exp(_SPACING * node.astype(jnp.float32))[None]
-        vector = omega * gaussian * jnp.sqrt(1 + jnp.square(least * t))
-        vector /= jnp.sqrt(1 + jnp.square(omega * t))
-        return Normals(None, vector), gain / jnp.sqrt(jnp.square(gaussian).sum(0))
 
-    def reach(delta: Array) -> Array:
-        return gain * norm(per_feature(weights, delta) * delta, -1)
-
-    return directions._replace(propose=propose, reach=reach)
+@functools.lru_cache(maxsize=8)
+def _mean_lengths(n_features: int) -> Any:
+    """Return `E|g| / √(2π)` in 0 to n_features dimensions."""
+    logs = [math.lgamma((d + 1) / 2) - math.lgamma(d / 2) for d in range(1, n_features + 1)]
+    return (np.exp([0, *logs]) / math.sqrt(math.pi)).astype(np.float32)

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxrtp._tools.cli.parser import build_parser
+from jaxrtp._tools.cli.parser import parse
 
 
 def say(message: str) -> None:
@@ -16,14 +16,15 @@ def say(message: str) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
+    options = parse(arguments)
     if arguments is None:  # our own process, in which collecting would take a sixth of a short run
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-            importlib.import_module("jaxrtp._tools.cache").keep_compiled_programs()
+            if arguments is None:
+                importlib.import_module("jaxrtp._functions.cache").enable_cache()
             importlib.import_module(f"jaxrtp._tools.cli.{options.command}").run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # as from `| head`

@@ -9,8 +9,9 @@ from sklearn.datasets import load_breast_cancer
 
 from jaxrtp._tools.cli import say
 from jaxrtp._tools.cli.inputs import build_estimator, check_output, read_training
-from jaxrtp._tools.comparison import baselines, compare
-from jaxrtp._tools.files.streams import replacing
+from jaxrtp._tools.comparison import ON_COLUMNS, baselines, compare
+from jaxrtp._tools.features.frames import with_dates_read
+from jaxrtp._tools.files.streams import naming, replacing
 from jaxrtp._tools.presets import PRESETS
 
 
@@ -18,8 +19,8 @@ def run(options: Namespace) -> None:
     canvas = _canvas(options) if options.plot else None
     if options.file is not None:
         X, y, regression, _ = read_training(options)
-    elif options.label or options.labels or options.title_pattern:
-        raise ValueError("a label is given, but no FILE.")
+        with naming(options.file):
+            X = with_dates_read(X, options.date_order)
     else:
         say("No file is given, so this is scikit-learn's Wisconsin breast cancer data.")
         (X, y), regression = load_breast_cancer(return_X_y=True), False
@@ -40,6 +41,8 @@ def run(options: Namespace) -> None:
         }
         methods[name] = type(model)(preset=name, **limits)
     methods[own] = model
+    if options.compare and (pca or chosen or options.preset):
+        methods |= {name: name for name in ON_COLUMNS[: 2 if pca else 1]}
 
     result = compare(
         X,
@@ -48,6 +51,7 @@ def run(options: Namespace) -> None:
         methods=methods,
         pca=pca,
         regression=regression,
+        n_trees=options.trees,
         seed=options.seed,
         progress=not options.no_progress,
     )

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-import jaxrtp
+from jaxrtp._steps.samplers.smc.sampler import SMC
+from jaxrtp._steps.samplers.tiled.layerwise import Layerwise
 from jaxrtp._tools.cli import say
-from jaxrtp._tools.files.cells import listing
-from jaxrtp._tools.files.columns import Columns
+from jaxrtp._tools.estimators.classifier import RandomTessellationForestClassifier
+from jaxrtp._tools.estimators.regressor import RandomTessellationForestRegressor
+from jaxrtp._tools.files.cells import listing, one_spelling
+from jaxrtp._tools.files.intensities import logarithms
 from jaxrtp._tools.files.downloads import ACCESSION, PAPER_SETS, download, fetch_paper_set
 from jaxrtp._tools.files.geo import is_series_matrix, series_from
 from jaxrtp._tools.files.streams import check_destination, naming, read_bytes
@@ -20,10 +23,10 @@ MOST_NUMBERED_CLASSES = 20
 
 
 class Training(NamedTuple):
-    X: np.ndarray
+    X: pd.DataFrame
     y: np.ndarray
     regression: bool
-    columns: Columns
+    roles: dict[str, Any]  # what `predict` needs to read another file
 
 
 def check_output(output: str, *inputs: str | None) -> None:
@@ -33,12 +36,12 @@ def check_output(output: str, *inputs: str | None) -> None:
             raise ValueError(f"the output would overwrite the input {path}.")
 
 
-def read(options: Namespace, roles: Roles) -> Table:
+def read(options: Namespace, roles: Roles, log2: bool) -> Table:
     """Read the file that the options name, or fetch it if it is an accession."""
     path = options.file
-    labels, pattern = vars(options).get("labels"), vars(options).get("title_pattern")
+    labels, pattern, channel = map(vars(options).get, ("labels", "title_pattern", "channel"))
     if not os.path.exists(path) and path.upper() in PAPER_SETS:
-        return fetch_paper_set(path)
+        return fetch_paper_set(path, log2=log2)
     if not os.path.exists(path) and ACCESSION.fullmatch(path):
         path = download(path)
     with naming(path):
@@ -46,18 +49,19 @@ def read(options: Namespace, roles: Roles) -> Table:
         if is_series_matrix(data):
             if labels:
                 raise ValueError("a series matrix takes --label or --title-pattern, not --labels.")
-            return series_from(data, roles, pattern, needs_label=not roles.features)
-        if pattern:
-            raise ValueError("--title-pattern is for a GEO series matrix, and this is a table.")
+            return series_from(data, roles, pattern, not roles.features, channel, log2)
+        if pattern or channel:
+            flag = "--title-pattern" if pattern else "--channel"
+            raise ValueError(f"{flag} is for a GEO series matrix, and this is a table.")
     separator = "\t" if options.separator in ("tab", "\\t") else options.separator
     reading = Options(separator, options.decimal, options.encoding, options.sheet)
-    return table_from(path, data, roles, reading, labels, options.samples_in_columns)
+    table = table_from(path, data, roles, reading, labels, options.samples_in_columns)
+    return logarithms(table) if log2 else table
 
 
 def read_training(options: Namespace) -> Training:
-    table = read(
-        options, Roles(options.label, options.id, tuple(options.keep), tuple(options.drop))
-    )
+    roles = Roles(options.label, options.id, tuple(options.keep), tuple(options.drop))
+    table = read(options, roles, options.log2)
     notes = table.notes
     with naming(options.file):
         if table.y is None:
@@ -70,11 +74,12 @@ def read_training(options: Namespace) -> Training:
             notes.append(f"Rows with no label are left out ({len(rows):,}): {listing(rows)}.")
         X, id_column = table.X[known], None if table.ids is None else str(table.ids.name)
         y, regression = _labels(table.y[known], options.task, notes)
-        columns = Columns.of(X, str(table.y.name), id_column, notes)
-        training = Training(columns.encode(X, notes), y, regression, columns)
+    for place, kind in enumerate(X.dtypes):
+        if kind.kind not in "iuf":
+            X.isetitem(place, one_spelling(X.iloc[:, place], f"Values of {X.columns[place]!r}", notes))
     for note in notes:
         say(note)
-    return training
+    return Training(X, y, regression, {"label": str(table.y.name), "id": id_column, "log2": options.log2})
 
 
 def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarray, bool]:
@@ -107,14 +112,10 @@ def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarra
 
 def build_estimator(options: Namespace, regression: bool) -> Any:
     sampler: Any = options.sampler
-    if options.particles and (options.candidates or sampler not in ("auto", "smc")):
-        raise ValueError("--particles is for the smc sampler alone.")
-    if options.candidates and sampler not in ("auto", "layerwise"):
-        raise ValueError("--candidates is for the layerwise sampler alone.")
     if options.particles:
-        sampler = jaxrtp.SMC(options.particles)
+        sampler = SMC(options.particles)
     if options.candidates:
-        sampler = jaxrtp.Layerwise(options.candidates)
+        sampler = Layerwise(options.candidates)
     settings = {
         "n_estimators": options.trees,
         "sampler": sampler,
@@ -122,12 +123,12 @@ def build_estimator(options: Namespace, regression: bool) -> Any:
         "progress": not options.no_progress,
         "random_state": options.seed,
     }
-    for name in ("preset", "measure", "feature_weights", "pca", "budget", "max_cuts"):
+    for name in ("preset", "measure", "feature_weights", "pca", "budget", "max_cuts", "date_order"):
         settings[name] = getattr(options, name)
     if not regression:
-        return jaxrtp.RandomTessellationForestClassifier(
+        return RandomTessellationForestClassifier(
             class_weight=options.class_weight, **settings
         )
     if options.class_weight:
         raise ValueError("--class-weight is for classes, and this is a regression.")
-    return jaxrtp.RandomTessellationForestRegressor(**settings)
+    return RandomTessellationForestRegressor(**settings)

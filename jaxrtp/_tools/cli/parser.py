@@ -2,10 +2,12 @@
 
 import argparse
 import math
-from collections.abc import Callable
+import os
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-import jaxrtp
+from jaxrtp import __version__
 from jaxrtp._tools.presets import PRESETS
 
 
@@ -48,6 +50,7 @@ def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
     if labelled:
         add("--label", metavar="COLUMN", help="the column, or GEO characteristic, to predict")
         add("--labels", metavar="FILE", help="a separate file of sample ids and labels")
+        add("--channel", type=int, choices=[1, 2], help="the GEO channel that holds the label")
         add("--title-pattern", metavar="REGEX", help="take a GEO label from the samples' titles")
         add("--task", choices=["classification", "regression"], help="default: by the labels")
         for name, text in (("keep", "a feature, though it looks like an id"), ("drop", "left out")):
@@ -62,6 +65,9 @@ def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
     add("--samples-in-columns", action="store_true", help="each row of the file is a feature")
     add("--separator", metavar="CHARACTER", help="between cells, or 'tab' (default: detected)")
     add("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ',' (default: detected)")
+    add("--date-order", choices=["dmy", "mdy"], help="in 01/02/2024 (default: detected)")
+    if labelled:
+        add("--log2", action="store_true", help="take logarithms of raw intensities")
     add("--encoding", help="such as cp1251 (default: detected)")
     add("--sheet", help="the sheet of an xlsx workbook (default: the first with a table)")
 
@@ -95,18 +101,19 @@ def _add_tess19(parser: argparse.ArgumentParser, version: str) -> None:
     add("--alpha", type=_positive, default=0.001, help="times each class's rows (default: 0.001)")
     add("--ntrees", "--trees", metavar="N", type=_count, default=100, help="default: 100")
     add("--particles", metavar="N", type=_count, default=100, help="default: 100")
-    add("--seed", metavar="N", type=int, help="default: a new one each run")
+    add("--seed", metavar="N", type=int, default=-1, help="default: -1, a new one each run")
     add("--usage", action="help", help="the same as --help")
     add("--version", action="version", version=version)
     add("--license", action=_License, nargs=0, help="show the licence and exit")
 
 
 def build_parser() -> argparse.ArgumentParser:
-    version = f"jaxrtp {jaxrtp.__version__}"
+    version = f"jaxrtp {__version__}"
     parser = _Parser(prog="jaxrtp", description="Random tessellation forests.")
     parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     file_help = "a table, a GEO series matrix, a GEO accession, or GL85, SCZ42, SCZ51 or SCZ93"
+    file_help += " (whose two brain regions share most donors, so random splits flatter it)"
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
@@ -115,7 +122,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = evaluate.add_argument
     add("file", metavar="FILE", nargs="?", help=f"{file_help} (default: breast cancer data)")
     add("--splits", metavar="N", type=_count, help="random splits (default: 1; 20 to compare)")
-    add("--compare", action="store_true", help="score the paper's six forests and four baselines")
+    add("--compare", action="store_true", help="add the paper's six forests and four baselines")
     add("--pca-per-split", action="store_true", help="as --pca, but fitted on each training set")
     add("--plot", metavar="PICTURE", help="write box plots over the splits, such as scores.png")
 
@@ -136,3 +143,22 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_tess19(command("tess19", "take the options and files of the authors' program"), version)
     return parser
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Refuse all that can be refused before the slow imports."""
+    parser = build_parser()
+    options = parser.parse_args(arguments)
+    if options.command in ("fit", "evaluate"):
+        if options.particles and (options.candidates or options.sampler not in ("auto", "smc")):
+            parser.exit(1, "jaxrtp: error: --particles is for the smc sampler alone.\n")
+        if options.candidates and options.sampler not in ("auto", "layerwise"):
+            parser.exit(1, "jaxrtp: error: --candidates is for the layerwise sampler alone.\n")
+        if options.file is None and (options.label or options.labels or options.title_pattern):
+            parser.exit(1, "jaxrtp: error: a label is given, but no FILE.\n")
+    for name in ("model", "file", "ifile", "labels", "weights"):
+        path = vars(options).get(name)
+        is_fetched = name == "file" and re.fullmatch(r"(GSE|GL|SCZ)\d+(-GPL\d+)?", path or "", re.I)
+        if path and not is_fetched and not os.path.exists(path):
+            parser.exit(1, f"jaxrtp: error: {path}: No such file or directory.\n")
+    return options

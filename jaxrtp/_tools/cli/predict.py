@@ -3,15 +3,15 @@
 import re
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import jaxrtp
 from jaxrtp._tools.cli import say
 from jaxrtp._tools.cli.inputs import check_output, read
-from jaxrtp._tools.files.columns import Columns
+from jaxrtp._tools.files.models import load
 from jaxrtp._tools.files.streams import naming, replacing
 from jaxrtp._tools.files.tables import Roles
 
@@ -19,30 +19,34 @@ from jaxrtp._tools.files.tables import Roles
 def run(options: Namespace) -> None:
     if options.output:
         check_output(options.output, options.file, options.model)
-    model = jaxrtp.load(options.model)
+    model = load(options.model)
     if not hasattr(model, "feature_names_in_"):
         raise ValueError(
             f"{options.model} has no column names to match. Make a model with `jaxrtp fit`, "
             "or save an estimator that was fitted on a data frame."
         )
-    names = list(model.feature_names_in_)
-    unfilled = Columns(None, None, names, np.full(len(names), np.nan), {})
-    columns = getattr(model, "columns_", unfilled)
-    texts = tuple(columns.categories)
-    id_column = options.id or columns.id_column
-    table = read(
-        options, Roles(columns.label, id_column, features=(*columns.numbers, *texts), texts=texts)
-    )
+    roles, old = getattr(model, "roles_", {}), getattr(model, "columns_", None)
+    names, encoding = list(model.feature_names_in_), model.encoding_
+    # What a column held in the fit, and not how it looks now, says whether it is text.
+    places = (*encoding.categories, *encoding.times, *encoding.durations)
+    texts = [names[j] for j in (*places, *np.flatnonzero(encoding.unused))]
+    if old is not None:
+        roles = {"label": old.label, "id": old.id_column}
+        names, texts = [*old.numbers, *old.categories], list(old.categories)
+    if options.date_order:
+        model.encoding_ = replace(encoding, times=dict.fromkeys(encoding.times, options.date_order))
+    id_column = options.id or roles.get("id")
+    wanted = Roles(roles.get("label"), id_column, features=tuple(names), texts=tuple(texts))
+    table = read(options, wanted, roles.get("log2", False))
     with naming(options.file):
         if options.id and (
             table.ids is None or str(table.ids.name).casefold() != options.id.casefold()
         ):
             raise ValueError(f"there is no column {options.id!r} to use as the id.")
-        X = pd.DataFrame(columns.encode(table.X, table.notes), columns=names)
+        X = table.X if old is None else old.expand(table.X)
+        result = _predictions(model, X, options.coverage, table.notes)
     for note in table.notes:
         say(note)
-
-    result = _predictions(model, X, options.coverage)
     if table.ids is not None:
         name = "id" if table.ids.name in result else as_plain_text(table.ids.name)
         result.insert(0, name, [as_plain_text(value) for value in table.ids])
@@ -54,12 +58,11 @@ def run(options: Namespace) -> None:
         sys.stdout.buffer.write(text)
 
 
-def _predictions(model: Any, X: pd.DataFrame, coverage: float) -> pd.DataFrame:
+def _predictions(model: Any, X: pd.DataFrame, coverage: float, notes: list[str]) -> pd.DataFrame:
     if not hasattr(model, "classes_"):
-        mean, std = model.predict(X, return_std=True)
-        lower, upper = model.predict_interval(X, coverage).T
-        return pd.DataFrame({"prediction": mean, "std": std, "lower": lower, "upper": upper})
-    probabilities = model.predict_proba(X)
+        parts = np.stack(model._summarised(X, coverage, notes), 1)
+        return pd.DataFrame(parts, columns=["prediction", "std", "lower", "upper"])
+    probabilities = model._predictions(X, notes)[1].astype(float)
     result = pd.DataFrame(
         probabilities.round(6), columns=[f"probability_{c}" for c in model.classes_]
     )

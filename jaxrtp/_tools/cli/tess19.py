@@ -4,11 +4,16 @@ import math
 import secrets
 from argparse import Namespace
 
-import jax
 import numpy as np
 import pandas as pd
 
-import jaxrtp
+from jaxrtp._functions.fitting import fit
+from jaxrtp._functions.prediction import apply
+from jaxrtp._steps.forest import Forest
+from jaxrtp._steps.likelihoods.categorical import Categorical
+from jaxrtp._steps.measures.mondrian import Mondrian
+from jaxrtp._steps.measures.uniform import Uniform
+from jaxrtp._steps.samplers.smc.tess19 import Tess19
 from jaxrtp._tools.cli.inputs import check_output
 from jaxrtp._tools.files.cells import as_column, fold, refuse_cell
 from jaxrtp._tools.files.streams import as_utf8, naming, read_bytes, replacing
@@ -25,27 +30,35 @@ def run(options: Namespace) -> None:
             weights = _read_weights(options.weights, X.shape[1])
 
     known = ~np.isnan(levels)
-    classes, y, counts = np.unique(levels[known], return_inverse=True, return_counts=True)
+    classes, y = np.unique(np.where(known, levels, np.nanmin(levels)), return_inverse=True)
     span = np.ptp(X, axis=0)
     X = (X - X.min(0)) / np.where(span > 0, span, 1)
-    seed = secrets.randbits(31) if options.seed is None else options.seed % 2**31
-    forest = jaxrtp.fit(
-        jax.random.key(seed),
-        X[known],  # tess19 accepts only cuts that separate labelled rows
+    seed = secrets.randbits(31) if options.seed == -1 else options.seed % 2**31
+    forest = fit(
+        np.uint32([0, seed]),  # type: ignore[arg-type]
+        X,
         y,
-        likelihood=jaxrtp.Categorical(len(classes), options.alpha * counts),
-        measure=(jaxrtp.Mondrian if options.Mondrian else jaxrtp.Uniform)(weights),
-        sampler=jaxrtp.SMC(options.particles, rates="ball"),
+        labelled=known,
+        likelihood=Categorical(len(classes), options.alpha * np.bincount(y[known])),
+        measure=(Mondrian if options.Mondrian else Uniform)(weights),
+        sampler=Tess19(options.particles, "ball"),
         n_trees=options.ntrees,
         budget=options.tau,
         max_cuts=None if options.cuts == math.inf else int(options.cuts),
     )
-    predicted = classes[np.asarray(jaxrtp.predict(forest, X))]
+    predicted = classes[_vote(forest, X)]
     lines = [
         "NaN" if given else f"{level:.0f}" for given, level in zip(known, predicted, strict=True)
     ]
     with replacing(options.ofile) as stream:
         stream.write("\n".join(["Level", *lines, ""]).encode())
+
+
+def _vote(forest: Forest, X: np.ndarray) -> np.ndarray:
+    """A tree votes by its leaf's raw counts. A tie there, or among the trees, goes to the first."""
+    counts = np.asarray(forest.node_stats)
+    votes = counts.argmax(2)[np.arange(forest.n_trees), np.asarray(apply(forest, X))]
+    return (votes[..., None] == np.arange(counts.shape[2])).sum(1).argmax(1)
 
 
 def _read_input(path: str) -> tuple[np.ndarray, np.ndarray]:

@@ -4,27 +4,30 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
-from jaxrtp._functions.prediction import predict_with_uncertainty
+from jaxrtp._steps.calibration import (
+    GAUSSIAN_ERRORS,
+    LEAST_INTERVAL_ROWS,
+    LEVELS,
+    capped,
+    error_quantiles,
+    error_scale,
+)
 from jaxrtp._steps.inputs import require
-from jaxrtp._steps.likelihoods.base import Likelihood
+from jaxrtp._steps.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._steps.likelihoods.gaussian import Gaussian
 from jaxrtp._tools.estimators.base import TessellationForest
-from jaxrtp._tools.estimators.choices import Scaling
-
-_FOLDS = 4
-_LEAST_CALIBRATION_ROWS = 30
-_ENOUGH_CALIBRATION_ROWS = 400
-_LEVELS = (np.arange(500) + 0.5) / 500
+from jaxrtp._tools.features.scaling import Scaling
 
 
 class RandomTessellationForestRegressor(RegressorMixin, TessellationForest):
     """A random tessellation forest for numbers, with a standard deviation and intervals.
 
     It takes the arguments of `RandomTessellationForestClassifier`, less `class_weight`. Labels
-    are centred and scaled too, and a `Gaussian` given as `likelihood` is in those units.
+    are centred and scaled too, and a `Gaussian` given as `likelihood` is in those units. A
+    likelihood of your own sees them as they are. Held-out predictions are in `oob_prediction_`.
 
     Example:
         >>> from jaxrtp import RandomTessellationForestRegressor
@@ -42,48 +45,50 @@ class RandomTessellationForestRegressor(RegressorMixin, TessellationForest):
             ) from None
         require("y", y, np.isfinite(y), "labels must be finite")
         counted = y if weight is None or not weight.any() else y[weight > 0]
+        likelihood = Gaussian() if self.likelihood is None else self.likelihood
+        if not isinstance(likelihood, Likelihood) or leaves_of(likelihood).n_classes:
+            raise TypeError(f"likelihood must be a Gaussian or your own, not {likelihood!r}.")
         if not self._continues:
-            self.label_scaling_ = Scaling.of(counted[:, None], False)
-        if not isinstance(likelihood := self.likelihood or Gaussian(), Gaussian):
-            raise TypeError(f"likelihood must be a Gaussian, not {likelihood!r}.")
+            scaled = counted if isinstance(likelihood, Gaussian) else np.zeros(1)
+            self.label_scaling_ = Scaling.of(scaled[:, None], False)
         return self.label_scaling_.transform(y[:, None])[:, 0], weight, likelihood
 
     def _decode(self, predictions: np.ndarray) -> np.ndarray:
         return self.label_scaling_.centre + self.label_scaling_.scale * np.asarray(predictions)
 
-    def _calibrate(self, grow: Callable[..., Any], X: np.ndarray, y: np.ndarray) -> None:
-        """Keep quantiles of |error| / spread, from small forests that each leave out a fold.
+    def _prior_for(self, y: Any, weight: Any) -> Likelihood:
+        return Gaussian(mean_rows=0.01 * min(1, weight.min())).with_defaults(y, capped(weight))
 
-        The spread of a forest's predictive tells easy rows from hard ones, but its size depends
-        on the prior's guess of the noise. Held-out errors set it from the data.
-        """
-        if len(y) < _LEAST_CALIBRATION_ROWS:
-            self.error_quantiles_ = ndtri((1 + _LEVELS) / 2)
-            return
-        fold, errors = np.random.default_rng(self.seed_).permutation(len(y)) % _FOLDS, []
-        for index in range(min(_FOLDS, -(-_FOLDS * _ENOUGH_CALIBRATION_ROWS // len(y)))):
-            key, n_trees = self._key(2 + index), min(self.n_estimators, 25)
-            forest = grow(key, n_trees=n_trees, mask=fold != index)
-            mean, spread = map(np.asarray, predict_with_uncertainty(forest, X))
-            errors.append((np.abs(y - mean) / spread)[fold == index])
-        self.error_quantiles_ = np.quantile(np.concatenate(errors), _LEVELS).astype(float)
+    def _keep_held_out(self, point: np.ndarray, uncertainty: np.ndarray, y: np.ndarray) -> None:
+        self.oob_prediction_, known = self._decode(point), ~np.isnan(point)
+        metric = self.oob_score if callable(self.oob_score) else r2_score
+        self.oob_score_ = metric(y[known], self.oob_prediction_[known]) if known.sum() > 1 else np.nan
 
-    def _mean_and_spread(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
-        X = self._features(X)
-        mean, spread = map(np.asarray, predict_with_uncertainty(self.forest_, X))
-        return self._decode(mean), self.label_scaling_.scale * spread
+    def _finish(self, held_out: Callable[[], tuple[Any, ...]]) -> None:
+        """Keep quantiles of |error| over the spread that the forest gives."""
+        if (calibration := self.forest_.calibration) is not None:
+            errors = calibration.errors / error_scale(calibration.errors)
+        elif leaves_of(self.forest_.likelihood).count(self.forest_.node_stats[0, 0]) < LEAST_INTERVAL_ROWS:
+            errors = GAUSSIAN_ERRORS
+        else:
+            miss, spread = held_out()
+            errors = error_quantiles(miss, spread, ~np.isnan(miss))
+        self.error_quantiles_ = errors.astype(float)
+
+    def _summarised(self, X: Any, coverage: float, notes: list[str] | None = None) -> tuple[Any, ...]:
+        """Return the mean, the standard deviation and the interval's two bounds."""
+        if not 0 < coverage < 1:
+            raise ValueError(f"coverage must be between 0 and 1, not {coverage}.")
+        mean, spread = self._predictions(X, notes)
+        mean, spread = self._decode(mean), self.label_scaling_.scale * spread
+        half = spread * np.interp(coverage, LEVELS, self.error_quantiles_)
+        return mean, spread * error_scale(self.error_quantiles_), mean - half, mean + half
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the (n_rows,) predictive mean, and its calibrated standard deviation if asked."""
-        mean, spread = self._mean_and_spread(X)
-        if not return_std:
-            return mean
-        return mean, spread * np.sqrt(np.square(self.error_quantiles_).mean())
+        mean, std, *_ = self._summarised(X, 0.9)
+        return (mean, std) if return_std else mean
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> np.ndarray:
         """Return (n_rows, 2) bounds that should hold that share of new labels, up to 0.999."""
-        if not 0 < coverage < 1:
-            raise ValueError(f"coverage must be between 0 and 1, not {coverage}.")
-        mean, spread = self._mean_and_spread(X)
-        half = spread * np.interp(coverage, _LEVELS, self.error_quantiles_)
-        return np.stack([mean - half, mean + half], 1)
+        return np.stack(self._summarised(X, coverage)[2:], 1)

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 MISSING = ["", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>", "?"]
-_MISSING_NUMBER = ["-", "--", ".", "–", "—", "none"]
+MISSING += ["Null", "NaT"]
+_ERROR_CELL = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|FIELD!|ERROR!)|Err:5\d\d")
+_MISSING_NUMBER = ["-", "--", ".", "–", "—", "none", "null", "na", "n/a", "nan"]
 
 _GROUPED = {
     ".": r"[+-]?[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}(?:\.\d*)?",
@@ -150,9 +152,21 @@ def tidy_labels(column: pd.Series, decimal: str, notes: list[str]) -> pd.Series:
         return by_row(numbers)
     if numbers.nunique() > max(10, text[bad].nunique()):
         raise refuse_cell(column, by_row(bad), "but the other labels are numbers")
+    return one_spelling(by_row(text), "Labels", notes)
+
+
+def one_spelling(text: pd.Series, what: str, notes: list[str]) -> pd.Series:
+    """Give texts that differ only in letter case their commonest spelling."""
+    codes, distinct = pd.factorize(text)
     usual: dict[str, str] = {}
-    commonest_first = text.iloc[np.argsort(-np.bincount(codes + 1)[1:], kind="stable")].dropna()
+    commonest_first = distinct[np.argsort(-np.bincount(codes + 1)[1:], kind="stable")]
     spellings = {name: usual.setdefault(name.casefold(), name) for name in commonest_first}
     if changed := [f"{name} as {other}" for name, other in spellings.items() if name != other]:
-        notes.append(f"Labels that differ only in letter case are read as one: {listing(changed)}.")
-    return by_row(text.map(spellings).astype(object))
+        notes.append(f"{what} that differ only in letter case are read as one: {listing(changed)}.")
+    return text.map(spellings).astype(object) if changed else text
+
+
+def error_cells(data: bytes) -> list[str]:
+    """Return the kinds of spreadsheet error, such as #DIV/0!, that a text may hold."""
+    marked = b"#" in data or b"Err:" in data
+    return sorted({match[0] for match in _ERROR_CELL.finditer(data.decode())}) if marked else []

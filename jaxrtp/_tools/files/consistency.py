@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxrtp._steps.forest import Forest
 from jaxrtp._steps.inputs import check_forest, check_likelihood, check_measure
+from jaxrtp._steps.likelihoods.base import leaves_of
 from jaxrtp._steps.likelihoods.categorical import Categorical
-from jaxrtp._steps.likelihoods.gaussian import Gaussian
 from jaxrtp._steps.samplers.base import Sampler
 from jaxrtp._steps.status import BAD_INPUT
 
@@ -61,11 +61,37 @@ def _check_forest(forest: Forest) -> None:
     _expect((cut >= 0).sum(1) == n_cuts, "node_cut does not match n_cuts")
     n_stats = 1
     if forest.likelihood is not None:
-        n_stats = check_likelihood(forest.likelihood)._n_stats
-        given = [values is not None for _, values, *_ in forest.likelihood._parameters()]
+        leaves = leaves_of(check_likelihood(forest.likelihood))
+        n_stats, given = leaves.n_stats, [values is not None for _, values, *_ in leaves.bounds()]
         _expect(given, "the likelihood lacks a parameter")
     stats = _array(forest, "node_stats", (*cut.shape, n_stats), np.float32)
-    _expect(isinstance(forest.likelihood, Gaussian) or stats >= 0, "a count is negative")
+    _expect(not isinstance(forest.likelihood, Categorical) or stats >= 0, "a count is negative")
+    _check_additions(forest)
+
+
+def _check_additions(forest: Any) -> None:
+    """Check the fields that a forest may lack."""
+    if forest.moments is not None:
+        _array(forest, "moments", (2, forest.n_features), np.float32)
+    if forest.guided is not None:
+        _array(forest, "guided", (forest.n_trees,), bool)
+    if forest.held_out is not None:
+        trees = _array(forest, "held_out", (len(forest.held_out), forest.held_out.shape[1]), "i4")
+        _expect((trees >= -1) & (trees < forest.n_trees), "held_out is out of range")
+    if (calibration := forest.calibration) is not None:
+        numbers = [_array(calibration, name, (), np.float32) for name in calibration._fields[:3]]
+        _expect(min(numbers) >= 0 and numbers[0] <= 1, "the calibration is out of range")
+        size = 0 if isinstance(forest.likelihood, Categorical) else 500
+        _expect(_array(calibration, "errors", (size,), np.float32) >= 0, "an error is negative")
+
+
+def _check_encoding(encoding: Any, n_columns: int) -> None:
+    _array(encoding, "fills", (n_columns,), float, finite=False)
+    named = [*encoding.flagged.tolist(), *encoding.times, *encoding.durations, *encoding.categories]
+    _expect([j in range(n_columns) for j in named], "the encoding names a column that is not there")
+    for category in encoding.categories.values():
+        _array(category, "effects", (len(category.values), category.effects.shape[1]), float)
+        _expect(0 <= category.n_indicated <= len(category.values), "a category is out of range")
 
 
 def _check_scaling(scaling: Any, n_columns: int, n_features: int) -> None:
@@ -80,7 +106,8 @@ def _check_scaling(scaling: Any, n_columns: int, n_features: int) -> None:
 
 def _check_estimator(model: Any) -> None:
     forest, n_columns = model.forest_, model.n_features_in_
-    _check_scaling(model.scaling_, n_columns, forest.n_features)
+    _check_encoding(model.encoding_, n_columns)
+    _check_scaling(model.scaling_, len(model.encoding_.sources), forest.n_features)
     check_measure(model.measure_, forest.n_features)
     _expect(
         isinstance(model.sampler_, Sampler) and isinstance(model.seed_, int), "it is not fitted"
@@ -89,7 +116,7 @@ def _check_estimator(model: Any) -> None:
         _expect(isinstance(forest.likelihood, Categorical), "the likelihood is not Categorical")
         _expect(model.classes_.shape == (forest.likelihood.n_classes,), "classes_ does not match")
     else:
-        _expect(isinstance(forest.likelihood, Gaussian), "the likelihood is not Gaussian")
+        _expect(leaves_of(forest.likelihood).n_classes is None, "the likelihood is for classes")
         _check_scaling(model.label_scaling_, 1, 1)
         _expect(_array(model, "error_quantiles_", (500,), float) >= 0, "an error is negative")
     if hasattr(model, "feature_names_in_"):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxrtp._tools.cache import cache_folder
+from jaxrtp._functions.cache import cache_folder
 from jaxrtp._tools.files.cells import listing
 from jaxrtp._tools.files.geo import is_series_matrix, read_series_matrix
 from jaxrtp._tools.files.streams import MOST_BYTES, PathLike, replacing, unpacked
@@ -30,6 +30,10 @@ class _PaperSet(NamedTuple):
 
 
 _DIAGNOSIS = "_(Scz|Control)_"
+_SHARED_DONORS = (
+    "SCZ93 is two brain regions of largely the same donors, so a random split can put one person "
+    "on both sides, which flatters any model."
+)
 PAPER_SETS = {
     "GL85": _PaperSet(("GSE4412-GPL96",), "grade", None, {"III": 26, "IV": 59}),
     "SCZ42": _PaperSet(("GSE21935",), None, _DIAGNOSIS, {"Scz": 23, "Control": 19}),
@@ -43,6 +47,8 @@ def fetch_geo(
     label: str | None = None,
     *,
     title_pattern: str | None = None,
+    channel: int | None = None,
+    log2: bool = False,
     cache: PathLike | None = None,
     timeout: float = 60.0,
     retries: int = 3,
@@ -56,21 +62,23 @@ def fetch_geo(
         retries: Further attempts after a transfer fails.
     """
     path = download(accession, cache, timeout, retries)
-    return read_series_matrix(path, label, title_pattern=title_pattern)
+    return read_series_matrix(path, label, title_pattern=title_pattern, channel=channel, log2=log2)
 
 
 def fetch_paper_set(
-    name: str, *, cache: PathLike | None = None, timeout: float = 60.0, retries: int = 3
+    name: str, *, log2: bool = False, cache: PathLike | None = None, timeout: float = 60.0, retries: int = 3
 ) -> Table:
     """Download "GL85", "SCZ42", "SCZ51" or "SCZ93", and check the paper's class counts.
 
-    Values are as GEO holds them. Probes with an empty cell are left out.
+    Values are as GEO holds them, unless `log2` is given. Probes with an empty cell are left out.
+    SCZ93 joins SCZ42 and SCZ51, which are two brain regions of largely the same donors, so a
+    random split of it can put one person on both sides.
     """
     if name.upper() not in PAPER_SETS:
         raise ValueError(f"There is no data set {name!r}. There are: {listing(PAPER_SETS)}.")
     accessions, label, pattern, counts = PAPER_SETS[name.upper()]
     paths = [download(accession, cache, timeout, retries) for accession in accessions]
-    parts = [read_series_matrix(path, label, title_pattern=pattern) for path in paths]
+    parts = [read_series_matrix(path, label, title_pattern=pattern, log2=log2) for path in paths]
     X, y, ids = (
         pd.concat([getattr(part, field) for part in parts], join="inner", ignore_index=True)
         for field in ("X", "y", "ids")
@@ -80,7 +88,10 @@ def fetch_paper_set(
         raise ValueError(f"{name} should have the classes {counts}, but {paths[0]} gives {found}.")
     whole = X.dropna(axis=1)
     lost = max(part.X.shape[1] for part in parts) - whole.shape[1]
-    return Table(whole, y, ids, [f"{lost:,} probes with empty cells are left out."] * (lost > 0))
+    pairs = zip(accessions, parts, strict=True)
+    notes = [f"{accession}: {note}" for accession, part in pairs for note in part.notes]
+    notes += [f"{lost:,} probes with empty cells are left out."] * (lost > 0)
+    return Table(whole, y, ids, notes + [_SHARED_DONORS] * (len(parts) > 1))
 
 
 def download(

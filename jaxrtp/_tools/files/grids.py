@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxrtp._tools.files.cells import MISSING, decimal_mark, fold, listing, tidy
+from jaxrtp._tools.files.cells import MISSING, decimal_mark, error_cells, fold, listing, tidy
 from jaxrtp._tools.files.streams import check_archive_size
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -134,6 +134,7 @@ def read_grid(
     if declared := re.match(rb'"?sep=(.)"?[,;\t]*\n', data):
         separator, data = separator or declared[1].decode(), data[declared.end() - 1 :]
     separator = separator or _separator(data)
+    data = _without_blanks(data, separator)
     sample = _sample(data, separator)
     if not sample:
         raise ValueError("the file is empty.")
@@ -159,7 +160,10 @@ def read_grid(
         decimal = decimal_mark(itertools.islice(cells, _MOST_SAMPLED_CELLS), separator)
 
     text = {i: object for i, name in enumerate(names) if is_text(name)}
-    frame = _parse(data, end, line, len(names), text, separator, decimal)
+    errors = error_cells(data)
+    frame = _parse(data, end, line, len(names), text, separator, decimal, MISSING + errors)
+    if errors:
+        notes.append(f"A spreadsheet's error cells are read as empty: {listing(errors)}.")
     if frame.iloc[:, -1].isna().any():
         _check_widths(data[end:], line, names, separator, expected[:1])
     if frame.iloc[:, 0].isna().any():
@@ -177,6 +181,13 @@ def read_grid(
     return Grid(frame, decimal)
 
 
+def _without_blanks(data: bytes, separator: str) -> bytes:
+    """Empty the lines that hold only white space and separators."""
+    mark = re.escape(separator.encode())
+    space = rb"[ \t\x0b\x0c]|\xc2\xa0|\xe2\x80[\x80-\x8b\xaf]|\xe3\x80\x80"
+    return re.sub(rb"\n(?:%s|%s)++(?=\n|\Z)" % (space, mark), b"\n", data)
+
+
 class _Undecoded:
     """Hides that a stream is binary. pandas would decode it, only for its parser to encode it."""
 
@@ -188,7 +199,7 @@ class _Undecoded:
 
 
 def _parse(
-    data: bytes, start: int, line: int, width: int, text: Any, separator: str, decimal: str
+    data: bytes, start: int, line: int, width: int, text: Any, separator: str, decimal: str, empty: list[str],
 ) -> pd.DataFrame:
     stream = io.BytesIO(data)
     stream.seek(start)
@@ -203,7 +214,7 @@ def _parse(
                 names=range(width),
                 index_col=False,
                 dtype=text or None,
-                na_values=MISSING,
+                na_values=empty,
                 keep_default_na=False,
                 skipinitialspace=separator != "\t" and b' "' in data[start : start + 10**6],
                 skip_blank_lines=False,
@@ -221,7 +232,7 @@ def _parse(
             widest = max(widest, len(cells))
         if widest == width:
             raise ValueError(f"the table cannot be parsed: {tidy(error)}") from None
-        return _parse(data, start, line, widest, text, separator, decimal).iloc[:, :width]
+        return _parse(data, start, line, widest, text, separator, decimal, empty).iloc[:, :width]
     frame.index += line + 1
     return frame.copy() if width >= 1000 else frame  # a copy joins the columns into one block
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from jaxrtp._tools.features.dates import are_dates, are_durations
 from jaxrtp._tools.files.cells import as_numbers, as_text
 
 _ID = re.compile(r"(.*[\W_])?(id|uuid|id_ref)|(sample|patient|subject|row|case|record)id|")
@@ -23,7 +24,7 @@ def as_ids(column: pd.Series) -> pd.Series:
 
 
 def find_ids(frame: pd.DataFrame, names: list[str], decimal: str, places: list[int]) -> list[int]:
-    """Return those of the places that hold ids. A column with fractions never does.
+    """Return those of the places that hold ids. A column of fractions or dates never does.
 
     An id column is named as one, or counts up by one, or holds texts that are all different.
     In the first column the count may be shuffled.
@@ -49,7 +50,8 @@ def find_ids(frame: pd.DataFrame, names: list[str], decimal: str, places: list[i
             return counts_rows(place)
         text = as_text(frame[place]).dropna()
         numbers, is_text = as_numbers(text.iloc[:1000], decimal)
-        if (numbers % 1 > 0).any():
+        distinct = text.iloc[:1000].unique()
+        if (numbers % 1 > 0).any() or are_dates(distinct) or are_durations(distinct):
             return False
         if _ID.fullmatch(name.casefold()) and (name or place == 0):
             return True

@@ -1,7 +1,7 @@
 """Saving and loading models: a zip of `model.json` and `.npy` arrays, as in docs/formats.md."""
 
-import dataclasses
 import importlib
+import itertools
 import json
 import math
 import os
@@ -12,35 +12,35 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxrtp
+from jaxrtp import __version__
 from jaxrtp._steps.forest import Forest
 from jaxrtp._tools.files.consistency import check_model
-from jaxrtp._tools.files.streams import PathLike, check_archive_size, naming, replacing
+from jaxrtp._tools.files.streams import FREE_BYTES, PathLike, check_archive_size, naming, replacing
 
-FORMAT, VERSION = "jaxrtp", 1
+FORMAT, VERSION = "jaxrtp", 2
 
-_PUBLIC = ("Forest", "Categorical", "Gaussian", "Uniform", "Mondrian", "Sparse", "Mixture")
-_SAMPLERS = ("SMC", "Prior", "Layerwise")
-_ESTIMATORS = ("RandomTessellationForestClassifier", "RandomTessellationForestRegressor")
-_HOMES = dict.fromkeys((*_PUBLIC, *_SAMPLERS, *_ESTIMATORS), "jaxrtp") | {
-    "Components": "jaxrtp._functions.components",
-    "Scaling": "jaxrtp._tools.estimators.choices",
-    "Columns": "jaxrtp._tools.files.columns",
+_ESTIMATORS = {
+    "RandomTessellationForestClassifier": "_tools.estimators.classifier",
+    "RandomTessellationForestRegressor": "_tools.estimators.regressor",
+}
+_HOMES = _ESTIMATORS | {
+    **dict.fromkeys(("Forest", "Calibration"), "_steps.forest"),
+    **{name: f"_steps.likelihoods.{name.lower()}" for name in ("Categorical", "Gaussian")},
+    **{n: f"_steps.measures.{n.lower()}" for n in ("Uniform", "Mondrian", "Sparse", "Mixture")},
+    **{name: f"_steps.samplers.tiled.{name.lower()}" for name in ("Prior", "Layerwise")},
+    **{name: f"_tools.features.{name.lower()}" for name in ("Encoding", "Scaling")},
+    "SMC": "_steps.samplers.smc.sampler",
+    "Components": "_functions.components",
+    "Category": "_tools.features.categories",
+    "Columns": "_tools.files.version1",
 }
 """The only classes that a file can name."""
 
 _FITTED = (
-    "forest_",
-    "measure_",
-    "sampler_",
-    "scaling_",
-    "seed_",
-    "n_features_in_",
-    "feature_names_in_",
-    "classes_",
-    "label_scaling_",
-    "error_quantiles_",
-    "columns_",
+    *("forest_", "measure_", "sampler_", "holdout_", "seed_", "checksum_", "_shares"),
+    *("encoding_", "scaling_", "n_features_in_", "feature_names_in_", "roles_", "columns_"),
+    *("classes_", "label_scaling_", "error_quantiles_"),
+    *("oob_score_", "oob_decision_function_", "oob_prediction_"),
 )
 
 
@@ -54,15 +54,21 @@ def save(path: PathLike, model: Any) -> None:
     check_model(model)
     arrays: list[np.ndarray] = []
     document = {"format": FORMAT, "version": VERSION, "model": _encode(model, arrays)}
-    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w", compresslevel=1) as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(document, allow_nan=False))
-        for index, array in enumerate(arrays):
-            with archive.open(zipfile.ZipInfo(f"{index}.npy"), "w", force_zip64=True) as entry:
+        # Padding packs so well that `load` would take a large forest for a zip bomb.
+        packed_bytes = itertools.accumulate(array.nbytes for array in arrays)
+        for index, (array, total) in enumerate(zip(arrays, packed_bytes, strict=True)):
+            archive.compression = zipfile.ZIP_DEFLATED if total < FREE_BYTES else zipfile.ZIP_STORED
+            with archive.open(f"{index}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, array, (1, 0), allow_pickle=False)
 
 
 def load(path: PathLike) -> Any:
-    """Read what `save` wrote. No code in the file is run."""
+    """Read what `save` wrote. No code in the file is run.
+
+    The arrays are NumPy's, so JAX does not start, and the process can still fork.
+    """
     with naming(path), open(path, "rb") as stream:
         if stream.read(4) != b"PK\x03\x04":
             raise ValueError("this is not a jaxrtp model file.")
@@ -79,9 +85,6 @@ def load(path: PathLike) -> Any:
             OSError,
         ):
             raise ValueError("this model file is cut off or damaged.") from None
-    if isinstance(model, Forest):
-        return jax.device_put(model)
-    model.forest_ = jax.device_put(model.forest_)
     return model
 
 
@@ -96,9 +99,9 @@ def _read_document(archive: zipfile.ZipFile) -> dict[str, Any]:
     if isinstance(version, int) and version > VERSION:
         raise ValueError(
             f"this model has format version {version}, which is newer than the {VERSION} that "
-            f"jaxrtp {jaxrtp.__version__} reads. Upgrade jaxrtp."
+            f"jaxrtp {__version__} reads. Upgrade jaxrtp."
         )
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise ValueError(f"this model file is inconsistent: there is no version {version!r}.")
     return document
 
@@ -116,7 +119,7 @@ def _read_model(document: dict[str, Any], archive: zipfile.ZipFile) -> Any:
 def _class(name: str) -> Any:
     if name not in _HOMES:
         raise ValueError(f"it names an unknown type, {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(f"jaxrtp.{_HOMES[name]}"), name)
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -124,11 +127,12 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {name: _encode(part, arrays) for name, part in named.items()}
 
     value = value.item() if isinstance(value, np.generic) else value
+    value = jax.tree.map(np.asarray, value) if isinstance(value, Forest) else value
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
         return value if math.isfinite(value) else {"float": str(value)}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
         return [_encode(part, arrays) for part in value]
     if isinstance(value, dict):
         return {"pairs": _encode(list(value.items()), arrays)}
@@ -146,10 +150,10 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
             "An estimator's forest_ can be saved alone."
         )
     if name in _ESTIMATORS:
-        fitted = {key: vars(value)[key] for key in _FITTED if key in vars(value)}
+        state = value.__getstate__()
+        fitted = {key: state[key] for key in _FITTED if key in state}
         return {"type": name, "fields": each(value.get_params(deep=False)), "fitted": each(fitted)}
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return {"type": name, "fields": each(fields)}
+    return {"type": name, "fields": each(value._asdict() if hasattr(value, "_fields") else vars(value))}
 
 
 def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
@@ -174,9 +178,9 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
         return generator
     built = _class(value["type"])(**each(value["fields"]))
     if value["type"] in _ESTIMATORS:
-        vars(built).update(
-            each({key: value["fitted"][key] for key in value["fitted"].keys() & _FITTED})
-        )
+        fitted = {key: value["fitted"][key] for key in value["fitted"].keys() & _FITTED}
+        vars(built).update(each(fitted))
+        built._complete()
     return built
 
 

@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import io
 import os
+import re
 import secrets
 import shutil
 import unicodedata
@@ -74,8 +75,9 @@ def unpacked(data: bytes) -> bytes:
     return b"".join(parts)
 
 
-def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+def as_utf8(data: bytes, encoding: str | None, notes: list[str], lone_return: bytes = b"\n") -> bytes:
     """Return text as UTF-8, with no byte-order mark and with lines that end in a line feed."""
+    is_guess = encoding is None
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     head = data[:2000]
     if encoding is None and b"\0" in head:
@@ -90,21 +92,40 @@ def as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
             raise ValueError(f"{encoding!r} is not a known encoding.") from None
         except UnicodeDecodeError as error:
             line = data.count(b"\n", 0, error.start) + 1
-            if encoding is not None:
+            if encoding is not None and not (is_guess and encoding == "utf-8-sig"):
                 raise ValueError(f"line {line} is not valid {encoding}.") from None
-            notes.append(
-                f"Line {line} is not UTF-8, so the file is read as Windows-1252. "
-                "If names look wrong, give --encoding."
-            )
-            text = data.decode("cp1252", "backslashreplace")
+            text = _mended(data, line, notes)
         data = unicodedata.normalize("NFC", text.replace("\ufeff", "")).encode()
     if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
+        data = data.replace(b"\r", lone_return if data.count(b"\n") > 1 else b"\n")
     data = data.rstrip(b"\x1a\0")  # old programs mark the end of a file
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise ValueError(f"line {line} holds a NUL byte: the file is damaged, or is not text.")
     return data
+
+
+def _mended(data: bytes, line: int, notes: list[str]) -> str:
+    """Read as Windows-1252 either the stray bytes of a UTF-8 file, or all of another."""
+    text = data.decode("utf-8", "surrogateescape")
+    strays = re.compile("[\udc80-\udcff]")
+    n_strays = len(strays.findall(text))
+    n_accents = len(text) - len(text.encode("ascii", "ignore")) - n_strays
+    # Windows-1252 text is seldom valid UTF-8 by chance.
+    is_utf8 = 10 * n_accents >= n_strays or data.startswith(codecs.BOM_UTF8)
+    what = "such bytes are" if is_utf8 else "the file is"
+    notes.append(
+        f"Line {line} is not UTF-8, so {what} read as Windows-1252. "
+        "If names look wrong, give --encoding."
+    )
+
+    def as_western(raw: bytes) -> str:
+        return raw.decode("cp1252", "backslashreplace")
+
+    if not is_utf8:
+        return as_western(data)
+    return strays.sub(lambda found: as_western(found[0].encode("utf-8", "surrogateescape")), text)
 
 
 def check_destination(path: PathLike) -> None:

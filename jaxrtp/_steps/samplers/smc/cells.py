@@ -11,19 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._steps.arrays import (
-    FULL_WORD,
-    any_row,
-    apart,
-    count_bits,
-    first_row,
-    iota,
-    matmul,
-    pack,
-    sum_over,
-    take,
-    unpack,
-)
+from jaxrtp._steps.arrays import apart, iota, matmul, namespace, sum_over, take
+from jaxrtp._steps.bits import FULL_WORD, any_row, count_bits, first_row, pack, unpack
 from jaxrtp._steps.problem import Problem
 
 
@@ -43,24 +32,25 @@ class RowSets(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "RowSets":
-        y, (high, low) = problem.y, problem.fingerprints()
+        y, points, unknown = problem.y, problem.points, namespace(problem).isnan(problem.y)
         return RowSets(
-            pack(problem.row_stats.T > 0) if problem.counts else None,
-            pack(problem.labelled),
-            pack((y[:, None] == y[None]) | ~problem.labelled[:, None]).T,
-            pack((high[:, None] == high[None]) & (low[:, None] == low[None])).T,
+            pack(problem.statistics.T > 0) if problem.shape.counts else None,
+            pack(~unknown),
+            pack(((y[:, None] == y[None]) | unknown[None]).T).T,
+            pack((points[:, None] == points[None]).T).T,
         )
 
     def is_open(self, rows: Array) -> Array:
         """Say which (n_words, n_cells) sets have two labels and two points."""
         first = first_row(rows & self.labelled[:, None])
-        same_label, same_point = take(self.same_label, first).T, take(self.same_point, first).T
+        word = iota(len(rows), 0, 2)
+        same_label, same_point = (take(a, first[None], word) for a in self[2:])
         return any_row(rows & ~same_label) & any_row(rows & ~same_point)
 
-    def tally(self, row_stats: Array, rows: Array) -> Array:
+    def tally(self, statistics: Array, rows: Array) -> Array:
         """Return the statistics of (n_words, n_cells) sets, as (n_stats, n_cells)."""
         if self.classes is None:
-            return matmul(row_stats, unpack(rows).astype(jnp.float32))
+            return matmul(statistics, unpack(rows).astype(jnp.float32))
         return sum_over(count_bits(self.classes[:, :, None] & rows[:, None])).astype(jnp.float32)
 
 
@@ -69,11 +59,12 @@ def _bit(cell: Array, index: Array | int) -> Array:
     return (cell << 31 - index >> 31).astype(jnp.uint32)
 
 
-def root(mask: Array, is_open: Array, most_cuts: int, n_particles: int) -> Cells:
-    outside = jnp.where(is_open, ~pack(mask), FULL_WORD)
-    shape = (max(1, most_cuts.bit_length()), len(outside), n_particles)
-    n_open = jnp.full(n_particles, is_open, jnp.int32)
-    return Cells(jnp.broadcast_to(outside[:, None], shape), n_open, jnp.zeros_like(n_open))
+def roots(rows: Array, is_open: Array, room: int, n_particles: int) -> Cells:
+    """Return uncut particles, from the (n_words, n_trees) rows of each tree."""
+    outside = jnp.repeat(jnp.where(is_open[None], ~rows, FULL_WORD), n_particles, 1)
+    planes = jnp.broadcast_to(outside, (max(1, room.bit_length()), *outside.shape))
+    n_open = jnp.repeat(is_open, n_particles).astype(jnp.int32)
+    return Cells(planes, n_open, jnp.zeros_like(n_open))
 
 
 def rows_of(planes: Array, cell: Array) -> Array:
@@ -119,13 +110,12 @@ def split_cell(
         (above, jnp.where(both, n_open, jnp.where(open_above, cell, above_paused))),
     )
 
-    def renumber(arrays: tuple[Array, Any]) -> Array:
-        planes, moves = arrays
+    def renumber(planes: Array, moves: Any) -> Array:
         for rows, number in moves:
             bits = _bit(number[None, None], iota(len(planes), 0, 3))
             planes = planes & ~rows[None] | bits & rows[None]
         return planes
 
-    planes = apart(renumber, (planes, moves), n_open[0] >= 0)
+    planes = apart(renumber, planes, moves)
     n_open += both.astype(jnp.int32) - neither.astype(jnp.int32)
     return Cells(planes, n_open, n_cuts + cut.astype(jnp.int32))

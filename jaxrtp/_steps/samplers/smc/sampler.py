@@ -2,26 +2,27 @@
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._steps.forest import Forest, with_input_status
-from jaxrtp._steps.inputs import check_key, check_likelihood, make_problem, padded
-from jaxrtp._steps.likelihoods.base import Likelihood
+from jaxrtp._steps.arrays import iota, matmul
+from jaxrtp._steps.forest import Forest, resize
+from jaxrtp._steps.inputs import check_arguments, check_likelihood, check_seed
+from jaxrtp._steps.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._steps.measures.base import Measure
 from jaxrtp._steps.measures.uniform import UNIFORM
-from jaxrtp._steps.problem import Problem, sanitise
-from jaxrtp._steps.samplers.base import Cost, Sampler, Shape
+from jaxrtp._steps.problem import Arguments, Findings, Problem, Shape, prepare
+from jaxrtp._steps.samplers.base import Block, Cuts, Plan, Sampler, as_forest, largest_block
 from jaxrtp._steps.samplers.smc import algorithm
-from jaxrtp._steps.samplers.smc.bounded import queue_size
+from jaxrtp._steps.samplers.smc.bounded import search_shape
 from jaxrtp._steps.samplers.smc.cells import numbers
 from jaxrtp._steps.samplers.smc.pooled import pool_shape
-from jaxrtp._steps.samplers.smc.replay import build_forest
-from jaxrtp._steps.samplers.smc.state import Context, Particles
+from jaxrtp._steps.samplers.smc.replay import winners_cuts
+from jaxrtp._steps.samplers.smc.state import MOST_TABLED_ROWS, Particles, Tables
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import check_count
 
@@ -31,15 +32,16 @@ from jaxrtp._steps.status import check_count
 class SMCState:
     """A run between steps; a pytree of fixed shapes."""
 
-    _context: Context
+    _problem: Problem
+    _findings: Findings
     _particles: Particles
-    _status: Array
     _n_rows: int = field(metadata={"static": True})
+    _capacity: int = field(metadata={"static": True})
 
     @property
     def done(self) -> Array:
         """() bool: whether every tree is finished."""
-        return self._particles.done
+        return ~self._particles.live.any(-1)
 
     @property
     def log_weights(self) -> Array:
@@ -60,7 +62,7 @@ class SMCState:
     def assignments(self) -> Array:
         """(n_trees, n_particles, n_rows) int32: equal for rows in one cell; -1 if masked."""
         number = numbers(self._particles.cells.planes)
-        number = jnp.where(self._context.problem.mask[:, None], number, -1)
+        number = jnp.where(self._problem.mask[:, None], number, -1)
         return number[: self._n_rows].T.reshape(*self.log_weights.shape, -1)
 
 
@@ -109,20 +111,12 @@ class SMC(Sampler):
         sample_weight: Any = None,
     ) -> SMCState:
         """Start `n_trees` runs with uncut particles. The arguments are those of `fit`."""
-        problem = make_problem(
-            X,
-            y,
-            likelihood=check_likelihood(likelihood),
-            measure=measure,
-            budget=budget,
-            mask=mask,
-            labelled=labelled,
-            sample_weight=sample_weight,
-        )
-        n_rows, problem = len(problem.X), padded(problem)
-        shape, n_trees = Shape.of(problem, max_cuts), check_count("n_trees", n_trees)
-        context, particles, status = _init(self, shape, n_trees, check_key(key), problem)
-        return SMCState(context, particles, status, n_rows)
+        model = measure, check_likelihood(likelihood), budget, max_cuts
+        given = check_arguments(X, y, mask, labelled, sample_weight, *model)
+        shape, n_trees = Shape.of(given, max_cuts, False), check_count("n_trees", n_trees)
+        parts = _init(self, shape, n_trees, check_seed(key), given)
+        capacity = shape.room if max_cuts is None else max(1, min(max_cuts, shape.room))
+        return SMCState(*parts, len(given.X), capacity)
 
     def step(self, state: SMCState) -> tuple[SMCState, SMCInfo]:
         """Resample, cut and reweight the particles. Finished trees are left as they are."""
@@ -132,53 +126,69 @@ class SMC(Sampler):
         """Return the heaviest particle of each run, finished or not, as a forest."""
         return _finish(state)
 
-    def _cost(self, shape: Shape) -> Cost:
+    _stops_at_max_cuts = True
+
+    def plan(self, shape: Shape, memory: float) -> Plan:
         n, d = shape.n_rows, shape.n_terms
-        together = 2500 if n <= 256 else 1000 if n <= 640 else 500
-        n_trees = next((g for g in (100, 50, 25, 10, 5, 2) if g * self.n_particles <= together), 1)
+        n_trees = largest_block((2500 if n <= 256 else 1000 if n <= 640 else 500) / self.n_particles)
         size = n_trees * self.n_particles
         n_laps, n_normals = pool_shape(size, n)
+        n_queued, n_tries = search_shape(size, shape)
         pairs = n * n * (self.rates == "ball")
-        trees = n_trees * shape.most_cuts * (2 * d + 2 * shape.n_stats + 8)
-        particles = size * (10 * shape.most_cuts + 6 * n + 12 * shape.n_stats + 64)
+        trees = n_trees * shape.room * (2 * d + 2 * shape.n_stats + 8)
+        particles = size * (10 * shape.room + 6 * n + 12 * shape.n_stats + 64)
         pool = n_normals * (4 * d + n * (n_laps + 4))
-        bounds = 3 * queue_size(n) * n * shape.n_features
-        memory = 4 * (2 * trees + particles + pool + bounds + pairs) + n * n // 2
+        bounds = 3 * n_queued * n * (shape.n_features + n_tries)
+        needed = 4 * (2 * trees + particles + pool + bounds + pairs) + 3 * n * n
         work = size * (200 + n + pairs // 2) + n_normals * (8 * d + n * (2 + d // 16))
-        return Cost(n_trees, memory, work)
+        tabled = n * n * shape.n_features * (n <= MOST_TABLED_ROWS or self.rates == "ball")
+        return Plan(n_trees, needed, work, tabled // 8)
 
-    def _start(self, seed: Seed, problem: Problem, shape: Shape, wanted: Array) -> tuple[Any, Any]:
-        ball = self.rates == "ball" and not problem.measure._has_exact_ball_rate()
-        return algorithm.init(seed, problem, len(wanted), self.n_particles, shape.most_cuts, ball)
+    def _tables(self, seed: Seed, problem: Problem) -> Tables:
+        return Tables.of(problem, self.rates == "ball" and not problem.shape.axis_aligned)
 
-    def _advance(self, context: Any, state: Any, shape: Shape) -> Any:
-        return algorithm.step(context, state)[0]
+    def start(self, problem: Problem, block: Block) -> Particles:
+        seed, delay = Seed.of_keys(block.keys[0]), iota(len(block.rows)) % algorithm.STARTS
+        return algorithm.init(problem, seed, block.rows, delay, self.n_particles)
 
-    def _finish(self, context: Any, state: Any, shape: Shape, capacity: int) -> Forest:
-        return build_forest(context, state, capacity)
+    def advance(self, problem: Problem, state: Particles) -> Particles:
+        return algorithm.step(problem, state)[0]
+
+    def is_done(self, state: Particles) -> Array:
+        return ~state.live.any()
+
+    def cuts(self, problem: Problem, state: Particles) -> Cuts:
+        return winners_cuts(problem, state)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _init(
-    sampler: SMC, shape: Shape, n_trees: int, key: Array, problem: Problem
-) -> tuple[Context, Particles, Array]:
-    problem, status = sanitise(problem)
-    return *sampler._start(Seed.of(key).fold(0), problem, shape, jnp.ones(n_trees, bool)), status
+    sampler: SMC, shape: Shape, n_trees: int, seed: Seed, given: Arguments
+) -> tuple[Problem, Findings, Particles]:
+    problem, findings = prepare(shape, given)
+    problem = replace(problem, tables=sampler._tables(seed, problem))
+    rows = jnp.broadcast_to(problem.mask, (n_trees, shape.n_rows))
+    delay = jnp.zeros(n_trees, jnp.int32)
+    return problem, findings, algorithm.init(problem, seed, rows, delay, sampler.n_particles)
 
 
 @jax.jit
 def _step(state: SMCState) -> tuple[SMCState, SMCInfo]:
     before = state._particles
-    after, ancestor = algorithm.step(state._context, before)
+    after, ancestor = algorithm.step(state._problem, before)
     info = SMCInfo(
         ancestor.reshape(after.log_weight.shape) % after.log_weight.shape[1],
-        after.ess.at[before.step].get(mode="fill", fill_value=jnp.nan),
+        after.ess[before.step],
         after.log_evidence - before.log_evidence,
     )
-    return SMCState(state._context, after, state._status, state._n_rows), info
+    return replace(state, _particles=after), info
 
 
 @jax.jit
 def _finish(state: SMCState) -> Forest:
-    forest = build_forest(state._context, state._particles, len(state._context.problem.X))
-    return with_input_status(forest, state._status)
+    problem, findings, particles = state._problem, state._findings, state._particles
+    assert findings.likelihood is not None
+    roots = matmul(particles.constants.rows.astype(jnp.float32), problem.statistics.T)
+    n_stats = leaves_of(findings.likelihood).n_stats
+    forest = as_forest(winners_cuts(problem, particles), roots, findings, n_stats)
+    return resize(replace(forest, ess=forest.ess[:, : state._capacity]), state._capacity)

@@ -1,46 +1,65 @@
 """The arrays of an SMC run. The particles of all trees lie along one axis, tree by tree."""
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
-from jaxrtp._steps.arrays import take_each
+from jaxrtp._steps.arrays import apart, mapped, norm
+from jaxrtp._steps.bits import WORD
 from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.samplers.smc.cells import Cells, RowSets
 from jaxrtp._steps.seeds import Seed
+
+MOST_TABLED_ROWS = 512
 
 
 class Stream(enum.IntEnum):
     """What a step draws. Each has a seed of its own."""
 
-    ANCESTORS = 0
+    ANCESTORS_AND_POOL = 0
     NORMALS = enum.auto()
-    POOL_OFFSETS = enum.auto()
-    POOL_WAITS = enum.auto()
-    POOL_CELLS = enum.auto()
-    BOUNDED_OFFSETS = enum.auto()
-    BOUNDED_WAITS = enum.auto()
-    BOUNDED_CELLS = enum.auto()
-    BALL_WAITS = enum.auto()
-    BALL_CELLS = enum.auto()
+    STRAGGLERS = enum.auto()
+    BALLS = enum.auto()
     TIES = enum.auto()
 
 
-class Context(NamedTuple):
-    seeds: Seed  # (n_streams, most_cuts + 1): tabled, since each use would compile its own hash
-    problem: Problem
-    row_stats: Array  # (n_stats, n_rows)
+class Tables(NamedTuple):
+    """What all the runs on one problem share."""
+
     sets: RowSets
     reaches: Array | None  # (n_rows, n_rows): the measure's reach between rows, if they are few
     distances: Array | None  # (n_rows, n_rows): Euclidean, under ball rates alone
+    passive: Array | None = None  # (n_words,): rows that count in a cell's diameter and no more
 
-    def seed(self, step: Array | int, stream: Stream) -> Seed:
-        return take_each(self.seeds, int(stream), step)
+    @staticmethod
+    def of(problem: Problem, ball: bool) -> "Tables":
+        X = problem.X
 
-    def normal_seeds(self, step: Array, index: Array) -> Seed:
-        """Return the seeds of a step's proposed normals."""
-        return self.seed(step, Stream.NORMALS).fold(index)
+        def between_rows(length: Callable[[Array], Array]) -> Array:
+            runs = X.reshape(-1, WORD if WORD * X.size <= 2**20 else 1, X.shape[1])
+            return mapped(lambda run: length(run[:, None] - X[None]), runs).reshape(len(X), -1)
+
+        return Tables(
+            RowSets.of(problem),
+            between_rows(problem.directions.reach) if len(X) <= MOST_TABLED_ROWS else None,
+            between_rows(lambda delta: norm(delta, -1)) if ball else None,
+        )
+
+
+class Constants(NamedTuple):
+    """What a run only reads."""
+
+    seeds: Seed  # (n_streams,)
+    rows: Array  # (n_trees, n_rows) bool
+    delay: Array  # (n_trees,) int32: the step in which a tree starts
+
+    def seed(self, stream: Stream, step: Array, index: Array) -> Seed:
+        def derive(seeds: Seed, step: Array, index: Array) -> Seed:
+            return Seed(seeds.high[stream], seeds.low[stream]).fold(step).fold(index)
+
+        return apart(derive, self.seeds, step, index)
 
 
 class Proposal(NamedTuple):
@@ -49,13 +68,13 @@ class Proposal(NamedTuple):
     found: Array  # (n_particles,) bool
     time: Array  # (n_particles,): the clock
     cell: Array  # (n_particles,) int32
-    normal: Array  # (n_particles,) int32: an index for `normal_seeds`, or -1 - feature if forced
+    normal: Array  # (n_particles,) int32: an index in its stream, or -1 - feature if forced
     offset: Array  # (n_particles,)
     side: Array  # (n_words, n_particles): rows above the cut
 
 
-class History(NamedTuple):
-    """What each step did, as (most_cuts + 1, n_particles), so that resampling copies no trees."""
+class Entry(NamedTuple):
+    """What a step did to each particle. It is logged so that resampling copies no trees."""
 
     ancestor: Array  # int32
     row: Array  # int32: a row of the cell that was cut
@@ -65,19 +84,12 @@ class History(NamedTuple):
 
 
 class Particles(NamedTuple):
+    constants: Constants
     cells: Cells
     time: Array  # (n_particles,)
     live: Array  # (n_particles,) bool: may still be cut
     log_weight: Array  # (n_trees, particles in a tree)
     log_evidence: Array  # (n_trees,)
-    ess: Array  # (most_cuts + 1, n_trees); NaN in steps not made
-    history: History
+    ess: Array  # (n_steps, n_trees); NaN in steps not made
+    history: Array  # (n_steps, 5, n_particles) int32: the bits of `Entry`s
     step: Array  # () int32
-
-    @property
-    def done(self) -> Array:
-        return ~self.live.any(-1)
-
-    @property
-    def capacity(self) -> Array:
-        return self.step

@@ -1,9 +1,9 @@
 """Growing a block of trees from one queue of open cells.
 
 Cells evolve independently under the prior, and the likelihood factorises over them, so any set
-of open cells can be cut together. A step takes a batch of cells, asks the sampler for a cut of
-each, records the cuts, and queues the halves that are still open. A cell for which no cut was
-found goes to the back of the queue.
+of open cells can be cut together. A step takes cells from the front of the queue, asks the sampler
+for a cut of each, records the cuts, and queues the halves that are still open. A cell for which no
+cut was found goes to the back. A tree thus does not depend on the sizes of blocks and steps.
 """
 
 import abc
@@ -14,70 +14,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrtp._steps.arrays import (
-    WORD,
+    LEAST_KEY,
     apart,
-    count_bits,
+    as_key,
+    dot_last,
+    extremes,
+    from_key,
+    key_extremes,
     iota,
+    lay_side_by_side,
     max_over,
-    pack_word,
     put,
+    read_side_by_side,
     running_sum,
     select,
     sum_over,
     take,
     take_each,
-    true_indices,
 )
-from jaxrtp._steps.forest import Forest, earliest_cuts, resize
-from jaxrtp._steps.normals import Normals, clear_of_rows, widest_cut
-from jaxrtp._steps.problem import LATEST, Problem
-from jaxrtp._steps.samplers.base import Cost, Sampler, Shape
-from jaxrtp._steps.samplers.tiled.heights import Heights, is_faster_dense
-from jaxrtp._steps.samplers.tiled.tiles import Cell, Tiles
+from jaxrtp._steps.bits import WORD, count_bits, pack_word
+from jaxrtp._steps.normals import ROUNDING, Normals, clear_of_rows
+from jaxrtp._steps.problem import LATEST, Problem, Shape
+from jaxrtp._steps.samplers.base import Block, Cuts, Plan, Sampler, largest_block
+from jaxrtp._steps.samplers.tiled.tiles import Batch, Cell, Sizes, Tiles, count_in, sum_in
 from jaxrtp._steps.seeds import Seed
-from jaxrtp._steps.status import Status, flag
 
-
-class Context(NamedTuple):
-    seed: Seed  # ()
-    problem: Problem
-    row_stats: Array  # (n_stats, n_rows)
-    fingerprints: Array  # (2, n_rows)
-    table: Normals | None  # normals drawn in advance, if the sampler uses any
-    quick_table: Normals | None  # the same in dense form, if they are sparse and that is faster
-
-    def node_seeds(self, tree: Array, node: Array) -> Seed:
-        return self.seed.fold(0).fold(tree).fold(node)
-
-    def table_seeds(self, size: int) -> Seed:
-        return self.seed.fold(1).spread(size)
-
-
-class Cuts(NamedTuple):
-    """Each tree's cuts, as (n_trees, capacity)."""
-
-    node: Array  # int32
-    normal: Array  # int32: the sampler's index, or -1 - feature if forced
-    offset: Array
-    time: Array
-    stats: Array  # (n_trees, capacity, 2, n_stats): of the halves
-
-
-class Growth(NamedTuple):
-    order: Array  # (n_trees · n_rows + 32,) int32
-    queue: Cell  # a ring
-    head: Array  # () int32
-    n_waiting: Array  # () int32
-    n_cuts: Array  # (n_trees,) int32
-    cuts: Cuts
-
-    @property
-    def done(self) -> Array:
-        return self.n_waiting == 0
-
-    @property
-    def capacity(self) -> Array:
-        return self.n_cuts.max(-1)
+MOST_SAMPLED_TILES = 8
 
 
 class Choice(NamedTuple):
@@ -85,218 +47,324 @@ class Choice(NamedTuple):
 
     found: Array  # bool
     wait: Array  # the time that the search took
-    normal: Array  # int32
+    normal: Normals  # (n_cells, n_terms), of unit length
+    index: Array  # int32: the normal's place in the sampler's table, or -1 - feature if forced
     offset: Array
-    rounding: Array
-    heights: Array  # (n_tiles, 32): each tile's rows along its cell's normal
+    width: Array
+
+
+class Record(NamedTuple):
+    """What is logged of a cut."""
+
+    node: Array
+    index: Array
+    offset: Array
+    time: Array
+    stats: Array  # (2, n_stats): of the halves
+    normal: Normals | None  # None if the index tells it
+
+
+class Growth(NamedTuple):
+    seeds: Seed  # (n_trees,)
+    guided: Array  # (n_trees,) bool
+    order: Array  # (2 n_trees n_rows + 32,) int32: a cut moves a cell's rows to the other half
+    queue: Array  # (length, 6) int32: a ring of `Cell`s
+    head: Array  # () int32
+    n_waiting: Array  # () int32
+    n_cuts: Array  # (n_trees,) int32
+    log: Array  # (n_trees n_rows, ·) int32: `Record`s
+
+
+class Needs(NamedTuple):
+    """What a sampler asks of the engine."""
+
+    tries: int  # normals from the measure, in one visit to a cell
+    per_tile: int  # numbers held for a tile
+    per_cell: int
+    logged_terms: int  # of each cut's normal; 0 if its index tells it
+    sparse: bool  # whether those terms name their features
+    table_size: int = 0
+    guides: bool = False
 
 
 class TiledSampler(Sampler):
-    @abc.abstractmethod
-    def _tries(self) -> int:
-        """Return the number of normals that a visit to a cell tries."""
+    _most_trees = 25, 100  # in a block, on a CPU and on an accelerator
+    _most_cpu_tiles = 256
 
     @abc.abstractmethod
-    def _choose(self, context: Context, tiles: Tiles, seed: Seed) -> Choice:
-        """Look for a cut of each cell, given the seed of its node."""
+    def _needs(self, shape: Shape) -> Needs: ...
 
     @abc.abstractmethod
-    def _normals(self, context: Context, cuts: Cuts) -> Normals:
-        """Return the (n_terms, n_trees, capacity) normals of the cuts that were not forced."""
+    def _choose(self, problem: Problem, batch: Batch) -> Choice:
+        """Look for a cut of each cell."""
 
-    def _table_size(self, shape: Shape) -> int:
-        """Return the number of normals to draw from λ in advance."""
-        return 0
+    def _sizes(self, shape: Shape, n_trees: int) -> Sizes:
+        needs = self._needs(shape)
+        # Cells of numbers are cut down to single rows, so most of them are small.
+        lanes = WORD if shape.n_classes else WORD // 2
+        root = shape.n_rows // lanes
+        if shape.accelerator:
+            all_open = n_trees * (root + root // 2 + 2)
+            n_tiles = max(root, MOST_SAMPLED_TILES, min(all_open, 2**15, 2**26 // needs.per_tile))
+            n_cells = max(1, min(n_tiles, max(n_tiles // 4, 2048), 2**25 // needs.per_cell))
+            return Sizes(n_cells, n_tiles, lanes, False, max(n_cells, MOST_SAMPLED_TILES))
+        n_tiles = 64 if needs.per_tile > 2**13 or shape.n_rows <= 64 else self._most_cpu_tiles
+        n_tiles = min(n_tiles, max(MOST_SAMPLED_TILES, 2**22 // needs.per_tile))
+        n_cells = n_tiles
+        if shape.n_classes and max(64, root - 1) < n_tiles:  # then most cells have several tiles
+            n_cells //= 2 if shape.n_rows <= 1024 else 4
+        n_cells = max(1, min(n_cells, 2**20 // needs.per_cell))
+        return Sizes(n_cells, n_tiles, lanes, root > n_tiles, n_tiles)
 
-    def _n_tiles(self, shape: Shape) -> int:
-        per_tile = self._tries() * (WORD + shape.n_terms + shape.n_stats)
-        return max(shape.n_rows // WORD + 1, min(256, 2 * shape.n_rows, 2**19 // per_tile))
+    def plan(self, shape: Shape, memory: float) -> Plan:
+        needs = self._needs(shape)
+        logged = 4 + 2 * shape.n_stats + needs.logged_terms * (1 + needs.sparse)
+        per_tree = 4 * shape.n_rows * (10 + 2 * logged)
 
-    def _cost(self, shape: Shape) -> Cost:
-        n, d, tries = shape.n_rows, shape.n_terms, self._tries()
-        per_tree = n * (12 + 4 * shape.n_stats)
-        n_trees = next((g for g in (25, 10, 5, 2) if g * per_tree <= 2**27), 1)
-        per_tile = tries * (3 * WORD + 3 * d + 6 * shape.n_stats) + 2 * WORD * shape.n_features
-        table = self._table_size(shape) * 2 * d
-        memory = 4 * (n_trees * per_tree + self._n_tiles(shape) * per_tile + table)
-        return Cost(n_trees, memory, self._n_tiles(shape) * tries * (WORD + 2 * d) + 100_000)
+        def sized(n_trees: int) -> Plan:
+            sizes = self._sizes(shape, n_trees)
+            step = sizes.n_tiles * needs.per_tile + sizes.n_cells * needs.per_cell
+            size = n_trees * per_tree + 12 * (step + needs.table_size)
+            work = step * max(1, shape.n_rows // sizes.lanes * n_trees // 8 // sizes.n_tiles)
+            stride = 1 + (needs.guides and not shape.accelerator)
+            return Plan(n_trees, size, work + 100_000, needs.table_size, stride)
 
-    def _start(self, seed: Seed, problem: Problem, shape: Shape, wanted: Array) -> tuple[Any, Any]:
-        n_trees, n_rows = len(wanted), shape.n_rows
-        context = Context(seed, problem, problem.row_stats, problem.fingerprints(), None, None)
-        if n_normals := self._table_size(shape):
-            table, _ = apart(problem.directions.draw, context.table_seeds(n_normals), wanted.any())
-            context = context._replace(table=table)
-            if table.features is not None and is_faster_dense(n_rows, shape.n_features):
-                context = context._replace(quick_table=table.dense(shape.n_features))
-        labels = jnp.where(problem.labelled, problem.y, jnp.nan)
-        is_open = (jnp.nanmin(labels) < jnp.nanmax(labels)) & (shape.most_cuts > 0)
+        fits = (2**31 if shape.accelerator else 2**27) / per_tree
+        plan = sized(largest_block(min(fits, self._most_trees[shape.accelerator])))
+        while plan.memory > memory and plan.n_trees > 1:
+            plan = sized(largest_block(plan.n_trees - 1))
+        return plan
 
+    def start(self, problem: Problem, block: Block) -> Growth:
+        n_trees, n_rows = block.rows.shape
+        rank, root = running_sum(block.rows), iota(n_trees) * n_rows
+        places = jnp.where(block.rows, root[:, None] + rank - 1, 2 * block.rows.size + WORD)
+        order = jnp.zeros(2 * block.rows.size + WORD, jnp.int32)
+        order = put(order, places, 0 * rank + iota(n_rows, 1, 2))
+        known = block.rows & ~jnp.isnan(problem.y)[None]
+        least, greatest = extremes(*(jnp.where(known, problem.y[None], s) for s in _WORST), 1)
+        # A root that is not open has no rows, and leaves the queue at once.
+        size = jnp.where((least < greatest) & (problem.max_cuts > 0), rank[:, -1], 0)
+        zeros = jnp.zeros_like(size)
+        roots = lay_side_by_side(Cell(root, size, zeros, zeros, zeros, zeros), 1)
         # An open cell has two rows or more, which bounds the queue.
-        length = max(n_trees * n_rows // 2, self._n_tiles(shape))
-        zeros = jnp.zeros(length, jnp.int32)
-        roots = zeros.at[:n_trees].set(true_indices(wanted, n_trees) * n_rows)
-        size = zeros + problem.mask.sum(dtype=jnp.int32)
-        capacity = n_rows - 1 if shape.most_cuts > 30 else min(n_rows, 2**shape.most_cuts)
-        integers, reals = (jnp.zeros((n_trees, capacity), t) for t in (jnp.int32, jnp.float32))
-        stats = jnp.zeros((n_trees, capacity, 2, shape.n_stats), jnp.float32)
-        rows = jnp.minimum(true_indices(problem.mask, n_rows), n_rows - 1)
-        return context, Growth(
-            order=jnp.pad(jnp.tile(rows, n_trees), (0, WORD)),
-            queue=Cell(roots, size, zeros, zeros, zeros, zeros.astype(jnp.float32)),
+        length = n_trees * n_rows // 2
+        width = sum(leaf.size for leaf in jax.tree.leaves(self._record_like(problem.shape)))
+        return Growth(
+            seeds=Seed.of_keys(block.keys),
+            guided=block.trees & int(self._needs(problem.shape).guides) == 1,
+            order=order,
+            queue=jnp.pad(roots, ((0, length - n_trees), (0, 0))),
             head=jnp.int32(0),
-            n_waiting=jnp.where(is_open, wanted.sum(dtype=jnp.int32), 0),
-            n_cuts=jnp.zeros(n_trees, jnp.int32),
-            cuts=Cuts(integers, integers, reals, reals, stats),
+            n_waiting=jnp.int32(n_trees),
+            n_cuts=zeros,
+            log=jnp.zeros((n_trees * n_rows, width), jnp.int32),
         )
 
-    def _advance(self, context: Any, state: Any, shape: Shape) -> Any:
-        tiles, seed = self._next_batch(context, state, shape)
-        return self._cut(context, state, shape, tiles, self._choose(context, tiles, seed))
+    def is_done(self, state: Growth) -> Array:
+        return state.n_waiting == 0
 
-    def _next_batch(self, context: Context, state: Growth, shape: Shape) -> tuple[Tiles, Seed]:
-        place = iota(self._n_tiles(shape))
-        waiting = take_each(state.queue, (state.head + place) % len(state.queue.size))
-        waiting = waiting._replace(size=jnp.where(place < state.n_waiting, waiting.size, 0))
-        tiles = Tiles.of(waiting, state.order, context.problem)
-        return tiles, context.node_seeds(waiting.start // shape.n_rows, waiting.node)
+    def advance(self, problem: Problem, state: Growth) -> Growth:
+        batch, n_taken = self._next_batch(problem, state)
+        return self._cut(problem, state, batch, n_taken, self._choose(problem, batch))
+
+    def _next_batch(self, problem: Problem, state: Growth) -> tuple[Batch, Array]:
+        """Take as many of the waiting cells as fit."""
+        shape, needs = problem.shape, self._needs(problem.shape)
+        sizes = self._sizes(shape, len(state.n_cuts))
+        turn = iota(sizes.n_cells)
+        front = take(state.queue, lax.rem(state.head + turn, jnp.int32(len(state.queue))))
+        cells = read_side_by_side(lax.optimization_barrier(front), _CELL, 1)
+        tree = lax.div(cells.start, jnp.int32(shape.n_rows))
+        n_tiles = lax.div(cells.size + (sizes.lanes - 1), jnp.int32(sizes.lanes))
+        n_sampled = jnp.where(take(state.guided, tree), jnp.minimum(n_tiles, MOST_SAMPLED_TILES), 0)
+        ends = running_sum(jnp.stack([n_tiles, n_sampled]))
+        most = _MOST_SLICED_TILES + shape.n_rows // sizes.lanes if sizes.sliced else sizes.n_tiles
+        taken = (turn < state.n_waiting) & (ends[0] <= most) & (ends[1] <= sizes.n_sampled)
+        totals = jnp.where(taken[None], jnp.concatenate([ends, turn[None] + 1]), 0).max(1)
+        ends = jnp.minimum(ends, totals[:2, None])
+
+        def seeds(seed: Seed, node: Array, misses: Array) -> Seed:
+            return seed.fold(node).fold(misses)
+
+        place = cells.start + (cells.depth & 1) * len(state.log)
+        batch = Batch(
+            cells._replace(size=jnp.where(taken, cells.size, 0)),
+            place,
+            *ends,
+            apart(seeds, take_each(state.seeds, tree), cells.node, cells.misses),
+            cells.misses * needs.tries >= problem.directions.patience,
+            lax.optimization_barrier(apart(take, state.order, place)),
+            state.order,
+            sizes,
+        )
+        return batch, totals[2]
 
     def _cut(
-        self, context: Context, state: Growth, shape: Shape, tiles: Tiles, choice: Choice
+        self, problem: Problem, state: Growth, batch: Batch, n_taken: Array, choice: Choice
     ) -> Growth:
-        cells, problem = tiles.cells, context.problem
-        choice, coincide = _settle_misses(context, tiles, choice, self._tries())
+        cells, shape, needs = batch.cells, problem.shape, self._needs(problem.shape)
+        rounding = jnp.where(batch.forced, 0, _rounding(problem.X, batch, choice.normal))
+        resolved = choice.found & (choice.width > 2 * rounding)
+        offset = jnp.where(resolved, choice.offset, jnp.inf)
+        order, halves = _divide(problem, batch, choice._replace(offset=offset))
+        found = (halves.n_above > 0) & (halves.n_above < cells.size)
         time = jnp.minimum(cells.time + choice.wait, LATEST)
         alive = (cells.size > 0) & problem.in_budget(time)
-        cut, again = alive & choice.found, alive & ~choice.found & ~coincide
+        # Once every axis has had its turn, nothing can cut the cell.
+        hopeful = (cells.misses - 2) * needs.tries < problem.directions.patience + shape.n_features
+        cut, again = alive & found, alive & ~found & halves.differ & hopeful
+        is_open = halves.two_labels & (cut & (cells.depth + 1 < problem.max_cuts))[:, None]
+        queued = is_open | jnp.stack([again, jnp.zeros_like(again)], 1)
 
-        is_above = choice.heights > take(choice.offset, tiles.owner)[:, None]
-        above = pack_word(is_above, 1) & tiles.real
-        nearest_below = tiles.greatest(jnp.where(is_above, -jnp.inf, choice.heights).max(1))
-        nearest_above = tiles.least(jnp.where(is_above, choice.heights, jnp.inf).min(1))
-        offset = clear_of_rows(choice.offset, nearest_below, nearest_above, choice.rounding)
-        stats = tiles.tally(context.row_stats, jnp.stack([~above, above], 1))
-        order, n_above = tiles.partition(state.order, above, cut)
+        n_trees, tree = len(state.n_cuts), lax.div(cells.start, jnp.int32(shape.n_rows))
+        by_tree = (cut[None] & (tree[None] == iota(n_trees, 0, 2))).astype(jnp.int32)
+        ranks = running_sum(jnp.concatenate([by_tree, sum_over(queued.astype(jnp.int32), 1)[None]]))
+        index = take(state.n_cuts, tree) + take(ranks, tree, iota(len(tree))) - 1
+        offset = clear_of_rows(choice.offset, halves.top_below, halves.bottom_above, rounding)
+        normal = choice.normal if needs.logged_terms else None
+        record = Record(cells.node, choice.index, offset, time, halves.stats, normal)
+        slots = jnp.where(cut, tree * shape.n_rows + index, len(state.log))
+        log = put(state.log, slots, lay_side_by_side(record, 1))
 
-        n_trees, tree = len(state.n_cuts), cells.start // shape.n_rows
-        index, n_cuts = _number_cuts(state.n_cuts, tree, cut)
-        entry = Cuts(cells.node, choice.normal, offset, time, stats.swapaxes(1, 2))
-        where = (jnp.where(cut, tree, n_trees), index)
-        cuts = jax.tree.map(lambda log, new: put(log, where, new), state.cuts, entry)
-
-        n_below, zero = cells.size - n_above, jnp.zeros_like(index)
+        n_below, zero = cells.size - halves.n_above, jnp.zeros_like(index)
         lower = Cell(cells.start, n_below, 2 * index + 1, cells.depth + 1, zero, time)
-        upper = lower._replace(start=cells.start + n_below, size=n_above, node=2 * index + 2)
+        upper = Cell(cells.start + n_below, halves.n_above, 2 * index + 2, *lower[3:])
         lower = select(again, cells._replace(misses=cells.misses + 1, time=time), lower)
-        is_open = _has_two_labels(problem, tiles, is_above, stats)
-        is_open &= (cut & (cells.depth + 1 < shape.most_cuts))[:, None]
-        queued = is_open.at[:, 0].max(again).ravel()
-        rank, length = running_sum(queued), len(state.queue.size)
-        place = jnp.where(queued, (state.head + state.n_waiting + rank - 1) % length, length)
-        queue = jax.tree.map(
-            lambda ring, *new: put(ring, place, jnp.stack(new, 1).ravel()),
-            state.queue,
-            lower,
-            upper,
-        )
-        return Growth(
+        length, last = jnp.int32(len(state.queue)), state.head + state.n_waiting + ranks[-1] - 1
+        places = jnp.stack([last - queued[:, 1].astype(jnp.int32), last], 1)
+        places = jnp.where(queued, lax.rem(places, length), length)
+        return state._replace(
             order=order,
-            queue=queue,
-            head=(state.head + tiles.n_cells) % length,
-            n_waiting=state.n_waiting - tiles.n_cells + rank[-1],
-            n_cuts=n_cuts,
-            cuts=cuts,
+            queue=put(state.queue, places, lay_side_by_side((lower, upper), 1).reshape(-1, 2, 6)),
+            head=lax.rem(state.head + n_taken, length),
+            n_waiting=state.n_waiting - n_taken + ranks[-1, -1],
+            n_cuts=state.n_cuts + ranks[:-1, -1],
+            log=log,
         )
 
-    def _finish(self, context: Any, state: Any, shape: Shape, capacity: int) -> Forest:
-        cuts = jax.tree.map(lambda log: log[:, :capacity], state.cuts)
-        n_trees, capacity = cuts.node.shape
-        tree, index = iota(n_trees, 0, 2), iota(capacity, 1, 2)
-        exists = index < state.n_cuts[:, None]
-        node = jnp.where(exists, cuts.node, 2 * capacity + 1)
-        leaves = jnp.full((n_trees, 2 * capacity + 1), -1, jnp.int32)
-        root = jnp.broadcast_to(context.row_stats.sum(1), (n_trees, 1, shape.n_stats))
-        normal_index, normals = self._stored_normals(context, cuts)
-        features, values = jax.tree.map(lambda a: a.reshape(len(a), -1).T, normals)
-        forest = Forest(
-            n_cuts=state.n_cuts,
-            log_evidence=jnp.full(n_trees, jnp.nan, jnp.float32),
-            status=flag((cuts.normal < 0).any(1), Status.FORCED_CUT),
-            ess=jnp.zeros((n_trees, 0), jnp.float32),
-            offsets=cuts.offset,
-            times=jnp.where(exists, cuts.time, jnp.inf),
-            node_cut=put(leaves, (tree, node), jnp.broadcast_to(index, node.shape)),
-            node_stats=jnp.concatenate([root, cuts.stats.reshape(n_trees, -1, shape.n_stats)], 1),
-            normal_index=normal_index,
-            normal_features=features,
-            normal_values=values,
-            likelihood=context.problem.likelihood,
-            n_features=shape.n_features,
+    def _record_like(self, shape: Shape) -> Record:
+        needs = self._needs(shape)
+        integers, reals = (jax.ShapeDtypeStruct((1, needs.logged_terms), t) for t in ("i4", "f4"))
+        normal = Normals(integers if needs.sparse else None, reals)  # type: ignore[arg-type]
+        stats: Any = jax.ShapeDtypeStruct((1, 2, shape.n_stats), "f4")
+        return Record(*_CELL[3:], _CELL.time, stats, normal if needs.logged_terms else None)
+
+    def cuts(self, problem: Problem, state: Growth) -> Cuts:
+        def by_tree(field: Array) -> Array:
+            return field.reshape(len(state.n_cuts), -1, *field.shape[1:])
+
+        records = read_side_by_side(state.log, self._record_like(problem.shape), 1)
+        node, index, offset, time, stats, normal = jax.tree.map(by_tree, records)
+        features, values = normal or (None, None)
+        guided = state.guided if self._needs(problem.shape).guides else None
+        cuts = Cuts(state.n_cuts, node, values, offset, time, stats, None, features)  # type: ignore[arg-type]
+        return cuts._replace(index=None if normal else index, forced=index < 0, guided=guided)
+
+
+_MOST_SLICED_TILES = 2**13
+_WORST = jnp.inf, -jnp.inf
+_CELL: Any = Cell(*(jax.ShapeDtypeStruct((1,), kind) for kind in ["i4"] * 5 + ["f4"]))  # type: ignore[arg-type]
+
+
+def axes_instead(problem: Problem, batch: Batch, normals: Normals) -> tuple[Normals, Array]:
+    """Give forced cells the next axes in place of their (n_cells, k, n_terms) normals.
+
+    Float32 can always cut along an axis. The (n_cells, k) features are returned too.
+    """
+    (_, count, n_terms), support = normals.values.shape, problem.directions.support
+    turn = batch.cells.misses[:, None] * count + iota(count, 1, 2)
+    feature = lax.rem(turn, jnp.int32(len(support)))
+    term = feature[..., None] if normals.features is None else 0
+    axes = (iota(n_terms, 2, 3) == term) & take(support, feature)[..., None]
+    forced = batch.forced[:, None, None]
+    values = jnp.where(forced, axes.astype(jnp.float32), normals.values)
+    if normals.features is None:
+        return Normals(None, values), feature
+    return Normals(jnp.where(forced, feature[..., None], normals.features), values), feature
+
+
+def extents(heights: Array) -> Array:
+    """Return the (n_tiles, 2, k) keys of the greatest heights and of the negated least ones."""
+    low, high = key_extremes(as_key(heights), as_key(heights), 2)
+    return jnp.stack([high, ~low], 1)
+
+
+def no_extents(n_cells: int, k: int) -> Array:
+    return jnp.full((n_cells, 2, k), LEAST_KEY)
+
+
+def _rounding(X: Array, batch: Batch, normal: Normals) -> Array:
+    rows = batch.first_rows
+    x = take(X, rows) if normal.features is None else take(X, rows[:, None], normal.features)
+    return ROUNDING * dot_last(jnp.abs(x), jnp.abs(normal.values))
+
+
+class _Halves(NamedTuple):
+    n_above: Array  # (n_cells,) int32
+    stats: Array  # (n_cells, 2, n_stats)
+    two_labels: Array  # (n_cells, 2) bool
+    top_below: Array  # (n_cells,): the heights nearest to the cut
+    bottom_above: Array
+    differ: Array  # (n_cells,) bool: whether the cell has two points
+
+
+def _divide(problem: Problem, batch: Batch, choice: Choice) -> tuple[Array, _Halves]:
+    """Copy each cell's rows to the other half of the order, with those above its cut last."""
+    shape, n_cells, lanes = problem.shape, batch.sizes.n_cells, batch.sizes.lanes
+    normal, half = Normals(choice.normal.features, choice.normal.values[:, None]), len(batch.order) // 2 - WORD // 2
+    target = batch.cells.start + (~batch.cells.depth & 1) * half
+
+    def sides(heights: Array, offset: Array, real: Array, points: Array, y: Any) -> Any:
+        """Return the halves' rows, and `extents` of the gap, the points and each half's labels."""
+        is_above, key = heights[:, 0] > offset[:, None], as_key(heights[:, 0])
+        ranges = [(key, is_above, ~is_above), (points.view(jnp.int32), True, True)]
+        if y is not None:
+            ranges += [(as_key(y), *[side & (y == y)] * 2) for side in (~is_above, is_above)]
+        found = [
+            key_extremes(jnp.where(a, key, ~LEAST_KEY), jnp.where(b, key, LEAST_KEY), 1)
+            for key, a, b in ranges
+        ]
+        low, high = (jnp.stack(ends, 1) for ends in zip(*found, strict=True))
+        above = pack_word(is_above, 1)
+        return jnp.stack([~above & real, above & real], 1), jnp.stack([high, ~low], 1)
+
+    def places(halves: Array, first_below: Array, last_above: Array) -> Array:
+        lane = iota(lanes, 1, 2)
+        bit = jnp.uint32(1) << lane.astype(jnp.uint32)
+        below, above = halves[:, :1], halves[:, 1:]
+        rank = count_bits(above & (bit - 1))
+        place = jnp.where(above & bit != 0, last_above[:, None], first_below[:, None] + lane) - rank
+        return jnp.where((below | above) & bit != 0, place, len(batch.order))
+
+    def visit(index: Array, totals: Any) -> Any:
+        order, n_above, stats, greatest = totals
+        tiles = batch.tiles(index, order)
+        seen = take_each((problem.points, None if shape.counts else problem.y), tiles.rows)
+        more = tiles.own(choice.offset), tiles.real, *seen
+        halves, own_greatest = tiles.along(problem.X, normal, sides, *more)
+        if shape.counts:
+            own_stats = count_in(tiles.classes(problem), halves).astype(jnp.float32)
+        else:
+            own_stats = sum_in(tiles.statistics(problem), halves)
+
+        own_above = count_bits(halves[:, 1])
+        before = running_sum(own_above) - own_above
+        first_tile = jnp.maximum(iota(len(before)) - lax.div(tiles.skipped, jnp.int32(lanes)), 0)
+        start, size, earlier = tiles.own((target, batch.cells.size, n_above))
+        before += earlier - take(before, first_tile)
+        place = apart(places, halves, start + tiles.skipped - before, start + size - 1 - before)
+        return (
+            put(order, place, tiles.rows),
+            tiles.total(n_above, own_above),
+            tiles.total(stats, own_stats),
+            tiles.greatest(greatest, own_greatest),
         )
-        if shape.most_cuts < capacity:
-            forest = resize(earliest_cuts(forest, shape.most_cuts), max(1, shape.most_cuts))
-        return forest
 
-    def _stored_normals(self, context: Context, cuts: Cuts) -> tuple[Array, Normals]:
-        """Return the table and the axes, or one normal for each cut if that is less."""
-        support, table, forced = context.problem.directions.support, context.table, cuts.normal < 0
-        feature = jnp.maximum(-1 - cuts.normal, 0)
-        if table is not None and table.values.shape[1] + len(support) <= feature.size:
-            axes = table.axes(iota(len(support)), support)
-            joined = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), table, axes)
-            return jnp.where(forced, table.values.shape[1] + feature, cuts.normal), joined
-        drawn = self._normals(context, cuts._replace(normal=jnp.maximum(cuts.normal, 0)))
-        index = iota(feature.size).reshape(feature.shape)
-        return index, select(forced, drawn.axes(feature, support), drawn)
-
-
-def _number_cuts(n_cuts: Array, tree: Array, cut: Array) -> tuple[Array, Array]:
-    """Give each new cut the next index in its tree, and return the trees' new counts."""
-    place = iota(len(cut))
-    owner = jnp.pad(jnp.where(cut, tree, -1), (0, -len(cut) % WORD), constant_values=-1)
-    words = pack_word(owner.reshape(1, -1, WORD) == iota(len(n_cuts), 0, 3), 2)
-    ends = n_cuts[:, None] + running_sum(count_bits(words))
-    word, end = take_each((words, ends), tree, place // WORD)
-    return end - count_bits(word >> (place % WORD).astype(jnp.uint32)), ends[:, -1]
-
-
-def _has_two_labels(problem: Problem, tiles: Tiles, is_above: Array, stats: Array) -> Array:
-    """Say so for both halves of each cell, as (n_cells, 2)."""
-    if problem.likelihood is None:
-        return stats[:, 0] > 1
-    if problem.counts:
-        return max_over(stats, 1) < sum_over(stats, 1)
-    label = take(jnp.where(problem.labelled, problem.y, jnp.nan), tiles.rows)[:, None]
-    known = jnp.stack([~is_above, is_above], 1) & ~jnp.isnan(label)
-    least = tiles.least(jnp.where(known, label, jnp.inf).min(2))
-    return least < tiles.greatest(jnp.where(known, label, -jnp.inf).max(2))
-
-
-def _settle_misses(
-    context: Context, tiles: Tiles, choice: Choice, tries: int
-) -> tuple[Choice, Array]:
-    """Say which missed cells have rows that coincide, and force a cut of those out of patience."""
-    directions = context.problem.directions
-    missed = (tiles.cells.size > 0) & ~choice.found
-
-    def compare() -> Array:
-        prints = take(context.fingerprints.T, tiles.rows)
-        return (tiles.least(prints.min(1)) == tiles.greatest(prints.max(1))).all(1)
-
-    coincide = lax.cond(missed.any(), compare, lambda: jnp.zeros_like(missed))
-    stuck = missed & ~coincide & (tiles.cells.misses * tries >= directions.patience)
-
-    def force() -> Choice:
-        X = context.problem.X
-        low, high = tiles.extent(Heights(take(X, tiles.rows), 1))
-        feature, offset = widest_cut(low, high, directions.support)
-        heights = take(X, tiles.rows, take(feature, tiles.owner)[:, None])
-        return choice._replace(
-            found=choice.found | stuck,
-            normal=jnp.where(stuck, -1 - feature, choice.normal),
-            offset=jnp.where(stuck, offset, choice.offset),
-            rounding=jnp.where(stuck, 0, choice.rounding),
-            heights=jnp.where(take(stuck, tiles.owner)[:, None], heights, choice.heights),
-        )
-
-    return lax.cond(stuck.any(), force, lambda: choice), coincide
+    zeros = jnp.zeros(n_cells, jnp.int32), jnp.zeros((n_cells, shape.n_stats, 2), jnp.float32)
+    start = batch.order, *zeros, no_extents(n_cells, 2 if shape.counts else 4)
+    order, n_above, stats, greatest = batch.over_slices(visit, start)
+    high, low = from_key(greatest[:, 0]), from_key(~greatest[:, 1])
+    two_labels = max_over(stats, 1) < sum_over(stats, 1) if shape.counts else (low < high)[:, 2:]
+    nearest, differ = (high[:, 0], low[:, 0]), low[:, 1] < high[:, 1]
+    return order, _Halves(n_above, stats.swapaxes(1, 2), two_labels, *nearest, differ)

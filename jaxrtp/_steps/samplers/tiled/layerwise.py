@@ -3,37 +3,50 @@
 A cell gets candidates whose normals follow λ and whose offsets are uniform over its width, and
 keeps one in proportion to `width × likelihood ratio`. As candidates grow in number this is the
 posterior of the cell's next cut, given that no other follows. It thus approximates the paper's
-posterior, which also weighs the cuts that could follow.
+posterior, which also weighs the cuts that could follow. Guided normals join the same contest.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrtp._steps.arrays import apart, iota, sum_over, take, take_each, windows
+from jaxrtp._steps.arrays import SHORT, apart, from_key, iota, max_over, pad_to, select, sum_over, take_each, windows
+from jaxrtp._steps.bits import pack_word
 from jaxrtp._steps.normals import Normals, offset_between
-from jaxrtp._steps.problem import Problem
-from jaxrtp._steps.samplers.base import Shape
-from jaxrtp._steps.samplers.tiled.engine import Choice, Context, Cuts, TiledSampler
-from jaxrtp._steps.samplers.tiled.heights import Heights
-from jaxrtp._steps.samplers.tiled.tiles import Tiles
+from jaxrtp._steps.problem import TINY, Problem, Shape
+from jaxrtp._steps.samplers.base import Cuts
+from jaxrtp._steps.samplers.tiled import guided
+from jaxrtp._steps.samplers.tiled.engine import (
+    Choice,
+    Growth,
+    Needs,
+    TiledSampler,
+    axes_instead,
+    extents,
+    no_extents,
+)
+from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles, count_in, sum_in
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import check_count
 
 
-class Candidates(NamedTuple):
-    """Arrays of (n_cells, n_candidates)."""
+class Tables(NamedTuple):
+    normals: Normals  # (n_normals, n_terms): drawn from λ
+    quick: Normals | None  # the same in dense form, if they are sparse and that is faster
+    guide: guided.Guide | None
 
-    normal: Array  # int32: a place in the table
-    offset: Array
-    rounding: Array
-    width: Array  # 0 if the candidate cannot cut the cell
-    score: Array  # log(width × likelihood of the halves)
-    best: Array  # (n_cells,) int32: drawn in proportion to exp(score)
-    heights: Heights
+
+class Candidates(NamedTuple):
+    """Arrays of (n_cells, k), for the normals from the table and then the guided ones."""
+
+    normals: list[Normals]  # one or two groups, as `Tiles.along` takes them
+    index: Array  # (n_cells, n_candidates) int32: as in `Choice`
+    width: Array  # 0 if the normal cannot cut the cell
+    offset: Array  # (n_cells, k, n_offsets)
+    score: Array  # (n_cells, k n_offsets): log(width × likelihood of the halves)
 
 
 @jax.tree_util.register_static
@@ -44,84 +57,172 @@ class Layerwise(TiledSampler):
     It gives no evidence. A cell's clock runs at the rate that its candidates estimate.
 
     Args:
-        n_candidates: Cuts that each cell chooses among.
+        n_candidates: Normals from the measure that each cell chooses among.
+        n_offsets: Offsets tried along each normal, evenly spaced after one random shift.
+        n_guided: Further normals in every second tree, each from a ridge fit to the cell's own
+            labels. Those trees do not follow the paper's posterior, even approximately.
+        guided_axes: The most features in a guided normal.
     """
 
     n_candidates: int = 32
+    n_offsets: int = field(default=1, kw_only=True)
+    n_guided: int = field(default=0, kw_only=True)
+    guided_axes: int = field(default=32, kw_only=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "n_candidates", check_count("n_candidates", self.n_candidates))
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, check_count(name, value, int(name != "n_guided")))
 
-    def _tries(self) -> int:
-        return self.n_candidates
+    def _is_dense(self, shape: Shape) -> bool:
+        """Say whether normals are projected in dense form."""
+        most = max(8 * shape.n_terms, 2 * self.guided_axes) if self.n_guided else 8 * shape.n_terms
+        return shape.n_features <= (most if shape.n_terms <= SHORT else 2 * shape.n_terms)
 
-    def _table_size(self, shape: Shape) -> int:
-        varied = min(max(4096, 8 * shape.n_features), 2**23 // shape.n_terms)
+    def _n_normals(self, shape: Shape) -> int:
+        varied = min(max(4096, 4 * shape.n_features), 2**23 // shape.n_terms)
         return max(varied, 8 * self.n_candidates)
 
-    def _normals(self, context: Context, cuts: Cuts) -> Normals:
-        assert context.table is not None
-        return take_each(context.table, slice(None), cuts.normal)
+    def _needs(self, shape: Shape) -> Needs:
+        dense, k = self._is_dense(shape), self.n_candidates + self.n_guided
+        n_terms = shape.n_features if dense else shape.n_terms
+        logged = max(n_terms, 0 if dense else self.guided_axes) if self.n_guided else 0
+        scores = k * self.n_offsets * (shape.n_stats + 1)
+        return Needs(
+            self.n_candidates,
+            k * (32 + n_terms) + 32 * max(logged, n_terms) + scores,
+            k * n_terms + 3 * scores,
+            logged,
+            not dense,
+            self._n_normals(shape) * shape.n_terms,
+            self.n_guided > 0,
+        )
 
-    def _choose(self, context: Context, tiles: Tiles, seed: Seed) -> Choice:
-        return self._pick(context, tiles, seed, self._candidates(context, tiles, seed))
+    def _tables(self, seed: Seed, problem: Problem) -> Tables:
+        shape, dense = problem.shape, self._is_dense(problem.shape)
+        normals, _ = problem.directions.draw(table_seeds(seed, self._n_normals(shape)))
+        quick = normals.dense(shape.n_features) if dense and normals.features is not None else None
+        guide = guided.Guide.of(seed.fold(1), problem, not dense) if self.n_guided else None
+        return Tables(normals.terms_last(), quick and quick.terms_last(), guide)
 
-    def _candidates(self, context: Context, tiles: Tiles, seed: Seed) -> Candidates:
+    def _choose(self, problem: Problem, batch: Batch) -> Choice:
+        return self._pick(problem, batch, self._candidates(problem, batch))
+
+    def _candidates(self, problem: Problem, batch: Batch) -> Candidates:
         """Give each cell a run of the table's normals, from a random place."""
-        assert context.table is not None
-        problem, count = context.problem, self.n_candidates
-        seed = seed.fold(tiles.cells.misses)
-        first = seed.fold(0).below(context.table.values.shape[1] - count + 1)
-        table, start = context.quick_table or context.table, take(first, tiles.owner)
-        normals = jax.tree.map(lambda a: windows(a, start, count), table)
-        heights, rounding = tiles.project(problem.X, normals)
-        low, high = tiles.extent(heights)
-        width = jnp.where(high - low > 2 * rounding, high - low, 0)
-        share = take_each(seed.fold(1), ..., None).fold(iota(count, 1, 2)).uniform()
-        offset = offset_between(low, high, share)
+        table, count = problem.tables.quick or problem.tables.normals, self.n_candidates
+        first = batch.seeds.below(len(table.values) - count + 1)
+        drawn = jax.tree.map(lambda terms: windows(terms, first, count), table)
+        drawn, feature = axes_instead(problem, batch, drawn)
+        index = jnp.where(batch.forced[:, None], -1 - feature, first[:, None] + iota(count, 1, 2))
+        groups = [drawn]
+        if self.n_guided:
+            fitted = guided.normals(problem, batch, self.n_guided, self.guided_axes)
+            both = Normals(None, jnp.concatenate([drawn.values, fitted.values], 1)) if (
+                fitted.features is None
+            ) else None
+            groups = [both] if both else [drawn, fitted]
+        width, offset, halves = _try_offsets(problem, batch, groups, self.n_offsets)
+        score = sum_over(problem.log_marginal(halves))
+        score += jnp.repeat(jnp.log(width), self.n_offsets, 1)
+        return Candidates(groups, index, width, offset, score)
 
-        above = heights.above(take(offset, tiles.owner))
-        stats = tiles.tally(context.row_stats, above)
-        whole = tiles.tally(context.row_stats, tiles.real[:, None])
-        score, best = _race(problem, tiles.n_cells, width, stats, whole, seed.fold(2))
-        normal = first[:, None] + iota(count, 1, 2)
-        return Candidates(normal, offset, rounding, width, score, best, heights)
-
-    def _pick(self, context: Context, tiles: Tiles, seed: Seed, candidates: Candidates) -> Choice:
-        seed, cell, best = seed.fold(tiles.cells.misses), iota(len(tiles.owner)), candidates.best
-        normal, offset, rounding, width = take_each(candidates[:4], cell, best)
-        rate = context.problem.directions.mass * candidates.width.mean(1)
-        wait = jnp.where(width > 0, seed.fold(3).exponential() / rate, 0)
-        heights = candidates.heights.along(take(best, tiles.owner))
-        return Choice(width > 0, wait, normal, offset, rounding, heights)
-
-
-def _race(
-    problem: Problem, n_cells: Array, width: Array, above: Array, whole: Array, seed: Seed
-) -> tuple[Array, Array]:
-    """Score the candidates, and pick in each cell the winner of a race of exponential clocks.
-
-    It takes the real cells a slice at a time, since a batch of large cells has few of them.
-    """
-    size = min(32, len(width))
-
-    def run(arrays: tuple[Array, Array, Seed]) -> tuple[Array, Array]:
-        width, log_marginal, seed = arrays
-        score = jnp.log(width) + sum_over(log_marginal)
-        clocks = take_each(seed, ..., None).fold(iota(width.shape[1], 1, 2)).exponential()
-        return score, score - jnp.log(clocks)
-
-    def serve(turn: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-        own = jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, turn * size, size), (width, above, whole, seed)
-        )
-        halves = jnp.stack([own[1], own[2] - own[1]]).transpose(2, 0, 1, 3)
-        log_marginal = apart(problem.log_marginal, halves, turn < n_cells)
-        score, speed = apart(run, (own[0], log_marginal, own[3]), turn < n_cells)
-        new = score, speed.argmax(1).astype(jnp.int32)
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, turn * size, 0), results, new
+    def _pick(self, problem: Problem, batch: Batch, candidates: Candidates) -> Choice:
+        groups, index, width, offset, score = candidates
+        cell, count = iota(len(score)), self.n_candidates
+        best = _race(score, batch.seeds)
+        line = jax.lax.div(best, jnp.int32(self.n_offsets))
+        normal = take_each(groups[0], cell, jnp.minimum(line, groups[0].values.shape[1] - 1))
+        if groups[1:]:
+            features, values = groups[1]
+            fitted = Normals(features, take_each(values, cell, jnp.maximum(line - count, 0)))
+            size = self._needs(problem.shape).logged_terms
+            pair = jax.tree.map(lambda terms: pad_to(terms, size, 1).T, (fitted, normal))
+            normal = jax.tree.map(jnp.transpose, select(line >= count, *pair))
+        chosen = take_each(width, cell, line)
+        rate = problem.directions.mass * width[:, :count].mean(1)
+        wait = jnp.minimum(batch.seeds.fold(3).exponential() / rate, 1e30)
+        return Choice(
+            chosen > 0,
+            jnp.where(chosen > 0, wait, 0),
+            normal,
+            take_each(index, cell, jnp.minimum(line, count - 1)),
+            take_each(offset.reshape(len(cell), -1), cell, best),
+            chosen,
         )
 
-    empty = jnp.zeros_like(width), jnp.zeros(len(width), jnp.int32)
-    return lax.fori_loop(jnp.int32(0), (n_cells + size - 1) // size, serve, empty)
+    def cuts(self, problem: Problem, state: Growth) -> Cuts:
+        """Return the table and the axes, or one normal for each cut if that is less."""
+        cuts = super().cuts(problem, state)
+        if cuts.index is None:
+            return cuts
+        support, forced, feature = problem.directions.support, cuts.index < 0, -1 - cuts.index
+        table = jax.tree.map(jnp.transpose, problem.tables.normals)
+        n_normals = table.values.shape[1]
+        if n_normals + len(support) <= feature.size:
+            axes = table.axes(iota(len(support)), support)
+            features, values = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1).T, table, axes)
+            index = jnp.where(forced, n_normals + feature, cuts.index)
+            return cuts._replace(normals=values, features=features, index=index)
+        axes = table.axes(jnp.maximum(feature, 0), support).terms_last()
+        drawn = take_each(problem.tables.normals, jnp.maximum(cuts.index, 0))
+        features, values = jax.tree.map(lambda a, b: jnp.where(forced[..., None], a, b), axes, drawn)
+        return cuts._replace(normals=values, features=features, index=None)
+
+
+def table_seeds(seed: Seed, size: int) -> Seed:
+    return seed.fold(0).spread(size)
+
+
+def _try_offsets(
+    problem: Problem, batch: Batch, groups: list[Normals], n_offsets: int
+) -> tuple[Array, Array, Array]:
+    """Return the normals' widths and offsets, and the halves' (n_stats, 2, n_cells, ·) sums."""
+    shape, n_cells = problem.shape, batch.sizes.n_cells
+    k = sum(group.values.shape[1] for group in groups)
+
+    def measure(tiles: Tiles, totals: Array) -> Array:
+        own = [tiles.along(problem.X, group, extents) for group in groups]
+        if not shape.counts:
+            own.append(apart(extents, tiles.statistics(problem)))
+        return tiles.greatest(totals, jnp.concatenate(own, 2))
+
+    ends = no_extents(n_cells, k + shape.n_stats * (not shape.counts))
+    ends = from_key(batch.over_tiles(measure, ends))
+
+    def spaced(high: Array, low: Array, seed: Seed) -> tuple[Array, Array]:
+        shift = seed.fold(1).beside(k).uniform()[..., None]
+        share = (shift + iota(n_offsets, 2, 3).astype(jnp.float32)) / n_offsets
+        width = jnp.where(high > low, jnp.maximum(high - low, TINY), 0)
+        return width, offset_between(low[..., None], high[..., None], share)
+
+    width, offset = apart(spaced, ends[:, 0, :k], -ends[:, 1, :k], batch.seeds)
+    # Sums in fixed point do not depend on the order that a GPU takes.
+    bound = max_over(ends[..., k:], 1) * batch.cells.size[:, None].astype(jnp.float32)
+    unit = jnp.maximum(bound, 1e-25) * 2.0**-30
+
+    def above(heights: Array, offset: Array) -> Array:
+        return pack_word(heights[:, :, None] > offset[..., None], 3).reshape(len(offset), -1)
+
+    def tally(tiles: Tiles, totals: Any) -> Any:
+        offsets = jnp.split(tiles.own(offset), [groups[0].values.shape[1]][: len(groups) - 1], 1)
+        words = [tiles.along(problem.X, g, above, o) for g, o in zip(groups, offsets, strict=True)]
+        sets = jnp.concatenate([*words, tiles.real[:, None]], 1)
+        if shape.counts:
+            return tiles.total(totals, apart(count_in, tiles.classes(problem), sets))
+        steps = jnp.round(tiles.statistics(problem) / tiles.own(unit)[..., None]).astype(jnp.int32)
+        return tiles.total(totals, apart(sum_in, steps, sets))
+
+    sums = batch.over_tiles(tally, jnp.zeros((n_cells, shape.n_stats, k * n_offsets + 1), "int32"))
+    upper, whole = sums[..., :-1].swapaxes(0, 1), sums[..., -1:].swapaxes(0, 1)
+    halves = jnp.stack([upper, whole - upper], 1).astype(jnp.float32)
+    return width, offset, halves if shape.counts else halves * unit.T[:, None, :, None]
+
+
+def _race(score: Array, seed: Seed) -> Array:
+    """Pick in proportion to exp(score), as the winner of a race of exponential clocks."""
+
+    def speed(score: Array, seed: Seed) -> Array:
+        own = score - jnp.log(seed.fold(2).beside(score.shape[1]).exponential())
+        return jnp.where(own == own, own, -jnp.inf)
+
+    return apart(speed, score, seed).argmax(1).astype(jnp.int32)

@@ -4,12 +4,16 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxrtp._steps.arrays import first_true, iota, take, take_each
+from jaxrtp._steps.arrays import apart, first_true, from_key, iota, take, take_each
 from jaxrtp._steps.normals import Normals, offset_between
-from jaxrtp._steps.samplers.tiled.engine import Choice, Context, Cuts, TiledSampler
-from jaxrtp._steps.samplers.tiled.tiles import Tiles
+from jaxrtp._steps.problem import Problem, Shape
+from jaxrtp._steps.samplers.tiled.engine import Choice, Needs, TiledSampler, axes_instead, extents, no_extents
+from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles
 from jaxrtp._steps.seeds import Seed
+
+_PROPOSALS = 16
 
 
 @jax.tree_util.register_static
@@ -17,31 +21,46 @@ from jaxrtp._steps.seeds import Seed
 class Prior(TiledSampler):
     """Cuts that ignore the likelihood: the paper's MRTF.i and uRTF.i. Cells still pause."""
 
-    def _tries(self) -> int:
-        return 16
+    def _needs(self, shape: Shape) -> Needs:
+        per_tile = _PROPOSALS * (32 + shape.n_terms) + 32 * shape.n_features
+        per_cell = 4 * _PROPOSALS * shape.n_terms + 2 * shape.n_stats
+        return Needs(_PROPOSALS, per_tile, per_cell, shape.n_terms, shape.n_terms < shape.n_features)
 
-    def _choose(self, context: Context, tiles: Tiles, seed: Seed) -> Choice:
-        X, directions, tries = context.problem.X, context.problem.directions, self._tries()
-        cell = iota(len(tiles.owner))
-        anchor = take(X, take(tiles.rows[:, 0], take(tiles.first_tile, tiles.owner)))
-        reach = directions.reach(take(X, tiles.rows) - anchor[:, None])
-        rate = 2.002 * tiles.greatest(reach.max(1))
+    def _choose(self, problem: Problem, batch: Batch) -> Choice:
+        X, directions, n_cells = problem.X, problem.directions, batch.sizes.n_cells
+        seed = apart(lambda seed: seed.beside(_PROPOSALS), batch.seeds)
 
-        index = tiles.cells.misses[:, None] * tries + iota(tries, 1, 2)
-        seed = take_each(seed, ..., None).fold(index)
-        normals, scale = directions.propose(seed.fold(0))
-        normals, length = normals.unit()
-        heights, rounding = tiles.project(X, take_each(normals, slice(None), tiles.owner))
-        low, high = tiles.extent(heights)
-        share = seed.fold(1).uniform() * (rate[:, None] / (scale * length * (high - low)))
-        hit = first_true((high - low > 2 * rounding) & (share < 1), 1)
+        def propose(seed: Seed) -> tuple[Normals, Array]:
+            normals, scale = directions.propose(seed.fold(0))
+            if problem.shape.n_terms == problem.shape.n_features:
+                normals = normals.dense(problem.shape.n_features)
+            normals, length = normals.unit()
+            return normals.terms_last(), scale * length
 
-        last = jnp.minimum(hit, tries - 1)
-        waits = jnp.where(iota(tries, 1, 2) <= last[:, None], seed.fold(2).exponential(), 0)
-        chosen = take_each((index, offset_between(low, high, share), rounding), cell, last)
-        along = heights.along(take(last, tiles.owner))
-        return Choice(hit < tries, waits.sum(1) / rate, *chosen, along)
+        normals, scale = apart(propose, seed)
+        normals, _ = axes_instead(problem, batch, normals)
+        anchors = take(X, batch.first_rows)
 
-    def _normals(self, context: Context, cuts: Cuts) -> Normals:
-        seed = context.node_seeds(iota(len(cuts.node), 0, 2), cuts.node).fold(cuts.normal)
-        return context.problem.directions.propose(seed.fold(0))[0].unit()[0]
+        def measure(tiles: Tiles, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            reach = directions.reach(take(X, tiles.rows) - tiles.own(anchors)[:, None]).max(1)
+            own = tiles.along(X, normals, extents)
+            return tiles.greatest(totals[0], reach), tiles.greatest(totals[1], own)
+
+        empty = jnp.zeros(n_cells, jnp.float32), no_extents(n_cells, _PROPOSALS)
+        reach, ends = batch.over_tiles(measure, empty)
+        rate, high, low = 2.002 * reach, from_key(ends[:, 0]), from_key(~ends[:, 1])
+        share = seed.fold(1).uniform() * (rate[:, None] / (scale * (high - low)))
+        share = jnp.where(batch.forced[:, None], 0.5, share)
+        hit = first_true((high > low) & (share < 1), 1)
+
+        last = jnp.minimum(hit, _PROPOSALS - 1)
+        waits = jnp.where(iota(_PROPOSALS, 1, 2) <= last[:, None], seed.fold(2).exponential(), 0)
+        normal, low, high, share = take_each((normals, low, high, share), iota(n_cells), last)
+        return Choice(
+            hit < _PROPOSALS,
+            waits.sum(1) / rate,
+            normal,
+            -batch.forced.astype(jnp.int32),
+            offset_between(low, high, share),
+            jnp.where(batch.forced, jnp.inf, high - low),
+        )

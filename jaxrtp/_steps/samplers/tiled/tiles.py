@@ -1,38 +1,49 @@
-"""A batch of cells of any sizes, as tiles of 32 rows.
+"""A batch of cells of any sizes, as tiles of up to 32 rows.
 
-Each tree keeps its rows in an order in which every cell is a run. A batch takes cells from the
-front of a queue until its tiles are full. Work on rows is then dense, a cell's tiles are joined
-by segment reductions, and rows in finished cells cost nothing.
+Each tree keeps its rows in an order in which every cell is a run. Work on a tile's rows is dense,
+a cell's tiles are joined by scattering, and rows in finished cells cost nothing. A CPU takes the
+tiles of large cells a slice at a time, so that they stay in its cache.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxrtp._steps.arrays import (
-    FULL_WORD,
-    WORD,
+    SHORT,
+    Tree,
     apart,
-    count_bits,
-    extremes,
+    contract,
+    in_any_job,
     iota,
     matmul,
-    pack_word,
-    put,
     running_sum,
     take,
     take_each,
     windows,
 )
-from jaxrtp._steps.normals import ROUNDING, Normals
+from jaxrtp._steps.bits import FULL_WORD, WORD, count_bits, pack_word
+from jaxrtp._steps.normals import Normals
 from jaxrtp._steps.problem import Problem
-from jaxrtp._steps.samplers.tiled.heights import Heights, project
+from jaxrtp._steps.seeds import Seed
+
+
+class Sizes(NamedTuple):
+    """The static sizes of a step."""
+
+    n_cells: int
+    n_tiles: int  # in a slice
+    lanes: int  # rows in a tile
+    sliced: bool  # whether a step may take more than one slice
+    n_sampled: int  # tiles for the samples of guided cells
 
 
 class Cell(NamedTuple):
-    """Open cells, in a queue or a batch."""
+    """Open cells, in the queue or in a batch."""
 
     start: Array  # int32: its first place in the order, where tree t has the t-th n_rows places
     size: Array  # int32; 0 in the padding
@@ -43,116 +54,145 @@ class Cell(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    """As many cells as tiles, of which the first `n_cells` are real."""
+    """A slice of tiles. A tile's first row is repeated to fill it."""
+
+    owner: Array  # (n_tiles,) int32: a tile's cell; n_cells in the padding
+    skipped: Array  # (n_tiles,) int32: the cell's rows in earlier tiles
+    count: Array  # (n_tiles,) int32: rows that are not repeats
+    rows: Array  # (n_tiles, lanes) int32
+
+    @property
+    def real(self) -> Array:
+        """(n_tiles,) words of the rows that are not repeats."""
+        return jnp.where(self.count > 0, FULL_WORD >> (WORD - self.count).astype(jnp.uint32), 0)
+
+    def own(self, of_cells: Tree) -> Tree:
+        """Give each tile its cell's values."""
+        return jax.tree.map(lambda a: take(a, jnp.minimum(self.owner, len(a) - 1)), of_cells)
+
+    def _into(self, how: str, totals: Array, values: Array) -> Array:
+        scatter = getattr(totals.at[self.owner], how)
+        return scatter(values, mode="drop", wrap_negative_indices=False, indices_are_sorted=True)
+
+    def greatest(self, totals: Array, values: Array) -> Array:
+        return self._into("max", totals, values)
+
+    def total(self, totals: Array, values: Array) -> Array:
+        return self._into("add", totals, values)
+
+    def columns(self, X: Array, features: Array | None) -> Array:
+        """Return (n_tiles, lanes, ·) values of all features, or of each tile's own."""
+        if features is None:
+            return take(X, self.rows)
+        return apart(take, X, self.rows[:, :, None], features[:, None])
+
+    def along(self, X: Array, normals: Normals, use: Callable[..., Tree], *more: Any) -> Tree:
+        """Return `use(heights, *more)` for the (n_tiles, k, lanes) heights along the cells' normals.
+
+        Values are (n_cells, k, n_terms). Features are too, or (n_cells, n_terms) if all share them.
+        With few terms the heights are never written out.
+        """
+        features, values = self.own(normals)
+        n_terms = values.shape[2]
+        if features is not None and features.ndim == 3:
+            return apart(use, apart(_by_own_terms, X, self.rows, features, values), *more)
+        if features is None and n_terms <= SHORT:
+            x = apart(lambda X, rows: take(X, rows[None], iota(n_terms, 0, 3)), X, self.rows)
+            x, more = lax.optimization_barrier((x, more))  # or two uses would share the heights
+            return apart(lambda x, n, *more: use(_by_shared_terms(x, n), *more), x, values, *more)
+        return apart(use, contract("tkf,trf->tkr", values, self.columns(X, features)), *more)
+
+    def classes(self, problem: Problem) -> Array:
+        """Return the (n_tiles, n_classes) words of each class's rows."""
+
+        def words(label: Array, real: Array) -> Array:
+            kinds = iota(problem.shape.n_stats, 1, 3).astype(jnp.float32)
+            return pack_word(label[:, None] == kinds, 2) & real[:, None]
+
+        return apart(words, take(problem.y, self.rows), self.real)
+
+    def statistics(self, problem: Problem) -> Array:
+        """Return (n_tiles, n_stats, lanes), with zeros for the repeats."""
+        stats = take(problem.statistics, iota(problem.shape.n_stats, 1, 3), self.rows[:, None])
+        return jnp.where(iota(self.rows.shape[1], 2, 3) < self.count[:, None, None], stats, 0)
+
+
+def _by_own_terms(X: Array, rows: Array, features: Array, values: Array) -> Array:
+    if values.shape[2] > SHORT:
+        return (take(X, rows[:, None, None], features[..., None]) * values[..., None]).sum(2)
+    terms = zip(*(jnp.split(a, a.shape[2], 2) for a in (features, values)), strict=True)
+    first, *others = (take(X, rows[:, None], feature) * value for feature, value in terms)
+    return sum(others, first)
+
+
+def _by_shared_terms(x: Array, values: Array) -> Array:
+    first, *others = (x[j][:, None] * values[:, :, j, None] for j in range(len(x)))
+    return sum(others, first)
+
+
+def count_in(classes: Array, sets: Array) -> Array:
+    """Return the (n_tiles, n_classes, k) rows of each class in (n_tiles, k) sets."""
+    return count_bits(classes[:, :, None] & sets[:, None])
+
+
+def sum_in(stats: Array, sets: Array) -> Array:
+    """Return the (n_tiles, n_stats, k) sums of (n_tiles, n_stats, lanes) over (n_tiles, k) sets."""
+    lane = iota(stats.shape[2], 3, 4).astype(jnp.uint32)
+    inside = sets[:, None, :, None] >> lane & 1 != 0
+    if stats.dtype == jnp.float32:
+        return matmul(stats, inside[:, 0].astype(jnp.float32).swapaxes(1, 2))
+    return jnp.where(inside, stats[:, :, None], 0).sum(3, dtype=jnp.int32)
+
+
+def lay_out(ends: Array, n_tiles: int, first: Any = 0) -> Array:
+    """Return the cell of each tile from the `first` on, given where the cells' tiles end."""
+    marks = jnp.zeros(n_tiles, jnp.int32).at[jnp.maximum(ends - first, 0)].add(1, mode="drop")
+    return running_sum(marks)
+
+
+class Batch(NamedTuple):
+    """The cells of a step."""
 
     cells: Cell
-    n_cells: Array  # ()
-    first_tile: Array  # (n_cells,) int32
-    owner: Array  # (n_tiles,) int32: a tile's cell; the last cell in the padding
-    rows: Array  # (n_tiles, 32) int32; a tile's first row is repeated to fill it
-    real: Array  # (n_tiles,) uint32: bits for the rows that are not such repeats
-    classes: Array | None  # (n_tiles, n_stats) uint32: each class's rows, if statistics are counts
+    place: Array  # (n_cells,) int32: where a cell's rows now begin in the order
+    ends: Array  # (n_cells,) int32: the tiles of the cells so far
+    sampled_ends: Array  # (n_cells,) int32: the same, for the samples of guided cells
+    seeds: Seed  # (n_cells,): of this visit
+    forced: Array  # (n_cells,) bool: out of patience, so that only axes are tried
+    first_rows: Array  # (n_cells,) int32
+    order: Array
+    sizes: Sizes
 
-    @staticmethod
-    def of(waiting: Cell, order: Array, problem: Problem) -> "Tiles":
-        """Take as many of the waiting cells as fit, leaving one place for the padding."""
-        n_tiles = len(waiting.size)
-        needs = (waiting.size + WORD - 1) // WORD
-        ends = running_sum(needs)
-        taken = (waiting.size > 0) & (ends < n_tiles)
-        cells = waiting._replace(size=jnp.where(taken, waiting.size, 0))
-        n_cells = taken.sum(dtype=jnp.int32)
-        owner = running_sum(put(jnp.zeros(n_tiles, bool), jnp.where(taken, ends, n_tiles), True))
-        owner = jnp.where(owner < n_cells, owner, n_tiles - 1)
-        first_tile = jnp.where(taken, ends - needs, 0)
-        skipped = (iota(n_tiles) - take(first_tile, owner)) * WORD
-        size, start = take(cells.size, owner), take(cells.start, owner)
-        count = jnp.clip(size - skipped, 0, WORD)
-        runs = windows(order, jnp.where(count > 0, start + skipped, 0), WORD)
-        rows = apart(_filled, (runs, count), n_cells >= 0)
-        real = jnp.where(count > 0, FULL_WORD >> (WORD - count).astype(jnp.uint32), 0)
-        classes = _classes(problem, rows, n_cells >= 0) if problem.counts else None
-        return Tiles(cells, n_cells, first_tile, owner, rows, real, classes)
+    def tiles(self, index: Any, order: Array) -> Tiles:
+        n_tiles, lanes = self.sizes.n_tiles, self.sizes.lanes
 
-    def least(self, values: Array) -> Array:
-        """Reduce a value for each tile to one for each cell."""
-        return jax.ops.segment_min(values, self.owner, len(values), True, mode="promise_in_bounds")
+        def lay(ends: Array, size: Array, place: Array, first: Array, order: Array) -> Tiles:
+            owner = lay_out(ends, n_tiles, first)
+            end, size, place = take_each((ends, size, place), jnp.minimum(owner, len(ends) - 1))
+            skipped = (first + iota(n_tiles) - end + lax.div(size + lanes - 1, np.int32(lanes))) * lanes
+            count = jnp.clip(size - skipped, 0, lanes)
+            runs = windows(order, jnp.where(count > 0, place + skipped, 0), lanes)
+            return Tiles(owner, skipped, count, runs)
 
-    def greatest(self, values: Array) -> Array:
-        return jax.ops.segment_max(values, self.owner, len(values), True, mode="promise_in_bounds")
+        def filled(runs: Array, count: Array) -> Array:
+            return jnp.where(iota(lanes, 1, 2) < count[:, None], runs, runs[:, :1])
 
-    def total(self, values: Array) -> Array:
-        """Sum in integers, whose sums do not depend on the order that a GPU takes."""
-        if values.dtype == jnp.int32:
-            return jax.ops.segment_sum(
-                values, self.owner, len(values), True, mode="promise_in_bounds"
-            )
-        n_tiles = (self.cells.size // WORD + 1).astype(jnp.float32)[:, None, None]
-        bound = n_tiles * self.greatest(jnp.abs(values).max(2, keepdims=True))
-        unit = jnp.exp2(jnp.ceil(jnp.log2(jnp.maximum(bound, 1e-20))) - 30)
-        steps = jnp.round(values / take(unit, self.owner)).astype(jnp.int32)
-        return unit * self.total(steps).astype(jnp.float32)
+        found = apart(lay, self.ends, self.cells.size, self.place, index * n_tiles, order)
+        found = found._replace(rows=apart(filled, found.rows, found.count))
+        return lax.optimization_barrier(found)  # a later read of the order would copy it
 
-    def project(self, X: Array, normals: Normals) -> tuple[Heights, Array]:
-        """Project on each tile's normals, and give each cell's (n_cells, k) rounding error."""
-        size = normals._replace(values=jnp.abs(normals.values))
-        first_row = project(X, self.rows[:, :1], size, absolute=True)
-        rounding = ROUNDING * first_row.values.squeeze(first_row.axis)
-        return project(X, self.rows, normals), take(rounding, self.first_tile)
+    def over_tiles(self, visit: Callable[[Tiles, Tree], Tree], totals: Tree) -> Tree:
+        """Fold `visit` over the slices of tiles."""
+        return self.over_slices(lambda index, t: visit(self.tiles(index, self.order), t), totals)
 
-    def extent(self, heights: Heights) -> tuple[Array, Array]:
-        low, high = extremes(*heights)
-        return self.least(low), self.greatest(high)
+    def over_slices(self, visit: Callable[[Array, Tree], Tree], totals: Tree) -> Tree:
+        if not self.sizes.sliced:
+            return visit(jnp.int32(0), totals)
 
-    def tally(self, row_stats: Array, sets: Array) -> Array:
-        """Return (n_cells, n_stats, k) statistics of (n_tiles, k) words of rows."""
-        sets &= self.real[:, None]
-        if self.classes is not None:
-            counts = count_bits(self.classes[:, :, None] & sets[:, None])
-            return self.total(counts).astype(jnp.float32)
-        member = sets[:, None] >> iota(WORD, 1, 3).astype(jnp.uint32) & 1
-        stats = take(row_stats.T, self.rows).swapaxes(1, 2)
-        return self.total(matmul(stats, member.astype(jnp.float32)))
+        def next_slice(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            return carry[0] + 1, visit(*carry)
 
-    def partition(self, order: Array, above: Array, cut: Array) -> tuple[Array, Array]:
-        """In each cell that is cut, move the rows of the `above` words to the end of its run.
+        def more(carry: tuple[Array, Any]) -> Array:
+            return in_any_job(carry[0] * self.sizes.n_tiles < self.ends[-1])
 
-        Returns the new order, and the number of rows above in each cell.
-        """
-        n_above = count_bits(above)
-        before = running_sum(n_above) - n_above
-        first = take(self.first_tile, self.owner)
-        before -= take(before, first)
-        cell_above = self.total(n_above)
-        start, size = take(self.cells.start, self.owner), take(self.cells.size, self.owner)
-        first_above = start + size - take(cell_above, self.owner) + before
-        first_below = start + (iota(len(above)) - first) * WORD - before
-        moved = jnp.where(take(cut, self.owner), self.real, 0)
-
-        def places(tiles: tuple[Array, ...]) -> Array:
-            above, moved, first_above, first_below = take_each(tiles, ..., None)
-            lane = iota(WORD, 1, 2)
-            bit = jnp.uint32(1) << lane.astype(jnp.uint32)
-            rank = count_bits(above & (bit - 1))
-            place = jnp.where(above & bit != 0, first_above + rank, first_below + lane - rank)
-            return jnp.where(moved & bit != 0, place, len(order))
-
-        place = apart(places, (above, moved, first_above, first_below), self.n_cells >= 0)
-        return put(order, place, self.rows), cell_above
-
-
-def _filled(tiles: tuple[Array, Array]) -> Array:
-    runs, count = tiles
-    return jnp.where(iota(WORD, 1, 2) < count[:, None], runs, runs[:, :1])
-
-
-def _classes(problem: Problem, rows: Array, needed: Array) -> Array:
-    if problem.likelihood is None:
-        return jnp.full((len(rows), 1), FULL_WORD)
-
-    def words(label: Array) -> Array:
-        if problem.n_stats < 4:  # so short an axis would not vectorise
-            return jnp.stack([pack_word(label == k, 1) for k in range(problem.n_stats)], 1)
-        return pack_word(label[:, None] == iota(problem.n_stats, 1, 3).astype(jnp.float32), 2)
-
-    return apart(words, take(jnp.where(problem.labelled, problem.y, -1), rows), needed)
+        return lax.while_loop(more, next_slice, (jnp.int32(0), totals))[1]

@@ -1,40 +1,15 @@
-"""Reading a fitted forest: which features matter, and what a tree does."""
+"""Writing out what a tree does."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrtp._steps.forest import Forest
 from jaxrtp._steps.inputs import check_fitted
-from jaxrtp._steps.likelihoods.categorical import Categorical
+from jaxrtp._steps.likelihoods.base import leaves_of
 from jaxrtp._steps.status import check_count
-
-
-def feature_importances(forest: Forest) -> np.ndarray:
-    """Return each feature's share of the impurity that the cuts remove, as (n_features,).
-
-    Impurity is the Gini index, or the variance, times the rows. A cut's gain is shared in
-    proportion to the squares of its normal, so features should be on one scale.
-    """
-    forest = jax.device_get(check_fitted(forest, "feature_importances"))
-    stats = np.asarray(forest.node_stats, float)
-    below, above = stats[:, 1::2], stats[:, 2::2]
-
-    def explained(stats: np.ndarray) -> np.ndarray:
-        rows, sums = _rows_and_sums(forest, stats)
-        return np.square(sums).sum(-1) / np.maximum(rows, 1e-300)
-
-    gain = np.maximum(explained(below) + explained(above) - explained(below + above), 0)
-    by_normal = np.bincount(forest.normal_index.ravel(), gain.ravel(), len(forest.normal_values))
-    shares = by_normal[:, None] * np.square(forest.normal_values)
-    if forest.normal_features is None:
-        totals = shares.sum(0)
-    else:
-        totals = np.bincount(forest.normal_features.ravel(), shares.ravel(), forest.n_features)
-    return totals / (totals.sum() or 1)
 
 
 def describe_tree(
@@ -46,7 +21,10 @@ def describe_tree(
     max_depth: int = 4,
     max_terms: int = 4,
 ) -> str:
-    """Write a tree's cuts as nested rules, with the largest `max_terms` terms of each normal."""
+    """Write a tree's cuts as nested rules, with the `max_terms` terms that matter most in each.
+
+    A leaf shows its own rows' label, before any borrowing. Constant features are left out.
+    """
     label = np.asarray if class_names is None else np.asarray(class_names).take
     return write_rules(forest, tree, feature_names, label, max_depth, max_terms)
 
@@ -60,9 +38,14 @@ def write_rules(
     max_terms: int,
     centre: Any = 0.0,
     scale: Any = 1.0,
+    show: Callable[[int, float], str] = lambda feature, value: f"{value:.7g}",
 ) -> str:
-    """Write the rules for columns that were turned into features by `(x - centre) / scale`."""
-    likelihood = check_fitted(forest, "describe_tree").likelihood
+    """Write the rules for columns that were turned into features by `(x - centre) / scale`.
+
+    `show` writes the threshold of a rule that has one feature.
+    """
+    forest = jax.device_get(check_fitted(forest, "describe_tree"))
+    likelihood = forest.likelihood
     max_terms = check_count("max_terms", max_terms)
     assert likelihood is not None
     if check_count("tree", tree, 0) >= forest.n_trees:
@@ -71,22 +54,25 @@ def write_rules(
     if len(names) != forest.n_features:
         raise ValueError(f"feature_names has {len(names)} names for {forest.n_features} features.")
     node_cut, stats = np.asarray(forest.node_cut)[tree], np.asarray(forest.node_stats)[tree]
-    labels = label(np.asarray(likelihood._point(likelihood._summary(jnp.asarray(stats.T)))))
-    rows, _ = _rows_and_sums(forest, stats)
-    normals = np.asarray(forest.normals(tree), float)
-    order = np.argsort(-np.abs(normals), axis=1, kind="stable")
-    normals = normals / scale
-    offsets = np.asarray(forest.offsets)[tree] + (normals * centre).sum(1)
+    leaves, per_node = leaves_of(likelihood), stats.T
+    labels = label(np.asarray(leaves.point(leaves.summary(per_node))))
+    rows, normals = np.asarray(leaves.count(per_node)), np.asarray(forest.normals(tree), float)
+    means, spreads = (0, 1) if forest.moments is None else forest.moments
+    offsets = forest.offsets[tree] - (normals * np.where(spreads, 0, means)).sum(1)
+    order = np.argsort(-np.abs(normals) * spreads, axis=1, kind="stable")
+    normals = np.where(spreads, normals / scale, 0)
+    offsets = offsets + (normals * centre).sum(1)
 
     def rule(cut: int) -> tuple[str, bool]:
         """Scale the leading term to 1, and say whether that swaps the sides."""
-        first, *others = (j for j in order[cut] if normals[cut, j])
+        first, *others = order[cut][normals[cut, order[cut]] != 0]
         normal, text = normals[cut] / normals[cut, first], f"{names[first]}"
         for j in others[: max_terms - 1]:
             text += f" {'-' if normal[j] < 0 else '+'} {abs(normal[j]):.4g}*{names[j]}"
         if len(others) >= max_terms:
             text += f" + ({len(others) + 1 - max_terms} more terms)"
-        return f"{text} <= {offsets[cut] / normals[cut, first]:.7g}", normals[cut, first] < 0
+        limit = offsets[cut] / normals[cut, first]
+        return f"{text} <= {f'{limit:.10g}' if others else show(first, limit)}", normals[cut, first] < 0
 
     lines, waiting = [], [(0, 0, "")]
     while waiting:
@@ -102,9 +88,3 @@ def write_rules(
             waiting.append((2 * cut + 2 - swapped, depth + 1, f"{indent}else:"))
             waiting.append((2 * cut + 1 + swapped, depth + 1, f"{indent}if {text}:"))
     return "\n".join(lines)
-
-
-def _rows_and_sums(forest: Forest, stats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(forest.likelihood, Categorical):
-        return stats.sum(-1), stats
-    return stats[..., 0], stats[..., 1:2]

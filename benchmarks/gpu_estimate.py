@@ -1,0 +1,122 @@
+"""Estimates for an NVIDIA T4, with no GPU at hand. They are not measurements.
+
+XLA's GPU compiler builds each call for a described T4, which gives the kernels and bytes of every
+loop. A CPU runs the same call in the accelerator layout, which gives the passes of those loops.
+It needs the `cuda12` extra.
+"""
+
+import collections
+import contextlib
+import os
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import common
+import hlo
+import jax
+import numpy as np
+from jax import lax
+from jax.experimental import topologies
+
+import jaxrtp
+
+LAUNCH_SECONDS, ROUND_TRIP_SECONDS, BYTES_A_SECOND = 5e-6, 20e-6, 320e9
+MEMORY = 7.5e9
+TWO = jaxrtp.Categorical(2)
+
+
+def workloads(options: Namespace) -> dict[str, tuple[Callable[..., Any], tuple[Any, ...]]]:
+    X, y = common.load("gl85", options.data)
+    pca, masks = jaxrtp.fit_pca(X), jaxrtp.random_splits(85, 200)
+    X, y, weights = np.float32(pca.transform(X)), np.int32(y), np.float32(pca.weights)
+    cube = jaxrtp.datasets.mondrian_cube(60_000)
+
+    def wurtf(X: Any, y: Any, weights: Any, **where: Any) -> Any:
+        model = {"likelihood": TWO, "measure": jaxrtp.Uniform(weights), **where}
+        if len(X) < 85:
+            return jaxrtp.fit(common.KEY, X, y, **model)
+        return jaxrtp.evaluate_splits(common.KEY, X, y, masks, **model).accuracy
+
+    def layerwise(X: Any, y: Any, **where: Any) -> Any:
+        return jaxrtp.fit(common.KEY, X, y, likelihood=TWO, sampler=jaxrtp.Layerwise(), **where)
+
+    return {
+        "one split": (wurtf, (X[masks[0]], y[masks[0]], weights)),
+        "200 splits": (wurtf, (X, y, weights)),
+        "60,000 rows": (layerwise, (np.float32(cube[0]), np.int32(cube[1]))),
+    }
+
+
+@contextlib.contextmanager
+def named_loops(passes: collections.Counter[str] | None) -> Iterator[None]:
+    """Name each loop and branch after its body, and count its passes if there is a counter."""
+
+    def naming(control: Callable[..., Any], place: int) -> Callable[..., Any]:
+        def named(*arguments: Any, **settings: Any) -> Any:
+            body = arguments[place]
+            name = getattr(body, "func", body).__qualname__.replace(".<locals>", "")
+            name = name.replace(".", "_").replace("<lambda>", "loop").strip("_")
+
+            def counted(*inputs: Any) -> Any:
+                if passes is not None:
+                    jax.debug.callback(lambda: passes.update([name]))
+                return body(*inputs)
+
+            with jax.named_scope(f"counted_{name}"):
+                return control(*arguments[:place], counted, *arguments[place + 1 :], **settings)
+
+        return named
+
+    places = {"while_loop": 1, "fori_loop": 2, "cond": 1}
+    jax.clear_caches()
+    with mock.patch.multiple(lax, **{n: naming(getattr(lax, n), i) for n, i in places.items()}):
+        yield
+
+
+def estimate(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str, float]:
+    passes: collections.Counter[str] = collections.Counter()
+    with named_loops(passes), mock.patch.dict(os.environ, JAXRTP_LAYOUT="accelerator"):
+        jax.block_until_ready(jax.jit(lambda *a: function(*a, memory=MEMORY))(*arrays))
+        jax.effects_barrier()
+
+    described = Path(__file__).with_name("t4.txtpb").read_text()
+    t4 = topologies.get_topology_desc("t4", "cuda", target_config=described, topology="1x1x1")
+    place = jax.NamedSharding(jax.sharding.Mesh(np.array(t4.devices), "t4"), jax.P())
+    types = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place) for a in arrays]
+    with named_loops(None):
+        began = time.process_time()
+        call = jax.jit(lambda *a: function(*a, memory=MEMORY, devices=list(t4.devices)))
+        compiled = call.lower(*types).compile()
+        compiling = time.process_time() - began
+
+    regions = hlo.Program(compiled.as_text()).regions(passes.__getitem__)
+    for r in regions:
+        each = f"{r.kernels} kernels and {r.written / 1e6:,.1f} MB"
+        print(f"{'  ' * r.depth}{r.name}: {r.passes:,.0f} x {each}{', asks the host' * r.asks_host}")
+    launches = sum(r.passes * r.kernels for r in regions)
+    written = sum(r.passes * r.written for r in regions)
+    trips = sum(r.passes for r in regions if r.asks_host)
+    # What a kernel writes, another reads.
+    seconds = launches * LAUNCH_SECONDS + trips * ROUND_TRIP_SECONDS + 2 * written / BYTES_A_SECOND
+    return {
+        "launches": launches,
+        "GB written": written / 1e9,
+        "round trips": trips,
+        "scratch MB": compiled.memory_analysis().temp_size_in_bytes / 1e6,
+        "estimated s": seconds,
+        "compile CPU s": compiling,
+    }
+
+
+def t4(options: Namespace) -> None:
+    """The whole of each call, as counts and an estimated time."""
+    common.show({name: estimate(*work) for name, work in workloads(options).items()}, 3)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
+    common.main(__doc__, t4)
