@@ -96,7 +96,9 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str,
     regions = hlo.Program(compiled.as_text()).regions(passes.__getitem__)
     for r in regions:
         each = f"{r.kernels} kernels and {r.written / 1e6:,.1f} MB"
-        print(f"{'  ' * r.depth}{r.name}: {r.passes:,.0f} x {each}{', asks the host' * r.asks_host}")
+        print(
+            f"{'  ' * r.depth}{r.name}: {r.passes:,.0f} x {each}{', asks the host' * r.asks_host}"
+        )
     launches = sum(r.passes * r.kernels for r in regions)
     written = sum(r.passes * r.written for r in regions)
     trips = sum(r.passes for r in regions if r.asks_host)

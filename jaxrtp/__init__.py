@@ -12,17 +12,13 @@ __version__ = "1.1.0"
 
 if TYPE_CHECKING:
     from jaxrtp._functions.cache import enable_cache as enable_cache
-    from jaxrtp._functions.defaults import table_options as table_options
-    from jaxrtp._functions.fitting import calibrate as calibrate
-    from jaxrtp._steps.likelihoods.base import Likelihood as Likelihood
-    from jaxrtp._steps.samplers.base import Cuts as Cuts
-    from jaxrtp._steps.samplers.base import Sampler as Sampler
     from jaxrtp._functions.components import fit_pca as fit_pca
+    from jaxrtp._functions.defaults import table_options as table_options
     from jaxrtp._functions.evaluation import evaluate_splits as evaluate_splits
+    from jaxrtp._functions.fitting import calibrate as calibrate
     from jaxrtp._functions.fitting import fit as fit
     from jaxrtp._functions.fitting import merge as merge
     from jaxrtp._functions.fitting import sample_prior as sample_prior
-    from jaxrtp._functions.rules import describe_tree as describe_tree
     from jaxrtp._functions.importance import feature_importances as feature_importances
     from jaxrtp._functions.learning import learn_weights as learn_weights
     from jaxrtp._functions.prediction import apply as apply
@@ -31,9 +27,11 @@ if TYPE_CHECKING:
     from jaxrtp._functions.prediction import predict_proba as predict_proba
     from jaxrtp._functions.prediction import predict_std as predict_std
     from jaxrtp._functions.regions import sample_box as sample_box
+    from jaxrtp._functions.rules import describe_tree as describe_tree
     from jaxrtp._functions.splits import random_splits as random_splits
     from jaxrtp._functions.splits import splits_from as splits_from
     from jaxrtp._steps.forest import Forest as Forest
+    from jaxrtp._steps.likelihoods.base import Likelihood as Likelihood
     from jaxrtp._steps.likelihoods.categorical import Categorical as Categorical
     from jaxrtp._steps.likelihoods.gaussian import Gaussian as Gaussian
     from jaxrtp._steps.measures.base import Measure as Measure
@@ -41,6 +39,8 @@ if TYPE_CHECKING:
     from jaxrtp._steps.measures.mondrian import Mondrian as Mondrian
     from jaxrtp._steps.measures.sparse import Sparse as Sparse
     from jaxrtp._steps.measures.uniform import Uniform as Uniform
+    from jaxrtp._steps.samplers.base import Cuts as Cuts
+    from jaxrtp._steps.samplers.base import Sampler as Sampler
     from jaxrtp._steps.samplers.smc.sampler import SMC as SMC
     from jaxrtp._steps.samplers.tiled.layerwise import Layerwise as Layerwise
     from jaxrtp._steps.samplers.tiled.prior import Prior as Prior

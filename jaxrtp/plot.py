@@ -12,9 +12,9 @@ except ImportError:
 
 from jaxrtp._functions.importance import feature_importances
 from jaxrtp._functions.prediction import predict, predict_proba
+from jaxrtp._functions.regions import Tessellation
 from jaxrtp._steps.forest import Forest
 from jaxrtp._steps.likelihoods.base import leaves_of
-from jaxrtp._functions.regions import Tessellation
 
 __all__ = [
     "accuracy_by_cuts",

@@ -7,6 +7,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxrtp._functions.programs import forget_programs
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
@@ -32,6 +34,16 @@ jax.monitoring.register_event_duration_secs_listener(
 def compiled():
     """A list that grows with each program that JAX compiles."""
     return _COMPILED
+
+
+@pytest.fixture
+def fresh_programs():
+    """For a test that counts programs, or changes the code that they are made from."""
+    forget_programs()
+    jax.clear_caches()
+    yield
+    forget_programs()
+    jax.clear_caches()
 
 
 @pytest.fixture

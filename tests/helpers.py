@@ -1,10 +1,16 @@
 """Small data and checks that several test files use."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 
 import jaxrtp
 
+FIXTURES = Path(__file__).with_name("fixtures")
 KEY = jax.random.key(0)
 TWO = jaxrtp.Categorical(2)
 SAMPLERS = {"smc": jaxrtp.SMC(20), "prior": jaxrtp.Prior(), "layerwise": jaxrtp.Layerwise()}
@@ -21,6 +27,14 @@ def fit(X, y, key=KEY, **options):
     measure = jaxrtp.Uniform(np.ones(np.shape(X)[-1]))
     defaults = {"likelihood": TWO, "measure": measure, "sampler": SAMPLERS["smc"], "n_trees": 10}
     return jaxrtp.fit(key, X, y, **defaults | options)
+
+
+def python(*arguments, **environment):
+    """Run a new process, which must succeed."""
+    command, environment = [sys.executable, *map(str, arguments)], os.environ | environment
+    result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=900)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result
 
 
 def assert_same_trees(one, other, X):

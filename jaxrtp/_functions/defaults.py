@@ -1,6 +1,5 @@
 """The model that the estimators fit unless they are told otherwise."""
 
-import math
 import os
 from typing import Any
 
@@ -29,7 +28,11 @@ def table_options(n_rows: int, n_features: int) -> dict[str, Any]:
     n_rows, n_features = check_count("n_rows", n_rows), check_count("n_features", n_features)
     wide = n_features > max(64, n_rows)
     sampler = Layerwise(
-        KNOB("C1", 8) if n_features <= 64 else KNOB("C2", 24) if n_features <= 256 else KNOB("C3", 48),
+        KNOB("C1", 8)
+        if n_features <= 64
+        else KNOB("C2", 24)
+        if n_features <= 256
+        else KNOB("C3", 48),
         n_offsets=KNOB("OFF", 16),
         n_guided=KNOB("GW", 2) if wide else KNOB("G", 2),
         guided_axes=KNOB("AXW", 256) if wide else KNOB("AX", 32),

@@ -200,14 +200,18 @@ def grown(
     work = Work.of(check_sampler(sampler), given, order.max_cuts, memory, devices, traced, 100)
     forest = grow(work, order, check_seed(key), given if traced else vetted(given, work), traced)
     home = default_devices(given.X)[0]
-    return forest if traced or on_host(forest) or home == work.home else jax.device_put(forest, home)
+    return (
+        forest if traced or on_host(forest) or home == work.home else jax.device_put(forest, home)
+    )
 
 
 def calibrated_on(forest: Forest, given: Arguments) -> tuple[Forest, Any]:
     """Also return the predictions of the held-out rows, and their uncertainty."""
     device = None if in_trace(forest, given) else default_devices(given.X, forest.n_cuts)[0]
     flags = given.mask, given.labelled, given.sample_weight
-    weight = _label_weights(*flags) if device is None else lightly(_label_weights, (), device, *flags)
+    weight = (
+        _label_weights(*flags) if device is None else lightly(_label_weights, (), device, *flags)
+    )
     return calibrated(forest, given.X, given.y, weight, device)
 
 

@@ -35,7 +35,9 @@ def feature_importances(forest: Forest, X: Any = None, y: Any = None) -> np.ndar
     index = forest.normal_index[real]
     values = np.asarray(forest.normal_values)
     features = forest.normal_features
-    features = np.broadcast_to(np.arange(values.shape[1]), values.shape) if features is None else features
+    features = (
+        np.broadcast_to(np.arange(values.shape[1]), values.shape) if features is None else features
+    )
     spreads = np.ones(forest.n_features) if forest.moments is None else forest.moments[1]
     if X is None:
         gain, index = np.bincount(index, gain, len(values)), np.arange(len(values))
@@ -44,7 +46,9 @@ def feature_importances(forest: Forest, X: Any = None, y: Any = None) -> np.ndar
         given = check_arguments(X, y, None, None, None, UNIFORM, forest.likelihood, 0, None)
         X, y = jax.device_get(given[:2])
         if X.shape[1] != forest.n_features:
-            raise ValueError(f"X has {X.shape[1]} features, but the forest has {forest.n_features}.")
+            raise ValueError(
+                f"X has {X.shape[1]} features, but the forest has {forest.n_features}."
+            )
         parts = _covariances(forest, X, np.asarray(leaves.target(y)).T, gap, real)
     shares = parts * (gain / np.maximum(np.abs(parts).sum(1), 1e-300))[:, None]
     totals = np.bincount(features[index].ravel(), shares.ravel(), forest.n_features)

@@ -120,7 +120,9 @@ def _compile(lowered: Any, platform: str) -> Any:
             del options[unknown[0]]
 
 
-def lightly(function: Callable[..., Any], static: tuple[Any, ...], device: Any, *arrays: Any) -> Any:
+def lightly(
+    function: Callable[..., Any], static: tuple[Any, ...], device: Any, *arrays: Any
+) -> Any:
     """Do small work where its arrays are: in NumPy, in the caller's trace, or on the device."""
     if on_host(arrays) or is_traced(arrays):
         return function(*static, *arrays)

@@ -72,7 +72,9 @@ def write_rules(
         if len(others) >= max_terms:
             text += f" + ({len(others) + 1 - max_terms} more terms)"
         limit = offsets[cut] / normals[cut, first]
-        return f"{text} <= {f'{limit:.10g}' if others else show(first, limit)}", normals[cut, first] < 0
+        return f"{text} <= {f'{limit:.10g}' if others else show(first, limit)}", normals[
+            cut, first
+        ] < 0
 
     lines, waiting = [], [(0, 0, "")]
     while waiting:

@@ -165,7 +165,9 @@ def _over_chunk(function: Callable[..., Any], layout: Layout, shared: Any, own: 
 
 
 def _start_chunk(work: Work, common: Any, own: Any, first: Array) -> Any:
-    return _over_chunk(lambda c, o: _start(work, c or o[0], o[1]), work.layout, common, (own, first))
+    return _over_chunk(
+        lambda c, o: _start(work, c or o[0], o[1]), work.layout, common, (own, first)
+    )
 
 
 def _advance_chunk(work: Work, common: Any, own: Any, state: Any, n_steps: Array) -> Any:

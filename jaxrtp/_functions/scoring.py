@@ -110,7 +110,9 @@ class Score(Task):
         sums = add_up(forest, strengths, *reached)
         held_out, weight = (*sums, None)[1], leaves_of(problem.likelihood).count(problem.statistics)
         n_cuts = forest.n_cuts.sum(dtype=jnp.float32)
-        return _Predicted(sums[0], held_out, n_cuts, is_sound, problem.likelihood, problem.y, weight)
+        return _Predicted(
+            sums[0], held_out, n_cuts, is_sound, problem.likelihood, problem.y, weight
+        )
 
 
 def scores(task: Score, splits: Splits, results: _Predicted) -> tuple[Any, ...]:
@@ -149,12 +151,22 @@ def scores(task: Score, splits: Splits, results: _Predicted) -> tuple[Any, ...]:
             correct = (point.astype("float32") == label).astype("float32")
             accuracy = mean(xp.where(point < 0, np.nan, correct))
             loss = mean(-xp.log((uncertainty * leaves.target(label).T).sum(1)))
-            return accuracy, None, loss, placed(point), placed(uncertainty[:, :n_classes]), None, n_cuts
+            return (
+                accuracy,
+                None,
+                loss,
+                placed(point),
+                placed(uncertainty[:, :n_classes]),
+                None,
+                n_cuts,
+            )
         variance = mean(xp.square(label - label[0] - mean(label - label[0])))
         r2 = xp.where(variance > 0, 1 - mean(xp.square(label - point)) / variance, np.nan)
         loss = xp.square((label - point) / uncertainty) / 2 + xp.log(uncertainty * math.tau**0.5)
         return None, r2, mean(loss), placed(point), None, placed(uncertainty), n_cuts
 
-    by_split = jax.tree.map(lambda a: a.reshape(n_splits, len(a) // n_splits, *a.shape[1:]), results)
+    by_split = jax.tree.map(
+        lambda a: a.reshape(n_splits, len(a) // n_splits, *a.shape[1:]), results
+    )
     with np.errstate(all="ignore"):
         return jax.tree.map(single, each(one, by_split, splits.tested))

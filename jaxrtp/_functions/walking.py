@@ -15,7 +15,18 @@ from jax import Array, lax
 from jaxrtp._functions.programs import lightly, placed, program, sharding_on
 from jaxrtp._functions.resources import is_accelerator, n_cores
 from jaxrtp._functions.waiting import in_threads
-from jaxrtp._steps.arrays import SHORT, apart, contract, iota, is_traced, namespace, on_host, pad_to, single, take
+from jaxrtp._steps.arrays import (
+    SHORT,
+    apart,
+    contract,
+    iota,
+    is_traced,
+    namespace,
+    on_host,
+    pad_to,
+    single,
+    take,
+)
 from jaxrtp._steps.borrowing import borrower
 from jaxrtp._steps.buckets import feature_bucket
 from jaxrtp._steps.calibration import kind_weights
@@ -58,7 +69,10 @@ def _pack(least_bytes: int, forest: Forest) -> _Packed:
         stats = forest.node_stats.reshape(forest.node_cut.size, -1)
         if calibration is not None and (xp is not np or calibration.borrowing > 0):
             stats = borrower(forest)(calibration.borrowing)
-        stats, likelihood = roomy(stats, leaves.n_padded_stats), jax.tree.map(single, leaves.padded())
+        stats, likelihood = (
+            roomy(stats, leaves.n_padded_stats),
+            jax.tree.map(single, leaves.padded()),
+        )
     width = feature_bucket(forest.n_features) if routes.normal_features is None else None
     routes = Routes(*routes[:2], *jax.tree.map(roomy, routes[2:-1]), roomy(routes[-1], width))
     return _Packed(routes, stats, roomy(weights), likelihood)
@@ -85,7 +99,9 @@ def _packed_on(device: Any, forest: Forest, hosted: bool) -> _Packed:
     return packed
 
 
-def _walk(accelerator: bool, packed: _Packed, X: Array, trees: Array, limits: Array) -> tuple[Array, Any]:
+def _walk(
+    accelerator: bool, packed: _Packed, X: Array, trees: Array, limits: Array
+) -> tuple[Array, Any]:
     """Walk (group, n_rows) trees, then each later group up to a number, by cuts up to another.
 
     Returns the nodes of the last group, and the sum of all the weighted summaries.
@@ -158,7 +174,9 @@ def _walk_traced(finish: Any, shape: Any, forest: Forest, X: Array, trees: Any, 
     packed, (batches, *calls) = _pack(0, forest), _batches(shape, forest.n_trees, X, trees, cuts)
 
     def call(own: Any) -> Array:
-        return lax.map(lambda b: _walk(shape[0] > 25, packed, *b, own[1])[trees is None], (batches, own[0]))
+        return lax.map(
+            lambda b: _walk(shape[0] > 25, packed, *b, own[1])[trees is None], (batches, own[0])
+        )
 
     return _finished(finish, forest, X, lax.map(call, calls))
 

@@ -123,7 +123,9 @@ def _reducer(pair: Callable[[Array, Array], Array], whole: str) -> Callable[...,
             return getattr(values, whole)(axis).astype(values.dtype)
         if size > 2 * SHORT:  # a CPU's library of reductions is far slower than its products
             return jnp.tensordot(np.ones(size, np.float32), values, (0, axis), precision="highest")
-        return functools.reduce(pair, [lax.index_in_dim(values, i, axis, False) for i in range(size)])
+        return functools.reduce(
+            pair, [lax.index_in_dim(values, i, axis, False) for i in range(size)]
+        )
 
     return reduce
 

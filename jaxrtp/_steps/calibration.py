@@ -4,6 +4,7 @@ In turn they choose the weight of the guided trees against the plain ones, how m
 borrow, and either a power of the class probabilities or the quantiles of the errors.
 """
 
+import os
 import statistics
 from typing import Any, NamedTuple
 
@@ -16,7 +17,6 @@ from jaxrtp._steps.forest import Calibration, Forest
 from jaxrtp._steps.likelihoods.base import Leaves, leaves_of
 from jaxrtp._steps.robust import quantiles
 
-import os
 KNOB = lambda name, default: float(os.environ.get(name, default))
 STRENGTHS = np.float32([0, 2, 5, 15, 50, 150])
 LEVELS = (np.arange(500, dtype=np.float32) + 0.5) / 500
@@ -50,7 +50,9 @@ def add_up(forest: Forest, strengths: Any, *visits: tuple[Array, Array]) -> list
 
     def summed(stats: Array) -> list[Array]:
         found = (leaves.summary(xp.moveaxis(take(stats, nodes), -1, 0)) for _, nodes in visits)
-        return [xp.einsum("str,ktr->ksr", *pair, **exact) for pair in zip(found, kinds, strict=True)]
+        return [
+            xp.einsum("str,ktr->ksr", *pair, **exact) for pair in zip(found, kinds, strict=True)
+        ]
 
     kinds, exact = [kinds_of(trees) for trees, _ in visits], {} if xp is np else _FULL
     if not on_host(strengths) or strengths.any():
@@ -91,7 +93,9 @@ def choose_calibration(leaves: Leaves, sums: Sums, y: Array, weight: Array) -> C
     power, errors = np.float32(1), xp.zeros(0, "float32")
     if leaves.n_classes is None:
         misses = (estimates - target[:, None])[0]
-        strength = xp.where(enough, (_tamed_squares(misses, weight) * weight[None]).sum(1).argmin(), 0)
+        strength = xp.where(
+            enough, (_tamed_squares(misses, weight) * weight[None]).sum(1).argmin(), 0
+        )
         summary = take(summaries, strength)
         errors = error_quantiles(y - leaves.point(summary), leaves.uncertainty(summary), weight > 0)
     else:
@@ -140,7 +144,9 @@ def _strength_and_power(
 
     def loss(power: Array) -> Array:
         own = (sharpened(leaves, estimates, power) * target[:, None]).sum(0)
-        return -(xp.log(own + doubt) * weight[None]).sum(1) + KNOB("PEN", 1) * (power - 1) ** 2 * (power > 1).astype("float32")
+        return -(xp.log(own + doubt) * weight[None]).sum(1) + KNOB("PEN", 1) * (power - 1) ** 2 * (
+            power > 1
+        ).astype("float32")
 
     best = mapped(loss, xp.asarray(_POWERS)).argmin().astype("int32")
     return best % estimates.shape[1], take(_POWERS, best // estimates.shape[1])
@@ -150,7 +156,9 @@ def sharpened(leaves: Leaves, chances: Array, power: Array) -> Array:
     """Raise (n_classes, ...) probabilities to a power. Towards 0 they fall back on the prior's."""
     xp, alpha = namespace(chances, power), leaves.likelihood.alpha
     prior = along(xp.maximum(alpha / alpha.sum(), 1e-30), chances, 0)
-    logs = power * xp.log(xp.maximum(chances, 1e-30)) + xp.maximum(1 - power, -KNOB('PR', 0)) * xp.log(prior)
+    logs = power * xp.log(xp.maximum(chances, 1e-30)) + xp.maximum(
+        1 - power, -KNOB("PR", 0)
+    ) * xp.log(prior)
     raised = xp.where(prior > 1e-30, xp.exp(logs - logs.max(0, keepdims=True)), 0)
     return raised / raised.sum(0, keepdims=True)
 
@@ -168,7 +176,9 @@ def error_quantiles(miss: Array, spread: Array, counted: Array) -> Array:
     return xp.where(counted.sum() >= LEAST_INTERVAL_ROWS, found, GAUSSIAN_ERRORS)
 
 
-GAUSSIAN_ERRORS = np.float32([statistics.NormalDist().inv_cdf((1 + p) / 2) for p in LEVELS.tolist()])
+GAUSSIAN_ERRORS = np.float32(
+    [statistics.NormalDist().inv_cdf((1 + p) / 2) for p in LEVELS.tolist()]
+)
 
 
 def error_scale(errors: Any) -> Any:
@@ -176,7 +186,9 @@ def error_scale(errors: Any) -> Any:
     return xp.sqrt(xp.square(errors).mean())
 
 
-def read_out(leaves: Leaves, summary: Array, calibration: Calibration | None) -> tuple[Array, Array]:
+def read_out(
+    leaves: Leaves, summary: Array, calibration: Calibration | None
+) -> tuple[Array, Array]:
     """Return the predictions of a mean summary, and the probabilities or standard deviations."""
     if calibration is None:
         return leaves.point(summary), leaves.uncertainty(summary)

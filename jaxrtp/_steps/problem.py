@@ -177,7 +177,9 @@ def _by_slices(function: Callable[..., Array], X: Any, *more: Any) -> Any:
     """Keep NumPy's temporaries small."""
     if namespace(X, more) is not np:
         return function(X, *more)
-    return np.concatenate([function(part, *more) for part in np.array_split(X, X.size // 2**18 + 1)])
+    return np.concatenate(
+        [function(part, *more) for part in np.array_split(X, X.size // 2**18 + 1)]
+    )
 
 
 def _hashed(X: Array, support: Array) -> Array:

@@ -11,7 +11,8 @@ import jaxrtp
 def results(devices):
     X, y = jaxrtp.datasets.mondrian_cube(60)
     key, options = jax.random.key(0), {"likelihood": jaxrtp.Categorical(2), "devices": devices}
-    forest = jaxrtp.fit(key, X, y, n_trees=130, **options)
+    known = np.arange(60) > 0
+    forest = jaxrtp.fit(key, X, np.where(known, y, np.nan), labelled=known, n_trees=130, **options)
     masks = jaxrtp.random_splits(60, 3)
     splits = jaxrtp.evaluate_splits(key, X, y, masks, sampler=jaxrtp.Layerwise(), **options)
     return {

@@ -1,10 +1,9 @@
-"""`evaluate_splits`, its helpers and `compare`."""
+"""`evaluate_splits`, and the masks that it takes."""
 
 import re
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import KEY, SAMPLERS, TWO, blobs
 from hypothesis import given
@@ -12,7 +11,6 @@ from hypothesis import strategies as st
 from sklearn import metrics, model_selection
 
 import jaxrtp
-from jaxrtp._tools import comparison
 
 X, Y = blobs()
 MASKS = jaxrtp.random_splits(30, 4)
@@ -23,6 +21,7 @@ def evaluate(X=X, y=Y, masks=MASKS, **options):
     return jax.device_get(jaxrtp.evaluate_splits(KEY, X, y, masks, **OPTIONS | options))
 
 
+@pytest.mark.layouts
 def test_scores_follow_from_the_held_out_predictions():
     result = evaluate()
     for split, test in enumerate(~MASKS):
@@ -58,10 +57,11 @@ def test_regression():
     np.testing.assert_array_equal(evaluate(y=np.where(test, 99, y), **options).std, result.std)
 
 
-def test_splits_of_any_sizes_compile_once(compiled):
+@pytest.mark.layouts
+def test_splits_of_any_sizes_and_number_compile_once(compiled):
     evaluate()
     before = len(compiled)
-    train, test = jaxrtp.splits_from(model_selection.KFold(4), X)
+    train, test = jaxrtp.splits_from(model_selection.KFold(4 + 3), X)
     assert len(set(train.sum(1))) > 1
     assert ((evaluate(masks=train, test_masks=test).predictions >= 0).sum(0) == 1).all()
     assert len(compiled) == before
@@ -79,6 +79,7 @@ def test_rows_in_neither_set_are_not_scored():
 
 
 @pytest.mark.slow
+@pytest.mark.layouts
 def test_under_jit():
     traced = jax.jit(lambda X, masks: jaxrtp.evaluate_splits(KEY, X, Y, masks, **OPTIONS))(X, MASKS)
     np.testing.assert_allclose(traced.probabilities, evaluate().probabilities, atol=1e-5)
@@ -112,39 +113,3 @@ def test_stratified_splits_keep_each_share(sizes, share):
 def test_random_splits_are_the_documented_permutations():
     expected = np.random.default_rng(2).permutation(85)[:51]
     assert set(np.flatnonzero(jaxrtp.random_splits(85, 3)[2])) == set(expected)
-
-
-def test_the_sign_test_counts_ties_against_the_better_method():
-    scores = pd.DataFrame({"a": [0.9, 0.9, 0.9, 0.5], "b": [0.5, 0.5, 0.5, 0.5]})
-    result = comparison.Comparison(scores, "accuracy", "split")
-    assert result.sign_test("a", "b") == pytest.approx(5 / 16)
-    assert result.sign_test("b", "a") == 1
-    assert re.search(
-        r"inside each split.*a +80.0% +20.0% +best.*b +50.0% +0.0% +0.31", str(result), re.S
-    )
-    assert "<table" in result._repr_html_()
-
-
-def test_a_pca_inside_each_split_is_that_of_its_training_rows():
-    wide = blobs(30, 50)[0].astype(float)
-    Z, variances = comparison._features(wide, MASKS, "split")
-    direct = jaxrtp.fit_pca(wide[MASKS[1]])
-    np.testing.assert_allclose(variances[1], direct.weights)
-    np.testing.assert_allclose(np.abs(Z[1]), np.abs(direct.transform(wide)), atol=1e-5)
-
-
-def test_compare_with_text_labels_and_a_pca_in_each_split():
-    methods = ["Majority", "LR", "wMRTF"]
-    result = jaxrtp.compare(X, np.array(["no", "yes"])[Y], MASKS, methods=methods, pca="split")
-    assert result.scores.shape == (4, 3)
-    assert result.table["mean"]["Majority"] <= 0.5 < 0.7 < result.table["mean"]["wMRTF"]
-    with pytest.raises(ValueError, match="no method 'wurtf'"):
-        jaxrtp.compare(X, Y, methods=["wurtf"])
-
-
-@pytest.mark.slow
-def test_gl85_matches_the_reference(data_folder):
-    table = jaxrtp.read_table(data_folder / "genes/gl85.csv.gz", "grade")
-    result = jaxrtp.compare(table.X, table.y, 200, methods=["wuRTF", "RF"], pca="all")
-    assert result.table["mean"]["wuRTF"] == pytest.approx(0.831, abs=0.015)
-    assert result.sign_test("wuRTF", "RF") < 1e-6

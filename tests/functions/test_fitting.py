@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import jaxrtp
+from jaxrtp._functions.programs import forget_programs
 
 X, Y = blobs()
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
@@ -23,6 +24,7 @@ def changed(array, index, value):
     return array
 
 
+@pytest.mark.layouts
 @every_sampler
 def test_a_tree_depends_on_the_key_and_its_index_alone(sampler):
     whole = fit(X, Y, sampler=sampler, n_trees=130)
@@ -33,12 +35,18 @@ def test_a_tree_depends_on_the_key_and_its_index_alone(sampler):
     assert not np.array_equal(other.offsets, whole.offsets)
 
 
+@pytest.mark.layouts
 @every_sampler
-def test_new_data_weights_and_budgets_compile_nothing(sampler, compiled):
+def test_new_data_weights_trees_and_budgets_compile_nothing(sampler, compiled):
     jaxrtp.predict(fit(X, Y, sampler=sampler), X)
     other, labels = blobs(27, seed=1)
     before = len(compiled)
-    options = {"measure": jaxrtp.Uniform([1, 2, 3]), "budget": 4, "mask": other[:, 0] < 2}
+    options = {
+        "measure": jaxrtp.Uniform([1, 2, 3]),
+        "budget": 4,
+        "n_trees": 230,
+        "mask": other[:, 0] < 2,
+    }
     jaxrtp.predict_proba(fit(other, labels, sampler=sampler, **options), other)
     assert len(compiled) == before
 
@@ -169,6 +177,7 @@ def test_effective_sample_sizes_cover_each_step():
     assert np.isnan(fit(X, Y, sampler=jaxrtp.Prior()).log_evidence).all()
 
 
+@pytest.mark.layouts
 @pytest.mark.parametrize(
     "name",
     ["smc", *(pytest.param(name, marks=pytest.mark.slow) for name in ("prior", "layerwise"))],
@@ -190,14 +199,25 @@ def test_under_jit_and_vmap_bad_input_shows_as_a_status(name):
 
 @pytest.mark.slow
 @every_sampler
-def test_with_float64_enabled(sampler):
+def test_with_float64_enabled(sampler, fresh_programs):
     expected = fit(X, Y, sampler=sampler)
-    jaxrtp._functions.runner._programs.cache_clear()
+    forget_programs()
     jax.config.update("jax_enable_x64", True)
     try:
         assert_same_trees(fit(X.astype(float), Y, sampler=sampler), expected, X)
     finally:
         jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg", "philox2x32", "philox4x32", "threefry4x32"])
+def test_every_kind_of_key_works(kind):
+    try:
+        keys = [jax.random.key(seed, impl=kind) for seed in (0, 0, 1)]
+    except ValueError:
+        pytest.skip("this version of JAX has no such key")
+    first, same, other = (fit(X, Y, key) for key in keys)
+    assert_same_trees(first, same, X)
+    assert not np.array_equal(first.offsets, other.offsets)
 
 
 def test_the_callers_arrays_survive():

@@ -9,8 +9,11 @@ from exact import ALPHA, POINTS
 from helpers import KEY, TWO
 
 import jaxrtp
-from jaxrtp._functions import learning, runner
-from jaxrtp._steps.inputs import make_problem, padded
+from jaxrtp._functions import learning
+from jaxrtp._functions.runner import Work
+from jaxrtp._steps.inputs import check_arguments, check_seed
+from jaxrtp._steps.problem import prepare
+from jaxrtp._steps.samplers.tiled.crediting import Crediting
 
 WEIGHTS = np.array([1.5, 0.7])
 slow = pytest.mark.slow
@@ -24,14 +27,18 @@ def gradient_z(kind, reference):
         return np.log(exact.posterior(law, y, exact.categorical)[0])
 
     expected = [(log_evidence(step) - log_evidence(-step)) / 2e-3 for step in 1e-3 * np.eye(2)]
-    options = {"likelihood": jaxrtp.Categorical(2, ALPHA), "measure": kind(WEIGHTS)}
-    problem = padded(make_problem(POINTS, y, budget=np.inf, **options))
-    key = np.uint32([0, 0])
-    found = np.array([learning.evidence_gradient(key, i, problem, 20, 256, 1) for i in range(30)])
+    model = kind(WEIGHTS), jaxrtp.Categorical(2, ALPHA), np.inf, 1
+    given = check_arguments(POINTS, y, None, None, None, *model)
+    work = Work.of(Crediting(256), given, 1, None, None, False, 1)
+    problem, seeds = prepare(work.shape, given)[0], map(check_seed(KEY).fold, range(30))
+    found = np.array(
+        [learning.evidence_gradient(work, 20, s, problem, given.measure) for s in seeds]
+    )
     assert abs(expected[0]) > 10 * found[:, 0].std() / np.sqrt(30)
     return max(exact.z_score(found[:, j], expected[j]) for j in range(2))
 
 
+@pytest.mark.layouts
 @pytest.mark.parametrize(
     ("kind", "reference"),
     [
@@ -45,14 +52,10 @@ def test_the_gradient_matches_finite_differences_of_the_exact_evidence(kind, ref
 
 
 @slow
-def test_a_gradient_that_is_too_large_fails(monkeypatch):
+def test_a_gradient_that_is_too_large_fails(monkeypatch, fresh_programs):
     softmax = jax.nn.softmax
     monkeypatch.setattr(jax.nn, "softmax", lambda score, axis: softmax(2 * score, axis))
-    runner._programs.cache_clear()
-    try:
-        assert gradient_z(jaxrtp.Uniform, exact.uniform) > 4.5
-    finally:
-        runner._programs.cache_clear()
+    assert gradient_z(jaxrtp.Uniform, exact.uniform) > 4.5
 
 
 def parity(n_rows=250):
@@ -70,6 +73,7 @@ def test_weights_find_the_features_that_matter_and_zeros_stay():
 
 
 @slow
+@pytest.mark.layouts
 def test_under_jit():
     def learn(X, y):
         return jaxrtp.learn_weights(KEY, X, y, likelihood=TWO, measure=jaxrtp.Mondrian()).weights

@@ -13,9 +13,9 @@ from jaxrtp._tools.cli import say
 from jaxrtp._tools.estimators.classifier import RandomTessellationForestClassifier
 from jaxrtp._tools.estimators.regressor import RandomTessellationForestRegressor
 from jaxrtp._tools.files.cells import listing, one_spelling
-from jaxrtp._tools.files.intensities import logarithms
 from jaxrtp._tools.files.downloads import ACCESSION, PAPER_SETS, download, fetch_paper_set
 from jaxrtp._tools.files.geo import is_series_matrix, series_from
+from jaxrtp._tools.files.intensities import logarithms
 from jaxrtp._tools.files.streams import check_destination, naming, read_bytes
 from jaxrtp._tools.files.tables import Options, Roles, Table, table_from
 
@@ -76,10 +76,14 @@ def read_training(options: Namespace) -> Training:
         y, regression = _labels(table.y[known], options.task, notes)
     for place, kind in enumerate(X.dtypes):
         if kind.kind not in "iuf":
-            X.isetitem(place, one_spelling(X.iloc[:, place], f"Values of {X.columns[place]!r}", notes))
+            X.isetitem(
+                place, one_spelling(X.iloc[:, place], f"Values of {X.columns[place]!r}", notes)
+            )
     for note in notes:
         say(note)
-    return Training(X, y, regression, {"label": str(table.y.name), "id": id_column, "log2": options.log2})
+    return Training(
+        X, y, regression, {"label": str(table.y.name), "id": id_column, "log2": options.log2}
+    )
 
 
 def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarray, bool]:
@@ -126,9 +130,7 @@ def build_estimator(options: Namespace, regression: bool) -> Any:
     for name in ("preset", "measure", "feature_weights", "pca", "budget", "max_cuts", "date_order"):
         settings[name] = getattr(options, name)
     if not regression:
-        return RandomTessellationForestClassifier(
-            class_weight=options.class_weight, **settings
-        )
+        return RandomTessellationForestClassifier(class_weight=options.class_weight, **settings)
     if options.class_weight:
         raise ValueError("--class-weight is for classes, and this is a regression.")
     return RandomTessellationForestRegressor(**settings)

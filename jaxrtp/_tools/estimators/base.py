@@ -193,7 +193,11 @@ class TessellationForest(BaseEstimator):
         if choices.learn:
             from jaxrtp._functions.learning import learn_weights  # optax is slow to import
 
-            options = {"likelihood": likelihood, "measure": self.measure_, "max_cuts": self.max_cuts}
+            options = {
+                "likelihood": likelihood,
+                "measure": self.measure_,
+                "max_cuts": self.max_cuts,
+            }
             learned = learn_weights(self._key(1), X, y, sample_weight=weight, **options)  # type: ignore[arg-type]
             self.measure_ = jax.device_get(learned)
 

@@ -62,20 +62,27 @@ class RandomTessellationForestRegressor(RegressorMixin, TessellationForest):
     def _keep_held_out(self, point: np.ndarray, uncertainty: np.ndarray, y: np.ndarray) -> None:
         self.oob_prediction_, known = self._decode(point), ~np.isnan(point)
         metric = self.oob_score if callable(self.oob_score) else r2_score
-        self.oob_score_ = metric(y[known], self.oob_prediction_[known]) if known.sum() > 1 else np.nan
+        self.oob_score_ = (
+            metric(y[known], self.oob_prediction_[known]) if known.sum() > 1 else np.nan
+        )
 
     def _finish(self, held_out: Callable[[], tuple[Any, ...]]) -> None:
         """Keep quantiles of |error| over the spread that the forest gives."""
         if (calibration := self.forest_.calibration) is not None:
             errors = calibration.errors / error_scale(calibration.errors)
-        elif leaves_of(self.forest_.likelihood).count(self.forest_.node_stats[0, 0]) < LEAST_INTERVAL_ROWS:
+        elif (
+            leaves_of(self.forest_.likelihood).count(self.forest_.node_stats[0, 0])
+            < LEAST_INTERVAL_ROWS
+        ):
             errors = GAUSSIAN_ERRORS
         else:
             miss, spread = held_out()
             errors = error_quantiles(miss, spread, ~np.isnan(miss))
         self.error_quantiles_ = errors.astype(float)
 
-    def _summarised(self, X: Any, coverage: float, notes: list[str] | None = None) -> tuple[Any, ...]:
+    def _summarised(
+        self, X: Any, coverage: float, notes: list[str] | None = None
+    ) -> tuple[Any, ...]:
         """Return the mean, the standard deviation and the interval's two bounds."""
         if not 0 < coverage < 1:
             raise ValueError(f"coverage must be between 0 and 1, not {coverage}.")

@@ -40,10 +40,14 @@ class SplitData(NamedTuple):
         """What needs labels, such as the effects of many categories, is learned in each split."""
         encoding, encoded = Encoding.of(X, None, None)
         many = any(X.iloc[:, j].nunique(dropna=False) > FEW_VALUES for j in encoding.categories)
-        unflagged = np.asarray(pd.isna(X)).any(0).sum() > len(encoding.flagged) + len(encoding.categories)
+        unflagged = np.asarray(pd.isna(X)).any(0).sum() > len(encoding.flagged) + len(
+            encoding.categories
+        )
         if not many and (pca or not unflagged):
             sources = None if pca else encoding.sources
-            return SplitData(X, *features(encoded, train, pca), sources, y, likelihood, train, test, pca)
+            return SplitData(
+                X, *features(encoded, train, pca), sources, y, likelihood, train, test, pca
+            )
 
         def of_split(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             target = as_target(y[mask], leaves_of(likelihood).n_classes)
@@ -56,7 +60,9 @@ class SplitData(NamedTuple):
 
         parts = [of_split(mask) for mask in train]
         size = max(len(variances) for _, variances in parts)
-        Z, variances = (np.stack([pad_to(a, size, -1) for a in own]) for own in zip(*parts, strict=True))
+        Z, variances = (
+            np.stack([pad_to(a, size, -1) for a in own]) for own in zip(*parts, strict=True)
+        )
         return SplitData(X, Z, variances, None, y, likelihood, train, test, pca)
 
     def predictions(self, model: Any, seed: int, progress: bool) -> Iterator[np.ndarray]:

@@ -69,7 +69,9 @@ class Encoding:
             values = np.where(gaps | unused, np.nan_to_num(self.fills), values)
         if not parts and not len(self.flagged):
             return values
-        joined = np.hstack([values, *(part[:, 1:] for part in parts.values()), gaps[:, self.flagged]])
+        joined = np.hstack(
+            [values, *(part[:, 1:] for part in parts.values()), gaps[:, self.flagged]]
+        )
         for j, part in parts.items():
             joined[:, j] = part[:, 0] if part.size else 0
         return joined

@@ -107,7 +107,9 @@ def values(column: pd.Series, kind: str, order: str | None = None) -> np.ndarray
         found, bad = (part.to_numpy() for part in as_numbers(plain.astype(object), "."))
     else:
         order = order or (dates.find_order(distinct, column.name) if kind == "time" else None)
-        found = dates.read_dates(distinct, order) if kind == "time" else dates.read_durations(distinct)
+        found = (
+            dates.read_dates(distinct, order) if kind == "time" else dates.read_durations(distinct)
+        )
         bad = np.isnan(found) & as_numbers(pd.Series(distinct, dtype=object), ".")[1].to_numpy()
         bad |= np.isnan(found) & ~np.isnan(_numbers(distinct))
     if bad.any():

@@ -11,7 +11,9 @@ import pandas as pd
 
 MISSING = ["", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>", "?"]
 MISSING += ["Null", "NaT"]
-_ERROR_CELL = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|FIELD!|ERROR!)|Err:5\d\d")
+_ERROR_CELL = re.compile(
+    r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|FIELD!|ERROR!)|Err:5\d\d"
+)
 _MISSING_NUMBER = ["-", "--", ".", "–", "—", "none", "null", "na", "n/a", "nan"]
 
 _GROUPED = {

@@ -66,7 +66,12 @@ def fetch_geo(
 
 
 def fetch_paper_set(
-    name: str, *, log2: bool = False, cache: PathLike | None = None, timeout: float = 60.0, retries: int = 3
+    name: str,
+    *,
+    log2: bool = False,
+    cache: PathLike | None = None,
+    timeout: float = 60.0,
+    retries: int = 3,
 ) -> Table:
     """Download "GL85", "SCZ42", "SCZ51" or "SCZ93", and check the paper's class counts.
 

@@ -12,7 +12,12 @@ _BEGIN, _END = b"!series_matrix_table_begin", b"!series_matrix_table_end"
 
 
 def read_series_matrix(
-    path: PathLike, label: str | None = None, *, title_pattern: str | None = None, channel: int | None = None, log2: bool = False,
+    path: PathLike,
+    label: str | None = None,
+    *,
+    title_pattern: str | None = None,
+    channel: int | None = None,
+    log2: bool = False,
 ) -> Table:
     """Read a GEO series matrix, plain or gzipped, with a row for each sample.
 
@@ -27,7 +32,9 @@ def read_series_matrix(
     """
     with naming(path):
         needs_label = bool(label or title_pattern)
-        return series_from(read_bytes(path), Roles(label), title_pattern, needs_label, channel, log2)
+        return series_from(
+            read_bytes(path), Roles(label), title_pattern, needs_label, channel, log2
+        )
 
 
 def is_series_matrix(data: bytes) -> bool:
@@ -80,7 +87,9 @@ def _sample_fields(head: str) -> list[tuple[str, list[str]]]:
     fields = []
     for record in re.split(r'\n(?="?!)', head):
         if record.lstrip('"').startswith("!Sample_"):
-            cells = re.findall(r'(?:^|\t)(?:"(.*?)" *(?=\t|\Z)|([^\t]*))', record.rstrip("\n"), re.S)
+            cells = re.findall(
+                r'(?:^|\t)(?:"(.*?)" *(?=\t|\Z)|([^\t]*))', record.rstrip("\n"), re.S
+            )
             name, *values = (tidy(quoted.replace('""', '"') or bare) for quoted, bare in cells)
             fields.append((name, values))
     return fields
@@ -119,7 +128,9 @@ def _characteristic(
         return key, _nth(first, int(numbered[2]) - 1)
     if numbered or any(len(set(values) - {""}) > 1 for values in first.values()):
         choices = (f"'{key}#{i + 1}' ({_examples(first, i)})" for i in range(most))
-        raise ValueError(f"a sample has up to {most} of {key!r}. Give --label {' or '.join(choices)}.")
+        raise ValueError(
+            f"a sample has up to {most} of {key!r}. Give --label {' or '.join(choices)}."
+        )
     return key, {sample: max(values) for sample, values in first.items()}
 
 

@@ -199,7 +199,14 @@ class _Undecoded:
 
 
 def _parse(
-    data: bytes, start: int, line: int, width: int, text: Any, separator: str, decimal: str, empty: list[str],
+    data: bytes,
+    start: int,
+    line: int,
+    width: int,
+    text: Any,
+    separator: str,
+    decimal: str,
+    empty: list[str],
 ) -> pd.DataFrame:
     stream = io.BytesIO(data)
     stream.seek(start)

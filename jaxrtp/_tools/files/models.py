@@ -153,7 +153,10 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         state = value.__getstate__()
         fitted = {key: state[key] for key in _FITTED if key in state}
         return {"type": name, "fields": each(value.get_params(deep=False)), "fitted": each(fitted)}
-    return {"type": name, "fields": each(value._asdict() if hasattr(value, "_fields") else vars(value))}
+    return {
+        "type": name,
+        "fields": each(value._asdict() if hasattr(value, "_fields") else vars(value)),
+    }
 
 
 def _decode(value: Any, archive: zipfile.ZipFile) -> Any:

@@ -75,7 +75,9 @@ def unpacked(data: bytes) -> bytes:
     return b"".join(parts)
 
 
-def as_utf8(data: bytes, encoding: str | None, notes: list[str], lone_return: bytes = b"\n") -> bytes:
+def as_utf8(
+    data: bytes, encoding: str | None, notes: list[str], lone_return: bytes = b"\n"
+) -> bytes:
     """Return text as UTF-8, with no byte-order mark and with lines that end in a line feed."""
     is_guess = encoding is None
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)

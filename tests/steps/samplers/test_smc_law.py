@@ -9,13 +9,12 @@ import pytest
 from exact import ALPHA, CLASSES, NUMBERS, POINTS
 
 import jaxrtp
-from jaxrtp._functions import runner
 from jaxrtp._steps.samplers.smc import algorithm, bounded, pooled
 
 LIMIT = 4.5
 CATEGORICAL = jaxrtp.Categorical(2, ALPHA)
 EVEN, UNEVEN = np.array([1.0, 1.0]), np.array([3.0, 0.4])
-slow = pytest.mark.slow
+slow, pytestmark = pytest.mark.slow, pytest.mark.layouts
 
 MEASURES = {
     "uniform": (jaxrtp.Uniform(), exact.uniform()),
@@ -149,16 +148,9 @@ def test_ball_rates_agree_with_algorithm_2():
 
 
 @slow
+@pytest.mark.usefixtures("fresh_programs")
 class TestWrongSamplersFail:
     """Each check above must notice a sampler that is wrong."""
-
-    @pytest.fixture(autouse=True)
-    def _fresh_programs(self):
-        runner._programs.cache_clear()
-        jax.clear_caches()
-        yield
-        runner._programs.cache_clear()
-        jax.clear_caches()
 
     def test_exact_rates_are_not_ball_rates(self):
         assert ball_z("exact") > LIMIT
@@ -185,7 +177,7 @@ class TestWrongSamplersFail:
             test_masked_rows_do_not_change_the_law()
 
     def test_cells_picked_without_their_rates(self, monkeypatch):
-        choose = bounded.choose
-        monkeypatch.setattr(bounded, "choose", lambda seed, rates: choose(seed, rates**3))
+        pick = bounded.pick_cells
+        monkeypatch.setattr(bounded, "pick_cells", lambda rates, draws: pick(rates**3, draws))
         with pytest.raises(AssertionError):
             test_cells_that_the_pool_cannot_hit_follow_the_prior()

@@ -9,14 +9,14 @@ import pytest
 from exact import ALPHA, CLASSES, NUMBERS, POINTS
 
 import jaxrtp
-from jaxrtp._functions import regions, runner
+from jaxrtp._functions import regions
 from jaxrtp._steps.samplers.tiled import layerwise, prior
 from jaxrtp._steps.seeds import Seed
 
 LIMIT = 4.5
 UNEVEN = np.array([3.0, 0.4])
 CATEGORICAL, GAUSSIAN = jaxrtp.Categorical(2, ALPHA), jaxrtp.Gaussian(0.5, 0.6, 0.5, 4.0)
-slow = pytest.mark.slow
+slow, pytestmark = pytest.mark.slow, pytest.mark.layouts
 
 
 def segment_rate(length, d):
@@ -69,7 +69,7 @@ def test_prior_sampler(budget, max_cuts):
 def test_prior_sampler_averages_to_the_gaussian_evidence():
     options = {"likelihood": GAUSSIAN, "sampler": jaxrtp.Prior(), "budget": 1.5, "n_trees": 4000}
     forest = jaxrtp.fit(jax.random.key(0), POINTS, NUMBERS, **options)
-    terms = forest.likelihood._log_marginal(np.moveaxis(np.asarray(forest.node_stats), -1, 0))
+    terms = forest.likelihood.log_marginal(np.moveaxis(np.asarray(forest.node_stats), -1, 0))
     likelihoods = np.exp(np.where(np.asarray(forest.node_cut) < 0, terms, 0).sum(1))
     law = exact.prior(POINTS, NUMBERS, exact.uniform(), 1.5)
     assert exact.z_score(likelihoods, exact.posterior(law, NUMBERS, exact.gaussian)[0]) < LIMIT
@@ -85,6 +85,14 @@ def test_layerwise_cut_approaches_the_one_step_posterior(likelihood, y, marginal
     options = {"likelihood": likelihood, "measure": jaxrtp.Uniform(UNEVEN), "max_cuts": 1}
     few, many = (tree_samples(y, sampler=jaxrtp.Layerwise(k), **options) for k in (2, 256))
     assert exact.worst_z(few, law) > LIMIT > exact.worst_z(many, law)
+
+
+def test_many_offsets_keep_the_one_step_posterior():
+    prior_law = exact.prior(POINTS, CLASSES, exact.uniform(UNEVEN), max_cuts=1)
+    _, law = exact.posterior(prior_law, CLASSES, exact.categorical)
+    options = {"likelihood": CATEGORICAL, "measure": jaxrtp.Uniform(UNEVEN), "max_cuts": 1}
+    samples = tree_samples(CLASSES, sampler=jaxrtp.Layerwise(64, n_offsets=16), **options)
+    assert exact.worst_z(samples, law) < LIMIT
 
 
 def test_layerwise_clock_approaches_the_rate():
@@ -130,13 +138,8 @@ def test_polygons_tile_the_box_and_agree_with_apply():
 
 
 @slow
+@pytest.mark.usefixtures("fresh_programs")
 class TestWrongSamplersFail:
-    @pytest.fixture(autouse=True)
-    def _fresh_programs(self):
-        runner._programs.cache_clear()
-        yield
-        runner._programs.cache_clear()
-
     def test_normals_that_ignore_the_width(self, monkeypatch):
         monkeypatch.setattr(prior, "first_true", lambda flags, axis: 0 * flags.sum(axis))
         monkeypatch.setattr(prior, "offset_between", lambda a, b, u: a + u % 1 * (b - a))
@@ -158,12 +161,22 @@ class TestWrongSamplersFail:
                 check()
 
     def test_candidates_that_ignore_the_width(self, monkeypatch):
-        scores = layerwise._race
-        monkeypatch.setattr(layerwise, "_race", lambda p, n, w, *s: scores(p, n, w**-2, *s))
+        tried = layerwise._try_offsets
+
+        def without_widths(*arguments):
+            width, *rest = tried(*arguments)
+            return width**-2, *rest
+
+        monkeypatch.setattr(layerwise, "_try_offsets", without_widths)
         with pytest.raises(AssertionError):
             test_layerwise_cut_approaches_the_one_step_posterior(
                 CATEGORICAL, CLASSES, exact.categorical
             )
+
+    def test_offsets_that_crowd_the_low_side(self, monkeypatch):
+        monkeypatch.setattr(layerwise, "offset_between", lambda a, b, u: a + u * u * (b - a))
+        with pytest.raises(AssertionError):
+            test_many_offsets_keep_the_one_step_posterior()
 
     def test_a_bound_that_is_too_small(self, monkeypatch):
         monkeypatch.setattr(regions._Cornered, "sides", lambda cell: np.ptp(cell.points, 0) / 3)

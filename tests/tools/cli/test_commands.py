@@ -1,7 +1,9 @@
 """The command line."""
 
 import io
-import os
+import json
+from pathlib import Path
+import jaxrtp
 import re
 import subprocess
 import sys
@@ -9,10 +11,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import blobs
+from helpers import FIXTURES, blobs, python
 from sklearn.datasets import load_wine
 
-from jaxrtp._tools import cache, cli
+from jaxrtp._tools import cli
 
 X, Y = blobs(120)
 TABLE = pd.DataFrame(X, columns=["a", "b", "c"]).assign(
@@ -20,25 +22,9 @@ TABLE = pd.DataFrame(X, columns=["a", "b", "c"]).assign(
 )
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cache, "keep_compiled_programs", lambda: None)
+@pytest.fixture(autouse=True)
+def _training_file(run):
     TABLE.to_csv("train.csv", index=False)
-
-    def run(command):
-        try:
-            code = cli.main(command.split())
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capfd.readouterr()
-
-    return run
-
-
-def python(*arguments, **environment):
-    command, environment = [sys.executable, *arguments], os.environ | environment
-    return subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
 
 
 def test_fit_and_predict_classes(run):
@@ -76,10 +62,10 @@ def test_evaluate_with_no_file(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_evaluate_compares_all_ten_methods(run):
+def test_evaluate_compares_all_methods(run):
     out = run("evaluate train.csv --label label --compare --splits 3 --pca --trees 5")[1]
     assert "PCA fitted on all rows" in out
-    names = "Majority LR SVM RF MRTF.i uRTF.i MRTF uRTF wMRTF wuRTF"
+    names = "Majority LR SVM RF MRTF.i uRTF.i MRTF uRTF wMRTF wuRTF default LR-raw"
     assert " ".join(re.findall(r"^(\S+) +[\d.]+%", out, re.M)) == names
 
 
@@ -104,36 +90,35 @@ def test_a_mistake_gets_one_line(run, command, message):
     assert message in err
 
 
-@pytest.mark.parametrize("flags", ["--Mondrian", pytest.param("", marks=pytest.mark.slow)])
-def test_tess19(run, tmp_path, flags):
-    rows, levels = load_wine(return_X_y=True)
-    unknown = np.arange(len(rows)) % 3 == 0
-    frame = pd.DataFrame(rows).add_prefix("V").assign(Levels=np.where(unknown, np.nan, levels + 1))
-    frame.to_csv("in.txt", sep=" ", index=False, na_rep="NaN")
-
-    def accuracy(weights):
-        (tmp_path / "w.txt").write_text("\n".join(map(str, weights)))
-        assert run(f"tess19 {flags} --weights w.txt --trees 25 --seed 1 in.txt out.txt")[0] == 0
-        found = pd.read_csv("out.txt")["Level"]
-        np.testing.assert_array_equal(found.notna(), unknown)
-        return (found == levels + 1)[unknown].mean()
-
-    assert accuracy([1] * 13) > 0.9 > 0.7 > accuracy([0, 0, 1] + [0] * 10)
-    assert "MIT" in run("tess19 --license")[1]
+@pytest.mark.parametrize("name", ["visits.csv", "visits.xlsx"])
+def test_dates_towns_and_gaps_are_features_that_the_model_keeps(run, name):
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.random.default_rng(0).permutation(120) * 5, "D")
+    late = np.where(dates > "2020-10-20", "late", "early")
+    frame = pd.DataFrame({"visit_date": dates, "a": np.where(Y, np.nan, X[:, 0]), "town": [f"t{i % 60}" for i in range(120)], "label": late})
+    frame.to_excel("visits.xlsx", index=False)
+    frame.to_csv("visits.csv", index=False, date_format="%d/%m/%Y")
+    code, _, err = run(f"fit {name} --label label --output model.rtp")
+    assert code == 0
+    assert "Read as dates: 'visit_date'" in err
+    assert "On the rows that each tree left out" in err
+    frame[:12].assign(town="Ely").to_csv("new.csv", index=False, date_format="%b %d, %Y")
+    assert list(pd.read_csv(io.StringIO(run("predict model.rtp new.csv")[1]))["prediction"]) == list(late[:12])
 
 
-@pytest.mark.slow
-def test_tess19_agrees_with_the_authors_output(data_folder, run):
-    run(f"tess19 --ntrees 25 --seed 1 {data_folder}/tess19/wine_in.txt out.txt")
-    ours, theirs = (
-        pd.read_csv(p).fillna(0) for p in ("out.txt", data_folder / "tess19/wine_out.txt")
-    )
-    assert (ours != theirs)["Level"].sum() <= 5
+def test_a_model_of_version_1_reads_a_table_with_its_own_filling_and_indicators(run):
+    Path("new.csv").write_text("size,sex\n-1.0,F\n0.4,m\n2.0,f\n,other\n")
+    found = pd.read_csv(io.StringIO(run(f"predict {FIXTURES}/classifier-v1.rtp new.csv")[1])).iloc[:, 1:]
+    expected = json.loads((FIXTURES / "expected-v1.json").read_text())["classifier"]
+    model = jaxrtp.load(FIXTURES / "classifier-v1.rtp")
+    filled = pd.DataFrame([[model.columns_.medians[0], 0, 0]], columns=model.feature_names_in_)
+    np.testing.assert_allclose(found, [*expected, *model.predict_proba(filled)], atol=2e-6)
 
 
-def test_help_imports_no_jax():
-    result = python("-X", "importtime", "-m", "jaxrtp", "fit", "--help")
-    assert "--output" in result.stdout
+@pytest.mark.parametrize("arguments", ["fit --help", "fit --trees x", "fit none.csv --output m"])
+def test_help_and_mistakes_import_no_jax(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxrtp", *arguments.split()]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert "--output" in result.stdout or ": error: " in result.stderr
     assert not re.search(r"\| +(jax|numpy|pandas)$", result.stderr, re.M)
 
 

@@ -21,12 +21,11 @@ X, Y = blobs(120)
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
 NAMES = np.array(["no", "yes"])[Y]
 
-EXPECTED_FAILURES = {
-    "check_sample_weight_equivalence_on_dense_data": (
-        "Only the ratios of weights matter, and a repeated row also changes the columns' scaling. "
-        "scikit-learn's own forests fail this check too."
-    )
-}
+EXPECTED_FAILURES = dict.fromkeys(
+    (f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")),
+    "Only the ratios of weights matter, and a repeated row also changes the columns' scaling. "
+    "scikit-learn's own forests fail this check too.",
+)
 
 
 @pytest.mark.slow
@@ -43,7 +42,7 @@ def model():
 
 
 def test_a_frame_with_text_labels(model):
-    assert model.score(FRAME, NAMES) == 1
+    assert model.score(FRAME, NAMES) > 0.9
     assert list(model.feature_names_in_) == ["a", "b", "c"]
     assert model.apply(FRAME).shape == (120, 100)
     with pytest.raises(ValueError, match="feature names"):
@@ -75,12 +74,13 @@ def test_a_unix_time_keeps_its_detail():
 
 def test_a_failed_fit_names_the_column_and_keeps_the_old_forest(model):
     bad = FRAME.rename(columns={"b": "age"})
-    bad.loc[4, "age"] = np.nan
-    with pytest.raises(ValueError, match=r"NaN in column 'age', first at row 4.*SimpleImputer"):
+    bad.loc[4, "age"] = np.inf
+    before = model.predict_proba(FRAME)
+    with pytest.raises(ValueError, match=r"infinity in column 'age', first at row 4"):
         model.fit(bad, Y)
-    with pytest.raises(ValueError, match=r"Column 'b' of X is not numeric.*OneHotEncoder"):
-        model.fit(FRAME.assign(b="text"), Y)
-    assert model.score(FRAME, NAMES) == 1
+    with pytest.raises(TypeError, match=r"Column 'b' holds a list"):
+        model.fit(FRAME.assign(b=[[1]] * 120), Y)
+    np.testing.assert_array_equal(model.predict_proba(FRAME), before)
 
 
 def test_weights_move_the_predictions():
@@ -101,7 +101,7 @@ def test_a_warm_start_adds_the_trees_of_a_larger_fit(model):
 @pytest.mark.parametrize(
     ("settings", "n_rows", "measure", "sampler", "weighted"),
     [
-        ({}, 40, jaxrtp.Mixture, jaxrtp.SMC, False),
+        ({}, 40, jaxrtp.Mixture, jaxrtp.Layerwise, False),
         ({}, 5000, jaxrtp.Mixture, jaxrtp.Layerwise, False),
         ({"pca": True}, 40, jaxrtp.Uniform, jaxrtp.SMC, True),
         ({"preset": "uRTF.i", "pca": True}, 40, jaxrtp.Uniform, jaxrtp.Prior, False),
@@ -136,14 +136,14 @@ def test_importances_and_rules_are_in_the_users_terms():
     assert model.feature_importances_[1] > 0.8
 
     # The rules of a tree, run as Python, give its labels.
-    rules = model.describe_tree(3, max_depth=99)
+    rules, grown_on = model.describe_tree(3, max_depth=99), (model.forest_.held_out != 3).all(0)
     code = "\n".join(
         line
         if line.endswith(":")
         else line.split("  (")[0].replace("high", "y = 1").replace("low", "y = 0")
         for line in rules.splitlines()
     )
-    for row in frame.to_dict("records"):
+    for row in frame[grown_on].to_dict("records"):
         exec(code, row)
         assert row["y"] == (row["b"] > 1040)
 

@@ -59,6 +59,49 @@ def test_faults_are_explained(read):
         read(SMALL[:-30])
 
 
+def with_lines(*lines):
+    added = "".join("\t".join([name, *(f'"{c}"' for c in cells)]) + "\n" for name, *cells in lines)
+    return SMALL.replace(b"!series_matrix_table_begin", added.encode() + b"!series_matrix_table_begin")
+
+
+def test_channels_are_kept_apart(read):
+    content = with_lines(["!Sample_characteristics_ch2", "grade: 1", "grade: 2", "pool: yes"])
+    with pytest.raises(ValueError, match=r"--channel 1 .* or --channel 2 \('1', '2'\)"):
+        read(content, "grade")
+    assert list(read(content, "grade", channel=1).y) == [3, 4, 4]
+    assert list(read(content, "grade", channel=2).y.fillna(0)) == [1, 2, 0]
+    assert list(read(content, "pool").y.fillna("")) == ["", "", "yes"]
+
+
+def test_a_key_that_a_sample_repeats(read):
+    content = with_lines(["!Sample_characteristics_ch1", "grade: 1", "Grade: 2", "grade: 2"])
+    with pytest.raises(ValueError, match=r"'grade#1' .* or 'grade#2'"):
+        read(content, "grade")
+    assert [list(read(content, f"grade#{i}").y) for i in (1, 2)] == [[3, 4, 4], [1, 2, 2]]
+
+
+@pytest.mark.parametrize("line_end", [b"\n", b"\r\n"])
+@pytest.mark.parametrize("inside", ["\r", "\r\n", "\n"])
+def test_a_line_break_inside_a_cell(read, inside, line_end):
+    content = with_lines(["!Sample_characteristics_ch1", "site: left|lobe", "site: b", "site: b"])
+    table = read(content.replace(b"\n", line_end).replace(b"|", inside.encode()), "site")
+    assert list(table.y) == ["left lobe", "b", "b"]
+
+
+@pytest.mark.parametrize("null", ["null", "Null", "NULL", "nUlL"])
+def test_null_is_an_empty_value(read, null):
+    table = read(SMALL.replace(b"\t1.5", f"\t{null}".encode()).replace(b"grade: 3", f"grade: {null}".encode()), "grade")
+    assert list(table.X["1053"].fillna(-1)) == [0.5, -1, 2.5]
+    assert list(table.y.fillna(-1)) == [-1, 4, 4]
+
+
+def test_raw_intensities_are_reported_and_logarithms_offered(read):
+    raw = SMALL.replace(b"\t2.5", b"\t4096")
+    assert "appear to be logarithms" in read(SMALL).notes[-1]
+    assert "raw intensities; for logarithms give --log2" in read(raw).notes[-1]
+    assert read(raw, log2=True).X.iloc[2].tolist() == [1, 12]
+
+
 def test_real_series(data_folder):
     table = datasets.read_series_matrix(
         data_folder / "geo/GSE51280_series_matrix.txt.gz", "clinicalbenefit"
@@ -143,6 +186,7 @@ def test_scz93_joins_two_series_by_probe_and_counts_are_checked(server, tmp_path
     publish(server, "GSE17nnn/GSE17612", "GSE17612", series(second, (), ("1053", "1007"), 100))
     table = datasets.fetch_paper_set("SCZ93")
     assert (table.X.shape, table.X["1007"][42], table.ids[42]) == ((93, 2), 0.5, "GSM100")
+    assert "one person on both sides" in table.notes[-1]
     publish(server, "GSE17nnn/GSE17612", "GSE17612", series(second[1:]))
     with pytest.raises(ValueError, match="SCZ51 should have the classes"):
         datasets.fetch_paper_set("SCZ51", cache=tmp_path / "other")

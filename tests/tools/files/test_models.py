@@ -1,24 +1,22 @@
-"""`save` and `load`. The files in `fixtures/` were saved as format 1, and must never be remade."""
+"""`save` and `load`. The files in `fixtures/` are of released formats, and must never be remade."""
 
 import io
 import json
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import blobs, fit
+from helpers import FIXTURES, blobs, fit
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrtp
 from jaxrtp._tools.files import streams
 
-FIXTURES = Path(__file__).with_name("fixtures")
 FOREST = FIXTURES / "forest-v1.rtp"
 X, Y = blobs()
 
@@ -91,7 +89,7 @@ def rewritten(path, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d, a: d.update(version=2), "newer.*Upgrade"),
+        (lambda d, a: d.update(version=3), "newer.*Upgrade"),
         (lambda d, a: d.update(format="other"), "not a jaxrtp model"),
         (lambda d, a: d["model"].update(type="Path"), "unknown type"),
         (lambda d, a: d["model"]["fields"].pop("times"), "inconsistent"),

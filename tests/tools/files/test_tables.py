@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import jaxrtp
 from jaxrtp._tools.files import streams
-from jaxrtp._tools.files.columns import Columns
 
 CLEAN = pd.DataFrame(
     {
@@ -52,6 +51,8 @@ FORMS = {
     "title": "Results, second run\n\n" + text(),
     "padded title": "Results,,\n,,\n" + text(),
     "empty rows": text().replace("\n", "\n\n,,\n"),
+    "lines of spaces": text().replace("\n", "\n \t \n"),
+    "spaces between words": text(sep=" ").replace("\n", "\n   \n"),
     "stray spaces": text().replace(",", " , "),
     "upper case": text().replace("label", "LABEL"),
     "old line ends": text().replace("\n", "\r"),
@@ -114,12 +115,21 @@ def test_samples_in_columns_with_a_label_file(read, tmp_path):
     assert "'s9'" in table.notes[-1]
 
 
-def test_text_and_empty_cells_are_encoded_and_reported(read):
-    table, notes = read("size,sex,label\n1,F,a\n,m,b\n5,f,a\n4,,b\n"), []
-    columns = Columns.of(table.X, "label", None, notes)
-    assert columns.names == ["size", "sex=f", "sex=m"]
-    assert columns.encode(table.X, notes).tolist() == [[1, 1, 0], [4, 0, 1], [5, 1, 0], [4, 0, 0]]
-    assert "row 3, column 'size'" in notes[1]
+def test_a_stray_byte_spoils_only_itself(read):
+    table = read(text().encode().replace(b"None", b"d\xe9ca"))
+    assert list(table.X) == ["größe", "count"]
+    assert list(table.y)[::5] == ["café", "déca"]
+    assert "Line 7 is not UTF-8" in table.notes[0]
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"])
+@pytest.mark.parametrize("kind", ["csv", "xlsx"])
+def test_an_error_cell_is_a_gap_with_a_note(read, error, kind):
+    frame, stream = CLEAN.assign(count=[3, 1, error, 1, 5, 9]), io.BytesIO()
+    frame.to_excel(stream, index=False)
+    table = read(text(frame) if kind == "csv" else stream.getvalue())
+    np.testing.assert_array_equal(table.X["count"], [3, 1, np.nan, 1, 5, 9])
+    assert error in " ".join(table.notes)
 
 
 @pytest.mark.parametrize(

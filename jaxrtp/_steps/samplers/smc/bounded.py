@@ -54,7 +54,9 @@ def pick_cells(rates: Array, uniforms: Array) -> Array:
     return draw_indices(rates / jnp.maximum(rates.sum(1, keepdims=True), 1), uniforms)
 
 
-def ball_clock(distances: Array, constants: Constants, step: Array, cells: Cells) -> tuple[Array, Array]:
+def ball_clock(
+    distances: Array, constants: Constants, step: Array, cells: Cells
+) -> tuple[Array, Array]:
     """Draw each particle's waiting time and cell, with half a cell's diameter as its rate."""
     number = numbers(cells.planes)
 

@@ -138,7 +138,9 @@ def _starts(shape: tuple[int, ...], n_laps: int, n_normals: int) -> np.ndarray:
     return (scatter.integers(n_laps - 1, size=shape) * n_normals + place).astype(np.int32).ravel()
 
 
-def _read(pool: Pool, start: np.ndarray, n_normals: int, planes: Array, picker: Picker, at_once: bool) -> Proposal:
+def _read(
+    pool: Pool, start: np.ndarray, n_normals: int, planes: Array, picker: Picker, at_once: bool
+) -> Proposal:
     """Follow each particle to its first cut, or as far as it may read. Times are for one cell."""
     first = take(pool.hits_until, start)
     n_hits = take(pool.hits_until, start + n_normals) - first

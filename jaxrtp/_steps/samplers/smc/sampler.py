@@ -130,7 +130,9 @@ class SMC(Sampler):
 
     def plan(self, shape: Shape, memory: float) -> Plan:
         n, d = shape.n_rows, shape.n_terms
-        n_trees = largest_block((2500 if n <= 256 else 1000 if n <= 640 else 500) / self.n_particles)
+        n_trees = largest_block(
+            (2500 if n <= 256 else 1000 if n <= 640 else 500) / self.n_particles
+        )
         size = n_trees * self.n_particles
         n_laps, n_normals = pool_shape(size, n)
         n_queued, n_tries = search_shape(size, shape)

@@ -26,7 +26,9 @@ class Crediting(Layerwise):
     _most_cpu_tiles = 64
 
     def _n_normals(self, shape: Shape) -> int:
-        return min(super()._n_normals(shape), max(1024, 8 * shape.n_features, 8 * self.n_candidates))
+        return min(
+            super()._n_normals(shape), max(1024, 8 * shape.n_features, 8 * self.n_candidates)
+        )
 
     def start(self, problem: Problem, block: Block) -> Any:
         credit = jnp.zeros(self._n_normals(problem.shape), jnp.int32)

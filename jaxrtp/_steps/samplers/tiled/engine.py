@@ -20,8 +20,8 @@ from jaxrtp._steps.arrays import (
     dot_last,
     extremes,
     from_key,
-    key_extremes,
     iota,
+    key_extremes,
     lay_side_by_side,
     max_over,
     put,
@@ -36,7 +36,7 @@ from jaxrtp._steps.bits import WORD, count_bits, pack_word
 from jaxrtp._steps.normals import ROUNDING, Normals, clear_of_rows
 from jaxrtp._steps.problem import LATEST, Problem, Shape
 from jaxrtp._steps.samplers.base import Block, Cuts, Plan, Sampler, largest_block
-from jaxrtp._steps.samplers.tiled.tiles import Batch, Cell, Sizes, Tiles, count_in, sum_in
+from jaxrtp._steps.samplers.tiled.tiles import Batch, Cell, Sizes, count_in, sum_in
 from jaxrtp._steps.seeds import Seed
 
 MOST_SAMPLED_TILES = 8
@@ -312,7 +312,10 @@ class _Halves(NamedTuple):
 def _divide(problem: Problem, batch: Batch, choice: Choice) -> tuple[Array, _Halves]:
     """Copy each cell's rows to the other half of the order, with those above its cut last."""
     shape, n_cells, lanes = problem.shape, batch.sizes.n_cells, batch.sizes.lanes
-    normal, half = Normals(choice.normal.features, choice.normal.values[:, None]), len(batch.order) // 2 - WORD // 2
+    normal, half = (
+        Normals(choice.normal.features, choice.normal.values[:, None]),
+        len(batch.order) // 2 - WORD // 2,
+    )
     target = batch.cells.start + (~batch.cells.depth & 1) * half
 
     def sides(heights: Array, offset: Array, real: Array, points: Array, y: Any) -> Any:

@@ -58,7 +58,9 @@ class Guide(NamedTuple):
         if sparse:
             ends = weight_ends(chances)
             features = locate(ends, seed.spread(4096 + 8 * len(ends)).below(ends[-1]))
-        return Guide(target, weight / xp.maximum(weight.max(), 1e-37), chances / chances.sum(), features)
+        return Guide(
+            target, weight / xp.maximum(weight.max(), 1e-37), chances / chances.sum(), features
+        )
 
 
 def normals(problem: Problem, batch: Batch, count: int, n_axes: int) -> Normals:

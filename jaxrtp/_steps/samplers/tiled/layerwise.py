@@ -13,7 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._steps.arrays import SHORT, apart, from_key, iota, max_over, pad_to, select, sum_over, take_each, windows
+from jaxrtp._steps.arrays import (
+    SHORT,
+    apart,
+    from_key,
+    iota,
+    max_over,
+    pad_to,
+    select,
+    sum_over,
+    take_each,
+    windows,
+)
 from jaxrtp._steps.bits import pack_word
 from jaxrtp._steps.normals import Normals, offset_between
 from jaxrtp._steps.problem import TINY, Problem, Shape
@@ -117,9 +128,11 @@ class Layerwise(TiledSampler):
         groups = [drawn]
         if self.n_guided:
             fitted = guided.normals(problem, batch, self.n_guided, self.guided_axes)
-            both = Normals(None, jnp.concatenate([drawn.values, fitted.values], 1)) if (
-                fitted.features is None
-            ) else None
+            both = (
+                Normals(None, jnp.concatenate([drawn.values, fitted.values], 1))
+                if (fitted.features is None)
+                else None
+            )
             groups = [both] if both else [drawn, fitted]
         width, offset, halves = _try_offsets(problem, batch, groups, self.n_offsets)
         score = sum_over(problem.log_marginal(halves))
@@ -165,7 +178,9 @@ class Layerwise(TiledSampler):
             return cuts._replace(normals=values, features=features, index=index)
         axes = table.axes(jnp.maximum(feature, 0), support).terms_last()
         drawn = take_each(problem.tables.normals, jnp.maximum(cuts.index, 0))
-        features, values = jax.tree.map(lambda a, b: jnp.where(forced[..., None], a, b), axes, drawn)
+        features, values = jax.tree.map(
+            lambda a, b: jnp.where(forced[..., None], a, b), axes, drawn
+        )
         return cuts._replace(normals=values, features=features, index=None)
 
 

@@ -9,7 +9,14 @@ from jax import Array
 from jaxrtp._steps.arrays import apart, first_true, from_key, iota, take, take_each
 from jaxrtp._steps.normals import Normals, offset_between
 from jaxrtp._steps.problem import Problem, Shape
-from jaxrtp._steps.samplers.tiled.engine import Choice, Needs, TiledSampler, axes_instead, extents, no_extents
+from jaxrtp._steps.samplers.tiled.engine import (
+    Choice,
+    Needs,
+    TiledSampler,
+    axes_instead,
+    extents,
+    no_extents,
+)
 from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles
 from jaxrtp._steps.seeds import Seed
 
@@ -24,7 +31,9 @@ class Prior(TiledSampler):
     def _needs(self, shape: Shape) -> Needs:
         per_tile = _PROPOSALS * (32 + shape.n_terms) + 32 * shape.n_features
         per_cell = 4 * _PROPOSALS * shape.n_terms + 2 * shape.n_stats
-        return Needs(_PROPOSALS, per_tile, per_cell, shape.n_terms, shape.n_terms < shape.n_features)
+        return Needs(
+            _PROPOSALS, per_tile, per_cell, shape.n_terms, shape.n_terms < shape.n_features
+        )
 
     def _choose(self, problem: Problem, batch: Batch) -> Choice:
         X, directions, n_cells = problem.X, problem.directions, batch.sizes.n_cells

@@ -169,7 +169,9 @@ class Batch(NamedTuple):
         def lay(ends: Array, size: Array, place: Array, first: Array, order: Array) -> Tiles:
             owner = lay_out(ends, n_tiles, first)
             end, size, place = take_each((ends, size, place), jnp.minimum(owner, len(ends) - 1))
-            skipped = (first + iota(n_tiles) - end + lax.div(size + lanes - 1, np.int32(lanes))) * lanes
+            skipped = (
+                first + iota(n_tiles) - end + lax.div(size + lanes - 1, np.int32(lanes))
+            ) * lanes
             count = jnp.clip(size - skipped, 0, lanes)
             runs = windows(order, jnp.where(count > 0, place + skipped, 0), lanes)
             return Tiles(owner, skipped, count, runs)
