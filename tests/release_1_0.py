@@ -76,7 +76,9 @@ def functions():
 
     masks = jaxrtp.random_splits(n_rows=30, n_splits=2, train_share=0.6, stratify=y, seed=1)
     options = {"test_masks": ~masks, "augment": True, "sampler": jaxrtp.Layerwise(n_candidates=4)}
-    found = jaxrtp.evaluate_splits(key=key, X=X, y=y, train_masks=masks, **options, **model, **resources)
+    found = jaxrtp.evaluate_splits(
+        key=key, X=X, y=y, train_masks=masks, **options, **model, **resources
+    )
     assert found.accuracy.shape == found.log_loss.shape == found.n_cuts.shape == (2,)
     assert (*found.predictions.shape, 2) == found.probabilities.shape
     assert found.r2 is found.std is None
@@ -97,7 +99,9 @@ def estimators():
     shared = {"preset": "uRTF", "measure": "uniform", "sampler": smc, "feature_weights": ones}
     shared |= {"pca": False, "budget": 50.0, "max_cuts": 20, "warm_start": False, "memory": 1e9}
     shared |= {"n_estimators": 4, "progress": False, "random_state": 0}
-    classifier = jaxrtp.RandomTessellationForestClassifier(likelihood=two, class_weight={0: 2, 1: 1}, **shared)
+    classifier = jaxrtp.RandomTessellationForestClassifier(
+        likelihood=two, class_weight={0: 2, 1: 1}, **shared
+    )
     regressor = jaxrtp.RandomTessellationForestRegressor(likelihood=jaxrtp.Gaussian(), **shared)
     for estimator in (classifier, regressor):
         assert estimator.fit(X=frame, y=y, sample_weight=np.ones(30)).score(frame, y) > 0.8
@@ -112,14 +116,22 @@ def estimators():
 
     train, test = jaxrtp.splits_from(splitter=GroupKFold(2), X=X, y=y, groups=np.arange(30) % 5)
     options = {"pca": "split", "regression": False, "n_trees": 4, "seed": 1, "progress": False}
-    result = jaxrtp.compare(X=X, y=y, train_masks=train, test_masks=test, methods=["LR", "RF"], **options)
-    assert (result.scores.shape, list(result.table), result.pca) == ((2, 2), ["mean", "sd", "p"], "split")
+    result = jaxrtp.compare(
+        X=X, y=y, train_masks=train, test_masks=test, methods=["LR", "RF"], **options
+    )
+    assert (result.scores.shape, list(result.table), result.pca) == (
+        (2, 2),
+        ["mean", "sd", "p"],
+        "split",
+    )
     assert 0 < result.sign_test(better="LR", worse="RF") <= 1
     return result
 
 
 def pictures(forest, comparison):
-    draw = jaxrtp.sample_box(key=key, lower=[0, 0], upper=[1, 1], measure=jaxrtp.Uniform(), budget=9.0, max_cuts=5)
+    draw = jaxrtp.sample_box(
+        key=key, lower=[0, 0], upper=[1, 1], measure=jaxrtp.Uniform(), budget=9.0, max_cuts=5
+    )
     assert len(draw.polygons()) == draw.n_cells == 1 + len(draw.times) == 1 + len(draw.offsets)
     assert (draw.normals.shape[1], draw.apply(X=[[0.5, 0.5]]).shape) == (2, (1,))
     solid = jaxrtp.sample_box(key, [0] * 3, [1] * 3, max_cuts=5)
@@ -131,7 +143,7 @@ def pictures(forest, comparison):
         plot.accuracy_by_cuts: {"curves": {"a": [0.5, 0.6]}, "baselines": {"b": 0.5}},
         plot.scores: {"comparison": comparison},
         plot.diagnostics: {"forest": forest},
-        plot.importances: {"model": forest, "feature_names": list("abc"), "top": 2},
+        plot.importances: {"model": forest, "names": list("abc"), "top": 2},
     }.items():
         ax = Figure().subplots()
         assert picture(**arguments, ax=ax) is ax
@@ -154,17 +166,30 @@ def files():
     frame[["name", "label"]].to_csv("labels.csv", index=False)
     options = {"id_column": "name", "keep": ["a"], "drop": ["c"], "separator": ";", "decimal": ","}
     table = jaxrtp.read_table(path="table.csv", label="label", encoding="utf-8", **options)
-    assert (table.X.shape, len(table.y), table.ids.iloc[0], type(table.notes)) == ((30, 2), 30, "s0", list)
+    assert (table.X.shape, len(table.y), table.ids.iloc[0], type(table.notes)) == (
+        (30, 2),
+        30,
+        "s0",
+        list,
+    )
     assert jaxrtp.read_table("table.xlsx", "label", sheet="data").X.shape == (30, 3)
-    assert jaxrtp.read_table("turned.csv", labels="labels.csv", samples_in_columns=True).y.sum() == y.sum()
+    assert (
+        jaxrtp.read_table("turned.csv", labels="labels.csv", samples_in_columns=True).y.sum()
+        == y.sum()
+    )
 
     path = Path("GSE21935_series_matrix.txt.gz")  # in the cache, so nothing is fetched
     path.write_bytes(series(["a_Scz_1"] * 23 + ["a_Control_1"] * 19, [3, 4] * 21))
     options = {"cache": ".", "timeout": 1.0, "retries": 0}
     assert datasets.read_series_matrix(path=path, label="grade", title_pattern=None).y.sum() == 147
-    assert len(datasets.fetch_geo(accession="GSE21935", label=None, title_pattern="Scz", **options).y) == 42
+    assert (
+        len(datasets.fetch_geo(accession="GSE21935", label=None, title_pattern="Scz", **options).y)
+        == 42
+    )
     assert datasets.fetch_paper_set(name="SCZ42", **options).X.shape == (42, 2)
-    frame[list("abc")].assign(Levels=(1 + frame["label"]).where(frame.index > 4)).to_csv("in.txt", sep=" ", index=False, na_rep="NaN")
+    frame[list("abc")].assign(Levels=(1 + frame["label"]).where(frame.index > 4)).to_csv(
+        "in.txt", sep=" ", index=False, na_rep="NaN"
+    )
     Path("weights.txt").write_text("1\n1\n1\n")
 
 

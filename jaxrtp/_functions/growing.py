@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,11 @@ class Order(NamedTuple):
 
 def cuts_and_roots(work: Work, setting: Setting, first: Array, state: Any) -> tuple[Cuts, Array]:
     rows = setting.block(work.plan, first).rows.astype(jnp.float32)
-    return work.sampler.cuts(setting.problem, state), matmul(rows, setting.problem.statistics.T)
+    cuts, per_cut = work.sampler.cuts(setting.problem, state), (work.plan.n_trees, None)
+    chex.assert_shape(cuts.n_cuts, per_cut[:1])
+    chex.assert_shape([cuts.nodes, cuts.offsets, cuts.times], per_cut)
+    chex.assert_shape(cuts.stats, (*cuts.nodes.shape, 2, work.shape.n_stats))
+    return cuts, matmul(rows, setting.problem.statistics.T)
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ def feature_importances(forest: Forest, X: Any = None, y: Any = None) -> np.ndar
                 f"X has {X.shape[1]} features, but the forest has {forest.n_features}."
             )
         parts = _covariances(forest, X, np.asarray(leaves.target(y)).T, gap, real)
-    shares = parts * (gain / np.maximum(np.abs(parts).sum(1), 1e-300))[:, None]
+    shares = parts * (gain / np.maximum(np.abs(parts).sum(1, float), 1e-200))[:, None]
     totals = np.bincount(features[index].ravel(), shares.ravel(), forest.n_features)
     totals = np.where(spreads > 0, np.maximum(totals, 0), 0)
     return totals / (totals.sum() or 1)

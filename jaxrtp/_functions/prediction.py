@@ -117,7 +117,7 @@ def calibrated(forest: Forest, X: Any, y: Any, weight: Any, device: Any) -> tupl
 
 def delivered(tree: Any, beside: Any = None) -> Any:
     """Put results of NumPy's work on the default device, or on that of another array."""
-    if not on_host(tree) and not is_traced(tree) and not any(map(on_host, jax.tree.leaves(tree))):
+    if is_traced(tree) or not any(map(on_host, jax.tree.leaves(tree))):
         return tree
     device = default_devices(None, beside)[0]
     return jax.device_put(tree, None if device == default_devices()[0] else device)
@@ -143,7 +143,7 @@ def _checked(forest: Forest, X: Any, training: bool = False) -> tuple[Any, Any]:
 
 def check_held_out(forest: Forest, n_rows: int) -> None:
     if forest.held_out is None:
-        raise ValueError("No tree of this forest left a row out: fit it with holdout=0.15.")
+        raise ValueError("No tree of this forest left a row out: fit it with holdout=0.1.")
     if (fitted := forest.held_out.shape[1]) != n_rows:
         raise ValueError(f"X has {n_rows} rows, but must be the {fitted} rows of the fit.")
 
@@ -206,6 +206,7 @@ def _choose(forest: Forest, nodes: Array, y: Array, weight: Array) -> Any:
     assert forest.likelihood is not None
     xp, leaves, visit = namespace(forest, y), leaves_of(forest.likelihood), (forest.held_out, nodes)
     (sums,) = add_up(forest, strengths_for(forest), visit)  # type: ignore[arg-type]
-    found = choose_calibration(leaves, sums, xp.where(weight > 0, y.astype("float32"), 0), weight)
+    y = xp.where(weight > 0, y.astype("float32"), 0)
+    found = choose_calibration(leaves, sums, y, weight, forest.n_trees)
     summary = take(blended(sums, found.guided_share), xp.argmax(found.borrowing == STRENGTHS))
     return jax.tree.map(single, (found, read_out(leaves, summary, found)))

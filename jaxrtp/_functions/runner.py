@@ -43,7 +43,7 @@ class Setting(NamedTuple):
 
     def block(self, plan: Plan, first: Array) -> Block:
         trees = first + plan.stride * iota(plan.n_trees)
-        wanted = (self.trees[0] <= trees) & (trees < self.trees[1])
+        wanted = (self.trees[0] <= trees) & (trees < self.trees[1]) | plan.joint
         held = left_out(self.seed.fold(2), self.period, trees, len(self.problem.mask))
         rows = self.problem.mask[None] & wanted[:, None] & ~held
         return Block(self.seed.fold(0).fold(trees).key(), trees, rows)

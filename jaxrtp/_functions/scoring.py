@@ -109,7 +109,7 @@ class Score(Task):
         reached = ((at, descend(routes, X, at, 2**30, work.shape.accelerator)) for X, at in visits)
         sums = add_up(forest, strengths, *reached)
         held_out, weight = (*sums, None)[1], leaves_of(problem.likelihood).count(problem.statistics)
-        n_cuts = forest.n_cuts.sum(dtype=jnp.float32)
+        n_cuts = jnp.where(trees[:, 0] >= 0, forest.n_cuts, 0).sum(dtype=jnp.float32)
         return _Predicted(
             sums[0], held_out, n_cuts, is_sound, problem.likelihood, problem.y, weight
         )
@@ -126,7 +126,7 @@ def scores(task: Score, splits: Splits, results: _Predicted) -> tuple[Any, ...]:
         is_sound, likelihood, *labels = jax.tree.map(lambda a: a[0], blocks[3:])
         leaves, calibration = leaves_of(likelihood), None
         if task.period:
-            calibration = choose_calibration(leaves, held_out, *labels)
+            calibration = choose_calibration(leaves, held_out, *labels, splits.n_trees)
             strength = xp.argmax(calibration.borrowing == STRENGTHS)
             summary = take(blended(tested, calibration.guided_share), strength)
         else:

@@ -126,10 +126,10 @@ def _walk(
     return lax.fori_loop(jnp.int32(0), limits[0], next_group, (trees, empty))
 
 
-def _batch_shape(forest: Forest, n_rows: int, device: Any) -> tuple[int, int]:
+def _batch_shape(forest: Forest, n_rows: int, accelerator: bool) -> tuple[int, int]:
     """Return the trees and the rows that walk together."""
     n_terms, n_stats = forest.normal_values.shape[1], forest.node_stats.shape[2]
-    if not is_accelerator(device):
+    if not accelerator:
         return 25, 1024 if n_terms <= SHORT else 64
     fits = 2**27 // (100 * (16 + 2 * n_terms + 3 * n_stats))
     return 100, next((size for size in (32768, 2048) if size <= min(fits, 8 * n_rows)), 128)
@@ -170,12 +170,15 @@ def _finished(finish: Any, forest: Forest, X: Array, stacked: Array) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _walk_traced(finish: Any, shape: Any, forest: Forest, X: Array, trees: Any, cuts: Array) -> Any:
+def _walk_traced(
+    finish: Any, accelerator: bool, forest: Forest, X: Array, trees: Any, cuts: Array
+) -> Any:
+    shape = _batch_shape(forest, len(X), accelerator)
     packed, (batches, *calls) = _pack(0, forest), _batches(shape, forest.n_trees, X, trees, cuts)
 
     def call(own: Any) -> Array:
         return lax.map(
-            lambda b: _walk(shape[0] > 25, packed, *b, own[1])[trees is None], (batches, own[0])
+            lambda b: _walk(accelerator, packed, *b, own[1])[trees is None], (batches, own[0])
         )
 
     return _finished(finish, forest, X, lax.map(call, calls))
@@ -195,15 +198,15 @@ def walk(
     Otherwise it is the summed summaries by each number of `cuts`, as (n_cuts, ·, n_rows).
     A device of None means that this is under a trace.
     """
-    shape = _batch_shape(forest, len(X), device or jax.local_devices()[0])
+    accelerator = is_accelerator(device or jax.local_devices()[0])
     if device is None or is_traced(forest, X, trees, cuts):
-        return _walk_traced(finish, shape, forest, X, trees, cuts)
-    hosted = is_hosted(forest, X)
+        return _walk_traced(finish, accelerator, forest, X, trees, cuts)
+    shape, hosted = _batch_shape(forest, len(X), accelerator), is_hosted(forest, X)
     packed, where = _packed_on(device, forest, hosted), sharding_on(device)
     arrays = (X, trees, cuts)
     forest, arrays = jax.device_get((forest, arrays)) if hosted else (forest, arrays)
     calls = lightly(_listed, (shape, forest.n_trees), device, *arrays)
-    walker = program(_walk, (is_accelerator(device),), *placed((packed, *calls[0]), where))
+    walker = program(_walk, (accelerator,), *placed((packed, *calls[0]), where))
 
     def some(part: list[Any], _: Any = None) -> list[Any]:
         if not hosted:
@@ -211,7 +214,7 @@ def walk(
         with jax.transfer_guard("allow"):  # an explicit transfer takes as long as a small call
             return [np.asarray(walker(packed, *call)[trees is None]) for call in part]
 
-    if is_accelerator(device) or len(calls) < 3:
+    if accelerator or len(calls) < 3:
         results = some(calls)
     else:
         size = min(32, -(-len(calls) // n_cores()))

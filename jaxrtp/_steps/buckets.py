@@ -16,7 +16,7 @@ def row_bucket(n_rows: int) -> int:
 
 
 def feature_bucket(n_features: int) -> int:
-    if n_features <= 64:
+    if n_features <= 32:
         return n_features if n_features <= 4 else _rounded_up(n_features, 1, 1)
     return _rounded_up(n_features, 2 if n_features <= 1024 else 4, 1)
 

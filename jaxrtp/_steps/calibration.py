@@ -1,10 +1,10 @@
 """What held-out rows choose, and how those choices make a prediction.
 
 In turn they choose the weight of the guided trees against the plain ones, how much the leaves
-borrow, and either a power of the class probabilities or the quantiles of the errors.
+borrow, and how much to sharpen the mean of the trees, which is too cautious. For numbers they also
+give the quantiles of the errors. Few rows choose badly, so each choice starts from a prior.
 """
 
-import os
 import statistics
 from typing import Any, NamedTuple
 
@@ -17,10 +17,11 @@ from jaxrtp._steps.forest import Calibration, Forest
 from jaxrtp._steps.likelihoods.base import Leaves, leaves_of
 from jaxrtp._steps.robust import quantiles
 
-KNOB = lambda name, default: float(os.environ.get(name, default))
 STRENGTHS = np.float32([0, 2, 5, 15, 50, 150])
 LEVELS = (np.arange(500, dtype=np.float32) + 0.5) / 500
 _POWERS = np.float32([0, 0.1, 0.25, 0.4, 0.6, 0.8, 1, 1.2, 1.4, 1.7, 2, 2.5, 3, 4])
+_STRETCHES = np.float32([1, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.3])
+_USUAL_SHARE, _SHARE_SPREAD = 0.75, 0.2
 _MOST_BORROWED_STATS = 2**26
 _LEAST_ROWS = 10
 LEAST_INTERVAL_ROWS = 30
@@ -81,7 +82,7 @@ def kind_weights(n_trees: Array, guided_share: Array) -> Array:
     return xp.stack([1 - share, share]) / xp.maximum(n_trees, 1)
 
 
-def choose_calibration(leaves: Leaves, sums: Sums, y: Array, weight: Array) -> Calibration:
+def choose_calibration(leaves: Leaves, sums: Sums, y: Array, weight: Array, n_trees: Any) -> Calibration:
     """`sums` are of held-out rows, and `weight` is 0 for a row with no label."""
     xp = namespace(sums, y, weight)
     weight = capped(xp.where(sums.n_trees.sum(0) > 0, weight, 0))
@@ -89,19 +90,30 @@ def choose_calibration(leaves: Leaves, sums: Sums, y: Array, weight: Array) -> C
     enough = (weight > 0).sum() >= _LEAST_ROWS
     share = xp.where(enough, _guided_share(leaves, sums, target, weight), 0.5).astype("float32")
     summaries = xp.where(weight[None, None] > 0, blended(sums, share), 1)
-    estimates = leaves.estimate(summaries.swapaxes(0, 1))  # (·, n_strengths, n_rows)
-    power, errors = np.float32(1), xp.zeros(0, "float32")
-    if leaves.n_classes is None:
-        misses = (estimates - target[:, None])[0]
-        strength = xp.where(
-            enough, (_tamed_squares(misses, weight) * weight[None]).sum(1).argmin(), 0
-        )
-        summary = take(summaries, strength)
-        errors = error_quantiles(y - leaves.point(summary), leaves.uncertainty(summary), weight > 0)
-    else:
-        strength, power = _strength_and_power(leaves, estimates, target, weight)
-        strength, power = xp.where(enough, strength, 0), xp.where(enough, power, 1)
-    return Calibration(share, take(STRENGTHS, strength), power, errors)  # type: ignore[arg-type]
+    find = _strength_and_stretch if leaves.n_classes is None else _strength_and_power
+    labels = xp.zeros(0, "float32") if leaves.n_classes else _label_range(y, weight)
+    strength, power = find(leaves, summaries.swapaxes(0, 1), target, weight, labels)
+    strength, power = xp.where(enough, strength, 0), xp.where(enough, power, 1)
+    found = Calibration(share, take(STRENGTHS, strength), power, labels, labels)  # type: ignore[arg-type]
+    if leaves.n_classes:
+        return found
+    summary = take(summaries, strength)
+    miss = y - stretched(leaves.point(summary), power, labels)
+    errors = error_quantiles(miss, leaves.uncertainty(summary), weight > 0)
+    excess = power**2 * _excess_variance(sums, share, summary, weight > 0, n_trees)
+    kept = xp.maximum(1 - excess / error_scale(errors) ** 2, 0.5)
+    is_measured = (weight > 0).sum() >= LEAST_INTERVAL_ROWS
+    return found._replace(errors=errors * xp.where(is_measured, xp.sqrt(kept), 1))
+
+
+def _excess_variance(sums: Sums, share: Array, summary: Array, counted: Array, n_trees: Any) -> Any:
+    """Return what a row's few held-out trees add to its squared error, in squared spreads."""
+    xp, (mean, second, square) = namespace(sums, share, summary), summary
+    of_mean = (sums.n_trees * kind_weights(sums.n_trees, share) ** 2).sum(0)
+    between = xp.clip((square - mean**2) / xp.maximum(second - mean**2, 1e-30), 0, 1)
+    missing = 1 - sums.n_trees.sum(0) / xp.asarray(n_trees, "float32")
+    excess = between * of_mean / xp.maximum(1 - of_mean, 0.5) * missing
+    return xp.where(counted, excess, 0).sum() / xp.maximum(counted.sum(dtype="float32"), 1)
 
 
 def capped(weight: Array) -> Array:
@@ -111,17 +123,44 @@ def capped(weight: Array) -> Array:
     return xp.minimum(weight / xp.maximum(cap, 1e-37), 1)
 
 
-def _tamed_squares(misses: Array, weight: Array) -> Array:
-    """Square (·, n_rows) errors, up to a size that the first row's seldom reach."""
-    xp = namespace(misses, weight)
-    limit = 4 * quantiles(abs(misses[0]), weight > 0, 0.75) + 1e-20
-    return xp.minimum(abs(misses) / limit, 1) ** 2
+def _label_range(y: Array, weight: Array) -> Array:
+    """Return the least label, the median and the greatest."""
+    return quantiles(y, weight > 0, np.float32([0, 0.5, 1]))
+
+
+def stretched(means: Array, factor: Array, labels: Array) -> Array:
+    """Move predictions away from the median label, but not out of the range of the labels."""
+    xp, (low, middle, high) = namespace(means, factor, labels), labels
+    moved = means + (factor - 1) * (means - middle)
+    return xp.clip(moved, xp.minimum(low, means), xp.maximum(high, means))
+
+
+def _strength_and_stretch(
+    leaves: Leaves, summaries: Array, target: Array, weight: Array, labels: Array
+) -> tuple[Array, Array]:
+    """Minimise the squared errors, up to a size that they seldom reach."""
+    xp, means = namespace(summaries, target, weight), leaves.estimate(summaries)[0]
+    limit = 4 * quantiles(abs(means[0] - target[0]), weight > 0, 0.75) + 1e-20
+
+    def loss(factor: Array) -> Array:
+        miss = stretched(means, factor, leaves.target(labels)[0]) - target
+        return (xp.minimum(abs(miss) / limit, 1) ** 2 * weight[None]).sum(1)
+
+    return _least(loss, _STRETCHES, xp)
+
+
+def _least(loss: Any, values: np.ndarray, xp: Any) -> tuple[Array, Array]:
+    """Return the best strength's place and the best value. `loss(value)` tries all strengths."""
+    losses = mapped(loss, xp.asarray(values))
+    best = losses.argmin().astype("int32")
+    return best % losses.shape[1], take(values, best // losses.shape[1])  # type: ignore[arg-type]
 
 
 def _guided_share(leaves: Leaves, sums: Sums, target: Array, weight: Array) -> Array:
     """Find the share of least squared error, and move it further from a half.
 
-    A row's few held-out trees are noisier than the forest, which favours an even mixture.
+    A row's few held-out trees are noisier than the forest, which favours an even mixture. The
+    result moves from the usual share by as much as its standard error allows.
     """
     xp = namespace(sums, target, weight)
     means = sums.summaries[0] / xp.maximum(sums.n_trees, 1)[:, None]
@@ -132,33 +171,33 @@ def _guided_share(leaves: Leaves, sums: Sums, target: Array, weight: Array) -> A
         size = xp.maximum(abs(gap), abs(miss))[0]
         limit = 4 * quantiles(size, weight > 0, 0.75) + 1e-20
         gap, miss = (values / xp.maximum(size, limit)[None] for values in (gap, miss))
-    slope = (weight * (gap * miss).sum(0)).sum() / ((weight * (gap * gap).sum(0)).sum() + 1e-30)
-    return xp.clip(0.5 + KNOB("PUSH", 2) * slope, 0, 1)
+    pull, size = weight * (gap * miss).sum(0), weight * (gap * gap).sum(0)
+    total = size.sum() + 1e-15
+    slope = pull.sum() / total
+    trust = 1 / (1 + xp.square((pull - slope * size) / total / _SHARE_SPREAD).sum())
+    return xp.clip(_USUAL_SHARE + trust * (0.5 + 2 * slope - _USUAL_SHARE), 0, 1)
 
 
 def _strength_and_power(
-    leaves: Leaves, estimates: Array, target: Array, weight: Array
+    leaves: Leaves, summaries: Array, target: Array, weight: Array, _: Array
 ) -> tuple[Array, Array]:
-    """Minimise the log loss, as if a few labels in the whole table were random."""
-    xp, doubt = namespace(estimates, target, weight), KNOB("DOUBT", 0.5) / (weight.sum() + 2)
+    """Minimise the log loss, as if half a label were random. A change must gain a nat or two."""
+    xp, chances = namespace(summaries, target, weight), leaves.estimate(summaries)
+    doubt, price = 0.5 / (weight.sum() + 2), np.log1p(STRENGTHS[: chances.shape[1]]) / 2
 
     def loss(power: Array) -> Array:
-        own = (sharpened(leaves, estimates, power) * target[:, None]).sum(0)
-        return -(xp.log(own + doubt) * weight[None]).sum(1) + KNOB("PEN", 1) * (power - 1) ** 2 * (
-            power > 1
-        ).astype("float32")
+        own = (sharpened(leaves, chances, power) * target[:, None]).sum(0)
+        return price + 1.5 * (power - 1) ** 2 - (xp.log(own + doubt) * weight[None]).sum(1)
 
-    best = mapped(loss, xp.asarray(_POWERS)).argmin().astype("int32")
-    return best % estimates.shape[1], take(_POWERS, best // estimates.shape[1])
+    return _least(loss, _POWERS, xp)
 
 
 def sharpened(leaves: Leaves, chances: Array, power: Array) -> Array:
     """Raise (n_classes, ...) probabilities to a power. Towards 0 they fall back on the prior's."""
     xp, alpha = namespace(chances, power), leaves.likelihood.alpha
     prior = along(xp.maximum(alpha / alpha.sum(), 1e-30), chances, 0)
-    logs = power * xp.log(xp.maximum(chances, 1e-30)) + xp.maximum(
-        1 - power, -KNOB("PR", 0)
-    ) * xp.log(prior)
+    logs = power * xp.log(xp.maximum(chances, 1e-30))
+    logs += xp.maximum(1 - power, 0) ** 2 * xp.log(prior)
     raised = xp.where(prior > 1e-30, xp.exp(logs - logs.max(0, keepdims=True)), 0)
     return raised / raised.sum(0, keepdims=True)
 
@@ -193,7 +232,8 @@ def read_out(
     if calibration is None:
         return leaves.point(summary), leaves.uncertainty(summary)
     if leaves.n_classes is None:
-        return leaves.point(summary), leaves.uncertainty(summary) * error_scale(calibration.errors)
+        means = stretched(leaves.point(summary), calibration.power, calibration.labels)
+        return means, leaves.uncertainty(summary) * error_scale(calibration.errors)
     xp = namespace(summary, calibration)
     chances = sharpened(leaves, leaves.estimate(summary), calibration.power)
     return xp.where(xp.isnan(summary[0]), -1, chances.argmax(0).astype("int32")), chances.T

@@ -17,7 +17,8 @@ class Calibration(NamedTuple):
 
     guided_share: Array  # (): the weight of the guided trees together
     borrowing: Array  # (): λ, in rows
-    power: Array  # (): of the class probabilities
+    power: Array  # (): of the class probabilities; in regression, the factor of a stretch
+    labels: Array  # (3,): the least, the median and the greatest in regression; else empty
     errors: Array  # (500,): quantiles of |error| / spread in regression; else empty
 
 

@@ -43,7 +43,7 @@ def test_no_held_out_label_reaches_a_fit(name, augment):
     options = {"masks": MASKS[:1], "sampler": SAMPLERS[name], "augment": augment}
     true, false = (evaluate(y=y, **options) for y in (Y, np.where(MASKS[0], Y, 1)))
     np.testing.assert_array_equal(true.probabilities, false.probabilities)
-    assert true.accuracy != false.accuracy
+    assert true.log_loss != false.log_loss
 
 
 def test_regression():

@@ -56,7 +56,9 @@ def test_a_rows_label_never_reaches_the_trees_that_left_it_out(forest):
 @pytest.mark.parametrize("held_out", [False, True])
 @pytest.mark.parametrize("on_device", [False, True])
 def test_predictions_blend_borrow_and_sharpen_as_documented(forest, held_out, on_device):
-    chosen = dict(zip(("guided_share", "borrowing", "power"), np.float32([0.7, 5, 1.5]), strict=True))
+    chosen = dict(
+        zip(("guided_share", "borrowing", "power"), np.float32([0.7, 5, 1.5]), strict=True)
+    )
     forest = replace(forest, calibration=forest.calibration._replace(**chosen))
     leaves, expected = np.asarray(jaxrtp.apply(forest, X)), np.zeros((12, 2))
     for row, chances in enumerate(expected):
@@ -76,7 +78,9 @@ def test_merged_forests_calibrate_as_one_fit_does(forest):
     rest = jaxrtp.fit(KEY, X, Y, **OPTIONS | {"n_trees": 27}, first_tree=13)
     whole = jaxrtp.calibrate(jaxrtp.merge(first, rest), X, Y)
     assert_same_trees(whole, forest, X)
-    np.testing.assert_allclose(jaxrtp.predict_proba(whole, X), jaxrtp.predict_proba(forest, X), 1e-3)
+    np.testing.assert_allclose(
+        jaxrtp.predict_proba(whole, X), jaxrtp.predict_proba(forest, X), 1e-3
+    )
 
 
 def test_guided_trees_win_an_oblique_boundary_and_noise_makes_leaves_borrow():

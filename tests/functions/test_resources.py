@@ -46,9 +46,10 @@ def planned(sampler, n_rows, memory):
 @pytest.mark.parametrize(("name", "n_rows"), [("smc", 200), ("layerwise", 60_000)])
 def test_a_plan_shrinks_to_fit_a_small_card(name, n_rows, monkeypatch):
     monkeypatch.setenv("JAXRTP_LAYOUT", "accelerator")
-    large = planned(SAMPLERS[name], n_rows, 8e9)
+    sampler = {"smc": jaxrtp.SMC(), "layerwise": jaxrtp.Layerwise()}[name]
+    large = planned(sampler, n_rows, 8e9)
     memory = large.plan.memory * large.layout.batch / 2.5
-    small = planned(SAMPLERS[name], n_rows, memory)
+    small = planned(sampler, n_rows, memory)
     assert large.plan.n_trees * large.layout.batch == 100 > small.plan.n_trees * small.layout.batch
     assert small.plan.memory * small.layout.batch <= memory
 

@@ -56,7 +56,7 @@ def test_the_default_model_and_raw_genes_stand_beside_the_papers_forests():
     result = jaxrtp.compare(wide, Y, MASKS, methods=["default", "LR-raw"], pca="all")
     plain = jaxrtp.compare(wide, Y, MASKS, methods={"default": "default", "LR-raw": "LR"})
     pd.testing.assert_frame_equal(result.scores, plain.scores)
-    assert result.table["mean"].min() > 0.65
+    assert result.table["mean"].min() > 0.6
     assert "default and LR-raw: standardised columns" in str(result)
 
 

@@ -84,8 +84,9 @@ class Leaves:
         return 0.0, 1.0
 
     def summary(self, stats: Array) -> Array:
+        """Return the mean, the second moment and the squared mean."""
         mean, variance = self.likelihood.predictive(stats)
-        return namespace(mean, variance).stack([mean, mean * mean + variance])
+        return namespace(mean, variance).stack([mean, mean * mean + variance, mean * mean])
 
     def estimate(self, summary: Array) -> Array:
         """Return the (·, n_rows) expectation of `target`."""

@@ -56,6 +56,7 @@ class Plan(NamedTuple):
     step_work: int  # about the nanoseconds that one CPU core takes for a step
     table_size: int = 0  # the work done in advance, counted in random numbers
     stride: int = 1  # 2 if a block has only even trees or only odd ones
+    joint: bool = False  # whether its trees share draws, so that spare ones must grow too
 
 
 class Sampler(abc.ABC):

@@ -21,7 +21,7 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _EITHER_WAY = re.compile(rf"(\d{{1,2}})([-/.]) ?(\d{{1,2}})\2 ?({_YEAR})({_THEN_CLOCK})", re.I)
 _ONE_WAY = re.compile(
     rf"(?:\d{{4}}([-/.])\d{{1,2}}\1\d{{1,2}}|{_WEEKDAY}(?:{_DAY}{_GAP}{_MONTH}|{_MONTH} ?{_DAY})"
-    rf"{_GAP}{_YEAR}|\d{{4}}-{_MONTH}-\d{{1,2}}){_THEN_CLOCK}"
+    rf"{_GAP}(?P<year>{_YEAR})|\d{{4}}-{_MONTH}-\d{{1,2}}){_THEN_CLOCK}"
     rf"|(?:19|20)\d\d[-/](?:0[1-9]|1[0-2])|{_MONTH}[- ]\d{{4}}|\d{{8}}t\d{{6}}z?",
     re.I,
 )
@@ -75,15 +75,25 @@ def seconds(times: Any) -> np.ndarray:
     return times.dt.total_seconds().to_numpy(float, na_value=np.nan)
 
 
+def _whole_year(digits: str) -> str:
+    """Two digits mean 1969 to 2068. pandas would choose the century by today's date."""
+    return digits if len(digits) > 2 else ("19" if int(digits) > 68 else "20") + digits
+
+
 def read_dates(texts: Any, order: str | None) -> np.ndarray:
     """Return seconds, and NaN for a text that is no date."""
 
     def plain(text: str) -> str | None:
+        if match := _ONE_WAY.fullmatch(text):
+            start, stop = match.span("year")
+            if start < 0 or text[start - 1].isdigit():
+                return text
+            return f"{text[:start]}{_whole_year(match['year'])}{text[stop:]}"
         if not (match := _EITHER_WAY.fullmatch(text)):
-            return text if _ONE_WAY.fullmatch(text) else None
+            return None
         day, month = (match[1], match[3]) if order == "dmy" else (match[3], match[1])
-        year = int(match[4]) + (len(match[4]) == 2) * (1900 if int(match[4]) > 68 else 2000)
-        return f"{year:04}-{month:0>2}-{day:0>2}{match[5]}" if int(month) <= 12 else None
+        year = _whole_year(match[4])
+        return f"{year}-{month:0>2}-{day:0>2}{match[5]}" if int(month) <= 12 else None
 
     cells = pd.Series([plain(text) for text in texts], dtype=object)
     found = seconds(pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True))

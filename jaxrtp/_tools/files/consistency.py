@@ -82,6 +82,7 @@ def _check_additions(forest: Any) -> None:
         numbers = [_array(calibration, name, (), np.float32) for name in calibration._fields[:3]]
         _expect(min(numbers) >= 0 and numbers[0] <= 1, "the calibration is out of range")
         size = 0 if isinstance(forest.likelihood, Categorical) else 500
+        _array(calibration, "labels", (size and 3,), np.float32)
         _expect(_array(calibration, "errors", (size,), np.float32) >= 0, "an error is negative")
 
 

@@ -33,7 +33,9 @@ def marginal(labels, shape=2.0, rate=0.5):
 
 @pytest.mark.layouts
 def test_smc_estimates_its_evidence(poisson):
-    evidence, _ = exact.posterior(exact.prior(POINTS, COUNTS, exact.uniform(), 1.5), COUNTS, marginal)
+    evidence, _ = exact.posterior(
+        exact.prior(POINTS, COUNTS, exact.uniform(), 1.5), COUNTS, marginal
+    )
     options = {"likelihood": poisson, "sampler": jaxrtp.SMC(10), "budget": 1.5, "n_trees": 200}
     fits = [jaxrtp.fit(jax.random.key(seed), POINTS, COUNTS, **options) for seed in range(30)]
     found = [np.exp(np.asarray(forest.log_evidence)).mean() for forest in fits]

@@ -25,7 +25,9 @@ def test_the_first_cut_of_a_guided_tree_points_where_the_labels_change(regressio
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n_rows", "n_features"), [(3000, 5), (60, 700)])
-def test_guided_trees_separate_their_rows_and_never_use_a_feature_of_weight_zero(n_rows, n_features):
+def test_guided_trees_separate_their_rows_and_never_use_a_feature_of_weight_zero(
+    n_rows, n_features
+):
     X = np.random.default_rng(0).standard_normal((n_rows, n_features), np.float32)
     y = np.digitize(X[:, 0] + X[:, 1] * X[:, 2], [-1, 0, 1])
     options = {"measure": jaxrtp.Sparse(2, np.arange(n_features) > 0), "sampler": GUIDED}

@@ -20,7 +20,9 @@ class Stumps(jaxrtp.Sampler):
     def start(self, problem, block):
         normals = jax.vmap(lambda key: problem.draw_normals(key, 1))(block.keys)
         heights, rows = normals[:, 0] @ problem.X.T, block.rows.astype(jnp.float32)
-        offsets = (heights * rows).sum(1, keepdims=True) / jnp.maximum(rows.sum(1, keepdims=True), 1)
+        offsets = (heights * rows).sum(1, keepdims=True) / jnp.maximum(
+            rows.sum(1, keepdims=True), 1
+        )
         sides = jnp.stack([heights <= offsets, heights > offsets], 1).astype(jnp.float32)
         stats = (sides * rows[:, None]) @ problem.statistics.T[None]
         n_cuts, nodes = jnp.ones(len(rows), jnp.int32), jnp.zeros((len(rows), 1), jnp.int32)

@@ -2,19 +2,17 @@
 
 import io
 import json
-from pathlib import Path
-import jaxrtp
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import FIXTURES, blobs, python
-from sklearn.datasets import load_wine
 
-from jaxrtp._tools import cli
+import jaxrtp
 
 X, Y = blobs(120)
 TABLE = pd.DataFrame(X, columns=["a", "b", "c"]).assign(
@@ -92,9 +90,18 @@ def test_a_mistake_gets_one_line(run, command, message):
 
 @pytest.mark.parametrize("name", ["visits.csv", "visits.xlsx"])
 def test_dates_towns_and_gaps_are_features_that_the_model_keeps(run, name):
-    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.random.default_rng(0).permutation(120) * 5, "D")
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(
+        np.random.default_rng(0).permutation(120) * 5, "D"
+    )
     late = np.where(dates > "2020-10-20", "late", "early")
-    frame = pd.DataFrame({"visit_date": dates, "a": np.where(Y, np.nan, X[:, 0]), "town": [f"t{i % 60}" for i in range(120)], "label": late})
+    frame = pd.DataFrame(
+        {
+            "visit_date": dates,
+            "a": np.where(Y, np.nan, X[:, 0]),
+            "town": [f"t{i % 60}" for i in range(120)],
+            "label": late,
+        }
+    )
     frame.to_excel("visits.xlsx", index=False)
     frame.to_csv("visits.csv", index=False, date_format="%d/%m/%Y")
     code, _, err = run(f"fit {name} --label label --output model.rtp")
@@ -102,12 +109,16 @@ def test_dates_towns_and_gaps_are_features_that_the_model_keeps(run, name):
     assert "Read as dates: 'visit_date'" in err
     assert "On the rows that each tree left out" in err
     frame[:12].assign(town="Ely").to_csv("new.csv", index=False, date_format="%b %d, %Y")
-    assert list(pd.read_csv(io.StringIO(run("predict model.rtp new.csv")[1]))["prediction"]) == list(late[:12])
+    assert list(
+        pd.read_csv(io.StringIO(run("predict model.rtp new.csv")[1]))["prediction"]
+    ) == list(late[:12])
 
 
 def test_a_model_of_version_1_reads_a_table_with_its_own_filling_and_indicators(run):
     Path("new.csv").write_text("size,sex\n-1.0,F\n0.4,m\n2.0,f\n,other\n")
-    found = pd.read_csv(io.StringIO(run(f"predict {FIXTURES}/classifier-v1.rtp new.csv")[1])).iloc[:, 1:]
+    found = pd.read_csv(io.StringIO(run(f"predict {FIXTURES}/classifier-v1.rtp new.csv")[1])).iloc[
+        :, 1:
+    ]
     expected = json.loads((FIXTURES / "expected-v1.json").read_text())["classifier"]
     model = jaxrtp.load(FIXTURES / "classifier-v1.rtp")
     filled = pd.DataFrame([[model.columns_.medians[0], 0, 0]], columns=model.feature_names_in_)

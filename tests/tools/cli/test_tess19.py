@@ -66,12 +66,17 @@ def test_the_rate_is_half_the_diameter_of_all_rows_and_cuts_follow_the_labelled(
     uncut = [np.mean(np.asarray(forest.n_cuts) == 0) for forest in fits]
     assert exact.z_score(uncut, math.exp(-1.2 * 2**0.5 / 2)) < 4.5
     if flags:  # an axis is taken in proportion to its weight and the labelled rows' range
-        first = [np.asarray(f.normal_features[f.normal_index[:, 0], 0])[np.asarray(f.n_cuts) > 0] for f in fits]
+        first = [
+            np.asarray(f.normal_features[f.normal_index[:, 0], 0])[np.asarray(f.n_cuts) > 0]
+            for f in fits
+        ]
         assert exact.z_score([axes.mean() for axes in first], 6 / 13) < 4.5
 
 
 def test_a_seed_of_minus_one_is_new_each_run(forests):
-    a, b, c, d = (np.asarray(f.offsets) for f in forests("--Mondrian --weights w.txt", [-1, -1, 5, 5]))
+    a, b, c, d = (
+        np.asarray(f.offsets) for f in forests("--Mondrian --weights w.txt", [-1, -1, 5, 5])
+    )
     assert not np.array_equal(a, b)
     np.testing.assert_array_equal(c, d)
 

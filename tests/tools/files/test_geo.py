@@ -61,7 +61,9 @@ def test_faults_are_explained(read):
 
 def with_lines(*lines):
     added = "".join("\t".join([name, *(f'"{c}"' for c in cells)]) + "\n" for name, *cells in lines)
-    return SMALL.replace(b"!series_matrix_table_begin", added.encode() + b"!series_matrix_table_begin")
+    return SMALL.replace(
+        b"!series_matrix_table_begin", added.encode() + b"!series_matrix_table_begin"
+    )
 
 
 def test_channels_are_kept_apart(read):
@@ -90,7 +92,12 @@ def test_a_line_break_inside_a_cell(read, inside, line_end):
 
 @pytest.mark.parametrize("null", ["null", "Null", "NULL", "nUlL"])
 def test_null_is_an_empty_value(read, null):
-    table = read(SMALL.replace(b"\t1.5", f"\t{null}".encode()).replace(b"grade: 3", f"grade: {null}".encode()), "grade")
+    table = read(
+        SMALL.replace(b"\t1.5", f"\t{null}".encode()).replace(
+            b"grade: 3", f"grade: {null}".encode()
+        ),
+        "grade",
+    )
     assert list(table.X["1053"].fillna(-1)) == [0.5, -1, 2.5]
     assert list(table.y.fillna(-1)) == [-1, 4, 4]
 

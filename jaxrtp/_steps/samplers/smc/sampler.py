@@ -144,7 +144,7 @@ class SMC(Sampler):
         needed = 4 * (2 * trees + particles + pool + bounds + pairs) + 3 * n * n
         work = size * (200 + n + pairs // 2) + n_normals * (8 * d + n * (2 + d // 16))
         tabled = n * n * shape.n_features * (n <= MOST_TABLED_ROWS or self.rates == "ball")
-        return Plan(n_trees, needed, work, tabled // 8)
+        return Plan(n_trees, needed, work, tabled // 8, joint=True)
 
     def _tables(self, seed: Seed, problem: Problem) -> Tables:
         return Tables.of(problem, self.rates == "ball" and not problem.shape.axis_aligned)

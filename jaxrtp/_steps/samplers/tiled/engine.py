@@ -14,16 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrtp._steps.arrays import (
-    LEAST_KEY,
     apart,
-    as_key,
     dot_last,
     extremes,
-    from_key,
     iota,
-    key_extremes,
     lay_side_by_side,
-    max_over,
     put,
     read_side_by_side,
     running_sum,
@@ -32,11 +27,12 @@ from jaxrtp._steps.arrays import (
     take,
     take_each,
 )
-from jaxrtp._steps.bits import WORD, count_bits, pack_word
+from jaxrtp._steps.bits import WORD
 from jaxrtp._steps.normals import ROUNDING, Normals, clear_of_rows
 from jaxrtp._steps.problem import LATEST, Problem, Shape
 from jaxrtp._steps.samplers.base import Block, Cuts, Plan, Sampler, largest_block
-from jaxrtp._steps.samplers.tiled.tiles import Batch, Cell, Sizes, count_in, sum_in
+from jaxrtp._steps.samplers.tiled.dividing import divide
+from jaxrtp._steps.samplers.tiled.tiles import Batch, Cell, Sizes
 from jaxrtp._steps.seeds import Seed
 
 MOST_SAMPLED_TILES = 8
@@ -109,12 +105,15 @@ class TiledSampler(Sampler):
             n_cells = max(1, min(n_tiles, max(n_tiles // 4, 2048), 2**25 // needs.per_cell))
             return Sizes(n_cells, n_tiles, lanes, False, max(n_cells, MOST_SAMPLED_TILES))
         n_tiles = 64 if needs.per_tile > 2**13 or shape.n_rows <= 64 else self._most_cpu_tiles
+        if needs.guides and needs.per_tile > 2**11:  # a fit reads its tiles many times
+            n_tiles = min(n_tiles, 128)
         n_tiles = min(n_tiles, max(MOST_SAMPLED_TILES, 2**22 // needs.per_tile))
         n_cells = n_tiles
         if shape.n_classes and max(64, root - 1) < n_tiles:  # then most cells have several tiles
             n_cells //= 2 if shape.n_rows <= 1024 else 4
         n_cells = max(1, min(n_cells, 2**20 // needs.per_cell))
-        return Sizes(n_cells, n_tiles, lanes, root > n_tiles, n_tiles)
+        n_sampled = min(n_tiles, max(2 * n_cells, MOST_SAMPLED_TILES))
+        return Sizes(n_cells, n_tiles, lanes, root > n_tiles, n_sampled)
 
     def plan(self, shape: Shape, memory: float) -> Plan:
         needs = self._needs(shape)
@@ -207,7 +206,7 @@ class TiledSampler(Sampler):
         rounding = jnp.where(batch.forced, 0, _rounding(problem.X, batch, choice.normal))
         resolved = choice.found & (choice.width > 2 * rounding)
         offset = jnp.where(resolved, choice.offset, jnp.inf)
-        order, halves = _divide(problem, batch, choice._replace(offset=offset))
+        order, halves = divide(problem, batch, choice.normal, offset)
         found = (halves.n_above > 0) & (halves.n_above < cells.size)
         time = jnp.minimum(cells.time + choice.wait, LATEST)
         alive = (cells.size > 0) & problem.in_budget(time)
@@ -284,90 +283,7 @@ def axes_instead(problem: Problem, batch: Batch, normals: Normals) -> tuple[Norm
     return Normals(jnp.where(forced, feature[..., None], normals.features), values), feature
 
 
-def extents(heights: Array) -> Array:
-    """Return the (n_tiles, 2, k) keys of the greatest heights and of the negated least ones."""
-    low, high = key_extremes(as_key(heights), as_key(heights), 2)
-    return jnp.stack([high, ~low], 1)
-
-
-def no_extents(n_cells: int, k: int) -> Array:
-    return jnp.full((n_cells, 2, k), LEAST_KEY)
-
-
 def _rounding(X: Array, batch: Batch, normal: Normals) -> Array:
     rows = batch.first_rows
     x = take(X, rows) if normal.features is None else take(X, rows[:, None], normal.features)
     return ROUNDING * dot_last(jnp.abs(x), jnp.abs(normal.values))
-
-
-class _Halves(NamedTuple):
-    n_above: Array  # (n_cells,) int32
-    stats: Array  # (n_cells, 2, n_stats)
-    two_labels: Array  # (n_cells, 2) bool
-    top_below: Array  # (n_cells,): the heights nearest to the cut
-    bottom_above: Array
-    differ: Array  # (n_cells,) bool: whether the cell has two points
-
-
-def _divide(problem: Problem, batch: Batch, choice: Choice) -> tuple[Array, _Halves]:
-    """Copy each cell's rows to the other half of the order, with those above its cut last."""
-    shape, n_cells, lanes = problem.shape, batch.sizes.n_cells, batch.sizes.lanes
-    normal, half = (
-        Normals(choice.normal.features, choice.normal.values[:, None]),
-        len(batch.order) // 2 - WORD // 2,
-    )
-    target = batch.cells.start + (~batch.cells.depth & 1) * half
-
-    def sides(heights: Array, offset: Array, real: Array, points: Array, y: Any) -> Any:
-        """Return the halves' rows, and `extents` of the gap, the points and each half's labels."""
-        is_above, key = heights[:, 0] > offset[:, None], as_key(heights[:, 0])
-        ranges = [(key, is_above, ~is_above), (points.view(jnp.int32), True, True)]
-        if y is not None:
-            ranges += [(as_key(y), *[side & (y == y)] * 2) for side in (~is_above, is_above)]
-        found = [
-            key_extremes(jnp.where(a, key, ~LEAST_KEY), jnp.where(b, key, LEAST_KEY), 1)
-            for key, a, b in ranges
-        ]
-        low, high = (jnp.stack(ends, 1) for ends in zip(*found, strict=True))
-        above = pack_word(is_above, 1)
-        return jnp.stack([~above & real, above & real], 1), jnp.stack([high, ~low], 1)
-
-    def places(halves: Array, first_below: Array, last_above: Array) -> Array:
-        lane = iota(lanes, 1, 2)
-        bit = jnp.uint32(1) << lane.astype(jnp.uint32)
-        below, above = halves[:, :1], halves[:, 1:]
-        rank = count_bits(above & (bit - 1))
-        place = jnp.where(above & bit != 0, last_above[:, None], first_below[:, None] + lane) - rank
-        return jnp.where((below | above) & bit != 0, place, len(batch.order))
-
-    def visit(index: Array, totals: Any) -> Any:
-        order, n_above, stats, greatest = totals
-        tiles = batch.tiles(index, order)
-        seen = take_each((problem.points, None if shape.counts else problem.y), tiles.rows)
-        more = tiles.own(choice.offset), tiles.real, *seen
-        halves, own_greatest = tiles.along(problem.X, normal, sides, *more)
-        if shape.counts:
-            own_stats = count_in(tiles.classes(problem), halves).astype(jnp.float32)
-        else:
-            own_stats = sum_in(tiles.statistics(problem), halves)
-
-        own_above = count_bits(halves[:, 1])
-        before = running_sum(own_above) - own_above
-        first_tile = jnp.maximum(iota(len(before)) - lax.div(tiles.skipped, jnp.int32(lanes)), 0)
-        start, size, earlier = tiles.own((target, batch.cells.size, n_above))
-        before += earlier - take(before, first_tile)
-        place = apart(places, halves, start + tiles.skipped - before, start + size - 1 - before)
-        return (
-            put(order, place, tiles.rows),
-            tiles.total(n_above, own_above),
-            tiles.total(stats, own_stats),
-            tiles.greatest(greatest, own_greatest),
-        )
-
-    zeros = jnp.zeros(n_cells, jnp.int32), jnp.zeros((n_cells, shape.n_stats, 2), jnp.float32)
-    start = batch.order, *zeros, no_extents(n_cells, 2 if shape.counts else 4)
-    order, n_above, stats, greatest = batch.over_slices(visit, start)
-    high, low = from_key(greatest[:, 0]), from_key(~greatest[:, 1])
-    two_labels = max_over(stats, 1) < sum_over(stats, 1) if shape.counts else (low < high)[:, 2:]
-    nearest, differ = (high[:, 0], low[:, 0]), low[:, 1] < high[:, 1]
-    return order, _Halves(n_above, stats.swapaxes(1, 2), two_labels, *nearest, differ)

@@ -6,7 +6,6 @@ by the cell's rows alone, and a large cell gives an evenly spaced sample of its 
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import jax
@@ -33,8 +32,8 @@ from jaxrtp._steps.samplers.tiled.engine import MOST_SAMPLED_TILES
 from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles, lay_out
 from jaxrtp._steps.seeds import Seed, as_exponential
 
-KNOB = lambda name, default: float(os.environ.get(name, default))
 _STEPS = 6
+_LEAST_RIDGE, _MOST_RIDGE = 1e-3, 0.3
 
 
 class Guide(NamedTuple):
@@ -171,20 +170,19 @@ def _fit(
     covariance, variance = product - mean * sums[..., -2:-1] / mass, square - mean * mean
 
     draws = apart(lambda seed: seed.fold(1).beside(count).beside(n_terms + 2).uniform(), seed)
-    least = max(2, n_axes // KNOB("KLO", 16))
+    # A fit takes a log-uniform number of features. Where each says little, it needs them all.
+    least = min(n_axes, max(2, n_axes**2 // 512))
     k = least * jnp.exp(draws[..., :1] * math.log(max(1, n_axes / least)))
     if features is None:
         used = draws[..., 2:] < k * guide.chances[None, None]
     else:
         used = iota(n_terms, 2, 3).astype(jnp.float32) < k
     used &= variance > 1e-5 * square
-    scale = jnp.maximum(variance, 1e-30) ** (-KNOB("GAMMA", 0) / 2)
-    if KNOB("BETA", 0):
-        scale *= (jnp.abs(covariance) / jnp.sqrt(jnp.maximum(variance, 1e-30))) ** KNOB("BETA", 0)
-    scale = jnp.where(used, scale, 0)
+    # Each feature is standardised, and counts for more if it goes with the label on its own.
+    inverse = lax.rsqrt(jnp.maximum(variance, 1e-30))
+    scale = jnp.where(used, inverse * jnp.sqrt(jnp.abs(covariance) * inverse), 0)
     scale *= lax.rsqrt(jnp.maximum((scale * scale * variance).sum(2, keepdims=True), 1e-37))
-    lo, hi = KNOB("RLO", 1e-3), KNOB("RHI", 0.3)
-    ridge = lo * jnp.exp(draws[..., 1:2] * math.log(hi / lo))
+    ridge = _LEAST_RIDGE * jnp.exp(draws[..., 1:2] * math.log(_MOST_RIDGE / _LEAST_RIDGE))
     ridge /= jnp.maximum(jnp.minimum(n_rows, used.sum(2, keepdims=True, dtype=jnp.float32)), 1)
     weight = weight / mass
 
@@ -204,7 +202,7 @@ def _fit(
 
     right = scale * covariance
     start = jnp.zeros_like(right), right, right, dot(right, right)
-    solution = scale * lax.scan(step, start, length=int(KNOB("STEPS", _STEPS)))[0][0]
+    solution = scale * lax.scan(step, start, length=_STEPS)[0][0]
 
     ends = batch.sampled_ends
     solution = take(solution, jnp.maximum(ends - 1, 0))

@@ -36,10 +36,8 @@ from jaxrtp._steps.samplers.tiled.engine import (
     Needs,
     TiledSampler,
     axes_instead,
-    extents,
-    no_extents,
 )
-from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles, count_in, sum_in
+from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles, count_in, extents, no_extents, sum_in
 from jaxrtp._steps.seeds import Seed
 from jaxrtp._steps.status import check_count
 

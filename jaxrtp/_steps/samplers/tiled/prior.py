@@ -14,10 +14,8 @@ from jaxrtp._steps.samplers.tiled.engine import (
     Needs,
     TiledSampler,
     axes_instead,
-    extents,
-    no_extents,
 )
-from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles
+from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles, extents, no_extents
 from jaxrtp._steps.seeds import Seed
 
 _PROPOSALS = 16

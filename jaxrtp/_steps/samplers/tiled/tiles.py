@@ -14,12 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrtp._steps.arrays import (
+    LEAST_KEY,
     SHORT,
     Tree,
     apart,
+    as_key,
     contract,
     in_any_job,
     iota,
+    key_extremes,
     matmul,
     running_sum,
     take,
@@ -128,6 +131,16 @@ def _by_own_terms(X: Array, rows: Array, features: Array, values: Array) -> Arra
 def _by_shared_terms(x: Array, values: Array) -> Array:
     first, *others = (x[j][:, None] * values[:, :, j, None] for j in range(len(x)))
     return sum(others, first)
+
+
+def extents(heights: Array) -> Array:
+    """Return the (n_tiles, 2, k) keys of the greatest heights and of the negated least ones."""
+    low, high = key_extremes(as_key(heights), as_key(heights), 2)
+    return jnp.stack([high, ~low], 1)
+
+
+def no_extents(n_cells: int, k: int) -> Array:
+    return jnp.full((n_cells, 2, k), LEAST_KEY)
 
 
 def count_in(classes: Array, sets: Array) -> Array:
