@@ -15,6 +15,9 @@ from jaxrtp._steps.arrays import (
     apart,
     draw_indices,
     extremes,
+    LEAST_KEY,
+    as_key,
+    from_key,
     first_true,
     in_any_job,
     iota,
@@ -145,6 +148,11 @@ def _attempt(
     cell = pick_cells(rates, as_uniform(bits[0]))
 
     def extents(number: Array, cell: Array, heights: Array) -> tuple[Array, Array]:
+        if problem.shape.accelerator:  # where two reductions would have their mask written out
+            inside = number[:, :, None] == jnp.tile(cell, 2)[None]
+            keys = as_key(jnp.concatenate([-heights, heights], 1))
+            low, high = jnp.split(from_key(jnp.where(inside, keys[:, None], LEAST_KEY).max(0)), 2, 1)
+            return -low, high
         inside = number[:, :, None] == cell[None]
         return extremes(*(jnp.where(inside, heights[:, None], s) for s in (jnp.inf, -jnp.inf)), 0)
 

@@ -194,7 +194,7 @@ def _try_offsets(
     k = sum(group.values.shape[1] for group in groups)
 
     def measure(tiles: Tiles, totals: Array) -> Array:
-        own = [tiles.along(problem.X, group, extents) for group in groups]
+        own = [tiles.extents_along(problem.X, group, shape.accelerator) for group in groups]
         if not shape.counts:
             own.append(apart(extents, tiles.statistics(problem)))
         return tiles.greatest(totals, jnp.concatenate(own, 2))

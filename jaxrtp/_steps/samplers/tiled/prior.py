@@ -50,7 +50,7 @@ class Prior(TiledSampler):
 
         def measure(tiles: Tiles, totals: tuple[Array, Array]) -> tuple[Array, Array]:
             reach = directions.reach(take(X, tiles.rows) - tiles.own(anchors)[:, None]).max(1)
-            own = tiles.along(X, normals, extents)
+            own = tiles.extents_along(X, normals, problem.shape.accelerator)
             return tiles.greatest(totals[0], reach), tiles.greatest(totals[1], own)
 
         empty = jnp.zeros(n_cells, jnp.float32), no_extents(n_cells, _PROPOSALS)

@@ -105,6 +105,15 @@ class Tiles(NamedTuple):
             return apart(lambda x, n, *more: use(_by_shared_terms(x, n), *more), x, values, *more)
         return apart(use, contract("tkf,trf->tkr", values, self.columns(X, features)), *more)
 
+    def extents_along(self, X: Array, normals: Normals, accelerator: bool) -> Array:
+        """Return the `extents` of the heights."""
+        if not accelerator or normals.features is not None or normals.values.shape[2] > SHORT:
+            return self.along(X, normals, extents)
+        # A GPU writes out what two reductions read, so it takes one over both signs.
+        both = Normals(None, jnp.concatenate([normals.values, -normals.values], 1))
+        found = self.along(X, both, lambda heights: as_key(heights).max(2))
+        return found.reshape(len(found), 2, -1)
+
     def classes(self, problem: Problem) -> Array:
         """Return the (n_tiles, n_classes) words of each class's rows."""
 
