@@ -2,12 +2,13 @@
 
 XLA's GPU compiler builds each call for a described T4, which gives the kernels and bytes of every
 loop. A CPU runs the same call in the accelerator layout, which gives the passes of those loops.
-It needs the `cuda12` extra.
+It needs the `cuda12` extra. With no --data, a made-up table stands in for GL85.
 """
 
 import collections
 import contextlib
 import os
+import re
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -29,10 +30,19 @@ MEMORY = 7.5e9
 TWO = jaxrtp.Categorical(2)
 
 
+def wide_table(folder: Path | None) -> tuple[np.ndarray, ...]:
+    """Return GL85's components, labels and weights; with no folder, made-up ones like them."""
+    if folder is None:
+        X = np.random.default_rng(0).normal(size=(85, 84))
+        return X, X[:, :4].sum(1) + X[:, -1] > 1, 1 / np.arange(1, 85)
+    X, y = common.load("gl85", folder)
+    pca = jaxrtp.fit_pca(X)
+    return pca.transform(X), y, pca.weights
+
+
 def workloads(options: Namespace) -> dict[str, tuple[Callable[..., Any], tuple[Any, ...]]]:
-    X, y = common.load("gl85", options.data)
-    pca, masks = jaxrtp.fit_pca(X), jaxrtp.random_splits(85, 200)
-    X, y, weights = np.float32(pca.transform(X)), np.int32(y), np.float32(pca.weights)
+    (X, y, weights), masks = wide_table(options.data), jaxrtp.random_splits(85, 200)
+    X, y, weights = np.float32(X), np.int32(y), np.float32(weights)
     cube = jaxrtp.datasets.mondrian_cube(60_000)
 
     def wurtf(X: Any, y: Any, weights: Any, **where: Any) -> Any:
@@ -90,7 +100,8 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str,
     with named_loops(None):
         began = time.process_time()
         call = jax.jit(lambda *a: function(*a, memory=MEMORY, devices=list(t4.devices)))
-        compiled = call.lower(*types).compile()
+        lowered = call.lower(*types)
+        compiled = lowered.compile()
         compiling = time.process_time() - began
 
     regions = hlo.Program(compiled.as_text()).regions(passes.__getitem__)
@@ -111,6 +122,9 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str,
         "scratch MB": compiled.memory_analysis().temp_size_in_bytes / 1e6,
         "estimated s": seconds,
         "compile CPU s": compiling,
+        "nested asks": max(r.depth for r in regions if r.asks_host),
+        "inexact products": len(re.findall(r"dot_general (?!.*HIGHEST)", lowered.as_text())),
+        "callbacks": compiled.as_text().count("python_gpu_callback"),
     }
 
 

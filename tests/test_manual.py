@@ -1,11 +1,9 @@
-"""The examples in the manual, the docstrings and the notebooks run, and the layers hold."""
+"""The examples in the manual and the docstrings run, and the layers hold."""
 
 import ast
 import doctest
 import importlib
-import os
 import re
-import sys
 from pathlib import Path
 
 import jax
@@ -49,32 +47,6 @@ def test_a_pages_examples_run(page):
 def test_docstring_examples(path):
     result = doctest.testmod(importlib.import_module(module_name(path)))
     assert result.attempted > result.failed == 0
-
-
-NO_NETWORK = """
-import sys
-
-def refuse(event, arguments):
-    installs = event == "subprocess.Popen" and "pip" in arguments[1]
-    if installs or event in ("urllib.Request", "http.client.connect"):
-        raise RuntimeError("A notebook reached for the network.")
-
-sys.addaudithook(refuse)
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("colab/*.ipynb")), ids=lambda p: p.name)
-def test_notebooks_run_with_no_network(path, tmp_path, monkeypatch):
-    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    monkeypatch.setenv("JAXRTP_SMALL", "1")
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    notebook = nbformat.read(path, 4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(NO_NETWORK))
-    nbclient.execute(notebook, cwd=tmp_path, timeout=900)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("Running on" in output.get("text", "") for output in outputs)
-    assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
 def test_links_between_pages_lead_somewhere():

@@ -29,6 +29,8 @@ def table_options(n_rows: int, n_features: int) -> dict[str, Any]:
     n_candidates = 12 if n_features <= 64 else 24 if n_features <= 256 else 48 if wide else 96
     return {
         "measure": Mixture([Sparse(1), Sparse(2), Sparse(4)], [2.0, 1.0, 1.0]),
-        "sampler": Layerwise(n_candidates, n_offsets=8, n_guided=2, guided_axes=512 if wide else 32),
+        "sampler": Layerwise(
+            n_candidates, n_offsets=8, n_guided=2, guided_axes=512 if wide else 32
+        ),
         "holdout": 0.0 if n_rows < 20 else 0.1,
     }

@@ -82,7 +82,9 @@ def kind_weights(n_trees: Array, guided_share: Array) -> Array:
     return xp.stack([1 - share, share]) / xp.maximum(n_trees, 1)
 
 
-def choose_calibration(leaves: Leaves, sums: Sums, y: Array, weight: Array, n_trees: Any) -> Calibration:
+def choose_calibration(
+    leaves: Leaves, sums: Sums, y: Array, weight: Array, n_trees: Any
+) -> Calibration:
     """`sums` are of held-out rows, and `weight` is 0 for a row with no label."""
     xp = namespace(sums, y, weight)
     weight = capped(xp.where(sums.n_trees.sum(0) > 0, weight, 0))

@@ -47,6 +47,8 @@ def read_table(
 ) -> Table:
     """Read CSV, TSV or space-separated text, plain or gzipped, or an xlsx workbook.
 
+    A GEO series matrix is read as by `datasets.read_series_matrix`.
+
     Args:
         path: The file. Its layout and encoding are detected, unless given below.
         label: The column of labels, in any letter case.
@@ -61,10 +63,14 @@ def read_table(
         encoding: Such as "cp1251".
         sheet: The name of a workbook's sheet.
     """
+    from jaxrtp._tools.files import geo  # which builds on this module
+
     options = Options(separator, decimal, encoding, sheet)
     roles = Roles(label, id_column, tuple(keep), tuple(drop))
     with naming(path):
         data = read_bytes(path)
+        if labels is None and geo.is_series_matrix(data):
+            return geo.series_from(data, roles, None, bool(label), None, False)
     return table_from(path, data, roles, options, labels, samples_in_columns)
 
 

@@ -68,6 +68,24 @@ def test_version_1_files_open_and_predict_as_they_did():
     assert classifier.columns_.categories == {"sex": ["f", "m"]}
 
 
+def test_version_2_files_open_and_predict_as_they_did():
+    expected = json.loads((FIXTURES / "expected-v2.json").read_text())
+    frame = pd.DataFrame(expected["table"])
+    forest, classifier, regressor = (
+        jaxrtp.load(FIXTURES / f"{kind}-v2.rtp") for kind in ("forest", "classifier", "regressor")
+    )
+    found = {
+        "forest": jaxrtp.predict_proba(forest, expected["rows"]),
+        "classifier": classifier.predict_proba(frame),
+        "importances": classifier.feature_importances_,
+        "regressor": regressor.predict_interval(frame),
+        "scores": [classifier.oob_score_, regressor.oob_score_],
+    }
+    for name, values in found.items():
+        np.testing.assert_allclose(values, expected[name], rtol=1e-4, atol=1e-6)
+    assert classifier.roles_ == {"label": "label", "id": None, "log2": False}
+
+
 def rewritten(path, change):
     """Copy the fixture, with `change(document, arrays by field)` applied."""
     with zipfile.ZipFile(FOREST) as archive:

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrtp._steps.arrays import (
+    LEAST_KEY,
     apart,
+    as_key,
     draw_indices,
     extremes,
-    LEAST_KEY,
-    as_key,
-    from_key,
     first_true,
+    from_key,
     in_any_job,
     iota,
     put,
@@ -151,7 +151,9 @@ def _attempt(
         if problem.shape.accelerator:  # where two reductions would have their mask written out
             inside = number[:, :, None] == jnp.tile(cell, 2)[None]
             keys = as_key(jnp.concatenate([-heights, heights], 1))
-            low, high = jnp.split(from_key(jnp.where(inside, keys[:, None], LEAST_KEY).max(0)), 2, 1)
+            low, high = jnp.split(
+                from_key(jnp.where(inside, keys[:, None], LEAST_KEY).max(0)), 2, 1
+            )
             return -low, high
         inside = number[:, :, None] == cell[None]
         return extremes(*(jnp.where(inside, heights[:, None], s) for s in (jnp.inf, -jnp.inf)), 0)

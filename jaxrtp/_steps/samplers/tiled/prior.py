@@ -15,7 +15,7 @@ from jaxrtp._steps.samplers.tiled.engine import (
     TiledSampler,
     axes_instead,
 )
-from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles, extents, no_extents
+from jaxrtp._steps.samplers.tiled.tiles import Batch, Tiles, no_extents
 from jaxrtp._steps.seeds import Seed
 
 _PROPOSALS = 16
