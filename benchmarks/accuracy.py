@@ -3,12 +3,14 @@
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import common
 import numpy as np
 import pandas as pd
 from common import Oblique
+from matplotlib.figure import Figure
 from sklearn import ensemble, metrics
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -32,11 +34,14 @@ def score_classes(model: Any, X: np.ndarray, y: np.ndarray) -> dict[str, float]:
 
 
 def score_numbers(model: Any, X: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    scores = {"R2": metrics.r2_score(y, model.predict(X))}
-    if hasattr(model, "predict_interval"):
-        low, high = model.predict_interval(X, 0.9).T
-        scores["coverage of 90% intervals"] = np.mean((low <= y) & (y <= high))
-    return scores
+    if not hasattr(model, "predict_interval"):
+        return {"R2": metrics.r2_score(y, model.predict(X))}
+    low, high = model.predict_interval(X, 0.9).T
+    return {
+        "R2": metrics.r2_score(y, (low + high) / 2),
+        "coverage of 90% intervals": np.mean((low <= y) & (y <= high)),
+        "their width, in standard deviations of y": np.mean(high - low) / y.std(),
+    }
 
 
 def tabulate(
@@ -45,43 +50,84 @@ def tabulate(
     models: Callable[[int], dict[str, Any]],
     score: Any,
     n_splits: int,
-) -> None:
-    """Small data get `n_splits` splits, and data of over 1,500 rows get 3."""
+    blank: float = 0.0,
+) -> dict[str, pd.Series]:
+    """Small data get `n_splits` splits, and data of over 1,500 rows get 3. Return the means."""
     records = []
     for name in names.split():
         X, y = common.load(name, options.data)
-        for seed, train in enumerate(
-            jaxrtp.random_splits(len(y), n_splits if len(y) < 1500 else 3)
-        ):
+        X = np.where(np.random.default_rng(0).random(X.shape) < blank, np.nan, X)
+        masks = jaxrtp.random_splits(len(y), n_splits if len(y) < 1500 else 3)
+        for seed, train in enumerate(masks):
             for label, model in models(seed).items():
-                began = time.perf_counter()
-                model.fit(X[train], y[train])
-                scores = {"median fit s": time.perf_counter() - began} | score(
-                    model, X[~train], y[~train]
-                )
-                records.append({"data": name, "model": label, **scores})
-    frame = pd.DataFrame(records)
+                if label in (options.model or [label]) or label == "RF":
+                    began = time.perf_counter()
+                    scores = score(model.fit(X[train], y[train]), X[~train], y[~train])
+                    taken = time.perf_counter() - began
+                    records.append({"data": name, "model": label, "s": taken, **scores})
+    frame, means = pd.DataFrame(records), {}
     for column in frame.columns[2:]:
-        how = "median" if column.startswith("median") else "mean"
+        how = "median" if column == "s" else "mean"  # so that compiling is not counted
         table = frame.pivot_table(column, "data", "model", how, sort=False)
-        table.loc["mean"] = table.mean()
-        print(f"\n{column}\n{table.round(1 if '%' in column[0] else 3).to_string()}", flush=True)
+        if column == "s":
+            table, column = table.div(table["RF"], axis=0), "time over RF's"
+        table.loc["mean"] = np.exp(np.log(table).mean()) if how == "median" else table.mean()
+        means[column] = table.loc["mean"]
+        print(f"\n{column}\n{table.round(2 if '%' in column[0] else 3).to_string()}", flush=True)
+    return means
+
+
+def catboost(kind: str, seed: int) -> Any:
+    import catboost
+
+    quiet = {"verbose": 0, "allow_writing_files": False}
+    return getattr(catboost, f"CatBoost{kind}")(thread_count=2, random_seed=seed, **quiet)
+
+
+def classifiers(seed: int) -> dict[str, Any]:
+    return {
+        "default": Classifier(random_state=seed),
+        "learned": Classifier(feature_weights="learned", random_state=seed),
+        "RF": ensemble.RandomForestClassifier(n_jobs=2, random_state=seed),
+        "ExtraTrees": ensemble.ExtraTreesClassifier(n_jobs=2, random_state=seed),
+        "HistGB": ensemble.HistGradientBoostingClassifier(random_state=seed),
+        "YDF": Oblique(),
+        "CatBoost": catboost("Classifier", seed),
+    }
 
 
 def classification(options: Namespace) -> None:
     """Eleven tables. Probabilities are floored at 1e-6 in the log loss."""
+    means = tabulate(options, TABLES, classifiers, score_classes, 10)
+    if options.chart:
+        draw(means["time over RF's"], means["% correct"], options.chart)
+
+
+def draw(times: pd.Series, accuracy: pd.Series, path: Path) -> None:
+    ours = {"default": "jaxrtp", "learned": "jaxrtp, learned weights"}
+    others = {"RF": "Random forest", "HistGB": "HistGradientBoosting", "YDF": "YDF oblique"}
+    figure = Figure((7, 3.6), layout="constrained")
+    ax = figure.subplots()
+    for name, place in zip(times.index, zip(times, accuracy, strict=True), strict=True):
+        colour, label = "C0" if name in ours else "0.4", (ours | others).get(name, name)
+        ax.scatter(*place, 70, colour)
+        ax.annotate(label, place, (0, 8), textcoords="offset points", ha="center", color=colour)
+    ax.set(xscale="log", ylabel="Mean % correct on eleven tables")
+    ax.set_xlabel("Warm time to fit and predict on two CPU cores, over the random forest's")
+    ax.set_xticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
+    ax.minorticks_off()
+    ax.margins(0.15)
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def gaps(options: Namespace) -> None:
+    """The eleven tables, with a fifth of their cells blanked at random."""
 
     def models(seed: int) -> dict[str, Any]:
-        return {
-            "default": Classifier(random_state=seed),
-            "learned": Classifier(feature_weights="learned", random_state=seed),
-            "RF": ensemble.RandomForestClassifier(n_jobs=2, random_state=seed),
-            "ExtraTrees": ensemble.ExtraTreesClassifier(n_jobs=2, random_state=seed),
-            "HistGB": ensemble.HistGradientBoostingClassifier(random_state=seed),
-            "YDF": Oblique(),
-        }
+        return {name: classifiers(seed)[name] for name in ("default", "RF")}
 
-    tabulate(options, TABLES, models, score_classes, 10)
+    tabulate(options, TABLES, models, score_classes, 10, 0.2)
 
 
 def regression(options: Namespace) -> None:
@@ -94,6 +140,7 @@ def regression(options: Namespace) -> None:
             "ExtraTrees": ensemble.ExtraTreesRegressor(n_jobs=2, random_state=seed),
             "HistGB": ensemble.HistGradientBoostingRegressor(random_state=seed),
             "YDF": Oblique(regression=True),
+            "CatBoost": catboost("Regressor", seed),
         }
 
     tabulate(options, NUMBERS, models, score_numbers, 10)
@@ -103,11 +150,9 @@ def genes(options: Namespace) -> None:
     """Four gene sets. The PCA is fitted on each training set."""
 
     def models(seed: int) -> dict[str, Any]:
-        recipe = {"preset": "wuRTF", "pca": True, "random_state": seed}
         return {
-            "wuRTF": Classifier(**recipe),
-            "wuRTF learned": Classifier(feature_weights="learned", **recipe),
             "default": Classifier(random_state=seed),
+            "wuRTF": Classifier(preset="wuRTF", pca=True, random_state=seed),
             "RF": ensemble.RandomForestClassifier(n_jobs=2, random_state=seed),
             "LR": make_pipeline(StandardScaler(), LogisticRegression(max_iter=2000)),
         }
@@ -115,5 +160,23 @@ def genes(options: Namespace) -> None:
     tabulate(options, "gl85 allaml colon prostate", models, score_classes, 20)
 
 
+def generated(options: Namespace) -> None:
+    """Problems of other shapes, on which no default was chosen."""
+
+    def models(seed: int) -> dict[str, Any]:
+        return {name: classifiers(seed)[name] for name in ("default", "RF", "ExtraTrees", "HistGB")}
+
+    tabulate(options, " ".join(common.GENERATED), models, score_classes, 3)
+
+
 if __name__ == "__main__":
-    common.main(__doc__, classification, regression, genes)
+    common.main(
+        __doc__,
+        classification,
+        regression,
+        genes,
+        gaps,
+        generated,
+        model={"action": "append", "help": "run only this model, and RF; repeatable"},
+        chart={"type": Path, "help": "a picture of accuracy against time, to write"},
+    )

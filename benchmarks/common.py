@@ -22,6 +22,14 @@ import jaxrtp
 
 KEY = np.uint32([0, 0])
 FRIEDMAN_NOISE = {"friedman1": 1.0, "friedman2": 125.0, "friedman3": 0.1}
+GENERATED = {
+    "tiny": {"n_samples": 60, "n_features": 6, "n_informative": 3},
+    "wide": {"n_samples": 120, "n_features": 3000, "n_informative": 10, "n_redundant": 200},
+    "needles": {"n_samples": 200, "n_features": 1000, "n_informative": 3, "n_redundant": 0},
+    "rare": {"n_samples": 1200, "n_features": 25, "n_informative": 8, "weights": [0.92]},
+    "noisy": {"n_samples": 1200, "n_features": 12, "n_informative": 5, "flip_y": 0.4},
+    "classes": {"n_samples": 1400, "n_features": 30, "n_informative": 12, "n_classes": 12},
+}
 
 
 def arguments(description: str | None, parts: dict[str, Any], **more: Any) -> argparse.Namespace:
@@ -57,6 +65,8 @@ def load(name: str, folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
         return getattr(datasets, f"load_{name}")(return_X_y=True)
     if name in FRIEDMAN_NOISE:
         return getattr(datasets, f"make_{name}")(1000, noise=FRIEDMAN_NOISE[name], random_state=0)
+    if name in GENERATED:
+        return datasets.make_classification(**GENERATED[name], random_state=0)
     if name == "cube":
         return jaxrtp.datasets.mondrian_cube(10_000)
     if folder is None or not (found := list(folder.glob(f"*/{name}.csv.gz"))):

@@ -14,8 +14,12 @@ import jaxrtp
 
 
 class Ours:
-    def __init__(self, measure: Any, n_trees: int = 100) -> None:
-        self.options = {"measure": measure, "n_trees": n_trees, "sampler": jaxrtp.Layerwise()}
+    def __init__(self, measure: Any, n_trees: int = 100, sampler: Any = None) -> None:
+        self.options = {
+            "measure": measure,
+            "n_trees": n_trees,
+            "sampler": sampler or jaxrtp.Layerwise(),
+        }
 
     def fit(self, X: np.ndarray, y: np.ndarray) -> "Ours":
         likelihood = jaxrtp.Categorical(y.max() + 1)
@@ -59,7 +63,8 @@ def contest(X: np.ndarray, y: np.ndarray, models: dict[str, Any], repeats: int) 
 def cube(options: Namespace) -> None:
     """The cube with 60,000 training rows, fit and predict; then 100,000 predictions."""
     X, y = jaxrtp.datasets.mondrian_cube(100_000)
-    models = {"jaxrtp": Ours(jaxrtp.Uniform()), **peers()}
+    guided = Ours(jaxrtp.Uniform(), sampler=jaxrtp.Layerwise(64, n_offsets=16, n_guided=4))
+    models = {"jaxrtp": Ours(jaxrtp.Uniform()), "guided": guided, **peers()}
     contest(X, y, models, 3)
     times = race(
         5, **{name: lambda name=name: models[name].predict(X) for name in ("jaxrtp", "RF")}
@@ -81,6 +86,11 @@ def synthetic(n_rows: int, n_features: int, n_classes: int) -> tuple[np.ndarray,
     X = np.random.default_rng(0).standard_normal((n_rows, n_features), np.float32)
     value = X[:, 0] + X[:, 1] * X[:, 2]
     return X, np.digitize(value, np.quantile(value, np.arange(1, n_classes) / n_classes))
+
+
+def classes(options: Namespace) -> None:
+    """300 classes, on 6,000 training rows of 20 features."""
+    contest(*synthetic(10_000, 20, 300), {"jaxrtp": Ours(MIXTURE), "RF": peers()["RF"]}, 1)
 
 
 def _cost(shape: tuple[int, int, int], measure: Any) -> dict[str, float]:
@@ -107,9 +117,9 @@ def _million(name: str, n_trees: int) -> dict[str, float]:
 
 def million(options: Namespace) -> None:
     """1,000,000 rows x 20 features, compile time included."""
-    show({name: in_new_process(_million, name, options.trees) for name in ("jaxrtp", *peers())})
+    show({name: in_new_process(_million, name, options.trees) for name in ("jaxrtp", "RF")})
 
 
 if __name__ == "__main__":
     trees = {"type": int, "default": 10, "help": "for the million rows (default: 10)"}
-    common.main(__doc__, cube, tables, growth, million, trees=trees)
+    common.main(__doc__, cube, tables, classes, growth, million, trees=trees)

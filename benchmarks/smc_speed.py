@@ -38,25 +38,19 @@ def peer(X: np.ndarray, y: np.ndarray, train: np.ndarray) -> np.ndarray:
 def _one_split(options: Namespace, name: str) -> dict[str, float]:
     X, y, measures = gl85(options)
     masks = jaxrtp.random_splits(85, 5)
-    first = seconds(lambda: ours(X, y, masks[0], measure=measures[name]))
+    ours(X, y, masks[0], measure=measures[name])
     times = race(
         5,
         ours=lambda: [ours(X, y, train, measure=measures[name]) for train in masks],
         peer=lambda: [peer(X, y, train) for train in masks],
     )
     warm, rf = times["ours"] / 5, times["peer"] / 5
-    return {
-        "warm s": warm,
-        "RF s": rf,
-        "ratio": warm / rf,
-        "compile s": first - warm,
-        "in RF fits": (first - warm) / rf,
-    }
+    return {"warm s": warm, "RF s": rf, "ratio": warm / rf}
 
 
 def one_split(options: Namespace) -> None:
     """One GL85 split, 100 trees x 100 particles, fit and predict."""
-    show({name: in_new_process(_one_split, options, name) for name in gl85(options)[2]}, 3)
+    show({name: _one_split(options, name) for name in gl85(options)[2]}, 3)
 
 
 def _many_splits(options: Namespace, n_splits: int) -> dict[str, float]:
@@ -140,19 +134,5 @@ def variance(options: Namespace) -> None:
     show(rows)
 
 
-def first_prediction(options: Namespace) -> None:
-    """Seconds from a new process to the end of `jaxrtp evaluate`."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAXRTP_CACHE": cache}
-
-        def run(*arguments: str) -> float:
-            command, quiet = [sys.executable, *arguments], subprocess.DEVNULL
-            return seconds(lambda: subprocess.check_output(command, env=environment, stderr=quiet))
-
-        times = {name: run("-m", "jaxrtp", "evaluate") for name in ("empty cache", "second run")}
-        times["imports alone"] = run("-c", "import jax, pandas, sklearn.ensemble")
-        show({"seconds": times})
-
-
 if __name__ == "__main__":
-    common.main(__doc__, one_split, many_splits, cube, hard_data, variance, first_prediction)
+    common.main(__doc__, one_split, many_splits, cube, hard_data, variance)

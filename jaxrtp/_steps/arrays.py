@@ -149,7 +149,7 @@ def key_extremes(for_least: Array, for_greatest: Array, axis: int) -> tuple[Arra
 
 
 def as_key(values: Array) -> Array:
-    """Return int32 in the order of floats. XLA vectorises their extremes, and not those of floats."""
+    """Return int32 in the order of floats. XLA vectorises the extremes of integers alone."""
     return _flipped(lax.bitcast_convert_type(values, jnp.int32))
 
 

@@ -26,6 +26,6 @@ def class_bucket(n_classes: int) -> int:
 
 
 def cut_bucket(max_cuts: int | None, n_rows: int) -> int:
-    """Return the room for a tree's cuts. A cut separates rows, so there are fewer cuts than rows."""
+    """Return the room for a tree's cuts. A cut separates rows, so cuts are fewer than rows."""
     ladder = (room for room in (127, 1023) if max_cuts is not None and max_cuts <= room)
     return min(n_rows - 1, next(ladder, n_rows))

@@ -30,7 +30,5 @@ for _ in range(2):
 def test_loading_is_safe_before_a_fork_and_a_running_jax_is_named():
     before, after = python("-c", FORKING, FIXTURES / "regressor-v1.rtp").stdout.splitlines()
     assert before == "(1,)"
-    assert (
-        'JAX was already running, so JAX would hang here. Start workers with multiprocessing.get_context("spawn")'
-        in after
-    )
+    assert "JAX was already running" in after
+    assert 'get_context("spawn")' in after

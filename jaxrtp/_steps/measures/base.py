@@ -57,7 +57,7 @@ class Directions(abc.ABC):
 
     @abc.abstractmethod
     def draw(self, seed: Seed) -> tuple[Normals, Array]:
-        """Return normals from λ, and their log density up to a constant, which is differentiable."""
+        """Return normals from λ, and their differentiable log density, up to a constant."""
 
     def propose(self, seed: Seed) -> tuple[Normals, Array]:
         """Return normals for thinning, which may have any length, and their scales."""

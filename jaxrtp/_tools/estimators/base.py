@@ -286,7 +286,7 @@ def _check_weights(weight: Any, n_rows: int) -> np.ndarray | None:
 
 
 def _relative(weight: np.ndarray | None, n_rows: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the rows that count, and their weights over the median, as far as float32 adds them."""
+    """Return the rows that count, and their weights over the median, within float32's reach."""
     if weight is None:
         return np.ones(n_rows, bool), None
     if not weight.any():

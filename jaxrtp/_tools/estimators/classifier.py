@@ -33,8 +33,8 @@ class RandomTessellationForestClassifier(ClassifierMixin, TessellationForest):
         budget: As in `fit`, for the scaled features.
         max_cuts: As in `fit`.
         class_weight: "balanced", or a dictionary from classes to weights.
-        oob_score: Whether trees leave rows out even under a preset or a named sampler, as by default
-            they do. A function of (y, predictions) also becomes the metric of `oob_score_`.
+        oob_score: Whether trees leave rows out even under a preset or a named sampler, as they
+            do by default. A function of (y, predictions) also becomes the metric of `oob_score_`.
         date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
         warm_start: Whether `fit` adds trees to those it has, up to `n_estimators`.
         memory: As in `fit`.

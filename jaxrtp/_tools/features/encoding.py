@@ -116,7 +116,7 @@ class Encoding:
 
 
 def as_target(y: np.ndarray, n_classes: int | None) -> np.ndarray:
-    """Return the centred (n_rows, ·) labels that a category's effects and the gaps are judged by."""
+    """Return the centred (n_rows, ·) labels by which categories and gaps are judged."""
     if n_classes is None:
         target: Any = np.asarray(tamed(y, np.ones(len(y), bool)), float)[:, None]  # type: ignore[arg-type]
     else:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxrtp._tools.files.tables import Table
 
 _MOST_LOGARITHM = 50
-"""Scanners count to 2**16 or 2**20, so no logarithm comes near this, and most raw values pass it."""
+"""Scanners count to 2**16 or 2**20, so no logarithm nears this, and most raw values pass it."""
 
 
 def _numbers(table: Table) -> tuple[list[int], np.ndarray]:
@@ -34,7 +34,7 @@ def on_scale(table: Table, log2: bool) -> Table:
 
 
 def logarithms(table: Table) -> Table:
-    """Subtracting a background leaves values at or below zero, so those under 1 are raised to it."""
+    """Subtracting a background leaves values at or below zero, so those under 1 become 1."""
     places, values = _numbers(table)
     is_raw, span = _look_raw(values)
     note = f"The values, {span}, are replaced by their base-2 logarithms."

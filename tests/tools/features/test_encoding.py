@@ -155,5 +155,5 @@ def test_a_random_code_does_no_harm_and_gets_no_importance(n_codes):
 def test_a_sparse_matrix_is_its_dense_form_up_to_a_limit():
     X = ROWS * (np.abs(ROWS) > 0.5)
     assert scored(sparse.csr_array(X), SIGN)[0] == scored(X, SIGN)[0]
-    with pytest.raises(MemoryError, match="100,000 x 50,000 would take 40.0 GB"):
+    with pytest.raises(MemoryError, match=r"100,000 x 50,000 would take 40\.0 GB"):
         Classifier().fit(sparse.csr_array((100_000, 50_000)), np.arange(100_000) % 2)

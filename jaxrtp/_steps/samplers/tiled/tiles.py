@@ -90,7 +90,7 @@ class Tiles(NamedTuple):
         return apart(take, X, self.rows[:, :, None], features[:, None])
 
     def along(self, X: Array, normals: Normals, use: Callable[..., Tree], *more: Any) -> Tree:
-        """Return `use(heights, *more)` for the (n_tiles, k, lanes) heights along the cells' normals.
+        """Return `use(heights, *more)` for the (n_tiles, k, lanes) heights along cells' normals.
 
         Values are (n_cells, k, n_terms). Features are too, or (n_cells, n_terms) if all share them.
         With few terms the heights are never written out.
