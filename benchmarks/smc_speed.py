@@ -1,10 +1,6 @@
 """The speed of SMC, as a multiple of scikit-learn's random forest on one core."""
 
 import functools
-import os
-import subprocess
-import sys
-import tempfile
 from argparse import Namespace
 from typing import Any
 

@@ -84,7 +84,7 @@ def read(path: Path, devices: list[Any]) -> Any:
         data = path.read_bytes()
         if _seal(path, data[_DIGEST_BYTES:]) != data[:_DIGEST_BYTES]:
             return None
-        parts = pickle.loads(data[_DIGEST_BYTES:])
+        parts: tuple[Any, Any, Any] = pickle.loads(data[_DIGEST_BYTES:])
         return serialize_executable.deserialize_and_load(*parts, devices[0].client, devices)
     except Exception:  # whatever is wrong with it, compiling is the remedy
         return None

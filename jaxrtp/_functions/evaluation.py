@@ -101,7 +101,7 @@ def evaluate_splits(
     fitted = _listed(fitted & flags[0][None])
     splits = Splits(given, train, fitted, _listed(test), check_seed(key), np.int32(n_trees))
 
-    like = given._replace(X=X if X.ndim == 2 else np.broadcast_to(0, X.shape[1:]))
+    like = given._replace(X=X if X.ndim == 2 else np.broadcast_to(0, X.shape[1:]))  # type: ignore[arg-type]
     devices = devices if traced or devices is not None else default_devices(X)
     where = memory, devices, traced, _TREES_AT_ONCE, fitted.shape[1]
     work = Work.of(check_sampler(sampler), like, max_cuts, *where)
@@ -124,10 +124,10 @@ def _evaluate(work: Work, task: Score, firsts: tuple[int, ...], splits: Splits) 
 
     @functools.lru_cache(maxsize=4)
     def of_split(split: int) -> Job:
-        return split_job(work, task, splits, np.int32(split))
+        return split_job(work, task, splits, np.int32(split))  # type: ignore[arg-type]
 
     def jobs(indices: Any) -> Job:
-        split, first = indices // len(firsts), np.int32(firsts)[indices % len(firsts)]
+        split, first = indices // len(firsts), np.array(firsts, np.int32)[indices % len(firsts)]
         if not hosted:
             return lightly(_jobs, (work, task), work.home, splits, split, first)
         own = stack([of_split(s) for s in split.tolist()]) if split.ndim else of_split(int(split))
@@ -175,7 +175,7 @@ def _check_splits(X: Any, y: Any, *rest: Any) -> Arguments:
     for split in range(1 if isinstance(X, jax.Array) else len(X)):
         part = jax.tree.map(lambda a, s=split: own(a, s) if a.ndim == 2 else a, measure)
         try:
-            given = check_arguments(own(X, split), y, *flags, part, *model)
+            given = check_arguments(own(X, split), y, *flags, part, *model)  # type: ignore[call-arg]
         except ValueError as error:
             raise ValueError(f"In split {split}: {error}") from None
     return given._replace(X=X, measure=measure)

@@ -172,7 +172,7 @@ def merge(*forests: Forest) -> Forest:
 
 
 def _agree(a: Any, b: Any) -> bool:
-    return np.allclose(*jax.device_get((a, b)), rtol=1e-5, atol=0)
+    return np.allclose(jax.device_get(a), jax.device_get(b), rtol=1e-5, atol=0)
 
 
 def _merged(parts: list[Forest]) -> Forest:

@@ -90,7 +90,7 @@ def grow(work: Work, order: Order, seed: Seed, given: Arguments, traced: bool) -
 
 
 def _numbers(order: Order) -> tuple[Any, Any]:
-    trees = np.int32([order.first_tree, order.first_tree + order.n_trees])
+    trees = np.array([order.first_tree, order.first_tree + order.n_trees], np.int32)
     return trees, np.int32(order.period)
 
 

@@ -32,9 +32,9 @@ def feature_importances(forest: Forest, X: Any = None, y: Any = None) -> np.ndar
         raise ValueError("feature_importances takes both X and y, or neither.")
     leaves, real = leaves_of(forest.likelihood), _real_cuts(forest)
     gain, gap = _gains(forest, leaves, real)
-    index = forest.normal_index[real]
+    index: Any = forest.normal_index[real]
     values = np.asarray(forest.normal_values)
-    features = forest.normal_features
+    features: Any = forest.normal_features
     features = (
         np.broadcast_to(np.arange(values.shape[1]), values.shape) if features is None else features
     )

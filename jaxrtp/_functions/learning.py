@@ -157,7 +157,7 @@ def evidence_gradient(
 ) -> Array:
     """Estimate the gradient of the log evidence in the log of a measure's padded weights."""
     firsts, task = work.blocks(0, n_trees), _Gradient()
-    arrays = problem, measure, seed, np.int32([0, n_trees])
+    arrays = problem, measure, seed, np.array([0, n_trees], np.int32)
     setting = lightly(_weighted, (work,), work.home, *arrays)
     if is_traced(setting):
         jobs = functools.partial(_jobs, jnp.asarray(firsts), measure)

@@ -195,7 +195,7 @@ def _held_out_nodes(forest: Forest, X: Array, nodes: Array) -> Array:
 
 def _read_held_out(forest: Forest, X: Array, nodes: Array) -> Any:
     assert forest.likelihood is not None
-    share, borrowing = (forest.calibration or np.float32([0.5, 0]))[:2]
+    share, borrowing = (forest.calibration or np.array([0.5, 0], np.float32))[:2]
     visit: Any = forest.held_out, _held_out_nodes(forest, X, nodes)
     (sums,) = add_up(forest, borrowing[None], visit)
     summary = _spoiled(forest, X, blended(sums, share)[0])

@@ -26,7 +26,7 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 2,
     # Each core has a block of its own, so a kernel gains nothing from more threads.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-} | eval(__import__("os").environ.get("OPTS", "{}"))
+}
 
 _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _lock = threading.RLock()

@@ -181,7 +181,7 @@ def _advance_chunk(work: Work, common: Any, own: Any, state: Any, n_steps: Array
 
 def _finish_chunk(work: Work, task: Task, common: Any, job: Job, state: Any, page: Array) -> Any:
     def finish(shared: Any, own: Any) -> Any:
-        return task.finish(work, shared[0] or own[0].setting, *own, shared[1])
+        return task.finish(work, shared[0] or own[0].setting, own[0], own[1], shared[1])
 
     return _over_chunk(finish, work.layout, (common, page), (job, state))
 
@@ -199,7 +199,7 @@ def run_traced(
     """Return the results, stacked on a first axis. `jobs(indices)` makes a chunk's jobs."""
 
     def whole(common: Any, job: Job) -> Any:
-        setting = common or job.setting
+        setting: Any = common or job.setting
         state = _advance(work, setting, _start(work, setting, job.first), jnp.int32(2**31 - 1))
         return task.finish(work, setting, job, state, jnp.int32(0))
 

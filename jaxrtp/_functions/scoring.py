@@ -123,10 +123,10 @@ def scores(task: Score, splits: Splits, results: _Predicted) -> tuple[Any, ...]:
 
     def one(blocks: _Predicted, rows: Array) -> tuple[Any, ...]:
         tested, held_out, n_cuts = jax.tree.map(lambda a: a.sum(0), blocks[:3])
-        is_sound, likelihood, *labels = jax.tree.map(lambda a: a[0], blocks[3:])
+        is_sound, likelihood, known, weight = jax.tree.map(lambda a: a[0], blocks[3:])
         leaves, calibration = leaves_of(likelihood), None
         if task.period:
-            calibration = choose_calibration(leaves, held_out, *labels, splits.n_trees)
+            calibration = choose_calibration(leaves, held_out, known, weight, splits.n_trees)
             strength = xp.argmax(calibration.borrowing == STRENGTHS)
             summary = take(blended(tested, calibration.guided_share), strength)
         else:

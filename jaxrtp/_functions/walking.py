@@ -34,7 +34,7 @@ from jaxrtp._steps.forest import Forest
 from jaxrtp._steps.likelihoods.base import leaves_of
 from jaxrtp._steps.traversal import Routes, descend
 
-ALL_CUTS = np.int32([2**30])
+ALL_CUTS = np.array([2**30], np.int32)
 
 
 class _Packed(NamedTuple):
@@ -74,7 +74,9 @@ def _pack(least_bytes: int, forest: Forest) -> _Packed:
             jax.tree.map(single, leaves.padded()),
         )
     width = feature_bucket(forest.n_features) if routes.normal_features is None else None
-    routes = Routes(*routes[:2], *jax.tree.map(roomy, routes[2:-1]), roomy(routes[-1], width))
+    routes = Routes._make(
+        [*routes[:2], *jax.tree.map(roomy, routes[2:-1]), roomy(routes[-1], width)]
+    )
     return _Packed(routes, stats, roomy(weights), likelihood)
 
 
@@ -178,7 +180,8 @@ def _walk_traced(
 
     def call(own: Any) -> Array:
         return lax.map(
-            lambda b: _walk(accelerator, packed, *b, own[1])[trees is None], (batches, own[0])
+            lambda b: _walk(accelerator, packed, b[0], b[1], own[1])[trees is None],
+            (batches, own[0]),
         )
 
     return _finished(finish, forest, X, lax.map(call, calls))

@@ -254,7 +254,7 @@ def weight_ends(weights: Array) -> Array:
     return integer_weights(weights).cumsum(dtype="int32")
 
 
-def locate(ends: Array, positions: Array) -> Array:
+def locate(ends: Array, positions: Array) -> Any:
     """Return the interval that holds each position, given the intervals' ascending ends."""
     if on_host(ends, positions):
         return np.minimum(np.searchsorted(ends, positions, "right"), len(ends) - 1).astype("int32")
@@ -266,8 +266,8 @@ def locate(ends: Array, positions: Array) -> Array:
         padded = pad_to(ends, len(ends) + -len(ends) % run, fill=np.iinfo(np.int32).max)
         first = run * locate(lax.slice_in_dim(padded, run - 1, None, run), positions)
         places = (jnp.minimum(first + i, len(ends) - 1) for i in range(run - 1))
-        passed = ((take(ends, place) <= positions).astype(jnp.int32) for place in places)
-        return jnp.minimum(sum(passed, first), len(ends) - 1)
+        steps = ((take(ends, place) <= positions).astype(jnp.int32) for place in places)
+        return jnp.minimum(sum(steps, first), len(ends) - 1)
 
     def halve(index: Array, stride: Any) -> tuple[Array, None]:
         further = jnp.minimum(index + stride, len(ends) - 1)

@@ -17,10 +17,10 @@ from jaxrtp._steps.forest import Calibration, Forest
 from jaxrtp._steps.likelihoods.base import Leaves, leaves_of
 from jaxrtp._steps.robust import quantiles
 
-STRENGTHS = np.float32([0, 2, 5, 15, 50, 150])
+STRENGTHS = np.array([0, 2, 5, 15, 50, 150], np.float32)
 LEVELS = (np.arange(500, dtype=np.float32) + 0.5) / 500
-_POWERS = np.float32([0, 0.1, 0.25, 0.4, 0.6, 0.8, 1, 1.2, 1.4, 1.7, 2, 2.5, 3, 4])
-_STRETCHES = np.float32([1, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.3])
+_POWERS = np.array([0, 0.1, 0.25, 0.4, 0.6, 0.8, 1, 1.2, 1.4, 1.7, 2, 2.5, 3, 4], np.float32)
+_STRETCHES = np.array([1, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.3], np.float32)
 _USUAL_SHARE, _SHARE_SPREAD = 0.75, 0.2
 _MOST_BORROWED_STATS = 2**26
 _LEAST_ROWS = 10
@@ -88,18 +88,21 @@ def choose_calibration(
     """`sums` are of held-out rows, and `weight` is 0 for a row with no label."""
     xp = namespace(sums, y, weight)
     weight = capped(xp.where(sums.n_trees.sum(0) > 0, weight, 0))
+    # If light rows counted for nothing, the best choice could be to ignore a whole class.
+    weight = xp.where(weight > 0, xp.maximum(weight, 0.1), 0)
     target = xp.where(weight[None] > 0, leaves.target(y), 0)
     enough = (weight > 0).sum() >= _LEAST_ROWS
     share = xp.where(enough, _guided_share(leaves, sums, target, weight), 0.5).astype("float32")
     summaries = xp.where(weight[None, None] > 0, blended(sums, share), 1)
+    summaries = leaves.steadied(summaries.swapaxes(0, 1))  # (·, n_strengths, n_rows)
     find = _strength_and_stretch if leaves.n_classes is None else _strength_and_power
     labels = xp.zeros(0, "float32") if leaves.n_classes else _label_range(y, weight)
-    strength, power = find(leaves, summaries.swapaxes(0, 1), target, weight, labels)
+    strength, power = find(leaves, summaries, target, weight, labels)
     strength, power = xp.where(enough, strength, 0), xp.where(enough, power, 1)
     found = Calibration(share, take(STRENGTHS, strength), power, labels, labels)  # type: ignore[arg-type]
     if leaves.n_classes:
         return found
-    summary = take(summaries, strength)
+    summary = take(summaries.swapaxes(0, 1), strength)
     miss = y - stretched(leaves.point(summary), power, labels)
     errors = error_quantiles(miss, leaves.uncertainty(summary), weight > 0)
     excess = power**2 * _excess_variance(sums, share, summary, weight > 0, n_trees)
@@ -119,15 +122,15 @@ def _excess_variance(sums: Sums, share: Array, summary: Array, counted: Array, n
 
 
 def capped(weight: Array) -> Array:
-    """Let no handful of rows decide: none counts for more than the twentieth heaviest."""
+    """Let no handful of rows decide: none counts for more than the twentieth heaviest, or so."""
     xp, n_rows = namespace(weight), (weight > 0).sum(dtype="float32")
-    cap = quantiles(weight, weight > 0, xp.maximum(0.5, 1 - 20 / xp.maximum(n_rows, 1)))
+    cap = quantiles(weight, weight > 0, xp.maximum(0.8, 1 - 20 / xp.maximum(n_rows, 1)))
     return xp.minimum(weight / xp.maximum(cap, 1e-37), 1)
 
 
 def _label_range(y: Array, weight: Array) -> Array:
     """Return the least label, the median and the greatest."""
-    return quantiles(y, weight > 0, np.float32([0, 0.5, 1]))
+    return quantiles(y, weight > 0, np.array([0, 0.5, 1], np.float32))
 
 
 def stretched(means: Array, factor: Array, labels: Array) -> Array:
@@ -166,7 +169,7 @@ def _guided_share(leaves: Leaves, sums: Sums, target: Array, weight: Array) -> A
     """
     xp = namespace(sums, target, weight)
     means = sums.summaries[0] / xp.maximum(sums.n_trees, 1)[:, None]
-    plain, guided = leaves.estimate(means[0]), leaves.estimate(means[1])
+    plain, guided = (leaves.estimate(leaves.steadied(mean)) for mean in means)
     weight = xp.where(sums.n_trees.min(0) > 0, weight, 0)
     gap, miss = guided - plain, target - (guided + plain) / 2
     if leaves.n_classes is None:  # a wild label must not decide
@@ -217,8 +220,8 @@ def error_quantiles(miss: Array, spread: Array, counted: Array) -> Array:
     return xp.where(counted.sum() >= LEAST_INTERVAL_ROWS, found, GAUSSIAN_ERRORS)
 
 
-GAUSSIAN_ERRORS = np.float32(
-    [statistics.NormalDist().inv_cdf((1 + p) / 2) for p in LEVELS.tolist()]
+GAUSSIAN_ERRORS = np.array(
+    [statistics.NormalDist().inv_cdf((1 + p) / 2) for p in LEVELS.tolist()], np.float32
 )
 
 
@@ -234,6 +237,7 @@ def read_out(
     if calibration is None:
         return leaves.point(summary), leaves.uncertainty(summary)
     if leaves.n_classes is None:
+        summary = leaves.steadied(summary)
         means = stretched(leaves.point(summary), calibration.power, calibration.labels)
         return means, leaves.uncertainty(summary) * error_scale(calibration.errors)
     xp = namespace(summary, calibration)

@@ -154,13 +154,13 @@ def _pooled(moments: Array) -> Array:
     return xp.stack([means[0], xp.maximum(spreads.max(0), apart / 2)])
 
 
-def put_in_trees(table: Array, places: Array) -> Array:
+def put_in_trees(table: Any, places: Any) -> Array:
     """Write 0, 1, ... at each tree's (n_trees, ·) places, and drop those past the end."""
     if not on_host(table, places):
-        index = iota(places.shape[1], 1, 2) + 0 * places
+        index: Any = iota(places.shape[1], 1, 2) + 0 * places
         return put(table, (iota(len(table), 0, 2), places), index)
     tree, index = np.nonzero(places < table.shape[1])
-    table[tree, places[tree, index]] = index  # type: ignore[index]
+    table[tree, places[tree, index]] = index
     return table
 
 

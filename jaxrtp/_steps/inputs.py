@@ -203,7 +203,7 @@ def check_arguments(
 def refuse_bad_values(given: Arguments) -> Arguments:
     """Fetch the arguments, and check them all."""
     fetched = jax.device_get(given)
-    return check_arguments(*fetched[:-1], int(fetched.max_cuts))
+    return check_arguments(*fetched[:-1], int(fetched.max_cuts))  # type: ignore[call-arg]
 
 
 def _check_values(given: Arguments) -> Arguments:

@@ -37,7 +37,7 @@ class Arguments(NamedTuple):
 
     def map_rows(self, change: Callable[[Array], Array]) -> "Arguments":
         """Apply a function to each array that has an entry for every row."""
-        return Arguments(*jax.tree.map(change, self[:5]), *self[5:])
+        return Arguments._make(jax.tree.map(change, self[:5]) + self[5:])
 
 
 class Shape(NamedTuple):
@@ -117,7 +117,8 @@ def prepare(shape: Shape, given: Arguments) -> tuple[Problem, Findings]:
     """Bad input, which gets this far only in JAX arrays, masks every row so that the fit ends."""
     xp, n_features = namespace(given), given.X.shape[1]
     given = given if xp is np else jax.tree.map(jnp.asarray, given)
-    X, y, mask, labelled = xp.asarray(given.X, "f4"), xp.asarray(given.y, "f4"), *given[2:4]
+    X, y = xp.asarray(given.X, "f4"), xp.asarray(given.y, "f4")
+    mask, labelled = given.mask, given.labelled
     weight = (mask if given.sample_weight is None else given.sample_weight).astype("float32")
     status = input_status(given)
     mask = mask & (weight > 0) & (status == 0)

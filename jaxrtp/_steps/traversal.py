@@ -26,7 +26,7 @@ class Routes(NamedTuple):
     def of(forest: Any) -> "Routes":
         n_trees, capacity = forest.offsets.shape
         per_cut = forest.node_cut.ravel(), forest.offsets.ravel(), forest.normal_index.ravel()
-        sizes: Any = np.int32(capacity), np.int32(n_trees)
+        sizes: tuple[Any, Any] = np.int32(capacity), np.int32(n_trees)
         return Routes(*sizes, *per_cut, forest.normal_features, forest.normal_values)
 
 
@@ -77,10 +77,10 @@ def descend(routes: Routes, X: Array, trees: Array, max_cuts: Any, accelerator: 
         return nodes[0].reshape(trees.shape)
 
     # A few pairs go much deeper than the rest, so a CPU keeps a ring of those still under way.
-    length = np.int32(len(tree))
+    length: Any = np.int32(len(tree))
     size = min(length, 4096 if n_terms <= SHORT else 256 if n_terms < 256 else 64)
 
-    def some_down(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def some_down(carry: Any) -> Any:
         ring, nodes, head, n_waiting = carry
         pairs, waits = take(ring, lax.rem(head + iota(size), length)), iota(size) < n_waiting
         node, further = go_down(pairs, take(nodes, pairs))

@@ -28,13 +28,13 @@ def run(monkeypatch, compiled):
 
 def test_programs_are_reused_and_damage_costs_only_time(run, tmp_path):
     jaxrtp.enable_cache(tmp_path / "programs")
-    expected, n_programs = run()
+    expected, _ = run()
     assert run() == (expected, 0)
     first, second, third, fourth = sorted((tmp_path / "programs").iterdir())
     first.write_bytes(fourth.read_bytes())
     second.write_bytes(second.read_bytes()[:-100])
     third.write_bytes(b"")
-    assert run() == (expected, n_programs - 1)
+    assert run() == (expected, 3)
     assert run() == (expected, 0)
 
 

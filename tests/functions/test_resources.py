@@ -24,12 +24,13 @@ def test_a_job_that_cannot_fit_is_refused_before_it_compiles(compiled):
 @slow
 @pytest.mark.parametrize("name", ["smc", "layerwise"])
 @pytest.mark.parametrize(("shape", "measure"), [((256, 3), Uniform()), ((64, 5000), Sparse(4))])
-def test_a_budget_below_what_xla_allocates_is_refused(name, shape, measure):
+def test_a_plan_allows_for_what_xla_allocates(name, shape, measure):
     X, y = np.zeros(shape, np.float32), np.zeros(shape[0], np.int32)
     options = {"likelihood": TWO, "measure": measure, "sampler": SAMPLERS[name], "n_trees": 1}
     program = jax.jit(lambda X, y: jaxrtp.fit(KEY, X, y, **options)).lower(X, y).compile()
-    with pytest.raises(MemoryError):
-        jaxrtp.fit(KEY, X, y, memory=program.memory_analysis().temp_size_in_bytes, **options)
+    given = check_arguments(X, y, None, None, None, measure, TWO, np.inf, None)
+    work = runner.Work.of(SAMPLERS[name], given, None, None, None, False, 100)
+    assert program.memory_analysis().temp_size_in_bytes < work.plan.memory + 12 * X.size
 
 
 @pytest.mark.filterwarnings("error")

@@ -88,6 +88,10 @@ class Leaves:
         mean, variance = self.likelihood.predictive(stats)
         return namespace(mean, variance).stack([mean, mean * mean + variance, mean * mean])
 
+    def steadied(self, summary: Array) -> Array:
+        """Return a mean summary that a few wild leaves do not move."""
+        return summary
+
     def estimate(self, summary: Array) -> Array:
         """Return the (·, n_rows) expectation of `target`."""
         return summary[:1]

@@ -14,6 +14,9 @@ from jaxrtp._steps.robust import tamed, weighted_moments
 _NOISE_SHARE = 0.3
 """The default guess of the noise's standard deviation, as a share of the labels'."""
 
+_FAR = 5 / _NOISE_SHARE
+"""Five of the labels' standard deviations, in the default prior's units."""
+
 
 class _Standardised(Leaves):
     """A summary is in the prior's units, in which float32 keeps the variance's digits."""
@@ -29,7 +32,17 @@ class _Standardised(Leaves):
         return self.likelihood.mean, self.likelihood.noise
 
     def summary(self, stats: Array) -> Array:
-        return Leaves(replace(self.likelihood, mean=0.0, noise=1.0)).summary(stats)
+        """Return the usual three, those of a leaf that is pulled in, and whether it had to be."""
+        xp = namespace(stats, self.likelihood)
+        mean, variance = replace(self.likelihood, mean=0.0, noise=1.0).predictive(stats)
+        near, bounded = xp.clip(mean, -_FAR, _FAR), xp.minimum(variance, _FAR**2)
+        own, tame = ([m, m * m + v, m * m] for m, v in ((mean, variance), (near, bounded)))
+        return xp.stack([*own, *tame, (abs(mean) > _FAR).astype("float32")])
+
+    def steadied(self, summary: Array) -> Array:
+        """Believe far leaves only if many trees agree, as they do in a real long tail."""
+        belief = namespace(summary).clip((summary[6:] - 0.15) / 0.25, 0, 1)
+        return belief * summary[:3] + (1 - belief) * summary[3:6]
 
 
 @jax.tree_util.register_dataclass

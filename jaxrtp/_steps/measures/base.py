@@ -29,7 +29,7 @@ Kind = TypeVar("Kind", bound=type)
 
 @dataclass_transform(frozen_default=True)
 def pytree(kind: Kind) -> Kind:
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(kind))
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(kind))  # type: ignore[return-value]
 
 
 @pytree

@@ -42,7 +42,7 @@ class Cuts(NamedTuple):
     log_evidence: Array | None = None  # (n_trees,)
     # The rest serve the samplers of the package.
     features: Array | None = None  # int32, shaped like `normals`, if those are sparse
-    index: Array | None = None  # (n_trees, room) int32, if the normals are a table of (·, n_terms)
+    index: Array | None = None  # type: ignore[assignment]  # (n_trees, room) int32, if the normals are a table of (·, n_terms)
     forced: Array | None = None  # (n_trees, room) bool
     guided: Array | None = None  # (n_trees,) bool
     ess: Array | None = None  # (n_trees, room)

@@ -141,7 +141,7 @@ class TessellationForest(BaseEstimator):
         def grow(stream: int, first: int, n_trees: int, holdout: float) -> Forest:
             order = Order(first, n_trees, self.max_cuts, period_of(holdout), tight=True)
             options = self.sampler_, order, self.memory, None
-            return trimmed(fitting.grown(self._key(stream), given, *options))
+            return trimmed(jax.device_get(fitting.grown(self._key(stream), given, *options)))
 
         if n_trees == first:
             return
@@ -161,7 +161,8 @@ class TessellationForest(BaseEstimator):
 
         self._finish(errors)
         rows = np.random.default_rng(0).permutation(len(y))[:_MOST_IMPORTANCE_ROWS]
-        self._sample, self._shares = (X[rows], y[rows]), {}
+        self._sample = X[rows], y[rows]
+        self._shares: dict[str, np.ndarray] = {}
 
     def _checked(self, X: Any, y: Any, reset: bool) -> tuple[Any, np.ndarray]:
         X = as_table(X)
@@ -178,7 +179,7 @@ class TessellationForest(BaseEstimator):
         is_same_data = reset or checksum == getattr(self, "checksum_", None)
         if reset:
             for name in _OF_ONE_FIT:
-                vars(self).pop(name, None)
+                self.__dict__.pop(name, None)
             self.encoding_, self.scaling_ = encoding, Scaling.of(encoded, self.pca)
         elif not is_same_data:
             encoded = self.encoding_.transform(X)

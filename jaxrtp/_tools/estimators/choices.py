@@ -64,7 +64,7 @@ def choose(settings: Any, n_rows: int, variances: np.ndarray, sources: Any = Non
     holdout = (holdout or 0.1) if settings.oob_score else 0.0 if is_plain else holdout
 
     def for_features(part: Any) -> Any:
-        weights = weights_of(part) if isinstance(part, WeightedMeasure) else None
+        weights: Any = weights_of(part) if isinstance(part, WeightedMeasure) else None
         by_column = sources is not None and np.shape(weights) == (sources.max() + 1,)
         return with_weights(part, np.asarray(weights)[sources]) if by_column else part
 

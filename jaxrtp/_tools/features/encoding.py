@@ -102,7 +102,7 @@ class Encoding:
         names, notes = np.array(X.columns, object), []
         unused = np.flatnonzero(self.unused)
         gaps = X.isna().any().to_numpy() & ~np.isnan(self.fills)
-        groups = {
+        groups: dict[str, Any] = {
             "Read as dates": list(self.times),
             "Read as durations": self.durations,
             "Read as categories": [j for j in self.categories if j not in unused],
@@ -118,7 +118,7 @@ class Encoding:
 def as_target(y: np.ndarray, n_classes: int | None) -> np.ndarray:
     """Return the centred (n_rows, ·) labels by which categories and gaps are judged."""
     if n_classes is None:
-        target: Any = np.asarray(tamed(y, np.ones(len(y), bool)), float)[:, None]  # type: ignore[arg-type]
+        target: Any = tamed(y, np.ones(len(y), bool)).astype(float)[:, None]  # type: ignore[arg-type]
     else:
         target = (y[:, None] == np.arange(n_classes == 2, n_classes)).astype(np.float32)
     return target - target.mean(0)

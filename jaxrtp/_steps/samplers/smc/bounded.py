@@ -156,7 +156,8 @@ def _attempt(
             )
             return -low, high
         inside = number[:, :, None] == cell[None]
-        return extremes(*(jnp.where(inside, heights[:, None], s) for s in (jnp.inf, -jnp.inf)), 0)
+        own = heights[:, None]
+        return extremes(jnp.where(inside, own, jnp.inf), jnp.where(inside, own, -jnp.inf), 0)
 
     low, high = apart(extents, number, cell, heights)
     rate, anchor = take_each((rates, anchors), queued[:, None], cell)

@@ -114,9 +114,9 @@ class SMC(Sampler):
         model = measure, check_likelihood(likelihood), budget, max_cuts
         given = check_arguments(X, y, mask, labelled, sample_weight, *model)
         shape, n_trees = Shape.of(given, max_cuts, False), check_count("n_trees", n_trees)
-        parts = _init(self, shape, n_trees, check_seed(key), given)
+        problem, findings, particles = _init(self, shape, n_trees, check_seed(key), given)
         capacity = shape.room if max_cuts is None else max(1, min(max_cuts, shape.room))
-        return SMCState(*parts, len(given.X), capacity)
+        return SMCState(problem, findings, particles, len(given.X), capacity)
 
     def step(self, state: SMCState) -> tuple[SMCState, SMCInfo]:
         """Resample, cut and reweight the particles. Finished trees are left as they are."""

@@ -43,7 +43,7 @@ def divide(problem: Problem, batch: Batch, normal: Normals, offset: Array) -> tu
     def sides(heights: Array, offset: Array, real: Array, points: Array, y: Any) -> Any:
         """Return the halves' rows, and `extents` of the gap, the points and each half's labels."""
         is_above, key = heights[:, 0] > offset[:, None], as_key(heights[:, 0])
-        ranges = [(key, is_above, ~is_above), (points.view(jnp.int32), True, True)]
+        ranges: list[Any] = [(key, is_above, ~is_above), (points.view(jnp.int32), True, True)]
         if y is not None:
             ranges += [(as_key(y), *[side & (y == y)] * 2) for side in (~is_above, is_above)]
         found = [

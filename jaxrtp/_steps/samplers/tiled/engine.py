@@ -44,7 +44,7 @@ class Choice(NamedTuple):
     found: Array  # bool
     wait: Array  # the time that the search took
     normal: Normals  # (n_cells, n_terms), of unit length
-    index: Array  # int32: the normal's place in the sampler's table, or -1 - feature if forced
+    index: Array  # type: ignore[assignment]  # int32: the normal's place in the sampler's table, or -1 - feature if forced
     offset: Array
     width: Array
 
@@ -53,7 +53,7 @@ class Record(NamedTuple):
     """What is logged of a cut."""
 
     node: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
     offset: Array
     time: Array
     stats: Array  # (2, n_stats): of the halves
@@ -141,7 +141,8 @@ class TiledSampler(Sampler):
         order = jnp.zeros(2 * block.rows.size + WORD, jnp.int32)
         order = put(order, places, 0 * rank + iota(n_rows, 1, 2))
         known = block.rows & ~jnp.isnan(problem.y)[None]
-        least, greatest = extremes(*(jnp.where(known, problem.y[None], s) for s in _WORST), 1)
+        y = problem.y[None]
+        least, greatest = extremes(jnp.where(known, y, jnp.inf), jnp.where(known, y, -jnp.inf), 1)
         # A root that is not open has no rows, and leaves the queue at once.
         size = jnp.where((least < greatest) & (problem.max_cuts > 0), rank[:, -1], 0)
         zeros = jnp.zeros_like(size)
@@ -190,7 +191,8 @@ class TiledSampler(Sampler):
         batch = Batch(
             cells._replace(size=jnp.where(taken, cells.size, 0)),
             place,
-            *ends,
+            ends[0],
+            ends[1],
             apart(seeds, take_each(state.seeds, tree), cells.node, cells.misses),
             cells.misses * needs.tries >= problem.directions.patience,
             lax.optimization_barrier(apart(take, state.order, place)),
@@ -247,7 +249,14 @@ class TiledSampler(Sampler):
         integers, reals = (jax.ShapeDtypeStruct((1, needs.logged_terms), t) for t in ("i4", "f4"))
         normal = Normals(integers if needs.sparse else None, reals)  # type: ignore[arg-type]
         stats: Any = jax.ShapeDtypeStruct((1, 2, shape.n_stats), "f4")
-        return Record(*_CELL[3:], _CELL.time, stats, normal if needs.logged_terms else None)
+        return Record(
+            _CELL.node,
+            _CELL.node,
+            _CELL.time,
+            _CELL.time,
+            stats,
+            normal if needs.logged_terms else None,
+        )
 
     def cuts(self, problem: Problem, state: Growth) -> Cuts:
         def by_tree(field: Array) -> Array:
@@ -262,7 +271,6 @@ class TiledSampler(Sampler):
 
 
 _MOST_SLICED_TILES = 2**13
-_WORST = jnp.inf, -jnp.inf
 _CELL: Any = Cell(*(jax.ShapeDtypeStruct((1,), kind) for kind in ["i4"] * 5 + ["f4"]))  # type: ignore[arg-type]
 
 

@@ -6,9 +6,9 @@ by the cell's rows alone, and a large cell gives an evenly spaced sample of its 
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -104,12 +104,12 @@ def _sample(batch: Batch, seed: Seed) -> Tiles:
     return lax.optimization_barrier(tiles)
 
 
-def _in_cell(pair: jax.typing.ArrayLike, fill: float, values: Array, owner: Array) -> Array:
+def _in_cell(pair: Callable[..., Array], fill: float, values: Array, owner: Array) -> Array:
     """Give each tile the reduction over its cell's tiles, in one order on any device."""
     reach, size = MOST_SAMPLED_TILES - 1, len(owner)
 
     def reduce(padded: Array, owners: Array) -> Array:
-        total = None
+        total: Any = None
         for shift in range(2 * reach + 1):
             same = owners[shift : shift + size] == owners[reach : reach + size]
             term = jnp.where(same[:, None], padded[shift : shift + size], fill)
@@ -163,8 +163,8 @@ def _fit(
         return contract("tgr,trf->tgf", weights, x)
 
     by_row = jnp.stack([weight, weight * target, (weight > 0).astype(jnp.float32)], 2).sum(3)
-    sums = [weigh(weight, x), weigh(weight * target, x), weigh(weight, x * x), by_row]
-    sums = total(jnp.concatenate(sums, 2))
+    parts = [weigh(weight, x), weigh(weight * target, x), weigh(weight, x * x), by_row]
+    sums = total(jnp.concatenate(parts, 2))
     mass, n_rows = jnp.maximum(sums[..., -3:-2], 1e-30), sums[..., -1:]
     mean, product, square = jnp.split(sums[..., :-3] / mass, 3, 2)
     covariance, variance = product - mean * sums[..., -2:-1] / mass, square - mean * mean
@@ -189,7 +189,7 @@ def _fit(
     def dot(a: Array, b: Array) -> Array:
         return (a * b).sum(2, keepdims=True)
 
-    def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def step(carry: Any, _: None) -> tuple[Any, None]:
         solution, residual, direction, size = carry
         scaled = scale * direction
         heights = contract("tgf,trf->tgr", scaled, x) - dot(scaled, mean)

@@ -52,7 +52,7 @@ class Candidates(NamedTuple):
     """Arrays of (n_cells, k), for the normals from the table and then the guided ones."""
 
     normals: list[Normals]  # one or two groups, as `Tiles.along` takes them
-    index: Array  # (n_cells, n_candidates) int32: as in `Choice`
+    index: Array  # type: ignore[assignment]  # (n_cells, n_candidates) int32: as in `Choice`
     width: Array  # 0 if the normal cannot cut the cell
     offset: Array  # (n_cells, k, n_offsets)
     score: Array  # (n_cells, k n_offsets): log(width × likelihood of the halves)

@@ -61,7 +61,7 @@ class Tiles(NamedTuple):
 
     owner: Array  # (n_tiles,) int32: a tile's cell; n_cells in the padding
     skipped: Array  # (n_tiles,) int32: the cell's rows in earlier tiles
-    count: Array  # (n_tiles,) int32: rows that are not repeats
+    count: Array  # type: ignore[assignment]  # (n_tiles,) int32: rows that are not repeats
     rows: Array  # (n_tiles, lanes) int32
 
     @property
