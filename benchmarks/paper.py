@@ -111,7 +111,7 @@ if __name__ == "__main__":
         table1,
         genes={
             "action": "append",
-            "help": "GL85, SCZ42, SCZ51 or SCZ93 (whose halves share donors) to download, or FILE=LABEL",
+            "help": "FILE=LABEL, or GL85, SCZ42, SCZ51 or SCZ93 (whose halves share donors)",
         },
         splits={"type": int, "help": "default: the paper's 50 and 200"},
         output={"type": Path, "default": Path("figures"), "help": "default: figures"},

@@ -108,16 +108,23 @@ def _filled(cells: list[str]) -> int:
     return sum(map(bool, map(str.strip, cells)))
 
 
+def _are_numbers(row: list[str]) -> bool:
+    """Whole numbers alone do not count, since they can be names."""
+    cells = [cell for cell in map(tidy, row) if cell]
+    return all(re.fullmatch(r"[\d.,eE+-]+", c) for c in cells) and not all(map(str.isdigit, cells))
+
+
 def _header(rows: list[list[str]], expected: set[str]) -> int:
     """Return the first full row that has an expected name, or else the first full row."""
     width = _usual([_filled(cells) for cells in rows])[0]
     full = [i for i, cells in enumerate(rows) if _filled(cells) >= max(width - 1, min(width, 2))]
     full = [i for i in full if not rows[i][0].startswith("# ")] or full
-    matches = [len(expected.intersection(map(fold, rows[i]))) for i in full[:10] if expected]
+    # In a table on its side, a row of numbers begins with a feature's name.
+    named = (rows[i][_are_numbers(rows[i][1:50]) :] for i in full[:10] if expected)
+    matches = [len(expected.intersection(map(fold, cells))) for cells in named]
     if any(matches):
         return full[matches.index(max(matches))]
-    cells = [cell for cell in map(tidy, rows[full[0]][:50]) if cell]
-    if all(re.fullmatch(r"[\d.,eE+-]+", c) for c in cells) and not all(map(str.isdigit, cells)):
+    if _are_numbers(rows[full[0]][:50]):
         raise ValueError("the first row holds numbers, but it must name the columns.")
     return full[0]
 

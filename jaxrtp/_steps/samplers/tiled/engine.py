@@ -25,6 +25,7 @@ from jaxrtp._steps.arrays import (
     select,
     sum_over,
     take,
+    take_columns,
     take_each,
 )
 from jaxrtp._steps.bits import WORD
@@ -32,6 +33,7 @@ from jaxrtp._steps.normals import ROUNDING, Normals, clear_of_rows
 from jaxrtp._steps.problem import LATEST, Problem, Shape
 from jaxrtp._steps.samplers.base import Block, Cuts, Plan, Sampler, largest_block
 from jaxrtp._steps.samplers.tiled.dividing import divide
+from jaxrtp._steps.samplers.tiled.runs import keeps_runs
 from jaxrtp._steps.samplers.tiled.tiles import Batch, Cell, Sizes
 from jaxrtp._steps.seeds import Seed
 
@@ -136,10 +138,14 @@ class TiledSampler(Sampler):
 
     def start(self, problem: Problem, block: Block) -> Growth:
         n_trees, n_rows = block.rows.shape
-        rank, root = running_sum(block.rows), iota(n_trees) * n_rows
-        places = jnp.where(block.rows, root[:, None] + rank - 1, 2 * block.rows.size + WORD)
+        rows, inside = iota(n_rows), block.rows
+        if keeps_runs(problem.shape):
+            rows = jnp.argsort(problem.y).astype(jnp.int32)
+            inside = take_columns(inside, rows)
+        rank, root = running_sum(inside), iota(n_trees) * n_rows
+        places = jnp.where(inside, root[:, None] + rank - 1, 2 * block.rows.size + WORD)
         order = jnp.zeros(2 * block.rows.size + WORD, jnp.int32)
-        order = put(order, places, 0 * rank + iota(n_rows, 1, 2))
+        order = put(order, places, 0 * rank + rows[None])
         known = block.rows & ~jnp.isnan(problem.y)[None]
         y = problem.y[None]
         least, greatest = extremes(jnp.where(known, y, jnp.inf), jnp.where(known, y, -jnp.inf), 1)

@@ -29,7 +29,7 @@ from jaxrtp._steps.bits import pack_word
 from jaxrtp._steps.normals import Normals, offset_between
 from jaxrtp._steps.problem import TINY, Problem, Shape
 from jaxrtp._steps.samplers.base import Cuts
-from jaxrtp._steps.samplers.tiled import guided
+from jaxrtp._steps.samplers.tiled import guided, runs
 from jaxrtp._steps.samplers.tiled.engine import (
     Choice,
     Growth,
@@ -95,11 +95,11 @@ class Layerwise(TiledSampler):
         dense, k = self._is_dense(shape), self.n_candidates + self.n_guided
         n_terms = shape.n_features if dense else shape.n_terms
         logged = max(n_terms, 0 if dense else self.guided_axes) if self.n_guided else 0
-        scores = k * self.n_offsets * (shape.n_stats + 1)
+        scores = k * self.n_offsets * (8 if runs.keeps_runs(shape) else shape.n_stats + 1)
         return Needs(
             self.n_candidates,
-            k * (32 + n_terms) + 32 * max(logged, n_terms) + scores,
-            k * n_terms + 3 * scores,
+            k * (32 + n_terms) + 32 * max(logged, n_terms) + scores + 3 * shape.n_stats,
+            k * n_terms + 3 * scores + 6 * shape.n_stats,
             logged,
             not dense,
             self._n_normals(shape) * shape.n_terms,
@@ -132,8 +132,7 @@ class Layerwise(TiledSampler):
                 else None
             )
             groups = [both] if both else [drawn, fitted]
-        width, offset, halves = _try_offsets(problem, batch, groups, self.n_offsets)
-        score = sum_over(problem.log_marginal(halves))
+        width, offset, score = _try_offsets(problem, batch, groups, self.n_offsets)
         score += jnp.repeat(jnp.log(width), self.n_offsets, 1)
         return Candidates(groups, index, width, offset, score)
 
@@ -189,7 +188,7 @@ def table_seeds(seed: Seed, size: int) -> Seed:
 def _try_offsets(
     problem: Problem, batch: Batch, groups: list[Normals], n_offsets: int
 ) -> tuple[Array, Array, Array]:
-    """Return the normals' widths and offsets, and the halves' (n_stats, 2, n_cells, ·) sums."""
+    """Return the normals' widths and offsets, and the (n_cells, ·) log likelihoods of the cuts."""
     shape, n_cells = problem.shape, batch.sizes.n_cells
     k = sum(group.values.shape[1] for group in groups)
 
@@ -216,10 +215,16 @@ def _try_offsets(
     def above(heights: Array, offset: Array) -> Array:
         return pack_word(heights[:, :, None] > offset[..., None], 3).reshape(len(offset), -1)
 
-    def tally(tiles: Tiles, totals: Any) -> Any:
+    def sets_of(tiles: Tiles) -> Array:
         offsets = jnp.split(tiles.own(offset), [groups[0].values.shape[1]][: len(groups) - 1], 1)
         words = [tiles.along(problem.X, g, above, o) for g, o in zip(groups, offsets, strict=True)]
-        sets = jnp.concatenate([*words, tiles.real[:, None]], 1)
+        return jnp.concatenate([*words, tiles.real[:, None]], 1)
+
+    if runs.keeps_runs(shape):
+        return width, offset, runs.log_likelihoods(problem, batch, sets_of, k * n_offsets)
+
+    def tally(tiles: Tiles, totals: Any) -> Any:
+        sets = sets_of(tiles)
         if shape.counts:
             return tiles.total(totals, apart(count_in, tiles.classes(problem), sets))
         steps = jnp.round(tiles.statistics(problem) / tiles.own(unit)[..., None]).astype(jnp.int32)
@@ -228,7 +233,8 @@ def _try_offsets(
     sums = batch.over_tiles(tally, jnp.zeros((n_cells, shape.n_stats, k * n_offsets + 1), "int32"))
     upper, whole = sums[..., :-1].swapaxes(0, 1), sums[..., -1:].swapaxes(0, 1)
     halves = jnp.stack([upper, whole - upper], 1).astype(jnp.float32)
-    return width, offset, halves if shape.counts else halves * unit.T[:, None, :, None]
+    halves = halves if shape.counts else halves * unit.T[:, None, :, None]
+    return width, offset, sum_over(problem.log_marginal(halves))
 
 
 def _race(score: Array, seed: Seed) -> Array:
