@@ -8,6 +8,7 @@ import common
 import jax
 import numpy as np
 from common import KEY, Oblique, in_new_process, peak_gb, race, seconds, show
+from sklearn.datasets import make_blobs
 from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 
 import jaxrtp
@@ -89,8 +90,10 @@ def synthetic(n_rows: int, n_features: int, n_classes: int) -> tuple[np.ndarray,
 
 
 def classes(options: Namespace) -> None:
-    """300 classes, on 6,000 training rows of 20 features."""
-    contest(*synthetic(10_000, 20, 300), {"jaxrtp": Ours(MIXTURE), "RF": peers()["RF"]}, 1)
+    """300 classes on 6,000 training rows, 10 trees: clusters, then slices that are mostly noise."""
+    X, y = make_blobs(10_000, 20, centers=300, cluster_std=5, random_state=0)
+    for data in ((X / X.std(0), y), synthetic(10_000, 20, 300)):
+        contest(*data, {"jaxrtp": Ours(MIXTURE, 10), "RF": peers(10)["RF"]}, 1)
 
 
 def _cost(shape: tuple[int, int, int], measure: Any) -> dict[str, float]:

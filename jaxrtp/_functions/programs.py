@@ -21,12 +21,13 @@ from jaxrtp._steps.arrays import is_traced, on_host
 MOST_PROGRAMS = 48
 
 _CPU_OPTIONS = {
-    # The older code generator, at this level, compiles in 60% of the time and runs as fast.
+    # The older code generator, at this level, compiles in 60% of the time, and is a little slower.
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
     # Each core has a block of its own, so a kernel gains nothing from more threads.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_THOROUGH = {"xla_cpu_use_fusion_emitters": True}
 
 _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _lock = threading.RLock()
@@ -56,18 +57,32 @@ def sharding_on(device: Any) -> Any:
     return jax.device_put(False, device).sharding
 
 
-def program(function: Callable[..., Any], static: tuple[Any, ...], *types: Any, **how: Any) -> Any:
-    """Return `function(*static, *arguments)` as a `Program`. `how` is passed to `jax.jit`."""
+def program(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    *types: Any,
+    hasty: bool = True,
+    **how: Any,
+) -> Any:
+    """Return `function(*static, *arguments)` as a `Program`. `how` is passed to `jax.jit`.
+
+    Unless it is `hasty`, it compiles for longer to run faster.
+    """
     leaves, structure = jax.tree.flatten(types)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = function, static, structure, shapes, tuple(leaf.sharding for leaf in leaves)
+    key = function, static, hasty, structure, shapes, tuple(leaf.sharding for leaf in leaves)
     with _lock:
         if key not in _programs or _programs[key].failed():
             devices = list(leaves[0].sharding.device_set)
-            entry = cache.entry_for(function.__qualname__, (static, structure, shapes), devices)
+            entry = cache.entry_for(
+                function.__qualname__, (static, hasty, structure, shapes), devices
+            )
             bound: Any = functools.partial(function, *static)
+            options = (
+                _CPU_OPTIONS | ({} if hasty else _THOROUGH) if devices[0].platform == "cpu" else {}
+            )
             bound.__name__ = function.__name__
-            _programs[key] = _build(bound, types, how, devices, entry)
+            _programs[key] = _build(bound, types, how, options, devices, entry)
             while len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
@@ -79,7 +94,9 @@ def forget_programs() -> None:
         _programs.clear()
 
 
-def _build(function: Any, types: Any, how: Any, devices: list[Any], entry: Any) -> Program:
+def _build(
+    function: Any, types: Any, how: Any, options: Any, devices: list[Any], entry: Any
+) -> Program:
     if loaded := entry and cache.read(entry, devices):
         ready: Future[Any] = Future()
         ready.set_result(loaded)
@@ -95,7 +112,7 @@ def _build(function: Any, types: Any, how: Any, devices: list[Any], entry: Any) 
 
     def build() -> Any:
         try:
-            compiled = _compile(lowered, devices[0].platform)
+            compiled = _compile(lowered, options)
         finally:
             finished()
         if entry:
@@ -108,9 +125,8 @@ def _build(function: Any, types: Any, how: Any, devices: list[Any], entry: Any) 
     return Program(ready, lowered.out_info)
 
 
-def _compile(lowered: Any, platform: str) -> Any:
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     """Drop the options that this version of XLA does not know."""
-    options = dict(_CPU_OPTIONS) if platform == "cpu" else {}
     while True:
         try:
             return lowered.compile(options)

@@ -35,6 +35,7 @@ from jaxrtp._steps.likelihoods.base import leaves_of
 from jaxrtp._steps.traversal import Routes, descend
 
 ALL_CUTS = np.array([2**30], np.int32)
+_MANY_PAIRS = 2**21
 
 
 class _Packed(NamedTuple):
@@ -209,7 +210,8 @@ def walk(
     arrays = (X, trees, cuts)
     forest, arrays = jax.device_get((forest, arrays)) if hosted else (forest, arrays)
     calls = lightly(_listed, (shape, forest.n_trees), device, *arrays)
-    walker = program(_walk, (accelerator,), *placed((packed, *calls[0]), where))
+    hasty = accelerator or len(X) * forest.n_trees < _MANY_PAIRS
+    walker = program(_walk, (accelerator,), *placed((packed, *calls[0]), where), hasty=hasty)
 
     def some(part: list[Any], _: Any = None) -> list[Any]:
         if not hosted:
