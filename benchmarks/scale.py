@@ -64,7 +64,8 @@ def contest(X: np.ndarray, y: np.ndarray, models: dict[str, Any], repeats: int) 
 def cube(options: Namespace) -> None:
     """The cube with 60,000 training rows, fit and predict; then 100,000 predictions."""
     X, y = jaxrtp.datasets.mondrian_cube(100_000)
-    guided = Ours(jaxrtp.Uniform(), sampler=jaxrtp.Layerwise(64, n_offsets=16, n_guided=4))
+    guided = Ours(jaxrtp.Uniform(), sampler=jaxrtp.Layerwise(8, n_offsets=32, n_guided=8))
+    guided.options["holdout"] = 0.05
     models = {"jaxrtp": Ours(jaxrtp.Uniform()), "guided": guided, **peers()}
     contest(X, y, models, 3)
     times = race(

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxrtp._steps.arrays import SHORT, dot_last, in_any_job, iota, put, running_sum, take
 
-_LEVELS_IN_A_PASS = 4
+_LEVELS_IN_A_PASS = 6
 
 
 class Routes(NamedTuple):

@@ -194,12 +194,15 @@ class TessellationForest(BaseEstimator):
         if choices.learn:
             from jaxrtp._functions.learning import learn_weights  # optax is slow to import
 
-            options = {
-                "likelihood": likelihood,
-                "measure": self.measure_,
+            model: Any = {"likelihood": likelihood, "measure": self.measure_}
+            # For a few features to outweigh many, weights must range widely, which takes rows.
+            scale = max(1, math.log(min(X.shape[1], len(X) / 3) / 25))
+            options: Any = {
                 "max_cuts": self.max_cuts,
+                "sample_weight": weight,
+                "prior_scale": scale,
             }
-            learned = learn_weights(self._key(1), X, y, sample_weight=weight, **options)  # type: ignore[arg-type]
+            learned = learn_weights(self._key(1), X, y, **model, **options)
             self.measure_ = jax.device_get(learned)
 
     def _key(self, stream: int) -> Any:
