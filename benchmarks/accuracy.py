@@ -111,7 +111,8 @@ def draw(times: pd.Series, accuracy: pd.Series, path: Path) -> None:
     for name, place in zip(times.index, zip(times, accuracy, strict=True), strict=True):
         colour, label = "C0" if name in ours else "0.4", (ours | others).get(name, name)
         ax.scatter(*place, 70, colour)
-        ax.annotate(label, place, (0, 8), textcoords="offset points", ha="center", color=colour)
+        shift = (0, -16 if name in ("RF", "HistGB") else 8)
+        ax.annotate(label, place, shift, textcoords="offset points", ha="center", color=colour)
     ax.set(xscale="log", ylabel="Mean % correct on eleven tables")
     ax.set_xlabel("Warm time to fit and predict on two CPU cores, over the random forest's")
     ax.set_xticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])

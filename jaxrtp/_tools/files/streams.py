@@ -57,6 +57,8 @@ def naming(path: PathLike) -> Iterator[None]:
 
 def read_bytes(path: PathLike) -> bytes:
     """Read a file, and unpack it if it is gzipped, whatever its name."""
+    if (size := os.stat(path).st_size) > MOST_BYTES:
+        raise ValueError(f"it has {size / 1e9:,.1f} GB, and the limit is {MOST_BYTES // 10**9} GB.")
     return unpacked(Path(path).read_bytes())
 
 

@@ -166,3 +166,16 @@ def test_labels_that_differ_in_case_become_the_commonest_spelling(read):
     table = read("a,label\n1.5,yes\n2.5,Yes\n0.5, Yes\n4.5,no\n3.5,\n1.5,Yes\n")
     assert list(table.y.fillna("")) == ["Yes", "Yes", "Yes", "no", "", "Yes"]
     assert "yes as Yes" in table.notes[0]
+
+
+def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
+    with open(tmp_path / "vast.csv", "wb") as stream:
+        stream.truncate(9 * 10**9)  # a hole, which takes no room
+    with pytest.raises(ValueError, match=r"vast\.csv: it has 9\.0 GB, and the limit is 8 GB"):
+        jaxrtp.read_table(tmp_path / "vast.csv")
+
+
+def test_a_features_row_is_not_the_header_of_a_table_on_its_side(tmp_path):
+    (tmp_path / "turned.csv").write_text(",s1,s2\na,0.5,1.5\ngrade,0.25,2.5\n")
+    table = jaxrtp.read_table(tmp_path / "turned.csv", "grade", samples_in_columns=True)
+    assert (table.X["a"].tolist(), table.y.tolist()) == ([0.5, 1.5], [0.25, 2.5])
