@@ -1,6 +1,7 @@
 """The notebooks run, and so do the cells that a reader fills in."""
 
 import gzip
+import importlib.util
 import json
 import os
 import sys
@@ -43,6 +44,8 @@ def cell(notebook, beginning):
 
 
 def test_a_failed_install_shows_pips_reason(tmp_path, monkeypatch, capsys):
+    if not importlib.util.find_spec("pip"):
+        pytest.skip("this environment has no pip")
     (install,) = {cell(notebook, "SOURCE = ") for notebook in range(1, 5)}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PIP_NO_INDEX", "1")

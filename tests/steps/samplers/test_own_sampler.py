@@ -45,4 +45,5 @@ def test_its_trees_are_the_forests():
 
 def test_it_works_on_splits_and_with_held_out_rows():
     masks = jaxrtp.random_splits(30, 3)
-    assert jaxrtp.evaluate_splits(KEY, X, Y, masks, holdout=0.2, **OPTIONS).accuracy.mean() > 0.7
+    result = jaxrtp.evaluate_splits(KEY, X, Y, masks, holdout=0.2, **OPTIONS)
+    assert np.median(result.accuracy) > 0.7

@@ -85,11 +85,11 @@ def test_a_failed_fit_names_the_column_and_keeps_the_old_forest(model):
 
 def test_weights_move_the_predictions():
     same = np.zeros((120, 3))
-    assert Classifier(class_weight={0: 1, 1: 3}).fit(same, Y).predict_proba(same)[
-        0, 1
-    ] == pytest.approx(0.75)
+    by_class = Classifier(class_weight={0: 1, 1: 3}).fit(same, Y)
+    # Each tree leaves out other rows, so the shares are not exact.
+    assert by_class.predict_proba(same)[0, 1] == pytest.approx(0.75, abs=0.005)
     weighted = Classifier().fit(same, Y, sample_weight=1e-6 * (1 + 3 * (Y == 0)))
-    assert weighted.predict_proba(same)[0, 0] == pytest.approx(0.8)
+    assert weighted.predict_proba(same)[0, 0] == pytest.approx(0.8, abs=0.005)
 
 
 def test_a_warm_start_adds_the_trees_of_a_larger_fit(model):

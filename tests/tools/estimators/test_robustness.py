@@ -85,9 +85,11 @@ def test_a_useless_column_of_any_kind_gets_no_more_than_in_a_random_forest():
         A[:, 7].round(),
     ]
     X, y = np.column_stack([A[:, :2], *useless]), F[:1000] + NOISE[:1000] / 2 > 0
-    ours, theirs = (m(random_state=0).fit(X, y) for m in (Classifier, RandomForestClassifier))
-    assert ours.feature_importances_[2:].sum() <= theirs.feature_importances_[2:].sum()
-    assert (ours.feature_importances_[2:] <= theirs.feature_importances_[2:] + 0.005).all()
+    ours = Classifier(random_state=0).fit(X, y).feature_importances_
+    # scikit-learn takes a column whose gaps are all below 1e-7 for a constant.
+    theirs = RandomForestClassifier(random_state=0).fit(X / X.std(0), y).feature_importances_
+    assert ours[2:].sum() <= theirs[2:].sum() / 2
+    assert (ours[2:] <= theirs[2:] + 0.001).all()
 
 
 @pytest.mark.parametrize("shape", [(1000, 8), pytest.param((60, 10_000), marks=slow)])
@@ -112,7 +114,11 @@ def test_held_out_scores_have_scikit_learns_names_and_foretell_new_rows():
     assert classifier.oob_score_ == np.mean(
         classifier.oob_decision_function_.argmax(1) == (y[:1000] > 0)
     )
-    assert classifier.oob_score_ == pytest.approx(classifier.score(B, y[1000:] > 0), abs=0.04)
+    # One half may be easier than the other, so each is measured from the true rule's score on it.
+    best = ((F > 0) == (y > 0)).reshape(2, -1).mean(1)
+    assert classifier.oob_score_ - best[0] == pytest.approx(
+        classifier.score(B, y[1000:] > 0) - best[1], abs=0.025
+    )
     assert regressor.oob_score_ == pytest.approx(
         1 - np.mean((regressor.oob_prediction_ - y[:1000]) ** 2) / y[:1000].var()
     )
