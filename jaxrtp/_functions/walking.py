@@ -1,6 +1,7 @@
 """Walking rows through a forest in batches, by one program for forests and data of most sizes."""
 
 import functools
+import itertools
 import math
 import mmap
 import weakref
@@ -103,7 +104,7 @@ def _packed_on(device: Any, forest: Forest, hosted: bool) -> _Packed:
 
 
 def _walk(
-    accelerator: bool, packed: _Packed, X: Array, trees: Array, limits: Array
+    accelerator: bool, packed: _Packed, X: Array, n_rows: Array, trees: Array, limits: Array
 ) -> tuple[Array, Any]:
     """Walk (group, n_rows) trees, then each later group up to a number, by cuts up to another.
 
@@ -122,7 +123,7 @@ def _walk(
 
     def next_group(group: Array, carry: Any) -> Any:
         own = trees + group * len(trees)
-        nodes = descend(routes, X, own, limits[1], accelerator)
+        nodes = descend(routes, X, own, limits[1], accelerator, n_rows)
         return nodes, jax.tree.map(jnp.add, carry[1], summed(own, nodes))
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(summed, trees, trees))
@@ -153,12 +154,14 @@ def _batches(shape: tuple[int, int], n_trees: int, X: Array, trees: Any, cuts: A
         trees = pad_to(pad_to(trees, len(trees) + -len(trees) % group, 0, -1), len(X), 1, -1)
         trees = trees.reshape(-1, group, n_batches, size).swapaxes(1, 2)
         limits = xp.broadcast_to(xp.asarray([1, ALL_CUTS[0]], "int32"), (len(trees), 2))
-    return X.reshape(n_batches, size, -1), trees, limits
+    filled = xp.clip(n_rows - size * iota(n_batches, xp=xp), 1, size).astype("int32")
+    return X.reshape(n_batches, size, -1), filled, trees, limits
 
 
 def _listed(shape: tuple[int, int], n_trees: int, *arrays: Any) -> list[Any]:
-    X, trees, limits = _batches(shape, n_trees, *arrays)
-    return [(X[b], trees[c, b], limits[c]) for c in range(len(limits)) for b in range(len(X))]
+    X, filled, trees, limits = _batches(shape, n_trees, *arrays)
+    places = itertools.product(range(len(limits)), range(len(X)))
+    return [(X[b], filled[b], trees[c, b], limits[c]) for c, b in places]
 
 
 def _unlisted(finish: Any, n_calls: int, forest: Forest, X: Array, results: list[Any]) -> Any:
@@ -177,12 +180,13 @@ def _walk_traced(
     finish: Any, accelerator: bool, forest: Forest, X: Array, trees: Any, cuts: Array
 ) -> Any:
     shape = _batch_shape(forest, len(X), accelerator)
-    packed, (batches, *calls) = _pack(0, forest), _batches(shape, forest.n_trees, X, trees, cuts)
+    packed = _pack(0, forest)
+    batches, filled, *calls = _batches(shape, forest.n_trees, X, trees, cuts)
 
     def call(own: Any) -> Array:
         return lax.map(
-            lambda b: _walk(accelerator, packed, b[0], b[1], own[1])[trees is None],
-            (batches, own[0]),
+            lambda b: _walk(accelerator, packed, b[0], b[1], b[2], own[1])[trees is None],
+            (batches, filled, own[0]),
         )
 
     return _finished(finish, forest, X, lax.map(call, calls))

@@ -30,10 +30,13 @@ class Routes(NamedTuple):
         return Routes(*sizes, *per_cut, forest.normal_features, forest.normal_values)
 
 
-def descend(routes: Routes, X: Array, trees: Array, max_cuts: Any, accelerator: bool) -> Array:
-    """Return the node that each row reaches in (·, n_rows) trees, by cuts before `max_cuts`.
+def descend(
+    routes: Routes, X: Array, trees: Array, max_cuts: Any, accelerator: bool, n_rows: Any = None
+) -> Array:
+    """Return the node that each row reaches in (·, len(X)) trees, by cuts before `max_cuts`.
 
-    Nodes are numbered through the forest. A tree that does not exist gives any of them.
+    Nodes are numbered through the forest. A tree that does not exist gives any of them, and so
+    does a row after the first `n_rows`.
     """
     n_nodes, n_terms = 2 * routes.capacity + 1, routes.normal_values.shape[1]
     real = ((trees >= 0) & (trees < routes.n_trees)).ravel()
@@ -90,5 +93,7 @@ def descend(routes: Routes, X: Array, trees: Array, max_cuts: Any, accelerator: 
         n_waiting += rank[-1] - n_taken
         return put(ring, places, pairs), nodes, lax.rem(head + n_taken, length), n_waiting
 
-    start = iota(length), tree * n_nodes, jnp.int32(0), jnp.int32(length)
+    n_rows = jnp.int32(len(X)) if n_rows is None else n_rows
+    ring = lax.div(iota(length), n_rows) * len(X) + lax.rem(iota(length), n_rows)
+    start = jnp.minimum(ring, length - 1), tree * n_nodes, jnp.int32(0), len(trees) * n_rows
     return lax.while_loop(lambda c: in_any_job(c[3] > 0), some_down, start)[1].reshape(trees.shape)

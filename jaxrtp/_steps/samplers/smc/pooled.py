@@ -25,7 +25,7 @@ from jaxrtp._steps.arrays import (
     take_columns,
     windows,
 )
-from jaxrtp._steps.bits import any_row, first_row, pack, unpack
+from jaxrtp._steps.bits import first_row, pack, unpack
 from jaxrtp._steps.normals import offset_between
 from jaxrtp._steps.problem import Problem
 from jaxrtp._steps.samplers.smc.cells import Cells, open_rows, rows_of
@@ -163,17 +163,14 @@ def _read(
 
 def _cuts(planes: Array, cell: Array, side: Array, first: Array, at_once: bool) -> Array:
     """Say which (n_particles, TESTS) cells are cut by the run of sides that starts at `first`."""
-    if at_once:  # as one reduction, a GPU writes out none of it
-        rows, above = rows_of(planes, cell), windows(side, first, TESTS, 1)
-        seen = (rows & above != 0).astype(jnp.int32) | (rows & ~above != 0).astype(jnp.int32) << 1
-        return lax.reduce(seen, np.int32(0), lax.bitwise_or, (0,)) == 3
-    size = min(SHORT, len(side))
+    size = len(side) if at_once else min(SHORT, len(side))
 
     def look(turn: Any, seen: Array) -> Array:
         rows = rows_of(lax.dynamic_slice_in_dim(planes, turn * size, size, 1), cell)
         above = windows(lax.dynamic_slice_in_dim(side, turn * size, size), first, TESTS, 1)
-        has_above, has_below = any_row(rows & above), any_row(rows & ~above)
-        return seen | has_above.astype(jnp.int32) | has_below.astype(jnp.int32) << 1
+        # As one reduction, a GPU writes out none of it.
+        sides = (rows & above != 0).astype(jnp.int32) | (rows & ~above != 0).astype(jnp.int32) << 1
+        return seen | lax.reduce(sides, np.int32(0), lax.bitwise_or, (0,))
 
     if len(side) == size:
         return look(0, jnp.zeros_like(cell)) == 3
