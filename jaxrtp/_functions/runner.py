@@ -242,7 +242,7 @@ def run(
     number = placed(np.int32(0), everywhere)
     start = program(_start_chunk, (work,), shared, *own[:2], out_shardings=spread)
     state = placed(start.results, spread)
-    how = {"donate_argnums": 2, "out_shardings": (spread, everywhere)}
+    how: dict[str, Any] = {"donate_argnums": 2, "out_shardings": (spread, everywhere)}
     advance = program(_advance_chunk, (work,), shared, own.setting, state, number, **how)
     types = shared, own, state, number
     finish = program(_finish_chunk, (work, task), *types, out_shardings=everywhere)

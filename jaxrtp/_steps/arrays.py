@@ -137,11 +137,12 @@ max_over = _reducer(lax.max, "max")
 
 def extremes(for_least: Array, for_greatest: Array, axis: int) -> tuple[Array, Array]:
     """Return a least and a greatest value in one pass, with no care for NaN."""
-    keys = as_key(for_least), as_key(for_greatest)
-    if axis == 0 and len(for_least) > 128 and len(for_least) % 32 == 0:
+    low, high = as_key(for_least), as_key(for_greatest)
+    if axis == 0 and len(low) > 128 and len(low) % 32 == 0:
         # A CPU goes down each column in turn, so a long one leaves the cache.
-        keys = key_extremes(*(key.reshape(-1, 32, *key.shape[1:]) for key in keys), 1)
-    low, high = key_extremes(*keys, axis)
+        runs = (-1, 32, *low.shape[1:])
+        low, high = key_extremes(low.reshape(runs), high.reshape(runs), 1)
+    low, high = key_extremes(low, high, axis)
     return from_key(low), from_key(high)
 
 
