@@ -17,6 +17,9 @@ from jaxrtp._steps.samplers.smc.sampler import SMC
 _ACCELERATOR_STEP_WORK = 2.5e8
 """Beyond this much work a step is bound by its bytes, and more jobs at once gain nothing."""
 
+BYTES_PER_VALUE = 20
+"""Checking, centring, padding and comparing the rows hold up to five copies of X at once."""
+
 _LONG_SECONDS = 300
 
 
@@ -100,7 +103,7 @@ def plan_work(
         memory = device_memory(next(d for d in devices if d.process_index == jax.process_index()))
     elif isinstance(memory, str) or not memory > 0:
         raise ValueError(f"memory must be a positive number of bytes, not {memory!r}.")
-    data = 12 * shape.n_rows * shape.n_features
+    data = BYTES_PER_VALUE * shape.n_rows * shape.n_features
     plan = sampler.plan(shape, memory - data)
     if (needed := plan.memory + data) > memory:
         raise MemoryError(

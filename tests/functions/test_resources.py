@@ -7,7 +7,7 @@ from helpers import KEY, SAMPLERS, TWO, assert_same_trees, blobs, fit
 
 import jaxrtp
 from jaxrtp import Sparse, Uniform
-from jaxrtp._functions import runner
+from jaxrtp._functions import resources, runner
 from jaxrtp._steps.inputs import check_arguments
 
 X, Y = blobs()
@@ -30,7 +30,8 @@ def test_a_plan_allows_for_what_xla_allocates(name, shape, measure):
     program = jax.jit(lambda X, y: jaxrtp.fit(KEY, X, y, **options)).lower(X, y).compile()
     given = check_arguments(X, y, None, None, None, measure, TWO, np.inf, None)
     work = runner.Work.of(SAMPLERS[name], given, None, None, None, False, 100)
-    assert program.memory_analysis().temp_size_in_bytes < work.plan.memory + 12 * X.size
+    allowed = work.plan.memory + resources.BYTES_PER_VALUE * X.size
+    assert program.memory_analysis().temp_size_in_bytes < allowed
 
 
 @pytest.mark.filterwarnings("error")
