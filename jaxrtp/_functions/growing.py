@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,14 @@ from jaxrtp._steps.holdout import holders
 from jaxrtp._steps.likelihoods.base import leaves_of
 from jaxrtp._steps.measures.base import is_built_in
 from jaxrtp._steps.problem import Arguments, Findings, prepare
-from jaxrtp._steps.samplers.base import Cuts, as_forest, map_cuts, map_trees, stops_at_max_cuts
+from jaxrtp._steps.samplers.base import (
+    Cuts,
+    as_forest,
+    check_cuts,
+    map_cuts,
+    map_trees,
+    stops_at_max_cuts,
+)
 from jaxrtp._steps.seeds import Seed
 
 PAGE = 1024
@@ -39,10 +45,8 @@ class Order(NamedTuple):
 
 def cuts_and_roots(work: Work, setting: Setting, first: Array, state: Any) -> tuple[Cuts, Array]:
     rows = setting.block(work.plan, first).rows.astype(jnp.float32)
-    cuts, per_cut = work.sampler.cuts(setting.problem, state), (work.plan.n_trees, None)
-    chex.assert_shape(cuts.n_cuts, per_cut[:1])
-    chex.assert_shape([cuts.nodes, cuts.offsets, cuts.times], per_cut)
-    chex.assert_shape(cuts.stats, (*cuts.nodes.shape, 2, work.shape.n_stats))
+    cuts = work.sampler.cuts(setting.problem, state)
+    check_cuts(cuts, work.plan.n_trees, work.shape.n_stats)
     return cuts, matmul(rows, setting.problem.statistics.T)
 
 

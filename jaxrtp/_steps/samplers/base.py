@@ -107,6 +107,14 @@ def check_sampler(sampler: Any) -> Sampler:
     return sampler
 
 
+def check_cuts(cuts: Cuts, n_trees: int, n_stats: int) -> None:
+    per_cut = (n_trees, *cuts.nodes.shape[-1:])
+    shapes = dict.fromkeys(("nodes", "offsets", "times"), per_cut)
+    for name, shape in {"n_cuts": (n_trees,), **shapes, "stats": (*per_cut, 2, n_stats)}.items():
+        if (given := getattr(cuts, name).shape) != shape:
+            raise ValueError(f"The sampler's Cuts.{name} must have shape {shape}, not {given}.")
+
+
 def stops_at_max_cuts(sampler: Sampler) -> bool:
     return sampler._stops_at_max_cuts
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +36,7 @@ OPTIONS = {"likelihood": TWO, "sampler": Stumps(), "n_trees": 30}
 @pytest.mark.layouts
 def test_its_trees_are_the_forests():
     forest = jax.device_get(jaxrtp.fit(KEY, X, Y, **OPTIONS))
+    chex.assert_tree_shape_prefix((forest.n_cuts, forest.node_stats), (30,))
     normals = np.stack([forest.normals(tree)[0] for tree in range(30)])
     above = (X - X.mean(0)) @ normals.T > 0
     np.testing.assert_array_equal(jaxrtp.apply(forest, X), 1 + above)
@@ -47,3 +49,15 @@ def test_it_works_on_splits_and_with_held_out_rows():
     masks = jaxrtp.random_splits(30, 3)
     result = jaxrtp.evaluate_splits(KEY, X, Y, masks, holdout=0.2, **OPTIONS)
     assert np.median(result.accuracy) > 0.7
+
+
+@pytest.mark.parametrize("name", ["n_cuts", "offsets", "stats"])
+def test_cuts_of_a_wrong_shape_are_named(name):
+    @dataclass(frozen=True)
+    class Wrong(Stumps):
+        def start(self, problem, block):
+            cuts = super().start(problem, block)
+            return cuts._replace(**{name: getattr(cuts, name)[..., None]})
+
+    with pytest.raises(ValueError, match=rf"Cuts.{name} must have shape \(25,"):
+        jaxrtp.fit(KEY, X, Y, likelihood=TWO, sampler=Wrong())
