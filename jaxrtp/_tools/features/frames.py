@@ -11,11 +11,10 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from jaxrtp._tools.features import dates
-from jaxrtp._tools.files.cells import as_numbers, as_text
+from jaxrtp._tools.files.cells import TRUTHS, as_numbers, as_text
 
 MOST_SPARSE_CELLS = 100_000_000
 _MOST_MIXED_VALUES = 20
-_TRUTHS = {"True": "1", "False": "0"}
 _PLAIN = (str, numbers.Real, np.bool_, decimal.Decimal, datetime.date, datetime.time)
 
 
@@ -78,7 +77,7 @@ def kind_of(column: pd.Series) -> str:
     if holds_numbers(column.dtype) or _time_kind(column.dtype):
         return _time_kind(column.dtype) or "number"
     distinct = texts(column).dropna().unique()
-    if set(distinct) <= set(_TRUTHS):
+    if all(text.lower() in TRUTHS for text in distinct):
         return "number"
     if dates.are_dates(distinct) or dates.are_durations(distinct):
         return "time" if dates.are_dates(distinct) else "duration"
@@ -106,7 +105,7 @@ def values(column: pd.Series, kind: str, order: str | None = None) -> np.ndarray
         return dates.seconds(column)
     codes, distinct = pd.factorize(texts(column))
     if kind == "number":
-        plain = pd.Series([_TRUTHS.get(text.title(), text) for text in distinct], dtype=object)
+        plain = pd.Series([TRUTHS.get(text.lower(), text) for text in distinct], dtype=object)
         found, bad = (part.to_numpy() for part in as_numbers(plain, "."))
     else:
         order = order or (dates.find_order(distinct, column.name) if kind == "time" else None)

@@ -14,6 +14,7 @@ MISSING += ["Null", "NaT"]
 _ERROR_CELL = re.compile(
     r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|FIELD!|ERROR!)|Err:5\d\d"
 )
+TRUTHS = {"true": "1", "false": "0"}
 _MISSING_NUMBER = ["-", "--", ".", "–", "—", "none", "null", "na", "n/a", "nan"]
 
 _GROUPED = {
@@ -127,6 +128,8 @@ def as_column(column: pd.Series, decimal: str, required: bool) -> pd.Series:
     # A long file is parsed in parts, so one column can hold numbers and strings.
     parsed = column.map(lambda cell: type(cell) in (int, float), na_action="ignore").eq(True)
     text = as_text(column.mask(parsed))
+    if required:
+        text = text.map(lambda cell: TRUTHS.get(cell.lower(), cell), na_action="ignore")
     numbers, bad = as_numbers(text, decimal)
     numbers[parsed] = column[parsed].astype(float)
     if not bad.any():

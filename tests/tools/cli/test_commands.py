@@ -151,3 +151,17 @@ def test_a_second_run_compiles_nothing(tmp_path):
         python("-m", "jaxrtp", "evaluate", JAXRTP_CACHE=str(tmp_path))
         counts.append(len(list((tmp_path / "compiled").iterdir())))
     assert counts[0] == counts[1] >= 3
+
+
+def test_true_and_false_are_one_feature_in_any_spelling(run):
+    frame = TABLE.assign(a=Y.astype(bool), b=0, c=np.arange(120) % 3)
+    text = frame.to_csv(index=False)
+    Path("plain.csv").write_text(text)
+    Path("spaced.csv").write_text(text.replace("True", " true").replace("False", " FALSE"))
+    frame.to_excel("book.xlsx", index=False)
+    frame.assign(a=Y).to_csv("digits.csv", index=False)
+    for source in ("plain.csv", "spaced.csv"):
+        assert run(f"fit {source} --label label --output model.rtp")[0] == 0
+        for name in ("plain.csv", "spaced.csv", "book.xlsx", "digits.csv"):
+            result = pd.read_csv(io.StringIO(run(f"predict model.rtp {name}")[1]))
+            np.testing.assert_array_equal(result["probability_high"] > 0.9, Y == 1)
