@@ -84,7 +84,8 @@ class Layerwise(TiledSampler):
 
     def _is_dense(self, shape: Shape) -> bool:
         """Say whether normals are projected in dense form."""
-        most = max(8 * shape.n_terms, 2 * self.guided_axes) if self.n_guided else 8 * shape.n_terms
+        most = 8 * shape.n_terms
+        most = max(most, 2 * self.guided_axes) if self.n_guided else min(most, 16)
         return shape.n_features <= (most if shape.n_terms <= SHORT else 2 * shape.n_terms)
 
     def _n_normals(self, shape: Shape) -> int:
