@@ -83,7 +83,10 @@ class Layerwise(TiledSampler):
             object.__setattr__(self, name, check_count(name, value, int(name != "n_guided")))
 
     def _is_dense(self, shape: Shape) -> bool:
-        """Say whether normals are projected in dense form."""
+        """Say whether normals are projected in dense form.
+
+        For plain normals of a few terms, gathering those terms is faster from about 20 features.
+        """
         most = 8 * shape.n_terms
         most = max(most, 2 * self.guided_axes) if self.n_guided else min(most, 16)
         return shape.n_features <= (most if shape.n_terms <= SHORT else 2 * shape.n_terms)
