@@ -7,8 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxrtp._functions import forks as _forks  # noqa: F401  (it must see any later fork)
-
-__version__ = "1.1.0"
+from jaxrtp._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxrtp._functions.cache import enable_cache as enable_cache

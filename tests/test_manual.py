@@ -72,5 +72,5 @@ def test_imports_run_one_way_through_the_layers():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 name = getattr(node, "module", node.names[0].name)
                 assert not name.startswith(barred.get(layer, ())), f"{path} imports {name}"
-                if layer in ("_steps", "_functions", "_tools") and name == "jaxrtp":
-                    assert [alias.name for alias in node.names] == ["__version__"], path
+                if layer in ("_steps", "_functions", "_tools"):
+                    assert name != "jaxrtp", f"{path} imports from the top package"

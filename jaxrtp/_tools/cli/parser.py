@@ -7,8 +7,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from jaxrtp import __version__
 from jaxrtp._tools.presets import PRESETS
+from jaxrtp._version import __version__
 
 
 class _Parser(argparse.ArgumentParser):

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrtp import __version__
 from jaxrtp._steps.forest import Forest
 from jaxrtp._tools.files.consistency import check_model
 from jaxrtp._tools.files.streams import FREE_BYTES, PathLike, check_archive_size, naming, replacing
+from jaxrtp._version import __version__
 
 FORMAT, VERSION = "jaxrtp", 2
 
