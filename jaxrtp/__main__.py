@@ -1,5 +1,5 @@
 import sys
 
-from jaxrtp._tools.cli import main
+from jaxrtp._cli import main
 
 sys.exit(main())

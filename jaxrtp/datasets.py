@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxrtp._tools.files.downloads import fetch_geo, fetch_paper_set
-from jaxrtp._tools.files.geo import read_series_matrix
+from jaxrtp._files.downloads import fetch_geo, fetch_paper_set
+from jaxrtp._files.geo import read_series_matrix
 
 __all__ = ["fetch_geo", "fetch_paper_set", "mondrian_cube", "read_series_matrix"]
 

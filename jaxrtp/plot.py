@@ -10,11 +10,11 @@ try:
 except ImportError:
     raise ImportError("Plots need matplotlib: install jaxrtp's plot extra.") from None
 
-from jaxrtp._functions.importance import feature_importances
-from jaxrtp._functions.prediction import predict, predict_proba
-from jaxrtp._functions.regions import Tessellation
-from jaxrtp._steps.forest import Forest
-from jaxrtp._steps.likelihoods.base import leaves_of
+from jaxrtp._forest.forest import Forest
+from jaxrtp._forest.importance import feature_importances
+from jaxrtp._forest.prediction import predict, predict_proba
+from jaxrtp._process.box import Tessellation
+from jaxrtp._process.likelihoods.base import leaves_of
 
 __all__ = [
     "accuracy_by_cuts",

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import jaxrtp
 from jaxrtp import plot
-from jaxrtp._tools.comparison import Comparison
+from jaxrtp._estimators.comparison import Comparison
 
 X, Y = blobs(30, 2)
 

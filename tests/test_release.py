@@ -16,7 +16,7 @@ MODELS = "classifier", "regressor", "recipe", "prior"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", ["1.1"])
+@pytest.mark.parametrize("release", ["1.0", "1.1"])
 def test_a_program_for_a_release(release, tmp_path, monkeypatch):
     program = Path(__file__).with_name(f"release_{release}.py")
     monkeypatch.chdir(tmp_path)

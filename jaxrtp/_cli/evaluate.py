@@ -1,0 +1,74 @@
+"""`jaxrtp evaluate`."""
+
+import importlib
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from sklearn.datasets import load_breast_cancer
+
+from jaxrtp._cli import say
+from jaxrtp._cli.inputs import build_estimator, check_output, read_training
+from jaxrtp._estimators.comparison import ON_COLUMNS, baselines, compare
+from jaxrtp._estimators.presets import PRESETS
+from jaxrtp._files.streams import naming, replacing
+from jaxrtp._tables.frames import with_dates_read
+
+
+def run(options: Namespace) -> None:
+    canvas = _canvas(options) if options.plot else None
+    if options.file is not None:
+        X, y, regression, _ = read_training(options)
+        with naming(options.file):
+            X = with_dates_read(X, options.date_order)
+    else:
+        say("No file is given, so this is scikit-learn's Wisconsin breast cancer data.")
+        (X, y), regression = load_breast_cancer(return_X_y=True), False
+    say(f"{len(X):,} rows and {X.shape[1]:,} features; each split trains on 60% of the rows.")
+
+    pca: Any = "split" if options.pca_per_split else "all" if options.pca else None
+    model = build_estimator(options, regression).set_params(pca=False)
+    chosen = {options.measure, options.sampler} != {"auto"} or options.feature_weights
+    chosen = chosen or options.particles or options.candidates
+    if pca and not chosen and not options.preset:
+        model.set_params(preset="wuRTF", sampler="smc" if len(X) <= 1000 else "layerwise")
+    own = "jaxrtp" if chosen or model.sampler == "layerwise" else model.preset or "jaxrtp"
+    names = list(baselines(regression, options.seed))
+    methods: dict[str, Any] = {name: name for name in (names if options.compare else names[:1])}
+    for name in PRESETS if options.compare else ():
+        limits = {
+            key: getattr(model, key) for key in ("n_estimators", "budget", "max_cuts", "memory")
+        }
+        methods[name] = type(model)(preset=name, **limits)
+    methods[own] = model
+    if options.compare and (pca or chosen or options.preset):
+        methods |= {name: name for name in ON_COLUMNS[: 2 if pca else 1]}
+
+    result = compare(
+        X,
+        y,
+        options.splits or (20 if options.compare else 1),
+        methods=methods,
+        pca=pca,
+        regression=regression,
+        n_trees=options.trees,
+        seed=options.seed,
+        progress=not options.no_progress,
+    )
+    print(result, flush=True)
+    if canvas is not None:
+        importlib.import_module("jaxrtp.plot").scores(result, ax=canvas.subplots())
+        with replacing(options.plot) as stream:
+            canvas.savefig(stream, format=Path(options.plot).suffix[1:].lower(), dpi=150)
+        say(f"Saved {options.plot}.")
+
+
+def _canvas(options: Namespace) -> Any:
+    """Check all that the picture needs before the work starts."""
+    importlib.import_module("jaxrtp.plot")
+    from matplotlib.figure import Figure
+
+    check_output(options.plot, options.file)
+    if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise ValueError(f"--plot takes a .png, .pdf, .svg or .jpg file, not {options.plot}.")
+    return Figure((8, 4), layout="constrained")

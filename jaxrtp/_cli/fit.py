@@ -1,0 +1,28 @@
+"""`jaxrtp fit`."""
+
+from argparse import Namespace
+
+from jaxrtp._cli import say
+from jaxrtp._cli.inputs import build_estimator, check_output, read_training
+from jaxrtp._files.models import save
+from jaxrtp._files.streams import naming
+
+
+def run(options: Namespace) -> None:
+    check_output(options.output, options.file, options.labels)
+    X, y, regression, roles = read_training(options)
+    model = build_estimator(options, regression)
+    with naming(options.file):
+        model.fit(X, y).roles_ = roles
+        for note in model.encoding_.describe(X):
+            say(note)
+        if model.encoding_.unused.all():
+            raise ValueError("no column is left to use as a feature.")
+    save(options.output, model)
+    say(
+        f"Saved {options.output}: {options.trees} trees by {type(model.sampler_).__name__}, "
+        f"on {len(X):,} rows and {X.shape[1]:,} features."
+    )
+    if hasattr(model, "oob_score_"):
+        score = f"R2 {model.oob_score_:.3f}" if regression else f"{model.oob_score_:.1%} correct"
+        say(f"On the rows that each tree left out: {score}.")

@@ -1,0 +1,136 @@
+"""What the commands share: from options to data and to an estimator."""
+
+import os
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxrtp._cli import say
+from jaxrtp._estimators.classifier import RandomTessellationForestClassifier
+from jaxrtp._estimators.regressor import RandomTessellationForestRegressor
+from jaxrtp._files.downloads import ACCESSION, PAPER_SETS, download, fetch_paper_set
+from jaxrtp._files.geo import is_series_matrix, series_from
+from jaxrtp._files.intensities import logarithms
+from jaxrtp._files.streams import check_destination, naming, read_bytes
+from jaxrtp._files.tables import Options, Roles, Table, table_from
+from jaxrtp._forest.smc.sampler import SMC
+from jaxrtp._forest.tiled.layerwise import Layerwise
+from jaxrtp._tables.cells import listing, one_spelling
+
+MOST_NUMBERED_CLASSES = 20
+
+
+class Training(NamedTuple):
+    X: pd.DataFrame
+    y: np.ndarray
+    regression: bool
+    roles: dict[str, Any]  # what `predict` needs to read another file
+
+
+def check_output(output: str, *inputs: str | None) -> None:
+    check_destination(output)
+    for path in filter(None, inputs):
+        if os.path.isfile(output) and os.path.exists(path) and os.path.samefile(output, path):
+            raise ValueError(f"the output would overwrite the input {path}.")
+
+
+def read(options: Namespace, roles: Roles, log2: bool) -> Table:
+    """Read the file that the options name, or fetch it if it is an accession."""
+    path = options.file
+    labels, pattern, channel = map(vars(options).get, ("labels", "title_pattern", "channel"))
+    if not os.path.exists(path) and path.upper() in PAPER_SETS:
+        return fetch_paper_set(path, log2=log2)
+    if not os.path.exists(path) and ACCESSION.fullmatch(path):
+        path = download(path)
+    with naming(path):
+        data = read_bytes(path)
+        if is_series_matrix(data):
+            if labels:
+                raise ValueError("a series matrix takes --label or --title-pattern, not --labels.")
+            return series_from(data, roles, pattern, not roles.features, channel, log2)
+        if pattern or channel:
+            flag = "--title-pattern" if pattern else "--channel"
+            raise ValueError(f"{flag} is for a GEO series matrix, and this is a table.")
+    separator = "\t" if options.separator in ("tab", "\\t") else options.separator
+    reading = Options(separator, options.decimal, options.encoding, options.sheet)
+    table = table_from(path, data, roles, reading, labels, options.samples_in_columns)
+    return logarithms(table) if log2 else table
+
+
+def read_training(options: Namespace) -> Training:
+    roles = Roles(options.label, options.id, tuple(options.keep), tuple(options.drop))
+    table = read(options, roles, options.log2)
+    notes = table.notes
+    with naming(options.file):
+        if table.y is None:
+            raise ValueError(f"give --label, one of {listing(table.X.columns[::-1], 8)}.")
+        known = table.y.notna()
+        if not known.any():
+            raise ValueError(f"column {table.y.name!r} holds no labels.")
+        if not known.all():
+            rows = table.y.index[~known] if table.ids is None else table.ids[~known]
+            notes.append(f"Rows with no label are left out ({len(rows):,}): {listing(rows)}.")
+        X, id_column = table.X[known], None if table.ids is None else str(table.ids.name)
+        y, regression = _labels(table.y[known], options.task, notes)
+    for place, kind in enumerate(X.dtypes):
+        if kind.kind not in "iuf":
+            X.isetitem(
+                place, one_spelling(X.iloc[:, place], f"Values of {X.columns[place]!r}", notes)
+            )
+    for note in notes:
+        say(note)
+    return Training(
+        X, y, regression, {"label": str(table.y.name), "id": id_column, "log2": options.log2}
+    )
+
+
+def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarray, bool]:
+    n_values, numeric = y.nunique(), y.dtype.kind in "iuf"
+    whole = numeric and bool((y % 1 == 0).all() and y.abs().max() < 2**53)
+    if task == "regression" and not numeric:
+        raise ValueError(f"regression needs numbers, and {y.name!r} holds {listing(y.unique())}.")
+    regression = task == "regression"
+    if task is None and numeric:
+        few = n_values <= 2 or (whole and n_values <= min(MOST_NUMBERED_CLASSES, len(y) / 2))
+        regression = not few
+        kind = "numbers to predict" if regression else "classes"
+        notes.append(f"The {n_values:,} values of {y.name!r} are taken as {kind}; see --task.")
+    if n_values < 2:
+        raise ValueError(
+            f"every label in {y.name!r} is {listing(y.unique())}: there is nothing to learn."
+        )
+    if task is None and not regression and n_values > max(MOST_NUMBERED_CLASSES, len(y) / 2):
+        raise ValueError(
+            f"{y.name!r} has {n_values:,} different texts in {len(y):,} rows. "
+            "If they are classes, give --task classification."
+        )
+    if regression:
+        return y.to_numpy(float), True
+    counts = y.value_counts()
+    if counts.iloc[-1] == 1 < counts.iloc[0]:
+        notes.append(f"These classes have one row each: {listing(counts.index[counts == 1])}.")
+    return y.to_numpy(int) if whole else y.astype(str).to_numpy(object), False
+
+
+def build_estimator(options: Namespace, regression: bool) -> Any:
+    sampler: Any = options.sampler
+    if options.particles:
+        sampler = SMC(options.particles)
+    if options.candidates:
+        sampler = Layerwise(options.candidates)
+    settings = {
+        "n_estimators": options.trees,
+        "sampler": sampler,
+        "memory": options.memory and options.memory * 1e9,
+        "progress": not options.no_progress,
+        "random_state": options.seed,
+    }
+    for name in ("preset", "measure", "feature_weights", "pca", "budget", "max_cuts", "date_order"):
+        settings[name] = getattr(options, name)
+    if not regression:
+        return RandomTessellationForestClassifier(class_weight=options.class_weight, **settings)
+    if options.class_weight:
+        raise ValueError("--class-weight is for classes, and this is a regression.")
+    return RandomTessellationForestRegressor(**settings)

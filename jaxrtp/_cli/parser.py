@@ -1,0 +1,164 @@
+"""The commands and their options."""
+
+import argparse
+import math
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from jaxrtp._estimators.presets import PRESETS
+from jaxrtp._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
+
+
+class _License(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print("jaxrtp is under the MIT licence. It shares no code with tess19.")
+        parser.exit()
+
+
+def _ranged(kind: type, valid: Callable[[Any], bool], rule: str) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if valid(kind(text)):
+                return kind(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {rule}")
+
+    return parse
+
+
+_count = _ranged(int, lambda n: n > 0, "a whole number above 0")
+_whole = _ranged(int, lambda n: 0 <= n < 2**32, "a whole number from 0 to 4294967295")
+_time = _ranged(float, lambda x: x >= 0, "a number from 0 to Inf")
+_positive = _ranged(float, lambda x: 0 < x < math.inf, "a number above 0")
+_share = _ranged(float, lambda x: 0 < x < 1, "a number between 0 and 1")
+
+
+def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
+    add = parser.add_argument_group("reading the file").add_argument
+    if labelled:
+        add("--label", metavar="COLUMN", help="the column, or GEO characteristic, to predict")
+        add("--labels", metavar="FILE", help="a separate file of sample ids and labels")
+        add("--channel", type=int, choices=[1, 2], help="the GEO channel that holds the label")
+        add("--title-pattern", metavar="REGEX", help="take a GEO label from the samples' titles")
+        add("--task", choices=["classification", "regression"], help="default: by the labels")
+        for name, text in (("keep", "a feature, though it looks like an id"), ("drop", "left out")):
+            add(
+                f"--{name}",
+                metavar="COLUMN",
+                action="append",
+                default=[],
+                help=f"{text}; repeatable",
+            )
+    add("--id", metavar="COLUMN", help="the column of sample ids (default: detected)")
+    add("--samples-in-columns", action="store_true", help="each row of the file is a feature")
+    add("--separator", metavar="CHARACTER", help="between cells, or 'tab' (default: detected)")
+    add("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ',' (default: detected)")
+    add("--date-order", choices=["dmy", "mdy"], help="in 01/02/2024 (default: detected)")
+    if labelled:
+        add("--log2", action="store_true", help="take logarithms of raw intensities")
+    add("--encoding", help="such as cp1251 (default: detected)")
+    add("--sheet", help="the sheet of an xlsx workbook (default: the first with a table)")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the forest").add_argument
+    add("--trees", metavar="N", type=_count, default=100, help="default: 100")
+    add("--preset", choices=list(PRESETS), help="one of the paper's forests")
+    add("--measure", choices=["auto", "uniform", "mondrian", "sparse"], default="auto")
+    add("--sampler", choices=["auto", "smc", "prior", "layerwise"], default="auto")
+    add("--particles", metavar="N", type=_count, help="use SMC, with this many particles")
+    add("--candidates", metavar="N", type=_count, help="use Layerwise, with this many candidates")
+    add("--feature-weights", choices=["learned", "variance"])
+    add("--class-weight", choices=["balanced"])
+    add("--pca", action="store_true", help="use all principal components, weighted by variance")
+    add("--budget", metavar="TIME", type=_time, default=math.inf, help="default: Inf")
+    add("--max-cuts", metavar="N", type=_whole, help="default: no limit")
+    add("--memory", metavar="GB", type=_positive, help="default: half of the device's")
+    add("--seed", metavar="N", type=_whole, default=0, help="default: 0")
+    add("--no-progress", action="store_true", help="show no progress bar")
+
+
+def _add_tess19(parser: argparse.ArgumentParser, version: str) -> None:
+    add = parser.add_argument
+    add("ifile", metavar="IFILE", help="a last column Levels holds 1..K, or NaN to predict")
+    add("ofile", metavar="OFILE", help="gets NaN for a training row, else the prediction")
+    add("--Mondrian", action="store_true", help="axis-aligned cuts")
+    add("--weights", metavar="FILE", help="a weight for each feature, one a line")
+    add("--cuts", metavar="N", type=_time, default=100, help="most cuts in a tree (default: 100)")
+    add("--tau", type=_time, default=math.inf, help="the budget (default: Inf)")
+    add("--alpha", type=_positive, default=0.001, help="times each class's rows (default: 0.001)")
+    add("--ntrees", "--trees", metavar="N", type=_count, default=100, help="default: 100")
+    add("--particles", metavar="N", type=_count, default=100, help="default: 100")
+    add("--seed", metavar="N", type=int, default=-1, help="default: -1, a new one each run")
+    add("--usage", action="help", help="the same as --help")
+    add("--version", action="version", version=version)
+    add("--license", action=_License, nargs=0, help="show the licence and exit")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    version = f"jaxrtp {__version__}"
+    parser = _Parser(prog="jaxrtp", description="Random tessellation forests.")
+    parser.add_argument("--version", action="version", version=version)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    file_help = "a table, a GEO series matrix, a GEO accession, or GL85, SCZ42, SCZ51 or SCZ93"
+    file_help += " (whose two brain regions share most donors, so random splits flatter it)"
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+
+    evaluate = command("evaluate", "fit on 60 percent of the rows, and score on the rest")
+    add = evaluate.add_argument
+    add("file", metavar="FILE", nargs="?", help=f"{file_help} (default: breast cancer data)")
+    add("--splits", metavar="N", type=_count, help="random splits (default: 1; 20 to compare)")
+    add("--compare", action="store_true", help="add the paper's six forests and four baselines")
+    add("--pca-per-split", action="store_true", help="as --pca, but fitted on each training set")
+    add("--plot", metavar="PICTURE", help="write box plots over the splits, such as scores.png")
+
+    fit = command("fit", "fit a forest, and save it")
+    fit.add_argument("file", metavar="FILE", help=file_help)
+    fit.add_argument("--output", metavar="MODEL", required=True, help="the model file to write")
+    for fitting in (evaluate, fit):
+        _add_reading(fitting, labelled=True)
+        _add_model(fitting)
+
+    predict = command("predict", "write a saved model's predictions as CSV")
+    add = predict.add_argument
+    add("model", metavar="MODEL")
+    add("file", metavar="FILE", help=file_help)
+    add("--output", metavar="CSV", help="default: standard output")
+    add("--coverage", type=_share, default=0.9, help="of a regression's intervals (default: 0.9)")
+    _add_reading(predict, labelled=False)
+
+    _add_tess19(command("tess19", "take the options and files of the authors' program"), version)
+    return parser
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Refuse all that can be refused before the slow imports."""
+    parser = build_parser()
+    options = parser.parse_args(arguments)
+    if options.command in ("fit", "evaluate"):
+        if options.particles and (options.candidates or options.sampler not in ("auto", "smc")):
+            parser.exit(1, "jaxrtp: error: --particles is for the smc sampler alone.\n")
+        if options.candidates and options.sampler not in ("auto", "layerwise"):
+            parser.exit(1, "jaxrtp: error: --candidates is for the layerwise sampler alone.\n")
+        if options.file is None and (options.label or options.labels or options.title_pattern):
+            parser.exit(1, "jaxrtp: error: a label is given, but no FILE.\n")
+    for name in ("model", "file", "ifile", "labels", "weights"):
+        path = vars(options).get(name)
+        is_fetched = name == "file" and re.fullmatch(r"(GSE|GL|SCZ)\d+(-GPL\d+)?", path or "", re.I)
+        if path and not is_fetched and not os.path.exists(path):
+            parser.exit(1, f"jaxrtp: error: {path}: No such file or directory.\n")
+    return options

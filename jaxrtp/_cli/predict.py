@@ -1,0 +1,78 @@
+"""`jaxrtp predict`."""
+
+import re
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxrtp._cli import say
+from jaxrtp._cli.inputs import check_output, read
+from jaxrtp._files.models import load
+from jaxrtp._files.streams import naming, replacing
+from jaxrtp._files.tables import Roles
+
+
+def run(options: Namespace) -> None:
+    if options.output:
+        check_output(options.output, options.file, options.model)
+    model = load(options.model)
+    if not hasattr(model, "feature_names_in_"):
+        raise ValueError(
+            f"{options.model} has no column names to match. Make a model with `jaxrtp fit`, "
+            "or save an estimator that was fitted on a data frame."
+        )
+    roles, old = getattr(model, "roles_", {}), getattr(model, "columns_", None)
+    names, encoding = list(model.feature_names_in_), model.encoding_
+    # What a column held in the fit, and not how it looks now, says whether it is text.
+    places = (*encoding.categories, *encoding.times, *encoding.durations)
+    texts = [names[j] for j in (*places, *np.flatnonzero(encoding.unused))]
+    if old is not None:
+        roles = {"label": old.label, "id": old.id_column}
+        names, texts = [*old.numbers, *old.categories], list(old.categories)
+    if options.date_order:
+        model.encoding_ = replace(encoding, times=dict.fromkeys(encoding.times, options.date_order))
+    id_column = options.id or roles.get("id")
+    wanted = Roles(roles.get("label"), id_column, features=tuple(names), texts=tuple(texts))
+    table = read(options, wanted, roles.get("log2", False))
+    with naming(options.file):
+        if options.id and (
+            table.ids is None or str(table.ids.name).casefold() != options.id.casefold()
+        ):
+            raise ValueError(f"there is no column {options.id!r} to use as the id.")
+        X = table.X if old is None else old.expand(table.X)
+        result = _predictions(model, X, options.coverage, table.notes)
+    for note in table.notes:
+        say(note)
+    if table.ids is not None:
+        name = "id" if table.ids.name in result else as_plain_text(table.ids.name)
+        result.insert(0, name, [as_plain_text(value) for value in table.ids])
+    text = result.to_csv(index=False, lineterminator="\n").encode()
+    if options.output:
+        with replacing(options.output) as stream:
+            stream.write(text)
+    else:
+        sys.stdout.buffer.write(text)
+
+
+def _predictions(model: Any, X: pd.DataFrame, coverage: float, notes: list[str]) -> pd.DataFrame:
+    if not hasattr(model, "classes_"):
+        parts = np.stack(model._summarised(X, coverage, notes), 1)
+        return pd.DataFrame(parts, columns=["prediction", "std", "lower", "upper"])
+    probabilities = model._predictions(X, notes)[1].astype(float)
+    result = pd.DataFrame(
+        probabilities.round(6), columns=[f"probability_{c}" for c in model.classes_]
+    )
+    shown = np.array([as_plain_text(name) for name in model.classes_], object)
+    result.insert(0, "prediction", shown[probabilities.argmax(1)])
+    return result
+
+
+def as_plain_text(value: Any) -> str:
+    """Put an apostrophe before what a spreadsheet would run as a formula."""
+    text = str(value)
+    is_formula = re.match(r"[\t\r]|\s*[=+\-@]", text) and not re.fullmatch(r"-\d+(\.\d+)?", text)
+    return f"'{text}" if is_formula else text

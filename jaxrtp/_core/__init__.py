@@ -1,0 +1,1 @@
+"""Array helpers, seeds, sizes and statuses, which know nothing of tessellations."""

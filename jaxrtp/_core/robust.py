@@ -1,0 +1,45 @@
+"""Statistics of the counted entries of a vector, which a few wild ones do not move."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxrtp._core.arrays import namespace, take
+
+
+def quantiles(values: Array, counted: Array, levels: Any) -> Array:
+    """Interpolate between the sorted values. With none counted, the result is 0."""
+    xp = namespace(values, counted, levels)
+    last = xp.maximum(counted.sum(dtype="int32") - 1, 0)
+    ordered = xp.where(counted.any(), xp.sort(xp.where(counted, values, np.inf)), 0)
+    place = xp.asarray(levels, "float32") * last.astype("float32")
+    index = place.astype("int32")
+    low, high = take(ordered, index), take(ordered, xp.minimum(index + 1, last))
+    return low + (place - xp.floor(place)) * (high - low)
+
+
+def tamed(values: Array, counted: Array) -> Array:
+    """Pull in what lies further outside the middle 80% than twice its width.
+
+    That is over six standard deviations of a Gaussian. If most values are equal, as counts or
+    claims can be, the width is the usual distance of the others from them.
+    """
+    xp = namespace(values, counted)
+    # The levels fall on values, so that a wild one has no part in them even among few rows.
+    last = xp.maximum(counted.sum(dtype="float32") - 1, 1)
+    outer = xp.minimum(xp.ceil(0.1 * last), xp.floor(last / 4)) / last
+    low, high = quantiles(values, counted, xp.stack([outer + 1e-7, 1 - outer - 1e-7]))
+    distance = abs(values - low)
+    width = xp.where(high > low, high - low, quantiles(distance, counted & (distance > 0), 0.5))
+    return xp.clip(values, low - 2 * width, high + 2 * width)
+
+
+def weighted_moments(values: Array, weight: Array) -> tuple[Array, Array]:
+    """Return the mean and the standard deviation, with no square that overflows."""
+    xp = namespace(values, weight)
+    share = weight / xp.maximum(weight.sum(), 1e-37)
+    mean = (share * values).sum()
+    deviation = xp.where(weight > 0, values - mean, 0)
+    unit = xp.maximum(abs(deviation).max(), 1e-30)
+    return mean, unit * xp.sqrt((share * xp.square(deviation / unit)).sum())

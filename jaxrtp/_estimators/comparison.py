@@ -1,0 +1,164 @@
+"""The paper's comparison of forests and baselines, on shared splits."""
+
+import functools
+import html
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sklearn import dummy, ensemble, linear_model, metrics, svm
+
+from jaxrtp._core.splits import random_splits
+from jaxrtp._estimators.classifier import RandomTessellationForestClassifier
+from jaxrtp._estimators.presets import PRESETS
+from jaxrtp._estimators.regressor import RandomTessellationForestRegressor
+from jaxrtp._estimators.splits import SplitData
+from jaxrtp._forest.evaluation import check_masks
+from jaxrtp._process.inputs import require
+from jaxrtp._tables.frames import as_table
+
+ON_COLUMNS = ("default", "LR-raw")
+"""Methods that see the standardised columns, even where the others see principal components."""
+
+_FEATURES = {
+    None: "standardised columns",
+    "all": "principal components, from a PCA fitted on all rows",
+    "split": "principal components, from a PCA fitted inside each split",
+}
+
+
+def baselines(regression: bool, seed: int) -> dict[str, Any]:
+    if regression:
+        return {
+            "Mean": dummy.DummyRegressor(),
+            "LR": linear_model.Ridge(),
+            "SVM": svm.SVR(),
+            "RF": ensemble.RandomForestRegressor(random_state=seed),
+        }
+    return {
+        "Majority": dummy.DummyClassifier(),
+        "LR": linear_model.LogisticRegression(max_iter=2000),
+        "SVM": svm.SVC(),
+        "RF": ensemble.RandomForestClassifier(random_state=seed),
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Scores on shared splits. It prints as a table, in a terminal and in a notebook."""
+
+    scores: pd.DataFrame  # a row for each split, and a column for each method
+    metric: str  # "accuracy", in [0, 1], or "r2"
+    pca: str | None  # "all", "split" or None
+
+    def sign_test(self, better: str, worse: str) -> float:
+        """Return the paper's conservative p-value: one-tailed, with ties counted against."""
+        wins = int((self.scores[better] > self.scores[worse]).sum())
+        return float(stats.binom.sf(wins - 1, len(self.scores), 0.5))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each method's mean and standard deviation, and the best one's sign test against it."""
+        best = self._best
+        p = [np.nan if name == best else self.sign_test(best, name) for name in self.scores]
+        return pd.DataFrame({"mean": self.scores.mean(), "sd": self.scores.std(), "p": p})
+
+    @property
+    def _best(self) -> str:
+        return self.scores.mean().fillna(-np.inf).idxmax()
+
+    @property
+    def _title(self) -> str:
+        name, n = "Accuracy" if self.metric == "accuracy" else "R2", len(self.scores)
+        others = [method for method in ON_COLUMNS if self.pca and method in self.scores]
+        but = f" ({' and '.join(others)}: {_FEATURES[None]})" * bool(others)
+        return f"{name} on {n} held-out split{'s' * (n > 1)}, with {_FEATURES[self.pca]}{but}"
+
+    def _parts(self) -> tuple[str, pd.DataFrame, str]:
+        table, title = self.table, self._title
+        form = "{:.1%}" if self.metric == "accuracy" else "{:.3f}"
+        shown = table[["mean", "sd"]].map(form.format)
+        shown["p"] = table["p"].map("{:.2g}".format).where(table["p"].notna(), "best")
+        if len(self.scores) == 1:
+            return title, shown[["mean"]].set_axis([self.metric], axis=1), ""
+        note = f"p: one-tailed sign test that {self._best} is better; ties count against"
+        return title, shown, note
+
+    def __repr__(self) -> str:
+        title, shown, note = self._parts()
+        return f"{title}\n{shown.to_string(col_space=8)}\n{note}".rstrip()
+
+    def _repr_html_(self) -> str:
+        title, shown, note = self._parts()
+        return f"<p><b>{title}</b></p>{shown.to_html()}<p>{html.escape(note)}</p>"
+
+
+def compare(
+    X: Any,
+    y: Any,
+    train_masks: Any = 200,
+    *,
+    test_masks: Any = None,
+    methods: Sequence[str] | Mapping[str, Any] | None = None,
+    pca: Literal["all", "split"] | None = None,
+    regression: bool = False,
+    n_trees: int = 100,
+    seed: int = 0,
+    progress: bool = True,
+) -> Comparison:
+    """Score the paper's six forests and four baselines on shared splits.
+
+    Args:
+        X: A table that the estimators take. Without a PCA, it is standardised over all rows.
+        y: (n_rows,) labels of any type.
+        train_masks: (n_splits, n_rows) bool, or a number of random 60% splits.
+        test_masks: As in `evaluate_splits`.
+        methods: Names, from "Majority" ("Mean" in regression), "LR", "SVM", "RF" and the six
+            presets, which are what None means; "default", the estimators' default model; and
+            "LR-raw". Those two never see a PCA. Or a dictionary from names to such names or to
+            scikit-learn estimators.
+        pca: "all" fits a PCA on all rows, as the paper does, and "split" on each training set.
+        regression: Whether the labels are numbers to predict, scored by R².
+        n_trees: Trees in each of jaxrtp's forests.
+        seed: For the splits and the forests.
+        progress: As in `fit`.
+    """
+    if pca not in _FEATURES:
+        raise ValueError(f"pca must be 'all', 'split' or None, not {pca!r}.")
+    X, y = as_table(X), np.asarray(y)
+    if y.shape != (len(X),):
+        raise ValueError(f"y has shape {y.shape}, but must have shape ({len(X)},).")
+    require("y", y, ~pd.isna(y), "every row needs a label")
+    kind = RandomTessellationForestRegressor if regression else RandomTessellationForestClassifier
+    y, _, likelihood = kind()._encode(y, None)
+    if np.ndim(train_masks) == 0:
+        train_masks = random_splits(len(X), train_masks, seed=seed)
+    train, test = check_masks(train_masks, test_masks, np.ones(len(X), bool))
+
+    known = baselines(regression, seed)
+    known |= {name: kind(n_trees, preset=name, random_state=seed) for name in PRESETS}
+    if not isinstance(methods, Mapping):
+        methods = {
+            name: name for name in ([methods] if isinstance(methods, str) else methods or known)
+        }
+    known |= {"default": kind(n_trees, random_state=seed), "LR-raw": known["LR"]}
+    for method in methods.values():
+        if isinstance(method, str) and method not in known:
+            raise ValueError(f"There is no method {method!r}. There are: {', '.join(known)}.")
+
+    scores, data = {}, functools.cache(lambda pca: SplitData.of(X, y, likelihood, train, test, pca))
+    for name, method in methods.items():
+        model = known[method] if isinstance(method, str) else method
+        guesses = data(None if method in ON_COLUMNS else pca).predictions(model, seed, progress)
+        pairs = zip(test, guesses, strict=True)
+        scores[name] = [_score(y[tested], guess, regression) for tested, guess in pairs]
+    return Comparison(pd.DataFrame(scores), "r2" if regression else "accuracy", pca)
+
+
+def _score(truth: np.ndarray, guess: np.ndarray, regression: bool) -> float:
+    if not regression:
+        return np.mean(truth == guess)
+    return metrics.r2_score(truth, guess) if len(truth) > 1 else np.nan

@@ -1,0 +1,136 @@
+"""An estimator's predictions on many splits: in one batch if it is a tessellation forest."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from sklearn import base
+
+from jaxrtp._core.arrays import pad_to
+from jaxrtp._estimators.base import TessellationForest
+from jaxrtp._estimators.choices import choose
+from jaxrtp._forest.evaluation import evaluate_splits
+from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.measures.base import with_weights
+from jaxrtp._tables.categories import FEW_VALUES
+from jaxrtp._tables.components import fit_pca
+from jaxrtp._tables.encoding import Encoding, as_target
+from jaxrtp._tables.scaling import Scaling
+
+
+class SplitData(NamedTuple):
+    """What all methods are given."""
+
+    X: Any  # the table
+    Z: np.ndarray  # its features, with a first axis of splits if they differ by split
+    variances: np.ndarray  # likewise
+    sources: np.ndarray | None  # each feature's column, if that is the same in all splits
+    y: np.ndarray
+    likelihood: Any
+    train: np.ndarray
+    test: np.ndarray
+    pca: str | None
+
+    @staticmethod
+    def of(X: Any, y: Any, likelihood: Any, train: Any, test: Any, pca: str | None) -> "SplitData":
+        """What needs labels, such as the effects of many categories, is learned in each split."""
+        encoding, encoded = Encoding.of(X, None, None)
+        many = any(X.iloc[:, j].nunique(dropna=False) > FEW_VALUES for j in encoding.categories)
+        unflagged = np.asarray(pd.isna(X)).any(0).sum() > len(encoding.flagged) + len(
+            encoding.categories
+        )
+        if not many and (pca or not unflagged):
+            sources = None if pca else encoding.sources
+            return SplitData(
+                X, *features(encoded, train, pca), sources, y, likelihood, train, test, pca
+            )
+
+        def of_split(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            target = as_target(y[mask], leaves_of(likelihood).n_classes)
+            with warnings.catch_warnings(action="ignore"):  # they have been given once
+                own, fitted = Encoding.of(X[mask], target, None)
+            encoded = replace(own, times=encoding.times).transform(X)
+            encoded[mask] = fitted
+            Z, variances = features(encoded, mask[None], pca)
+            return Z.reshape(len(X), -1).astype(np.float32), variances.ravel()
+
+        parts = [of_split(mask) for mask in train]
+        size = max(len(variances) for _, variances in parts)
+        Z, variances = (
+            np.stack([pad_to(a, size, -1) for a in own]) for own in zip(*parts, strict=True)
+        )
+        return SplitData(X, Z, variances, None, y, likelihood, train, test, pca)
+
+    def predictions(self, model: Any, seed: int, progress: bool) -> Iterator[np.ndarray]:
+        """Yield those of each split's test rows."""
+        is_ours = isinstance(model, TessellationForest)
+        if not is_ours or getattr(model, "class_weight", None) or model.pca:
+            return self._one_by_one(model)
+        learns = str(model.feature_weights) == "learned"
+        return self._one_by_one(model) if learns else self._batched(model, seed, progress)
+
+    def _batched(self, model: Any, seed: int, progress: bool) -> Iterator[np.ndarray]:
+        model = base.clone(model).set_params(pca=self.pca is not None)
+        n_rows, variances = self.train.sum(1).max(), np.atleast_2d(self.variances)
+        choices = [choose(model, n_rows, own, self.sources) for own in variances]
+        measures = [choice.measure for choice in choices]
+        measure = measures[0]
+        if len({jax.tree.structure(own) for own in measures}) > 1:  # some mask constant features
+            measure = with_weights(measure, None)
+        elif self.Z.ndim == 3:
+            measure = jax.tree.map(lambda *own: np.stack(own), *measures)
+        result = evaluate_splits(
+            np.uint32([0, seed]),  # type: ignore[arg-type]
+            self.Z,
+            self.y,
+            self.train,
+            test_masks=self.test,
+            likelihood=model.likelihood or self.likelihood,
+            measure=measure,
+            sampler=choices[0].sampler,
+            holdout=choices[0].holdout,
+            n_trees=model.n_estimators,
+            budget=model.budget,
+            max_cuts=model.max_cuts,
+            memory=model.memory,
+            progress=progress,
+        )
+        pairs = zip(np.asarray(result.predictions), self.test, strict=True)
+        return (own[rows] for own, rows in pairs)
+
+    def _one_by_one(self, model: Any) -> Iterator[np.ndarray]:
+        for split, (fitted, tested) in enumerate(zip(self.train, self.test, strict=True)):
+            Z, y = self.Z if self.Z.ndim == 2 else self.Z[split], self.y[fitted]
+            own = base.clone(model)
+            if isinstance(model, TessellationForest) and self.pca is None:
+                Z = self.X  # it scales the columns itself, and may weight them by their variances
+            elif isinstance(model, TessellationForest):
+                variances = self.variances if self.Z.ndim == 2 else self.variances[split]
+                measure, sampler, *_ = choose(own.set_params(pca=True), len(y), variances)
+                own.set_params(pca=False, measure=measure, sampler=sampler)
+            # scikit-learn's linear models refuse a training set of one class.
+            lone = np.all(y == y[0])
+            yield np.full(tested.sum(), y[0]) if lone else own.fit(Z[fitted], y).predict(Z[tested])
+
+
+def features(X: np.ndarray, train: np.ndarray, pca: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the features and their variances, with a first axis of splits if they differ."""
+    if pca is None:
+        scaling = Scaling.of(X, False)
+        return (X - X.mean(0)) / scaling.scale, scaling.variances
+    whole = fit_pca(X)
+    if pca == "all":
+        return whole.transform(X), whole.weights
+    # Unscaled scores are a rotation of the rows, so a PCA of them is the same and costs less.
+    rotated = whole.transform(X) * np.sqrt(whole.weights)
+    size = min(rotated.shape[1], train.sum(1).max() - 1)
+    Z, variances = np.zeros((*train.shape, size), np.float32), np.zeros((len(train), size))
+    for split, mask in enumerate(train):
+        own = fit_pca(rotated[mask])
+        Z[split, :, : len(own.weights)] = own.transform(rotated)
+        variances[split, : len(own.weights)] = own.weights
+    return Z, variances

@@ -1,0 +1,127 @@
+"""Checks on a model from a file. Compiled code trusts its indices, and would loop on a cycle."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrtp._core.status import BAD_INPUT
+from jaxrtp._forest.forest import Forest
+from jaxrtp._forest.sampler import Sampler
+from jaxrtp._process.inputs import check_forest, check_likelihood, check_measure
+from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.categorical import Categorical
+
+
+def _expect(holds: Any, fault: str) -> None:
+    if not np.all(holds):
+        raise ValueError(fault)
+
+
+def _array(owner: Any, name: str, shape: tuple[int, ...], kind: Any, finite: bool = True) -> Any:
+    values = getattr(owner, name)
+    found = getattr(values, "shape", None), getattr(values, "dtype", None)
+    _expect(found == (shape, kind), f"{name} should be {np.dtype(kind)} of shape {shape}")
+    _expect(not finite or np.isfinite(values), f"{name} is not finite")
+    return values
+
+
+def check_model(model: Any) -> None:
+    if isinstance(model, Forest):
+        _check_forest(model)
+    else:
+        _check_forest(model.forest_)
+        _check_estimator(model)
+
+
+def _check_forest(forest: Forest) -> None:
+    forest = jax.device_get(check_forest(forest))
+    (n_trees, capacity), (n_normals, n_terms) = forest.offsets.shape, forest.normal_values.shape
+    _expect(isinstance(forest.n_features, int), "n_features is not an integer")
+    _expect(min(n_trees, capacity, n_normals, n_terms, forest.n_features) > 0, "it is empty")
+    n_cuts = _array(forest, "n_cuts", (n_trees,), np.int32)
+    _expect((n_cuts >= 0) & (n_cuts <= capacity), "n_cuts is out of range")
+    _expect(_array(forest, "status", (n_trees,), np.int32) & BAD_INPUT == 0, "it had bad input")
+    _array(forest, "log_evidence", (n_trees,), np.float32, finite=False)
+    _array(forest, "ess", (n_trees, forest.ess.shape[-1]), np.float32, finite=False)
+    _array(forest, "times", (n_trees, capacity), np.float32, finite=False)
+    _array(forest, "offsets", (n_trees, capacity), np.float32)
+    _array(forest, "normal_values", (n_normals, n_terms), np.float32)
+    index = _array(forest, "normal_index", (n_trees, capacity), np.int32)
+    _expect((index >= 0) & (index < n_normals), "normal_index is out of range")
+    if forest.normal_features is None:
+        _expect(n_terms == forest.n_features, "normal_values does not match n_features")
+    else:
+        features = _array(forest, "normal_features", (n_normals, n_terms), np.int32)
+        _expect((features >= 0) & (features < forest.n_features), "normal_features is out of range")
+
+    cut = _array(forest, "node_cut", (n_trees, 2 * capacity + 1), np.int32)
+    in_order = (2 * cut + 1 > np.arange(cut.shape[1])) & (cut < n_cuts[:, None])
+    _expect((cut == -1) | (cut >= 0) & in_order, "node_cut is not a tree")
+    _expect((cut >= 0).sum(1) == n_cuts, "node_cut does not match n_cuts")
+    n_stats = 1
+    if forest.likelihood is not None:
+        leaves = leaves_of(check_likelihood(forest.likelihood))
+        n_stats, given = leaves.n_stats, [values is not None for _, values, *_ in leaves.bounds()]
+        _expect(given, "the likelihood lacks a parameter")
+    stats = _array(forest, "node_stats", (*cut.shape, n_stats), np.float32)
+    _expect(not isinstance(forest.likelihood, Categorical) or stats >= 0, "a count is negative")
+    _check_additions(forest)
+
+
+def _check_additions(forest: Any) -> None:
+    """Check the fields that a forest may lack."""
+    if forest.moments is not None:
+        _array(forest, "moments", (2, forest.n_features), np.float32)
+    if forest.guided is not None:
+        _array(forest, "guided", (forest.n_trees,), bool)
+    if forest.held_out is not None:
+        trees = _array(forest, "held_out", (len(forest.held_out), forest.held_out.shape[1]), "i4")
+        _expect((trees >= -1) & (trees < forest.n_trees), "held_out is out of range")
+    if (calibration := forest.calibration) is not None:
+        numbers = [_array(calibration, name, (), np.float32) for name in calibration._fields[:3]]
+        _expect(min(numbers) >= 0 and numbers[0] <= 1, "the calibration is out of range")
+        size = 0 if isinstance(forest.likelihood, Categorical) else 500
+        _array(calibration, "labels", (size and 3,), np.float32)
+        _expect(_array(calibration, "errors", (size,), np.float32) >= 0, "an error is negative")
+
+
+def _check_encoding(encoding: Any, n_columns: int) -> None:
+    _array(encoding, "fills", (n_columns,), float, finite=False)
+    named = [*encoding.flagged.tolist(), *encoding.times, *encoding.durations, *encoding.categories]
+    _expect([j in range(n_columns) for j in named], "the encoding names a column that is not there")
+    for category in encoding.categories.values():
+        _array(category, "effects", (len(category.values), category.effects.shape[1]), float)
+        _expect(0 <= category.n_indicated <= len(category.values), "a category is out of range")
+
+
+def _check_scaling(scaling: Any, n_columns: int, n_features: int) -> None:
+    _array(scaling, "centre", (n_columns,), float)
+    _expect(_array(scaling, "scale", (n_columns,), float) > 0, "a scale is not positive")
+    if scaling.components is None:
+        _expect(n_columns == n_features, "n_features_in_ does not match the forest")
+    else:
+        _array(scaling.components, "mean", (n_columns,), float)
+        _array(scaling.components, "loadings", (n_columns, n_features), float)
+
+
+def _check_estimator(model: Any) -> None:
+    forest, n_columns = model.forest_, model.n_features_in_
+    _check_encoding(model.encoding_, n_columns)
+    _check_scaling(model.scaling_, len(model.encoding_.sources), forest.n_features)
+    check_measure(model.measure_, forest.n_features)
+    _expect(
+        isinstance(model.sampler_, Sampler) and isinstance(model.seed_, int), "it is not fitted"
+    )
+    if hasattr(model, "predict_proba"):
+        _expect(isinstance(forest.likelihood, Categorical), "the likelihood is not Categorical")
+        _expect(model.classes_.shape == (forest.likelihood.n_classes,), "classes_ does not match")
+    else:
+        _expect(leaves_of(forest.likelihood).n_classes is None, "the likelihood is for classes")
+        _check_scaling(model.label_scaling_, 1, 1)
+        _expect(_array(model, "error_quantiles_", (500,), float) >= 0, "an error is negative")
+    if hasattr(model, "feature_names_in_"):
+        _expect(model.feature_names_in_.shape == (n_columns,), "feature_names_in_ does not match")
+    if hasattr(model, "columns_"):
+        _expect(model.columns_.names == list(model.feature_names_in_), "columns_ does not match")
+        _array(model.columns_, "medians", (len(model.columns_.numbers),), float)

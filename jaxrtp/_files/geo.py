@@ -1,0 +1,152 @@
+"""GEO series-matrix files."""
+
+import re
+
+from jaxrtp._files.grids import read_grid
+from jaxrtp._files.intensities import on_scale
+from jaxrtp._files.streams import PathLike, as_utf8, naming, read_bytes
+from jaxrtp._files.tables import Roles, Table, assign_roles, transposed
+from jaxrtp._tables.cells import find, listing, tidy, tidy_labels
+
+_BEGIN, _END = b"!series_matrix_table_begin", b"!series_matrix_table_end"
+
+
+def read_series_matrix(
+    path: PathLike,
+    label: str | None = None,
+    *,
+    title_pattern: str | None = None,
+    channel: int | None = None,
+    log2: bool = False,
+) -> Table:
+    """Read a GEO series matrix, plain or gzipped, with a row for each sample.
+
+    Args:
+        path: The file.
+        label: The characteristic that holds the labels, such as "grade". If samples repeat its
+            key with different values, "grade#2" is each one's second.
+        title_pattern: In place of `label`, a regular expression to find in each sample's title.
+            The label is its first group, or else all that it matches.
+        channel: 1 or 2, if both channels of a two-channel series have the characteristic.
+        log2: Whether to take base-2 logarithms. The notes say if the values appear to need it.
+    """
+    with naming(path):
+        needs_label = bool(label or title_pattern)
+        return series_from(
+            read_bytes(path), Roles(label), title_pattern, needs_label, channel, log2
+        )
+
+
+def is_series_matrix(data: bytes) -> bool:
+    return bool(re.match(rb"[^!\w]{0,8}!(Series|Sample)_", data[:64].replace(b"\0", b"")))
+
+
+def series_from(
+    data: bytes,
+    roles: Roles,
+    title_pattern: str | None,
+    needs_label: bool,
+    channel: int | None,
+    log2: bool,
+) -> Table:
+    notes: list[str] = []
+    head, begins, rest = as_utf8(data, None, notes, lone_return=b" ").partition(_BEGIN)
+    body, ends, _ = rest.partition(_END)
+    if not begins or not ends:
+        missing = (_END if begins else _BEGIN).decode()
+        raise ValueError(f"there is no line {missing}: this is not a whole series matrix.")
+    body = body.partition(b"\n")[2].rpartition(b"\n")[0].strip(b"\n")
+    if b"\n" not in body:
+        raise ValueError(
+            "this series matrix lists samples but its table is empty. That is usual for "
+            "sequencing, whose counts are in the series' supplementary files: read one of "
+            "those as a table, with --labels."
+        )
+    own = Roles(keep=roles.keep, drop=roles.drop, features=roles.features)
+    grid = read_grid(body, ["\0", "ID_REF"], lambda name: name == "ID_REF", "\t", ".", notes)
+    table = assign_roles(transposed(grid, own), own, [])
+    assert table.ids is not None
+    if not needs_label:
+        return on_scale(Table(table.X, None, table.ids.rename("sample"), notes), log2)
+
+    fields = _sample_fields(head.decode())
+    accessions = dict(fields).get("!Sample_geo_accession", list(table.ids))
+    if roles.label is not None and title_pattern is not None:
+        raise ValueError("give a characteristic or a title pattern as the label, not both.")
+    if title_pattern is None:
+        name, found = _characteristic(fields, roles.label or "", channel)
+    else:
+        name, found = "title", _from_titles(dict(fields).get("!Sample_title", []), title_pattern)
+    by_sample = {accessions[i]: value for i, value in found.items() if i < len(accessions)}
+    y = tidy_labels(table.ids.map(by_sample).rename(name), ".", notes)
+    return on_scale(Table(table.X, y, table.ids.rename("sample"), notes), log2)
+
+
+def _sample_fields(head: str) -> list[tuple[str, list[str]]]:
+    """A cell may hold line breaks, and quotation marks that are not doubled."""
+    fields = []
+    for record in re.split(r'\n(?="?!)', head):
+        if record.lstrip('"').startswith("!Sample_"):
+            cells = re.findall(
+                r'(?:^|\t)(?:"(.*?)" *(?=\t|\Z)|([^\t]*))', record.rstrip("\n"), re.S
+            )
+            name, *values = (tidy(quoted.replace('""', '"') or bare) for quoted, bare in cells)
+            fields.append((name, values))
+    return fields
+
+
+def _characteristic(
+    fields: list[tuple[str, list[str]]], label: str, channel: int | None
+) -> tuple[str, dict[int, str]]:
+    """Read cells by their keys: a sample that lacks one has its later cells shifted up."""
+    found: dict[str, dict[int, dict[int, list[str]]]] = {}  # by key, channel and sample
+    for field, cells in fields:
+        named = re.fullmatch(r"!Sample_characteristics(?:_ch(\d+))?", field, re.I)
+        own = int(named[1] or 1) if named else None
+        for sample, cell in enumerate(cells if own and channel in (None, own) else ()):
+            key, colon, value = map(tidy, cell.partition(": " if ": " in cell else ":"))
+            if colon and own:
+                value = "" if value.casefold() == "null" else value
+                by_sample = found.setdefault(key.casefold(), {}).setdefault(own, {})
+                by_sample.setdefault(sample, []).append(value)
+    if not found:
+        where = "" if channel is None else f" in channel {channel}"
+        raise ValueError(f"the samples have no characteristics{where}: give --title-pattern.")
+    if not label:
+        raise ValueError(
+            f"give --title-pattern, or --label with one of {listing(found, len(found))}."
+        )
+    numbered = None if label.casefold() in found else re.fullmatch(r"(.*?) ?#([1-9]\d*)", label)
+    key = numbered[1] if numbered else label
+    key = list(found)[find(key, list(found), "characteristic", len(found))]
+    first, *others = found[key].values()
+    if any(other != first for other in others):
+        choices = (f"--channel {own} ({_examples(values)})" for own, values in found[key].items())
+        raise ValueError(f"{key!r} is in more than one channel. Give {' or '.join(choices)}.")
+    most = max(map(len, first.values()))
+    if numbered and int(numbered[2]) <= most:
+        return key, _nth(first, int(numbered[2]) - 1)
+    if numbered or any(len(set(values) - {""}) > 1 for values in first.values()):
+        choices = (f"'{key}#{i + 1}' ({_examples(first, i)})" for i in range(most))
+        raise ValueError(
+            f"a sample has up to {most} of {key!r}. Give --label {' or '.join(choices)}."
+        )
+    return key, {sample: max(values) for sample, values in first.items()}
+
+
+def _nth(by_sample: dict[int, list[str]], place: int) -> dict[int, str]:
+    return {sample: values[place] for sample, values in by_sample.items() if place < len(values)}
+
+
+def _examples(by_sample: dict[int, list[str]], place: int = 0) -> str:
+    return listing(dict.fromkeys(_nth(by_sample, place).values()), 3)
+
+
+def _from_titles(titles: list[str], pattern: str) -> dict[int, str]:
+    try:
+        matches = [re.search(pattern, title) for title in titles]
+    except re.error as error:
+        raise ValueError(f"the title pattern is not a regular expression: {error}.") from None
+    if not any(matches):
+        raise ValueError(f"{pattern!r} matches no sample title. They are: {listing(titles)}.")
+    return {i: match[match.lastindex or 0] for i, match in enumerate(matches) if match}

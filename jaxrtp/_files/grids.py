@@ -1,0 +1,267 @@
+"""From a file's bytes to a grid of cells under a header: finding the layout, then pandas."""
+
+import collections
+import csv
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxrtp._files.streams import check_archive_size
+from jaxrtp._tables.cells import MISSING, decimal_mark, error_cells, fold, listing, tidy
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_MOST_SAMPLED_CELLS = 20_000
+_SUMMARY = r"((grand )?totals?|sum|summe|gesamt|mean|average):?"
+
+
+class Grid(NamedTuple):
+    frame: pd.DataFrame  # indexed by the file's row numbers; a column with no name has ""
+    decimal: str
+    turned: bool = False  # whether it was transposed; the first column then holds the ids
+
+
+def workbook_as_text(data: bytes, sheet: str | None, notes: list[str]) -> bytes:
+    """Return a sheet as tab-separated text, so that one reader serves both."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise ValueError("reading xlsx needs openpyxl: install jaxrtp's xlsx extra.") from None
+    text = io.StringIO()
+    try:
+        check_archive_size(zipfile.ZipFile(io.BytesIO(data)), len(data))
+        with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheets = {page.title: page for page in book.worksheets}
+            if sheet is None:
+                filled = [name for name, page in sheets.items() if _has_table(page)] or [*sheets]
+                sheet = filled[0]
+                if len(filled) > 1:
+                    notes.append(f"Reading sheet {sheet!r} of {listing(filled)}; see --sheet.")
+            if sheet not in sheets:
+                raise ValueError(f"there is no sheet {sheet!r}. There are: {listing(sheets, 20)}.")
+            sheets[sheet].reset_dimensions()
+            rows = list(sheets[sheet].iter_rows(values_only=True))
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, IndexError):
+        raise ValueError("this zip file is damaged, or is not an xlsx workbook.") from None
+    width = max(map(len, rows), default=0)
+    padded = ([*row, *[None] * (width - len(row))] for row in rows)
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(padded)
+    return text.getvalue().encode()
+
+
+def _has_table(page: Any) -> bool:
+    rows = itertools.islice(page.iter_rows(values_only=True), 100)
+    return sum(sum(cell is not None for cell in row) > 1 for row in rows) > 1
+
+
+def _records(data: bytes, separator: str) -> Iterator[tuple[int, int, list[str]]]:
+    """Yield the line number, the end in bytes and the cells of each row that is not empty."""
+    stream = io.BytesIO(data)
+    lines = (line.decode() for line in stream)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(map(str.strip, cells)):
+                yield reader.line_num, stream.tell(), cells
+    except csv.Error:
+        return
+
+
+def _sample(data: bytes, separator: str) -> list[tuple[int, int, list[str]]]:
+    rows = []
+    for row in itertools.islice(_records(data, separator), 100):
+        rows.append(row)
+        if row[1] > 500_000 and sum(len(cells) >= len(row[2]) for *_, cells in rows) > 2:
+            break
+    return rows
+
+
+def _usual(counts: list[int]) -> tuple[int, int]:
+    """Return the commonest count and how often it comes; of equals, the last."""
+    return collections.Counter(reversed(counts)).most_common(1)[0]
+
+
+def _separator(data: bytes) -> str:
+    def agreement(separator: str) -> float:
+        widths = [len(cells) for *_, cells in _sample(data, separator)]
+        if max(widths, default=0) < 2:
+            return 0
+        width, count = _usual([width for width in widths if width > 1])
+        # R leaves a name out of the header, and a title may have spaces by chance.
+        count += width > 2 and width - 1 in widths[: widths.index(width)]
+        return count / len(widths) * (0.6 if separator == " " else 1)
+
+    scores = {separator: agreement(separator) for separator in _SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] > 0.2 else "\t"
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, map(str.strip, cells)))
+
+
+def _are_numbers(row: list[str]) -> bool:
+    """Whole numbers alone do not count, since they can be names."""
+    cells = [cell for cell in map(tidy, row) if cell]
+    return all(re.fullmatch(r"[\d.,eE+-]+", c) for c in cells) and not all(map(str.isdigit, cells))
+
+
+def _header(rows: list[list[str]], expected: set[str]) -> int:
+    """Return the first full row that has an expected name, or else the first full row."""
+    width = _usual([_filled(cells) for cells in rows])[0]
+    full = [i for i, cells in enumerate(rows) if _filled(cells) >= max(width - 1, min(width, 2))]
+    full = [i for i in full if not rows[i][0].startswith("# ")] or full
+    # In a table on its side, a row of numbers begins with a feature's name.
+    named = (rows[i][_are_numbers(rows[i][1:50]) :] for i in full[:10] if expected)
+    matches = [len(expected.intersection(map(fold, cells))) for cells in named]
+    if any(matches):
+        return full[matches.index(max(matches))]
+    if _are_numbers(rows[full[0]][:50]):
+        raise ValueError("the first row holds numbers, but it must name the columns.")
+    return full[0]
+
+
+def read_grid(
+    data: bytes,
+    expected: list[str],
+    is_text: Callable[[str], bool],
+    separator: str | None,
+    decimal: str | None,
+    notes: list[str],
+) -> Grid:
+    """Parse UTF-8 text. `expected` names help to find the header; `is_text` columns stay text."""
+    if declared := re.match(rb'"?sep=(.)"?[,;\t]*\n', data):
+        separator, data = separator or declared[1].decode(), data[declared.end() - 1 :]
+    separator = separator or _separator(data)
+    data = _without_blanks(data, separator)
+    sample = _sample(data, separator)
+    if not sample:
+        raise ValueError("the file is empty.")
+    place = _header([cells for *_, cells in sample], set(map(fold, expected)))
+    (line, end, names), rows = sample[place], [cells for *_, cells in sample[place + 1 :]]
+    if not rows:
+        raise ValueError("there is a header but no rows.")
+    if place:
+        notes.append(f"The header is on line {line}; what stands above it is skipped.")
+
+    names = [re.sub(r"^Unnamed: [\d.]+$", "", tidy(name)) for name in names]
+    width = _usual([len(cells) for cells in rows])[0]
+    if width == len(names) + 1:
+        has_row_names = any(cells[-1].strip() for cells in rows if len(cells) == width)
+        if has_row_names and len({cells[0] for cells in rows}) < len(rows):
+            raise ValueError(
+                f"the header has {len(names)} cells but the rows have {width}, and their first "
+                "cells repeat, so they are not row names. Is a name missing?"
+            )
+        names = ["", *names] if has_row_names else [*names, ""]
+    if decimal is None:
+        cells = itertools.chain.from_iterable(row[:2000] for row in rows)
+        decimal = decimal_mark(itertools.islice(cells, _MOST_SAMPLED_CELLS), separator)
+
+    text = {i: object for i, name in enumerate(names) if is_text(name)}
+    errors = error_cells(data)
+    frame = _parse(data, end, line, len(names), text, separator, decimal, MISSING + errors)
+    if errors:
+        notes.append(f"A spreadsheet's error cells are read as empty: {listing(errors)}.")
+    if frame.iloc[:, -1].isna().any():
+        _check_widths(data[end:], line, names, separator, expected[:1])
+    if frame.iloc[:, 0].isna().any():
+        frame = frame[frame.notna().any(axis=1)]
+    last = (
+        next((cell for cell in frame.iloc[-1, :3] if not pd.isna(cell)), "") if len(frame) else ""
+    )
+    if re.fullmatch(_SUMMARY, fold(last)) and (frame.iloc[:, :3] == last).to_numpy().sum() == 1:
+        notes.append(f"Row {frame.index[-1]} is left out, as a summary: it begins with {last!r}.")
+        frame = frame.iloc[:-1]
+    empty = [i for i, name in enumerate(names) if not name and frame[i].isna().all()]
+    if empty:
+        frame, names = frame.drop(columns=empty), [n for i, n in enumerate(names) if i not in empty]
+    frame.columns = pd.Index(names, dtype=object)
+    return Grid(frame, decimal)
+
+
+def _without_blanks(data: bytes, separator: str) -> bytes:
+    """Empty the lines that hold only white space and separators."""
+    mark = re.escape(separator.encode())
+    space = rb"[ \t\x0b\x0c]|\xc2\xa0|\xe2\x80[\x80-\x8b\xaf]|\xe3\x80\x80"
+    return re.sub(rb"\n(?:%s|%s)++(?=\n|\Z)" % (space, mark), b"\n", data)
+
+
+class _Undecoded:
+    """Hides that a stream is binary. pandas would decode it, only for its parser to encode it."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        self.read, self._stream = stream.read, stream
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._stream)
+
+
+def _parse(
+    data: bytes,
+    start: int,
+    line: int,
+    width: int,
+    text: Any,
+    separator: str,
+    decimal: str,
+    empty: list[str],
+) -> pd.DataFrame:
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = pd.read_csv(
+                _Undecoded(stream),
+                sep=r"\s+" if separator == " " else separator,
+                decimal="." if decimal == separator else decimal,
+                names=range(width),
+                index_col=False,
+                dtype=text or None,
+                na_values=empty,
+                keep_default_na=False,
+                skipinitialspace=separator != "\t" and b' "' in data[start : start + 10**6],
+                skip_blank_lines=False,
+                low_memory=width < 1000,
+            )
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        if "EOF inside string" in str(error):
+            row = int(re.findall(r"\d+", str(error))[-1]) + line + 1
+            raise ValueError(f"a quotation mark on or after line {row} is never closed.") from None
+        widest = width
+        for number, _, cells in _records(data[start:], separator):
+            if any(map(str.strip, cells[width:])):
+                counts = f"{len(cells)} cells, but the header has {width}"
+                raise ValueError(f"line {line + number} has {counts}.") from None
+            widest = max(widest, len(cells))
+        if widest == width:
+            raise ValueError(f"the table cannot be parsed: {tidy(error)}") from None
+        return _parse(data, start, line, widest, text, separator, decimal, empty).iloc[:, :width]
+    frame.index += line + 1
+    return frame.copy() if width >= 1000 else frame  # a copy joins the columns into one block
+
+
+def _check_widths(
+    body: bytes, line: int, names: list[str], separator: str, label: list[str]
+) -> None:
+    """Refuse a short row, whose cells may have shifted, unless it only lacks a final label."""
+    needed = max(i for i, name in enumerate(names) if name or not i) + 1
+    needed -= fold(names[needed - 1]) in map(fold, label)
+    if b'"' not in body and separator != " ":
+        mark = separator.encode()
+        if all(row.count(mark) >= needed - 1 or not row for row in body.split(b"\n")):
+            return
+    for number, _, cells in _records(body, separator):
+        if len(cells) < needed:
+            counts = f"{len(cells)} of the header's {len(names)} cells"
+            raise ValueError(f"line {line + number} has only {counts}: complete or remove it.")

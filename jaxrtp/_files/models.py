@@ -1,0 +1,192 @@
+"""Saving and loading models: a zip of `model.json` and `.npy` arrays, as in docs/formats.md."""
+
+import itertools
+import json
+import math
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrtp._files.consistency import check_model
+from jaxrtp._files.streams import FREE_BYTES, PathLike, check_archive_size, naming, replacing
+from jaxrtp._forest.forest import Forest
+from jaxrtp._moved import by_name
+from jaxrtp._version import __version__
+
+FORMAT, VERSION = "jaxrtp", 2
+
+_ESTIMATORS = "RandomTessellationForestClassifier", "RandomTessellationForestRegressor"
+_CLASSES = (
+    *_ESTIMATORS,
+    *("Forest", "Calibration", "Categorical", "Gaussian", "SMC", "Prior", "Layerwise"),
+    *("Uniform", "Mondrian", "Sparse", "Mixture"),
+    *("Encoding", "Category", "Scaling", "Components", "Columns"),
+)
+"""The only classes that a file can name."""
+
+_FITTED = (
+    *("forest_", "measure_", "sampler_", "holdout_", "seed_", "checksum_", "_shares"),
+    *("encoding_", "scaling_", "n_features_in_", "feature_names_in_", "roles_", "columns_"),
+    *("classes_", "label_scaling_", "error_quantiles_"),
+    *("oob_score_", "oob_decision_function_", "oob_prediction_"),
+)
+
+
+def save(path: PathLike, model: Any) -> None:
+    """Write a forest or a fitted estimator to one file, atomically and with no pickle."""
+    if not isinstance(model, Forest) and type(model).__name__ not in _ESTIMATORS:
+        kind = type(model).__name__
+        raise TypeError(f"save(path, model) takes a Forest or a jaxrtp estimator, not a {kind}.")
+    if not isinstance(model, Forest) and not hasattr(model, "forest_"):
+        raise ValueError("This estimator is not fitted: call fit before save.")
+    check_model(model)
+    arrays: list[np.ndarray] = []
+    document = {"format": FORMAT, "version": VERSION, "model": _encode(model, arrays)}
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w", compresslevel=1) as archive:
+        archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(document, allow_nan=False))
+        # Padding packs so well that `load` would take a large forest for a zip bomb.
+        packed_bytes = itertools.accumulate(array.nbytes for array in arrays)
+        for index, (array, total) in enumerate(zip(arrays, packed_bytes, strict=True)):
+            archive.compression = zipfile.ZIP_DEFLATED if total < FREE_BYTES else zipfile.ZIP_STORED
+            with archive.open(f"{index}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array, (1, 0), allow_pickle=False)
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote. No code in the file is run.
+
+    The arrays are NumPy's, so JAX does not start, and the process can still fork.
+    """
+    with naming(path), open(path, "rb") as stream:
+        if stream.read(4) != b"PK\x03\x04":
+            raise ValueError("this is not a jaxrtp model file.")
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                check_archive_size(archive, os.fstat(stream.fileno()).st_size)
+                model = _read_model(_read_document(archive), archive)
+        except (
+            zipfile.BadZipFile,
+            EOFError,
+            zlib.error,
+            NotImplementedError,
+            RuntimeError,
+            OSError,
+        ):
+            raise ValueError("this model file is cut off or damaged.") from None
+    return model
+
+
+def _read_document(archive: zipfile.ZipFile) -> dict[str, Any]:
+    try:
+        document = json.loads(archive.read("model.json"))
+    except (KeyError, ValueError):
+        document = None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError("this is not a jaxrtp model file.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"this model has format version {version}, which is newer than the {VERSION} that "
+            f"jaxrtp {__version__} reads. Upgrade jaxrtp."
+        )
+    if version not in range(1, VERSION + 1):
+        raise ValueError(f"this model file is inconsistent: there is no version {version!r}.")
+    return document
+
+
+def _read_model(document: dict[str, Any], archive: zipfile.ZipFile) -> Any:
+    try:
+        model = _decode(document["model"], archive)
+        check_model(model)
+    except (ValueError, TypeError, KeyError, AttributeError, IndexError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"this model file is inconsistent: {cause}.") from None
+    return model
+
+
+def _class(name: str) -> Any:
+    if name not in _CLASSES:
+        raise ValueError(f"it names an unknown type, {name!r}")
+    return by_name(name)
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    def each(named: dict[str, Any]) -> dict[str, Any]:
+        return {name: _encode(part, arrays) for name, part in named.items()}
+
+    value = value.item() if isinstance(value, np.generic) else value
+    value = jax.tree.map(np.asarray, value) if isinstance(value, Forest) else value
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"float": str(value)}
+    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+        return [_encode(part, arrays) for part in value]
+    if isinstance(value, dict):
+        return {"pairs": _encode(list(value.items()), arrays)}
+    if isinstance(value, np.random.RandomState):
+        return {"random_state": _encode(value.get_state(), arrays)}
+    if hasattr(value, "__array__"):
+        if np.asarray(value).dtype == object:
+            return {"objects": _encode(np.asarray(value).tolist(), arrays)}
+        arrays.append(np.asarray(value))
+        return {"array": f"{len(arrays) - 1}.npy"}
+    name = type(value).__name__
+    if name not in _CLASSES or type(value) is not _class(name):
+        raise TypeError(
+            f"A {name} cannot be saved, since a model file holds no code. "
+            "An estimator's forest_ can be saved alone."
+        )
+    if name in _ESTIMATORS:
+        state = value.__getstate__()
+        fitted = {key: state[key] for key in _FITTED if key in state}
+        return {"type": name, "fields": each(value.get_params(deep=False)), "fitted": each(fitted)}
+    return {
+        "type": name,
+        "fields": each(value._asdict() if hasattr(value, "_fields") else vars(value)),
+    }
+
+
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    def each(named: dict[str, Any]) -> dict[str, Any]:
+        return {name: _decode(part, archive) for name, part in named.items()}
+
+    if isinstance(value, list):
+        return [_decode(part, archive) for part in value]
+    if not isinstance(value, dict):
+        return value
+    if "float" in value:
+        return float(value["float"])
+    if "pairs" in value:
+        return dict(_decode(value["pairs"], archive))
+    if "objects" in value:
+        return np.array(_decode(value["objects"], archive), object)
+    if "array" in value:
+        return _read_array(archive, value["array"])
+    if "random_state" in value:
+        generator = np.random.RandomState()
+        generator.set_state(tuple(_decode(value["random_state"], archive)))
+        return generator
+    built = _class(value["type"])(**each(value["fields"]))
+    if value["type"] in _ESTIMATORS:
+        fitted = {key: value["fitted"][key] for key in value["fitted"].keys() & _FITTED}
+        vars(built).update(each(fitted))
+        built._complete()
+    return built
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Check the header against the entry's size, before any memory is set aside for it."""
+    with archive.open(name) as entry:
+        np.lib.format.read_magic(entry)
+        shape, _, kind = np.lib.format.read_array_header_1_0(entry)
+        if kind.hasobject:
+            raise ValueError(f"{name} holds pickled objects")
+        if math.prod(shape) * kind.itemsize != archive.getinfo(name).file_size - entry.tell():
+            raise ValueError(f"{name} is not of the size that it declares")
+        entry.seek(0)
+        return np.lib.format.read_array(entry, allow_pickle=False)

@@ -1,0 +1,303 @@
+"""Growing a block of trees from one queue of open cells.
+
+Cells evolve independently under the prior, and the likelihood factorises over them, so any set
+of open cells can be cut together. A step takes cells from the front of the queue, asks the sampler
+for a cut of each, records the cuts, and queues the halves that are still open. A cell for which no
+cut was found goes to the back. A tree thus does not depend on the sizes of blocks and steps.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrtp._core.arrays import (
+    apart,
+    dot_last,
+    extremes,
+    iota,
+    lay_side_by_side,
+    put,
+    read_side_by_side,
+    running_sum,
+    select,
+    sum_over,
+    take,
+    take_columns,
+    take_each,
+)
+from jaxrtp._core.bits import WORD
+from jaxrtp._core.seeds import Seed
+from jaxrtp._forest.sampler import Block, Cuts, Plan, Sampler, largest_block
+from jaxrtp._forest.tiled.dividing import divide
+from jaxrtp._forest.tiled.runs import keeps_runs
+from jaxrtp._forest.tiled.tiles import Batch, Cell, Sizes
+from jaxrtp._process.normals import ROUNDING, Normals, clear_of_rows
+from jaxrtp._process.problem import LATEST, Problem, Shape
+
+MOST_SAMPLED_TILES = 8
+
+
+class Choice(NamedTuple):
+    """A sampler's answer for each cell of a batch."""
+
+    found: Array  # bool
+    wait: Array  # the time that the search took
+    normal: Normals  # (n_cells, n_terms), of unit length
+    index: Array  # type: ignore[assignment]  # int32: the normal's place in the sampler's table, or -1 - feature if forced
+    offset: Array
+    width: Array
+
+
+class Record(NamedTuple):
+    """What is logged of a cut."""
+
+    node: Array
+    index: Array  # type: ignore[assignment]
+    offset: Array
+    time: Array
+    stats: Array  # (2, n_stats): of the halves
+    normal: Normals | None  # None if the index tells it
+
+
+class Growth(NamedTuple):
+    seeds: Seed  # (n_trees,)
+    guided: Array  # (n_trees,) bool
+    order: Array  # (2 n_trees n_rows + 32,) int32: a cut moves a cell's rows to the other half
+    queue: Array  # (length, 6) int32: a ring of `Cell`s
+    head: Array  # () int32
+    n_waiting: Array  # () int32
+    n_cuts: Array  # (n_trees,) int32
+    log: Array  # (n_trees n_rows, ·) int32: `Record`s
+
+
+class Needs(NamedTuple):
+    """What a sampler asks of the engine."""
+
+    tries: int  # normals from the measure, in one visit to a cell
+    per_tile: int  # numbers held for a tile
+    per_cell: int
+    logged_terms: int  # of each cut's normal; 0 if its index tells it
+    sparse: bool  # whether those terms name their features
+    table_size: int = 0
+    guides: bool = False
+
+
+class TiledSampler(Sampler):
+    _most_trees = 25, 100  # in a block, on a CPU and on an accelerator
+    _most_cpu_tiles = 256
+
+    @abc.abstractmethod
+    def _needs(self, shape: Shape) -> Needs: ...
+
+    @abc.abstractmethod
+    def _choose(self, problem: Problem, batch: Batch) -> Choice:
+        """Look for a cut of each cell."""
+
+    def _sizes(self, shape: Shape, n_trees: int) -> Sizes:
+        needs = self._needs(shape)
+        # Cells of numbers are cut down to single rows, so most of them are small.
+        lanes = WORD if shape.n_classes else WORD // 2
+        root = shape.n_rows // lanes
+        if shape.accelerator:
+            all_open = n_trees * (root + root // 2 + 2)
+            n_tiles = max(root, MOST_SAMPLED_TILES, min(all_open, 2**15, 2**26 // needs.per_tile))
+            n_cells = max(1, min(n_tiles, max(n_tiles // 4, 2048), 2**25 // needs.per_cell))
+            return Sizes(n_cells, n_tiles, lanes, False, max(n_cells, MOST_SAMPLED_TILES))
+        n_tiles = 64 if needs.per_tile > 2**13 or shape.n_rows <= 64 else self._most_cpu_tiles
+        if needs.guides and needs.per_tile > 2**11:  # a fit reads its tiles many times
+            n_tiles = min(n_tiles, 128)
+        n_tiles = min(n_tiles, max(MOST_SAMPLED_TILES, 2**22 // needs.per_tile))
+        n_cells = n_tiles
+        if shape.n_classes and max(64, root - 1) < n_tiles:  # then most cells have several tiles
+            n_cells //= 2 if shape.n_rows <= 1024 else 4
+        n_cells = max(1, min(n_cells, 2**20 // needs.per_cell))
+        n_sampled = min(n_tiles, max(2 * n_cells, MOST_SAMPLED_TILES))
+        return Sizes(n_cells, n_tiles, lanes, root > n_tiles, n_sampled)
+
+    def plan(self, shape: Shape, memory: float) -> Plan:
+        needs = self._needs(shape)
+        logged = 4 + 2 * shape.n_stats + needs.logged_terms * (1 + needs.sparse)
+        per_tree = 4 * shape.n_rows * (10 + 2 * logged)
+
+        def sized(n_trees: int) -> Plan:
+            sizes = self._sizes(shape, n_trees)
+            step = sizes.n_tiles * needs.per_tile + sizes.n_cells * needs.per_cell
+            size = n_trees * per_tree + 12 * (step + needs.table_size)
+            work = step * max(1, shape.n_rows // sizes.lanes * n_trees // 8 // sizes.n_tiles)
+            stride = 1 + (needs.guides and not shape.accelerator)
+            return Plan(n_trees, size, work + 100_000, needs.table_size, stride)
+
+        fits = (2**31 if shape.accelerator else 2**27) / per_tree
+        plan = sized(largest_block(min(fits, self._most_trees[shape.accelerator])))
+        while plan.memory > memory and plan.n_trees > 1:
+            plan = sized(largest_block(plan.n_trees - 1))
+        return plan
+
+    def start(self, problem: Problem, block: Block) -> Growth:
+        n_trees, n_rows = block.rows.shape
+        rows, inside = iota(n_rows), block.rows
+        if keeps_runs(problem.shape):
+            rows = jnp.argsort(problem.y).astype(jnp.int32)
+            inside = take_columns(inside, rows)
+        rank, root = running_sum(inside), iota(n_trees) * n_rows
+        places = jnp.where(inside, root[:, None] + rank - 1, 2 * block.rows.size + WORD)
+        order = jnp.zeros(2 * block.rows.size + WORD, jnp.int32)
+        order = put(order, places, 0 * rank + rows[None])
+        known = block.rows & ~jnp.isnan(problem.y)[None]
+        y = problem.y[None]
+        least, greatest = extremes(jnp.where(known, y, jnp.inf), jnp.where(known, y, -jnp.inf), 1)
+        # A root that is not open has no rows, and leaves the queue at once.
+        size = jnp.where((least < greatest) & (problem.max_cuts > 0), rank[:, -1], 0)
+        zeros = jnp.zeros_like(size)
+        roots = lay_side_by_side(Cell(root, size, zeros, zeros, zeros, zeros), 1)
+        # An open cell has two rows or more, which bounds the queue.
+        length = n_trees * n_rows // 2
+        width = sum(leaf.size for leaf in jax.tree.leaves(self._record_like(problem.shape)))
+        return Growth(
+            seeds=Seed.of_keys(block.keys),
+            guided=block.trees & int(self._needs(problem.shape).guides) == 1,
+            order=order,
+            queue=jnp.pad(roots, ((0, length - n_trees), (0, 0))),
+            head=jnp.int32(0),
+            n_waiting=jnp.int32(n_trees),
+            n_cuts=zeros,
+            log=jnp.zeros((n_trees * n_rows, width), jnp.int32),
+        )
+
+    def is_done(self, state: Growth) -> Array:
+        return state.n_waiting == 0
+
+    def advance(self, problem: Problem, state: Growth) -> Growth:
+        batch, n_taken = self._next_batch(problem, state)
+        return self._cut(problem, state, batch, n_taken, self._choose(problem, batch))
+
+    def _next_batch(self, problem: Problem, state: Growth) -> tuple[Batch, Array]:
+        """Take as many of the waiting cells as fit."""
+        shape, needs = problem.shape, self._needs(problem.shape)
+        sizes = self._sizes(shape, len(state.n_cuts))
+        turn = iota(sizes.n_cells)
+        front = take(state.queue, lax.rem(state.head + turn, jnp.int32(len(state.queue))))
+        cells = read_side_by_side(lax.optimization_barrier(front), _CELL, 1)
+        tree = lax.div(cells.start, jnp.int32(shape.n_rows))
+        n_tiles = lax.div(cells.size + (sizes.lanes - 1), jnp.int32(sizes.lanes))
+        n_sampled = jnp.where(take(state.guided, tree), jnp.minimum(n_tiles, MOST_SAMPLED_TILES), 0)
+        ends = running_sum(jnp.stack([n_tiles, n_sampled]))
+        most = _MOST_SLICED_TILES + shape.n_rows // sizes.lanes if sizes.sliced else sizes.n_tiles
+        taken = (turn < state.n_waiting) & (ends[0] <= most) & (ends[1] <= sizes.n_sampled)
+        totals = jnp.where(taken[None], jnp.concatenate([ends, turn[None] + 1]), 0).max(1)
+        ends = jnp.minimum(ends, totals[:2, None])
+
+        def seeds(seed: Seed, node: Array, misses: Array) -> Seed:
+            return seed.fold(node).fold(misses)
+
+        place = cells.start + (cells.depth & 1) * len(state.log)
+        batch = Batch(
+            cells._replace(size=jnp.where(taken, cells.size, 0)),
+            place,
+            ends[0],
+            ends[1],
+            apart(seeds, take_each(state.seeds, tree), cells.node, cells.misses),
+            cells.misses * needs.tries >= problem.directions.patience,
+            lax.optimization_barrier(apart(take, state.order, place)),
+            state.order,
+            sizes,
+        )
+        return batch, totals[2]
+
+    def _cut(
+        self, problem: Problem, state: Growth, batch: Batch, n_taken: Array, choice: Choice
+    ) -> Growth:
+        cells, shape, needs = batch.cells, problem.shape, self._needs(problem.shape)
+        rounding = jnp.where(batch.forced, 0, _rounding(problem.X, batch, choice.normal))
+        resolved = choice.found & (choice.width > 2 * rounding)
+        offset = jnp.where(resolved, choice.offset, jnp.inf)
+        order, halves = divide(problem, batch, choice.normal, offset)
+        found = (halves.n_above > 0) & (halves.n_above < cells.size)
+        time = jnp.minimum(cells.time + choice.wait, LATEST)
+        alive = (cells.size > 0) & problem.in_budget(time)
+        # Once every axis has had its turn, nothing can cut the cell.
+        hopeful = (cells.misses - 2) * needs.tries < problem.directions.patience + shape.n_features
+        cut, again = alive & found, alive & ~found & halves.differ & hopeful
+        is_open = halves.two_labels & (cut & (cells.depth + 1 < problem.max_cuts))[:, None]
+        queued = is_open | jnp.stack([again, jnp.zeros_like(again)], 1)
+
+        n_trees, tree = len(state.n_cuts), lax.div(cells.start, jnp.int32(shape.n_rows))
+        by_tree = (cut[None] & (tree[None] == iota(n_trees, 0, 2))).astype(jnp.int32)
+        ranks = running_sum(jnp.concatenate([by_tree, sum_over(queued.astype(jnp.int32), 1)[None]]))
+        index = take(state.n_cuts, tree) + take(ranks, tree, iota(len(tree))) - 1
+        offset = clear_of_rows(choice.offset, halves.top_below, halves.bottom_above, rounding)
+        normal = choice.normal if needs.logged_terms else None
+        record = Record(cells.node, choice.index, offset, time, halves.stats, normal)
+        slots = jnp.where(cut, tree * shape.n_rows + index, len(state.log))
+        log = put(state.log, slots, lay_side_by_side(record, 1))
+
+        n_below, zero = cells.size - halves.n_above, jnp.zeros_like(index)
+        lower = Cell(cells.start, n_below, 2 * index + 1, cells.depth + 1, zero, time)
+        upper = Cell(cells.start + n_below, halves.n_above, 2 * index + 2, *lower[3:])
+        lower = select(again, cells._replace(misses=cells.misses + 1, time=time), lower)
+        length, last = jnp.int32(len(state.queue)), state.head + state.n_waiting + ranks[-1] - 1
+        places = jnp.stack([last - queued[:, 1].astype(jnp.int32), last], 1)
+        places = jnp.where(queued, lax.rem(places, length), length)
+        return state._replace(
+            order=order,
+            queue=put(state.queue, places, lay_side_by_side((lower, upper), 1).reshape(-1, 2, 6)),
+            head=lax.rem(state.head + n_taken, length),
+            n_waiting=state.n_waiting - n_taken + ranks[-1, -1],
+            n_cuts=state.n_cuts + ranks[:-1, -1],
+            log=log,
+        )
+
+    def _record_like(self, shape: Shape) -> Record:
+        needs = self._needs(shape)
+        integers, reals = (jax.ShapeDtypeStruct((1, needs.logged_terms), t) for t in ("i4", "f4"))
+        normal = Normals(integers if needs.sparse else None, reals)  # type: ignore[arg-type]
+        stats: Any = jax.ShapeDtypeStruct((1, 2, shape.n_stats), "f4")
+        return Record(
+            _CELL.node,
+            _CELL.node,
+            _CELL.time,
+            _CELL.time,
+            stats,
+            normal if needs.logged_terms else None,
+        )
+
+    def cuts(self, problem: Problem, state: Growth) -> Cuts:
+        def by_tree(field: Array) -> Array:
+            return field.reshape(len(state.n_cuts), -1, *field.shape[1:])
+
+        records = read_side_by_side(state.log, self._record_like(problem.shape), 1)
+        node, index, offset, time, stats, normal = jax.tree.map(by_tree, records)
+        features, values = normal or (None, None)
+        guided = state.guided if self._needs(problem.shape).guides else None
+        cuts = Cuts(state.n_cuts, node, values, offset, time, stats, None, features)  # type: ignore[arg-type]
+        return cuts._replace(index=None if normal else index, forced=index < 0, guided=guided)
+
+
+_MOST_SLICED_TILES = 2**13
+_CELL: Any = Cell(*(jax.ShapeDtypeStruct((1,), kind) for kind in ["i4"] * 5 + ["f4"]))  # type: ignore[arg-type]
+
+
+def axes_instead(problem: Problem, batch: Batch, normals: Normals) -> tuple[Normals, Array]:
+    """Give forced cells the next axes in place of their (n_cells, k, n_terms) normals.
+
+    Float32 can always cut along an axis. The (n_cells, k) features are returned too.
+    """
+    (_, count, n_terms), support = normals.values.shape, problem.directions.support
+    turn = batch.cells.misses[:, None] * count + iota(count, 1, 2)
+    feature = lax.rem(turn, jnp.int32(len(support)))
+    term = feature[..., None] if normals.features is None else 0
+    axes = (iota(n_terms, 2, 3) == term) & take(support, feature)[..., None]
+    forced = batch.forced[:, None, None]
+    values = jnp.where(forced, axes.astype(jnp.float32), normals.values)
+    if normals.features is None:
+        return Normals(None, values), feature
+    return Normals(jnp.where(forced, feature[..., None], normals.features), values), feature
+
+
+def _rounding(X: Array, batch: Batch, normal: Normals) -> Array:
+    rows = batch.first_rows
+    x = take(X, rows) if normal.features is None else take(X, rows[:, None], normal.features)
+    return ROUNDING * dot_last(jnp.abs(x), jnp.abs(normal.values))

@@ -1,0 +1,251 @@
+"""Layer-wise growth: each cut is drawn from its one-step posterior.
+
+A cell gets candidates whose normals follow λ and whose offsets are uniform over its width, and
+keeps one in proportion to `width × likelihood ratio`. As candidates grow in number this is the
+posterior of the cell's next cut, given that no other follows. It thus approximates the paper's
+posterior, which also weighs the cuts that could follow. Guided normals join the same contest.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrtp._core.arrays import (
+    SHORT,
+    apart,
+    from_key,
+    iota,
+    max_over,
+    pad_to,
+    select,
+    sum_over,
+    take_each,
+    windows,
+)
+from jaxrtp._core.bits import pack_word
+from jaxrtp._core.seeds import Seed
+from jaxrtp._core.status import check_count
+from jaxrtp._forest.sampler import Cuts
+from jaxrtp._forest.tiled import guided, runs
+from jaxrtp._forest.tiled.engine import (
+    Choice,
+    Growth,
+    Needs,
+    TiledSampler,
+    axes_instead,
+)
+from jaxrtp._forest.tiled.tiles import Batch, Tiles, count_in, extents, no_extents, sum_in
+from jaxrtp._process.normals import Normals, offset_between
+from jaxrtp._process.problem import TINY, Problem, Shape
+
+
+class Tables(NamedTuple):
+    normals: Normals  # (n_normals, n_terms): drawn from λ
+    quick: Normals | None  # the same in dense form, if they are sparse and that is faster
+    guide: guided.Guide | None
+
+
+class Candidates(NamedTuple):
+    """Arrays of (n_cells, k), for the normals from the table and then the guided ones."""
+
+    normals: list[Normals]  # one or two groups, as `Tiles.along` takes them
+    index: Array  # type: ignore[assignment]  # (n_cells, n_candidates) int32: as in `Choice`
+    width: Array  # 0 if the normal cannot cut the cell
+    offset: Array  # (n_cells, k, n_offsets)
+    score: Array  # (n_cells, k n_offsets): log(width × likelihood of the halves)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Layerwise(TiledSampler):
+    """An approximate sampler for large data, at a cost of rows × depth × candidates.
+
+    It gives no evidence. A cell's clock runs at the rate that its candidates estimate.
+
+    Args:
+        n_candidates: Normals from the measure that each cell chooses among.
+        n_offsets: Offsets tried along each normal, evenly spaced after one random shift.
+        n_guided: Further normals in every second tree, each from a ridge fit to the cell's own
+            labels. Those trees do not follow the paper's posterior, even approximately.
+        guided_axes: The most features in a guided normal.
+    """
+
+    n_candidates: int = 32
+    n_offsets: int = field(default=1, kw_only=True)
+    n_guided: int = field(default=0, kw_only=True)
+    guided_axes: int = field(default=32, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, check_count(name, value, int(name != "n_guided")))
+
+    def _is_dense(self, shape: Shape) -> bool:
+        """Say whether normals are projected in dense form.
+
+        For plain normals of a few terms, gathering those terms is faster from about 20 features.
+        """
+        most = 8 * shape.n_terms
+        most = max(most, 2 * self.guided_axes) if self.n_guided else min(most, 16)
+        return shape.n_features <= (most if shape.n_terms <= SHORT else 2 * shape.n_terms)
+
+    def _n_normals(self, shape: Shape) -> int:
+        varied = min(max(4096, 4 * shape.n_features), 2**23 // shape.n_terms)
+        return max(varied, 8 * self.n_candidates)
+
+    def _needs(self, shape: Shape) -> Needs:
+        dense, k = self._is_dense(shape), self.n_candidates + self.n_guided
+        n_terms = shape.n_features if dense else shape.n_terms
+        logged = max(n_terms, 0 if dense else self.guided_axes) if self.n_guided else 0
+        scores = k * self.n_offsets * (8 if runs.keeps_runs(shape) else shape.n_stats + 1)
+        return Needs(
+            self.n_candidates,
+            k * (32 + n_terms) + 32 * max(logged, n_terms) + scores + 3 * shape.n_stats,
+            k * n_terms + 3 * scores + 6 * shape.n_stats,
+            logged,
+            not dense,
+            self._n_normals(shape) * shape.n_terms,
+            self.n_guided > 0,
+        )
+
+    def _tables(self, seed: Seed, problem: Problem) -> Tables:
+        shape, dense = problem.shape, self._is_dense(problem.shape)
+        normals, _ = problem.directions.draw(table_seeds(seed, self._n_normals(shape)))
+        quick = normals.dense(shape.n_features) if dense and normals.features is not None else None
+        guide = guided.Guide.of(seed.fold(1), problem, not dense) if self.n_guided else None
+        return Tables(normals.terms_last(), quick and quick.terms_last(), guide)
+
+    def _choose(self, problem: Problem, batch: Batch) -> Choice:
+        return self._pick(problem, batch, self._candidates(problem, batch))
+
+    def _candidates(self, problem: Problem, batch: Batch) -> Candidates:
+        """Give each cell a run of the table's normals, from a random place."""
+        table, count = problem.tables.quick or problem.tables.normals, self.n_candidates
+        first = batch.seeds.below(len(table.values) - count + 1)
+        drawn = jax.tree.map(lambda terms: windows(terms, first, count), table)
+        drawn, feature = axes_instead(problem, batch, drawn)
+        index = jnp.where(batch.forced[:, None], -1 - feature, first[:, None] + iota(count, 1, 2))
+        groups = [drawn]
+        if self.n_guided:
+            fitted = guided.normals(problem, batch, self.n_guided, self.guided_axes)
+            both = (
+                Normals(None, jnp.concatenate([drawn.values, fitted.values], 1))
+                if (fitted.features is None)
+                else None
+            )
+            groups = [both] if both else [drawn, fitted]
+        width, offset, score = _try_offsets(problem, batch, groups, self.n_offsets)
+        score += jnp.repeat(jnp.log(width), self.n_offsets, 1)
+        return Candidates(groups, index, width, offset, score)
+
+    def _pick(self, problem: Problem, batch: Batch, candidates: Candidates) -> Choice:
+        groups, index, width, offset, score = candidates
+        cell, count = iota(len(score)), self.n_candidates
+        best = _race(score, batch.seeds)
+        line = jax.lax.div(best, jnp.int32(self.n_offsets))
+        normal = take_each(groups[0], cell, jnp.minimum(line, groups[0].values.shape[1] - 1))
+        if groups[1:]:
+            features, values = groups[1]
+            fitted = Normals(features, take_each(values, cell, jnp.maximum(line - count, 0)))
+            size = self._needs(problem.shape).logged_terms
+            pair = jax.tree.map(lambda terms: pad_to(terms, size, 1).T, (fitted, normal))
+            normal = jax.tree.map(jnp.transpose, select(line >= count, *pair))
+        chosen = take_each(width, cell, line)
+        rate = problem.directions.mass * width[:, :count].mean(1)
+        wait = jnp.minimum(batch.seeds.fold(3).exponential() / rate, 1e30)
+        return Choice(
+            chosen > 0,
+            jnp.where(chosen > 0, wait, 0),
+            normal,
+            take_each(index, cell, jnp.minimum(line, count - 1)),
+            take_each(offset.reshape(len(cell), -1), cell, best),
+            chosen,
+        )
+
+    def cuts(self, problem: Problem, state: Growth) -> Cuts:
+        """Return the table and the axes, or one normal for each cut if that is less."""
+        cuts = super().cuts(problem, state)
+        if cuts.index is None:
+            return cuts
+        support, forced, feature = problem.directions.support, cuts.index < 0, -1 - cuts.index
+        table = jax.tree.map(jnp.transpose, problem.tables.normals)
+        n_normals = table.values.shape[1]
+        if n_normals + len(support) <= feature.size:
+            axes = table.axes(iota(len(support)), support)
+            features, values = jax.tree.map(lambda *parts: jnp.concatenate(parts, 1).T, table, axes)
+            index = jnp.where(forced, n_normals + feature, cuts.index)
+            return cuts._replace(normals=values, features=features, index=index)
+        axes = table.axes(jnp.maximum(feature, 0), support).terms_last()
+        drawn = take_each(problem.tables.normals, jnp.maximum(cuts.index, 0))
+        features, values = jax.tree.map(
+            lambda a, b: jnp.where(forced[..., None], a, b), axes, drawn
+        )
+        return cuts._replace(normals=values, features=features, index=None)
+
+
+def table_seeds(seed: Seed, size: int) -> Seed:
+    return seed.fold(0).spread(size)
+
+
+def _try_offsets(
+    problem: Problem, batch: Batch, groups: list[Normals], n_offsets: int
+) -> tuple[Array, Array, Array]:
+    """Return the normals' widths and offsets, and the (n_cells, ·) log likelihoods of the cuts."""
+    shape, n_cells = problem.shape, batch.sizes.n_cells
+    k = sum(group.values.shape[1] for group in groups)
+
+    def measure(tiles: Tiles, totals: Array) -> Array:
+        own = [tiles.extents_along(problem.X, group, shape.accelerator) for group in groups]
+        if not shape.counts:
+            own.append(apart(extents, tiles.statistics(problem)))
+        return tiles.greatest(totals, jnp.concatenate(own, 2))
+
+    ends = no_extents(n_cells, k + shape.n_stats * (not shape.counts))
+    ends = from_key(batch.over_tiles(measure, ends))
+
+    def spaced(high: Array, low: Array, seed: Seed) -> tuple[Array, Array]:
+        shift = seed.fold(1).beside(k).uniform()[..., None]
+        share = (shift + iota(n_offsets, 2, 3).astype(jnp.float32)) / n_offsets
+        width = jnp.where(high > low, jnp.maximum(high - low, TINY), 0)
+        return width, offset_between(low[..., None], high[..., None], share)
+
+    width, offset = apart(spaced, ends[:, 0, :k], -ends[:, 1, :k], batch.seeds)
+    # Sums in fixed point do not depend on the order that a GPU takes.
+    bound = max_over(ends[..., k:], 1) * batch.cells.size[:, None].astype(jnp.float32)
+    unit = jnp.maximum(bound, 1e-25) * 2.0**-30
+
+    def above(heights: Array, offset: Array) -> Array:
+        return pack_word(heights[:, :, None] > offset[..., None], 3).reshape(len(offset), -1)
+
+    def sets_of(tiles: Tiles) -> Array:
+        offsets = jnp.split(tiles.own(offset), [groups[0].values.shape[1]][: len(groups) - 1], 1)
+        words = [tiles.along(problem.X, g, above, o) for g, o in zip(groups, offsets, strict=True)]
+        return jnp.concatenate([*words, tiles.real[:, None]], 1)
+
+    if runs.keeps_runs(shape):
+        return width, offset, runs.log_likelihoods(problem, batch, sets_of, k * n_offsets)
+
+    def tally(tiles: Tiles, totals: Any) -> Any:
+        sets = sets_of(tiles)
+        if shape.counts:
+            return tiles.total(totals, apart(count_in, tiles.classes(problem), sets))
+        steps = jnp.round(tiles.statistics(problem) / tiles.own(unit)[..., None]).astype(jnp.int32)
+        return tiles.total(totals, apart(sum_in, steps, sets))
+
+    sums = batch.over_tiles(tally, jnp.zeros((n_cells, shape.n_stats, k * n_offsets + 1), "int32"))
+    upper, whole = sums[..., :-1].swapaxes(0, 1), sums[..., -1:].swapaxes(0, 1)
+    halves = jnp.stack([upper, whole - upper], 1).astype(jnp.float32)
+    halves = halves if shape.counts else halves * unit.T[:, None, :, None]
+    return width, offset, sum_over(problem.log_marginal(halves))
+
+
+def _race(score: Array, seed: Seed) -> Array:
+    """Pick in proportion to exp(score), as the winner of a race of exponential clocks."""
+
+    def speed(score: Array, seed: Seed) -> Array:
+        own = score - jnp.log(seed.fold(2).beside(score.shape[1]).exponential())
+        return jnp.where(own == own, own, -jnp.inf)
+
+    return apart(speed, score, seed).argmax(1).astype(jnp.int32)

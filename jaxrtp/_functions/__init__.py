@@ -1,1 +1,0 @@
-"""Layer 2: functions that validate arrays and run the steps in compiled chunks."""

@@ -1,0 +1,1 @@
+"""The random tessellation process, which all the models are drawn from."""

@@ -1,0 +1,111 @@
+"""Class labels, with a Dirichlet prior in each leaf."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxrtp._core.arrays import along, first_true, iota, max_over, namespace, pad_to, sum_over
+from jaxrtp._core.status import check_count
+from jaxrtp._process.likelihoods.base import Leaves, Likelihood, log_gamma
+from jaxrtp._process.measures.base import as_leaf
+
+
+class _Classes(Leaves):
+    """A summary is the posterior predictive, then a vote for its mode."""
+
+    label_rule = "labels must be integers from 0 to n_classes - 1"
+
+    def __init__(self, likelihood: "Categorical") -> None:
+        self.likelihood, self.n_classes = likelihood, likelihood.n_classes
+
+    @property
+    def n_stats(self) -> int:
+        return self.likelihood.n_classes
+
+    def bounds(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
+        return [("alpha", self.likelihood.alpha, (self.n_stats,), 0.0)]
+
+    def padded(self) -> "Categorical":
+        size = self.n_padded_stats
+        return Categorical(size, pad_to(self.likelihood.alpha, size))
+
+    def count(self, stats: Array) -> Array:
+        return sum_over(stats)
+
+    def summary(self, stats: Array) -> Array:
+        chances, _ = self.likelihood.predictive(stats)
+        vote = self.target(first_true(chances == max_over(chances)[None]))
+        return namespace(chances).concatenate([chances, vote])
+
+    def estimate(self, summary: Array) -> Array:
+        return summary[: self.n_classes]
+
+    def target(self, y: Array) -> Array:
+        return self.likelihood.statistics(y)
+
+    def point(self, summary: Array) -> Array:
+        """Return the class with most votes; of several, the most probable; -1 for NaN."""
+        xp, votes = namespace(summary), summary[len(summary) // 2 :][: self.n_classes]
+        leading = votes == votes.max(0, keepdims=True)
+        best = xp.where(leading, self.estimate(summary), -1).argmax(0).astype("int32")
+        return xp.where(leading.any(0), best, -1)
+
+    def uncertainty(self, summary: Array) -> Array:
+        """Return the (n_rows, n_classes) probabilities."""
+        return self.estimate(summary).T
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Categorical(Likelihood):
+    """The Dirichlet-multinomial likelihood `B(α + counts) / B(α)` (Ge et al. 2019, section 2.2).
+
+    Args:
+        n_classes: Labels are the integers 0 to `n_classes - 1`.
+        alpha: (n_classes,) positive. None means `n_k / max(1000, n)`, from the labelled rows;
+            an absent class counts as a thousandth of a row.
+    """
+
+    n_classes: int = field(metadata={"static": True})
+    alpha: Any = None
+
+    _leaves = _Classes
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n_classes", check_count("n_classes", self.n_classes))
+        object.__setattr__(self, "alpha", as_leaf(self.alpha))
+
+    def is_label(self, y: Array) -> Array:
+        return (y >= 0) & (y < self.n_classes) & (y == y.round())
+
+    def with_defaults(self, y: Array, weight: Array) -> "Categorical":
+        if self.alpha is not None:
+            return self
+        xp = namespace(y, weight)
+        counts = (self.statistics(y) * weight[None]).sum(1)
+        alpha = xp.where(counts > 0, counts, 1e-3) / xp.maximum(1000.0, counts.sum())
+        return Categorical(self.n_classes, alpha)
+
+    def statistics(self, y: Array) -> Array:
+        """Return an indicator for each class."""
+        classes = iota(self.n_classes, 0, y.ndim + 1, namespace(y)).astype(y.dtype)
+        return (y[None] == classes).astype("float32")
+
+    def log_marginal(self, stats: Array) -> Array:
+        xp = namespace(stats, self.alpha)
+
+        def log_beta(values: Array) -> Array:
+            total = sum_over(values)
+            # A class that is only padding has an alpha of zero.
+            terms = xp.where(values > 0, log_gamma(values, total[None] + 3), 0)
+            return sum_over(terms) - log_gamma(total, total + 3)
+
+        return log_beta(stats + along(self.alpha, stats, 0)) - log_beta(self.alpha)
+
+    def predictive(self, stats: Array) -> tuple[Array, Array]:
+        """Return the moments of each class's indicator."""
+        posterior = stats + along(self.alpha, stats, 0)
+        chances = posterior / sum_over(posterior)[None]
+        return chances, chances * (1 - chances)

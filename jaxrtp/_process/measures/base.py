@@ -1,0 +1,182 @@
+"""What a sampler needs of a measure.
+
+A measure is a law λ on unit normals and a total mass. It cuts a cell at the rate
+`Λ = mass · E[width(cell, normal)]`.
+
+Thinning needs a bound on that rate. The plain one, the cell's radius, is useless when the
+weights favour narrow features, so a measure may propose from another law and attach a scale
+that corrects for it: `Λ = E[scale · width]`. Its `reach` is a norm with
+`scale · |normal · δ| <= reach(δ)` for every proposal. Proposals that come at the rate
+`2 · max reach(row - centre)`, and are kept with probability `scale · width / rate`, are then
+exactly the cell's cuts.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrtp._core.arrays import along, namespace, norm, pad_to
+from jaxrtp._core.seeds import Seed
+from jaxrtp._process.normals import Normals
+
+Kind = TypeVar("Kind", bound=type)
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(kind: Kind) -> Kind:
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(kind))  # type: ignore[return-value]
+
+
+@pytree
+class Directions(abc.ABC):
+    """A measure on given features, with its tables made. A method draws once for each seed.
+
+    Unless a subclass says otherwise, its mass is 1/2 and it proposes from λ itself.
+    """
+
+    support: Array  # (n_features,) bool: the features that a cut can use
+
+    @property
+    def mass(self) -> Any:
+        return np.float32(0.5)
+
+    @property
+    def patience(self) -> int:
+        """So many misses in a row all but prove that float32 cannot cut the cell."""
+        return 64 * len(self.support)
+
+    @property
+    def chances(self) -> Array:
+        """(n_features,): in proportion to how much the measure favours each."""
+        return getattr(self, "weights", self.support).astype("float32")
+
+    @abc.abstractmethod
+    def draw(self, seed: Seed) -> tuple[Normals, Array]:
+        """Return normals from λ, and their differentiable log density, up to a constant."""
+
+    def propose(self, seed: Seed) -> tuple[Normals, Array]:
+        """Return normals for thinning, which may have any length, and their scales."""
+        return self.draw(seed)[0], jnp.full(seed.low.shape, 0.5, jnp.float32)
+
+    def reach(self, delta: Array) -> Array:
+        """Return the bound, for differences whose features are on the last axis."""
+        return norm(namespace(self, delta).where(along(self.support, delta), delta, 0), -1) / 2
+
+
+def unit(vectors: Array) -> Array:
+    """Normalise along the first axis."""
+    xp = namespace(vectors)
+    return vectors / xp.sqrt(xp.maximum(xp.square(vectors).sum(0, keepdims=True), 1e-37))
+
+
+@pytree
+class _Sampled(Directions):
+    measure: "Measure"
+
+    def draw(self, seed: Seed) -> tuple[Normals, Array]:
+        n_features, sample = len(self.support), self.measure.sample
+        vectors = jax.vmap(lambda key: sample(key, n_features))(seed.key().ravel())
+        if vectors.shape[1:] != (n_features,):
+            raise ValueError(
+                f"{type(self.measure).__name__}.sample returned shape {vectors.shape[1:]}; "
+                f"it must return ({n_features},)."
+            )
+        vectors = vectors.astype(jnp.float32).T.reshape(n_features, *seed.low.shape)
+        return Normals(None, unit(vectors)), jnp.zeros(seed.low.shape, jnp.float32)
+
+
+class Measure:
+    """Base class of measures.
+
+    For a measure of your own, subclass it, register the class as a pytree and write `sample`.
+    A cell is then cut at half its mean width along those normals.
+    """
+
+    def sample(self, key: Array, n_features: int) -> Array:
+        """Draw one normal, of shape (n_features,). Its length is ignored."""
+        if type(self)._directions is Measure._directions:
+            raise NotImplementedError(f"{type(self).__name__} must define sample(key, n_features).")
+        normal, _ = self._directions(jnp.ones(n_features, bool)).draw(Seed.of(key))
+        return normal.dense(n_features).values
+
+    def _directions(self, real: Array) -> Directions:
+        """`real` says which features are not padding."""
+        return _Sampled(real, self)
+
+    def _is_built_in(self) -> bool:
+        """Say whether it takes padded features, and draws in NumPy too."""
+        return False
+
+    def _n_terms(self, n_features: int) -> int:
+        """Return the number of terms in which a normal is held."""
+        return n_features
+
+    def _has_exact_ball_rate(self) -> bool:
+        """Say whether the paper's algorithm uses this measure's true rate."""
+        return False
+
+    def _parameters(self, n_features: int) -> list[tuple[str, Any, int]]:
+        """List (name, array, length) for each array that must be non-negative and not all 0."""
+        return []
+
+    def _given_weights(self) -> Any:
+        """Return the feature weights, or None."""
+        return None
+
+    def _with_weights(self, weights: Any) -> "Measure":
+        raise TypeError(f"{type(self).__name__} has no feature weights to set or learn.")
+
+
+def as_leaf(values: Any) -> Any:
+    """Make one array of a sequence or a series, which JAX would not take as one leaf."""
+    if isinstance(values, list | tuple | range):
+        traced = any(isinstance(value, jax.core.Tracer) for value in values)
+        return jnp.asarray(values) if traced else np.asarray(values)
+    return values.to_numpy() if hasattr(values, "to_numpy") else values
+
+
+class WeightedMeasure(Measure):
+    """A dataclass measure with an optional weight for each feature."""
+
+    weights: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weights", as_leaf(self.weights))
+
+    def _weights(self, real: Array) -> Array:
+        """Return the weights, which are zero in the padding."""
+        given = real if self.weights is None else pad_to(self.weights, len(real))
+        return given.astype("float32")
+
+    def _is_built_in(self) -> bool:
+        return True
+
+    def _parameters(self, n_features: int) -> list[tuple[str, Any, int]]:
+        return [] if self.weights is None else [("weights", self.weights, n_features)]
+
+    def _given_weights(self) -> Any:
+        return self.weights
+
+    def _with_weights(self, weights: Any) -> Measure:
+        return type(self)(**{**vars(self), "weights": weights})
+
+
+def is_built_in(measure: Measure) -> bool:
+    return measure._is_built_in()
+
+
+def weights_of(measure: Measure) -> Any:
+    return measure._given_weights()
+
+
+def with_weights(measure: Measure, weights: Any) -> Measure:
+    return measure._with_weights(weights)
+
+
+def directions_of(measure: Measure, real: Array) -> Directions:
+    return measure._directions(real)

@@ -1,0 +1,1 @@
+"""Compiling programs, keeping them, and running them on devices and threads."""

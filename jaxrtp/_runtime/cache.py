@@ -1,0 +1,106 @@
+"""Compiled programs on disk.
+
+JAX's own cache finds a program by its lowered text, so each new process still traces it. This one
+finds it by jaxrtp's source and the shapes of the arguments, and skips that too.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import re
+import secrets
+import types
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+from jax.experimental import serialize_executable
+
+_folder: Path | None = None
+_DIGEST_BYTES = 32
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("JAXRTP_CACHE") or platformdirs.user_cache_dir("jaxrtp"))
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
+    """Keep compiled programs on disk, so that later processes start at once.
+
+    It changes no JAX setting. A damaged or read-only folder costs time, and nothing else. The
+    files hold code, so use a folder that only you can write to.
+
+    Args:
+        folder: None means `compiled` in `JAXRTP_CACHE`, or else in the user's cache folder.
+    """
+    global _folder
+    _folder = (cache_folder() / "compiled" if folder is None else Path(folder)).expanduser()
+    _folder = _folder.absolute()
+
+
+@functools.cache
+def _build() -> str:
+    """Describe all that a program depends on besides its arguments and its device."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].glob("**/*.py")):
+        digest.update(path.read_bytes())
+    processor = platform.machine()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    versions = jax.__version__, jax.lib.__version__, platform.python_version()
+    return repr((digest.hexdigest(), processor, versions, os.environ.get("XLA_FLAGS")))
+
+
+def _is_ours(part: Any) -> bool:
+    """Say whether no code from outside the package can shape the program."""
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        kind = (part.node_data() or (tuple,))[0]
+        return _is_ours(kind) and all(map(_is_ours, part.children()))
+    if isinstance(part, tuple):
+        return all(map(_is_ours, part))
+    kind = part if isinstance(part, type | types.FunctionType) else type(part)
+    inner = () if kind is part or not hasattr(part, "__dict__") else tuple(vars(part).values())
+    known = kind.__module__.partition(".")[0] in ("jaxrtp", "builtins", "jaxlib", "numpy")
+    return known and _is_ours(inner)
+
+
+def entry_for(name: str, identity: tuple[Any, ...], devices: list[Any]) -> Path | None:
+    """Return the file of a program, or None if it is not to be kept."""
+    # What JAX's own cache has loaded cannot be written out again.
+    in_use = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    if _folder is None or in_use or len(devices) > 1 or not _is_ours(identity):
+        return None
+    device = devices[0].id, devices[0].device_kind, devices[0].client.platform_version
+    text = re.sub(r" at 0x\w+", "", repr((_build(), name, identity, device)))
+    return _folder / hashlib.sha256(text.encode()).hexdigest()
+
+
+def read(path: Path, devices: list[Any]) -> Any:
+    try:
+        data = path.read_bytes()
+        if _seal(path, data[_DIGEST_BYTES:]) != data[:_DIGEST_BYTES]:
+            return None
+        parts: tuple[Any, Any, Any] = pickle.loads(data[_DIGEST_BYTES:])
+        return serialize_executable.deserialize_and_load(*parts, devices[0].client, devices)
+    except Exception:  # whatever is wrong with it, compiling is the remedy
+        return None
+
+
+def write(path: Path, compiled: Any) -> None:
+    draft = path.with_suffix(f".{secrets.token_hex(4)}")
+    with contextlib.suppress(Exception):
+        data = pickle.dumps(serialize_executable.serialize(compiled))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(_seal(path, data) + data)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _seal(path: Path, data: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + data).digest()

@@ -1,0 +1,152 @@
+"""Compiling jaxrtp's own programs: in the background, with their own options, and only once.
+
+`jax.jit` would keep every program for good, and each holds hundreds of memory maps, of which a
+process may have only so many. Here the least recently used are let go.
+"""
+
+import collections
+import functools
+import gc
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxrtp._core.arrays import is_traced, on_host
+from jaxrtp._runtime import cache
+from jaxrtp._runtime.waiting import announce_compiling
+
+MOST_PROGRAMS = 48
+
+_CPU_OPTIONS = {
+    # The older code generator, at this level, compiles in 60% of the time, and is a little slower.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 2,
+    # Each core has a block of its own, so a kernel gains nothing from more threads.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_THOROUGH = {"xla_cpu_use_fusion_emitters": True}
+
+_programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+class Program:
+    """A function compiled for given types. A call waits until it is ready."""
+
+    def __init__(self, ready: Future[Any], results: Any) -> None:
+        self._ready = ready
+        self.results = results  # their shapes and types
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._ready.result()(*arguments)
+
+    def failed(self) -> bool:
+        return self._ready.done() and self._ready.exception() is not None
+
+
+def placed(tree: Any, sharding: Any) -> Any:
+    """Return the types that arrays will have once they are put on devices."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
+
+
+@functools.cache
+def sharding_on(device: Any) -> Any:
+    return jax.device_put(False, device).sharding
+
+
+def program(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    *types: Any,
+    hasty: bool = True,
+    **how: Any,
+) -> Any:
+    """Return `function(*static, *arguments)` as a `Program`. `how` is passed to `jax.jit`.
+
+    Unless it is `hasty`, it compiles for longer to run faster.
+    """
+    leaves, structure = jax.tree.flatten(types)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    key = function, static, hasty, structure, shapes, tuple(leaf.sharding for leaf in leaves)
+    with _lock:
+        if key not in _programs or _programs[key].failed():
+            devices = list(leaves[0].sharding.device_set)
+            entry = cache.entry_for(
+                function.__qualname__, (static, hasty, structure, shapes), devices
+            )
+            bound: Any = functools.partial(function, *static)
+            options = (
+                _CPU_OPTIONS | ({} if hasty else _THOROUGH) if devices[0].platform == "cpu" else {}
+            )
+            bound.__name__ = function.__name__
+            _programs[key] = _build(bound, types, how, options, devices, entry)
+            while len(_programs) > MOST_PROGRAMS:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+        return _programs[key]
+
+
+def forget_programs() -> None:
+    with _lock:
+        _programs.clear()
+
+
+def _build(
+    function: Any, types: Any, how: Any, options: Any, devices: list[Any], entry: Any
+) -> Program:
+    if loaded := entry and cache.read(entry, devices):
+        ready: Future[Any] = Future()
+        ready.set_result(loaded)
+        return Program(ready, loaded.out_info)
+    finished = announce_compiling()
+    collecting = gc.isenabled()
+    gc.disable()  # tracing makes many objects and little garbage
+    try:
+        lowered = jax.jit(function, **how).lower(*types)
+    finally:
+        if collecting:
+            gc.enable()
+
+    def build() -> Any:
+        try:
+            compiled = _compile(lowered, options)
+        finally:
+            finished()
+        if entry:
+            cache.write(entry, compiled)
+        return compiled
+
+    pool = ThreadPoolExecutor(1, "jaxrtp-compile")
+    ready = pool.submit(build)
+    pool.shutdown(wait=False)
+    return Program(ready, lowered.out_info)
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """Drop the options that this version of XLA does not know."""
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := [name for name in options if name in str(error)]):
+                raise
+            del options[unknown[0]]
+
+
+def lightly(
+    function: Callable[..., Any], static: tuple[Any, ...], device: Any, *arrays: Any
+) -> Any:
+    """Do small work where its arrays are: in NumPy, in the caller's trace, or on the device."""
+    if on_host(arrays) or is_traced(arrays):
+        return function(*static, *arrays)
+    return on_device(function, static, device, *arrays)
+
+
+def on_device(
+    function: Callable[..., Any], static: tuple[Any, ...], device: Any, *arrays: Any
+) -> Any:
+    arrays, where = jax.device_put(arrays, device), sharding_on(device)
+    return program(function, static, *placed(arrays, where), out_shardings=where)(*arrays)

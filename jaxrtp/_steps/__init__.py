@@ -1,1 +1,0 @@
-"""Layer 1: pure steps on padded arrays of fixed shape."""

@@ -1,1 +1,0 @@
-"""How cuts are chosen."""

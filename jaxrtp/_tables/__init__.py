@@ -1,0 +1,1 @@
+"""From the columns that people have to the features that a model takes."""

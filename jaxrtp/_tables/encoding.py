@@ -1,0 +1,174 @@
+"""The one way in which a table becomes features. A model stores it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxrtp._core.robust import tamed
+from jaxrtp._tables import dates, frames
+from jaxrtp._tables.categories import Category
+from jaxrtp._tables.cells import listing
+
+_STANDARD_ERRORS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """Feature j comes from column j. Further features follow: the rest of each category's, and
+    then flags for gaps. A column that did not vary in the fit is 0, whatever it holds later."""
+
+    fills: np.ndarray  # (n_columns,): the median, for empty cells; NaN if it is not used
+    flagged: np.ndarray  # the columns whose gaps are features
+    times: dict[int, str | None]  # the columns of dates, and the order of day and month
+    durations: list[int]
+    categories: dict[int, Category]
+
+    @staticmethod
+    def of(X: Any, target: np.ndarray | None, order: str | None) -> tuple["Encoding", np.ndarray]:
+        """Learn it from a table that `frames.as_table` returned, and return the features too."""
+        if order is not None and order not in dates.ORDERS:
+            raise ValueError(f"date_order is {order!r}, but must be 'dmy', 'mdy' or None.")
+        kinds = {j: frames.kind_of(X.iloc[:, j]) for j in _not_numbers(X)}
+        times = {j: order or frames.date_order(X.iloc[:, j]) for j in kinds if kinds[j] == "time"}
+        durations = [j for j in kinds if kinds[j] == "duration"]
+        found = {j: Category.of(X.iloc[:, j], target) for j in kinds if kinds[j] == "category"}
+        values = _values(X, times, durations, found)
+        gaps = np.isnan(values)
+        varies = np.fmax.reduce(values) > np.fmin.reduce(values)
+        fills = np.where(varies, 0.0, np.nan)
+        # The median of a column with no gap is for those that come later.
+        sample, whole = values[:: len(values) // 10_000 + 1], varies & ~gaps.any(0)
+        fills[whole] = np.median(sample[:, whole], axis=0) if whole.any() else 0
+        for j in np.flatnonzero(varies & ~whole):
+            fills[j] = np.median(values[~gaps[:, j], j])
+        categories = {j: category for j, (category, _) in found.items()}
+        encoding = Encoding(fills, _telling_gaps(gaps, target), times, durations, categories)
+        return encoding, encoding._joined(values, {j: own for j, (_, own) in found.items()})
+
+    def transform(self, X: Any, notes: list[str] | None = None) -> np.ndarray:
+        values = _values(X, self.times, self.durations, self.categories, np.isnan(self.fills))
+        X = pd.DataFrame(X) if self.categories or notes is not None else X
+        if notes is not None and (gaps := np.isnan(values).any(0) & ~np.isnan(self.fills)).any():
+            notes.append(f"Empty cells get the fit's median in: {listing(X.columns[gaps])}.")
+        parts = {}
+        for j, category in self.categories.items():
+            codes = category.codes(X.iloc[:, j])
+            parts[j] = category.features(codes)
+            if notes is not None and category.values and (codes < 0).any():
+                notes.append(
+                    f"Column {X.columns[j]!r} has a rare or unseen value, which counts as none of "
+                    f"the known ones, in rows {listing(X.index[codes < 0])}."
+                )
+        return self._joined(values, parts)
+
+    def _joined(self, values: np.ndarray, parts: dict[int, np.ndarray]) -> np.ndarray:
+        gaps, unused = np.isnan(values), np.isnan(self.fills)
+        if gaps.any() or unused.any():
+            values = np.where(gaps | unused, np.nan_to_num(self.fills), values)
+        if not parts and not len(self.flagged):
+            return values
+        joined = np.hstack(
+            [values, *(part[:, 1:] for part in parts.values()), gaps[:, self.flagged]]
+        )
+        for j, part in parts.items():
+            joined[:, j] = part[:, 0] if part.size else 0
+        return joined
+
+    @property
+    def sources(self) -> np.ndarray:
+        """The column of each feature."""
+        more = [j for j, category in self.categories.items() for _ in category.names("")[1:]]
+        return np.array([*range(len(self.fills)), *more, *self.flagged], int)
+
+    @property
+    def unused(self) -> np.ndarray:
+        """Flags for the columns that no feature depends on."""
+        used = [*self.flagged, *(j for j, category in self.categories.items() if category.values)]
+        return np.isnan(self.fills) & ~np.isin(np.arange(len(self.fills)), used)
+
+    def names(self, columns: Any) -> list[str]:
+        """Name the features, given the names of the columns."""
+        names, more = list(map(str, columns)), []
+        flags = [f"empty({names[j]})" for j in self.flagged]
+        for j, category in self.categories.items():
+            names[j], *others = category.names(names[j]) or [names[j]]
+            more += others
+        return names + more + flags
+
+    def describe(self, X: pd.DataFrame) -> list[str]:
+        """Say what became of the columns that were not plain numbers."""
+        names, notes = np.array(X.columns, object), []
+        unused = np.flatnonzero(self.unused)
+        gaps = X.isna().any().to_numpy() & ~np.isnan(self.fills)
+        groups: dict[str, Any] = {
+            "Read as dates": list(self.times),
+            "Read as durations": self.durations,
+            "Read as categories": [j for j in self.categories if j not in unused],
+            "Empty cells get the median in": np.flatnonzero(gaps),
+            "Whether a cell is empty is also a feature of": self.flagged,
+            "Not used, as empty, constant or of codes that tell nothing": unused,
+        }
+        for text, places in groups.items():
+            notes += [f"{text}: {listing(names[np.array(places, int)])}."] * bool(len(places))
+        return notes
+
+
+def as_target(y: np.ndarray, n_classes: int | None) -> np.ndarray:
+    """Return the centred (n_rows, ·) labels by which categories and gaps are judged."""
+    if n_classes is None:
+        target: Any = tamed(y, np.ones(len(y), bool)).astype(float)[:, None]  # type: ignore[arg-type]
+    else:
+        target = (y[:, None] == np.arange(n_classes == 2, n_classes)).astype(np.float32)
+    return target - target.mean(0)
+
+
+def _not_numbers(X: Any) -> list[int]:
+    return [j for j, kind in enumerate(getattr(X, "dtypes", ())) if not frames.holds_numbers(kind)]
+
+
+def _values(X: Any, times: Any, durations: Any, categories: Any, unread: Any = None) -> np.ndarray:
+    """Return the table as floats, with NaN for empty cells and 0 for a category."""
+    special = {*_not_numbers(X), *times, *durations, *categories}
+    if isinstance(X, np.ndarray) and not special:
+        values = np.asarray(X, float)
+    elif not special:
+        values = X.to_numpy(float, na_value=np.nan)
+    else:
+        X, values = pd.DataFrame(X), np.zeros(X.shape)
+        plain = sorted(set(range(X.shape[1])) - special)
+        values[:, plain] = X.iloc[:, plain].to_numpy(float, na_value=np.nan)
+        for j in sorted(special - set(categories)):
+            if unread is not None and unread[j]:  # only its gaps can matter
+                values[:, j] = np.where(frames.texts(X.iloc[:, j]).isna(), np.nan, 0)
+            else:
+                kind = "time" if j in times else "duration" if j in durations else "number"
+                values[:, j] = frames.values(X.iloc[:, j], kind, times.get(j))
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0].tolist()
+        if isinstance(X, pd.DataFrame):
+            row, column = X.index[row], X.columns[column]
+        raise ValueError(
+            f"X has infinity in column {column!r}, first at row {row}. Replace it by a number, or "
+            "by NaN if the value is unknown."
+        )
+    return values
+
+
+def _telling_gaps(gaps: np.ndarray, target: np.ndarray | None) -> np.ndarray:
+    """Return all the columns with gaps if they are few, or else those whose gaps go with the label.
+
+    A flag for each of many columns would dilute the features that matter.
+    """
+    counts, n_rows = gaps.sum(0), len(gaps)
+    columns = np.flatnonzero((counts > 0) & (counts < n_rows))
+    if len(columns) <= max(2, gaps.shape[1] // 4) and len(columns) <= 32:
+        return columns
+    if target is None:
+        return columns[:0]
+    counts = counts[columns, None]
+    error = np.sqrt(counts * (1 - counts / n_rows)) * np.maximum(target.std(0), 1e-30)
+    surprise = np.abs(gaps[:, columns].T.astype(target.dtype) @ target) / error
+    limit = max(_STANDARD_ERRORS, np.sqrt(2 * np.log(10 * surprise.size)))
+    return columns[surprise.max(1) > limit]

@@ -1,1 +1,0 @@
-"""Layer 3: estimators, files and the command line."""

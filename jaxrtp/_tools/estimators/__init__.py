@@ -1,1 +1,0 @@
-"""Forests with the interface of scikit-learn."""

@@ -1,1 +1,0 @@
-"""From the columns that people have to the features that a forest takes."""

@@ -1,0 +1,73 @@
+"""Plans that follow the memory and the layout."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import KEY, SAMPLERS, TWO, assert_same_trees, blobs, fit
+
+import jaxrtp
+from jaxrtp import Sparse, Uniform
+from jaxrtp._forest import plans as resources
+from jaxrtp._forest import runner
+from jaxrtp._process.inputs import check_arguments
+
+X, Y = blobs()
+slow = pytest.mark.slow
+
+
+def test_a_job_that_cannot_fit_is_refused_before_it_compiles(compiled):
+    before = len(compiled)
+    with pytest.raises(MemoryError, match=r"needs about [\d.]+ MB.*budget is 0.1 MB.*Layerwise"):
+        fit(X, Y, memory=1e5)
+    assert len(compiled) == before
+
+
+@slow
+@pytest.mark.parametrize("name", ["smc", "layerwise"])
+@pytest.mark.parametrize(("shape", "measure"), [((256, 3), Uniform()), ((64, 5000), Sparse(4))])
+def test_a_plan_allows_for_what_xla_allocates(name, shape, measure):
+    X, y = np.zeros(shape, np.float32), np.zeros(shape[0], np.int32)
+    options = {"likelihood": TWO, "measure": measure, "sampler": SAMPLERS[name], "n_trees": 1}
+    program = jax.jit(lambda X, y: jaxrtp.fit(KEY, X, y, **options)).lower(X, y).compile()
+    given = check_arguments(X, y, None, None, None, measure, TWO, np.inf, None)
+    work = runner.Work.of(SAMPLERS[name], given, None, None, None, False, 100)
+    allowed = work.plan.memory + resources.BYTES_PER_VALUE * X.size
+    assert program.memory_analysis().temp_size_in_bytes < allowed
+
+
+@pytest.mark.filterwarnings("error")
+def test_large_smc_warns_and_points_to_layerwise():
+    with pytest.raises(UserWarning, match=r"quadratic.*Layerwise"):
+        jaxrtp.fit(KEY, *blobs(20_000), likelihood=TWO, memory=1e11)
+
+
+def planned(sampler, n_rows, memory):
+    given = check_arguments(*blobs(n_rows), None, None, None, Uniform(), TWO, np.inf, None)
+    return runner.Work.of(sampler, given, None, memory, None, False, 100)
+
+
+@pytest.mark.parametrize(("name", "n_rows"), [("smc", 200), ("layerwise", 60_000)])
+def test_a_plan_shrinks_to_fit_a_small_card(name, n_rows, monkeypatch):
+    monkeypatch.setenv("JAXRTP_LAYOUT", "accelerator")
+    sampler = {"smc": jaxrtp.SMC(), "layerwise": jaxrtp.Layerwise()}[name]
+    large = planned(sampler, n_rows, 8e9)
+    memory = large.plan.memory * large.layout.batch / 2.5
+    small = planned(sampler, n_rows, memory)
+    assert large.plan.n_trees * large.layout.batch == 100 > small.plan.n_trees * small.layout.batch
+    assert small.plan.memory * small.layout.batch <= memory
+
+
+@pytest.mark.parametrize("name", ["layerwise", pytest.param("smc", marks=slow)])
+def test_both_layouts_and_any_memory_grow_a_hundred_sound_trees(name, monkeypatch):
+    options = {"sampler": SAMPLERS[name], "n_trees": 100}
+    on_cpu = fit(X, Y, **options)
+    monkeypatch.setenv("JAXRTP_LAYOUT", "accelerator")
+    work = planned(SAMPLERS[name], 30, None)
+    small = fit(X, Y, memory=work.plan.memory * (0.5 if name == "layerwise" else 1.2), **options)
+    assert_same_trees(small, fit(X, Y, **options) if name == "smc" else on_cpu, X)
+
+
+def test_an_unknown_layout_is_named(monkeypatch):
+    monkeypatch.setenv("JAXRTP_LAYOUT", "gpu")
+    with pytest.raises(ValueError, match="must be 'cpu' or 'accelerator'"):
+        fit(X, Y)

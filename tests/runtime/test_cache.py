@@ -1,0 +1,61 @@
+"""Compiled programs on disk."""
+
+import numpy as np
+import pytest
+from helpers import blobs, fit, python
+
+import jaxrtp
+from jaxrtp._runtime import cache
+from jaxrtp._runtime.programs import forget_programs
+
+X, Y = blobs()
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def run(monkeypatch, compiled):
+    """Fit and predict as a new process would, and count what compiles."""
+    monkeypatch.setattr(cache, "_folder", None)
+
+    def run():
+        forget_programs()
+        before = len(compiled)
+        found = np.asarray(jaxrtp.predict_proba(fit(X, Y, sampler=jaxrtp.Prior()), X + 1))
+        return found.tolist(), len(compiled) - before
+
+    return run
+
+
+def test_programs_are_reused_and_damage_costs_only_time(run, tmp_path):
+    jaxrtp.enable_cache(tmp_path / "programs")
+    expected, _ = run()
+    assert run() == (expected, 0)
+    first, second, third, fourth = sorted((tmp_path / "programs").iterdir())
+    first.write_bytes(fourth.read_bytes())
+    second.write_bytes(second.read_bytes()[:-100])
+    third.write_bytes(b"")
+    assert run() == (expected, 3)
+    assert run() == (expected, 0)
+
+
+def test_a_folder_that_cannot_be_written_costs_only_time(run, tmp_path):
+    (tmp_path / "file").touch()
+    jaxrtp.enable_cache(tmp_path / "file" / "programs")
+    found, n_programs = run()
+    assert n_programs > 0
+    np.testing.assert_allclose(np.sum(found, 1), 1, 1e-5)
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    code = """if True:
+        import jax, jaxrtp
+        events = []
+        jax.monitoring.register_event_duration_secs_listener(lambda e, _, **__: events.append(e))
+        jaxrtp.enable_cache()
+        X, y = jaxrtp.datasets.mondrian_cube(50)
+        print(jaxrtp.RandomTessellationForestClassifier(random_state=0).fit(X, y).predict_proba(X))
+        print(sum(event.endswith("backend_compile_duration") for event in events))
+    """
+    first, second = (python("-c", code).stdout.rsplit("]", 1) for _ in range(2))
+    assert first[0] == second[0]
+    assert int(first[1]) > int(second[1]) == 0
