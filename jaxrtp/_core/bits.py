@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import iota, max_over, min_over, on_host
+from jaxrtp._core.arrays import iota
+from jaxrtp._core.backend import on_host
+from jaxrtp._core.kernels import max_over, min_over
 
 WORD = 32
 FULL_WORD = np.uint32(0xFFFFFFFF)

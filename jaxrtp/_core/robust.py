@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import namespace, take
+from jaxrtp._core.arrays import take
+from jaxrtp._core.backend import namespace
 
 
 def quantiles(values: Array, counted: Array, levels: Any) -> Array:

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import iota, namespace, on_host
+from jaxrtp._core.arrays import iota
+from jaxrtp._core.backend import namespace, on_host
 
 u32 = np.uint32
 

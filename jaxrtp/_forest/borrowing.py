@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import in_any_job, iota, namespace, on_host, put, take
+from jaxrtp._core.arrays import iota, put, take
+from jaxrtp._core.backend import namespace, on_host
+from jaxrtp._core.kernels import in_any_job
 from jaxrtp._forest.forest import Forest
 from jaxrtp._process.likelihoods.base import leaves_of
 

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import along, iota, mapped, namespace, on_host, take
+from jaxrtp._core.arrays import along, iota, take
+from jaxrtp._core.backend import mapped, namespace, on_host
 from jaxrtp._core.robust import quantiles
 from jaxrtp._forest.borrowing import borrower
 from jaxrtp._forest.forest import Calibration, Forest

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import each, is_traced, namespace, on_host, pad_to, stack
+from jaxrtp._core.arrays import pad_to
+from jaxrtp._core.backend import each, is_traced, namespace, on_host, stack
 from jaxrtp._core.buckets import row_bucket
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.fitting import DEFAULT_SAMPLER

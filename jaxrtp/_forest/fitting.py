@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import is_traced, namespace, on_host
+from jaxrtp._core.backend import is_traced, namespace, on_host
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.forest import Forest, concatenate
 from jaxrtp._forest.growing import Order, grow

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import iota, namespace, on_host, pad_to, put, take, take_each
+from jaxrtp._core.arrays import iota, pad_to, put, take, take_each
+from jaxrtp._core.backend import namespace, on_host
 from jaxrtp._process.likelihoods.base import Likelihood
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import iota, matmul, namespace, on_host, pad_to, take
+from jaxrtp._core.arrays import iota, matmul, pad_to, take
+from jaxrtp._core.backend import namespace, on_host
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.forest import Forest, earliest_cuts, resize, with_fewer_normals
 from jaxrtp._forest.holdout import holders

@@ -10,7 +10,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxrtp._core.arrays import namespace
+from jaxrtp._core.backend import namespace
 from jaxrtp._core.seeds import Seed
 
 

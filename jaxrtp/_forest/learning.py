@@ -17,7 +17,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxrtp._core.arrays import iota, is_traced, namespace, on_host, pad_to, single
+from jaxrtp._core.arrays import iota, pad_to
+from jaxrtp._core.backend import is_traced, namespace, on_host, single
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.plans import in_trace

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxrtp._core.arrays import is_traced
+from jaxrtp._core.backend import is_traced
 from jaxrtp._forest.sampler import Plan, Sampler, largest_block
 from jaxrtp._forest.smc.sampler import SMC
 from jaxrtp._process.problem import Shape

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import each, iota, is_traced, namespace, on_host, single, take
+from jaxrtp._core.arrays import iota, take
+from jaxrtp._core.backend import each, is_traced, namespace, on_host, single
 from jaxrtp._core.status import BAD_INPUT
 from jaxrtp._forest.calibration import (
     STRENGTHS,

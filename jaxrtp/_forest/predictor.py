@@ -13,19 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import (
-    SHORT,
-    apart,
-    contract,
-    iota,
-    is_traced,
-    namespace,
-    on_host,
-    pad_to,
-    single,
-    take,
-)
+from jaxrtp._core.arrays import contract, iota, pad_to, take
+from jaxrtp._core.backend import is_traced, namespace, on_host, single
 from jaxrtp._core.buckets import feature_bucket
+from jaxrtp._core.kernels import SHORT, apart
 from jaxrtp._forest.borrowing import borrower
 from jaxrtp._forest.calibration import kind_weights
 from jaxrtp._forest.forest import Forest

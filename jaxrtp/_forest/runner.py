@@ -19,7 +19,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrtp._core.arrays import in_any_job, iota, is_traced, on_host, single
+from jaxrtp._core.arrays import iota
+from jaxrtp._core.backend import is_traced, on_host, single
+from jaxrtp._core.kernels import in_any_job
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.holdout import left_out
 from jaxrtp._forest.plans import Layout, check_devices, is_accelerator, plan_work

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import iota, namespace
+from jaxrtp._core.arrays import iota
+from jaxrtp._core.backend import namespace
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import Status, flag
 from jaxrtp._forest.forest import Forest, put_in_trees

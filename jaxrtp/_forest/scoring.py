@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import each, iota, namespace, on_host, pad_to, put, single, take
+from jaxrtp._core.arrays import iota, pad_to, put, take
+from jaxrtp._core.backend import each, namespace, on_host, single
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.calibration import (
     STRENGTHS,

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import SHORT, dot_last, in_any_job, iota, put, running_sum, take
+from jaxrtp._core.arrays import iota, put, take
+from jaxrtp._core.kernels import SHORT, dot_last, in_any_job, running_sum
 
 _LEVELS_IN_A_PASS = 6
 

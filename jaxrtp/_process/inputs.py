@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrtp._core.arrays import is_traced, on_host, single
+from jaxrtp._core.backend import is_traced, on_host, single
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.forest import Forest

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._core.arrays import iota, matmul, namespace, norm, pad_to, sum_over, take
+from jaxrtp._core.arrays import iota, matmul, pad_to, take
+from jaxrtp._core.backend import namespace
+from jaxrtp._core.kernels import norm, sum_over
 
 ROUNDING = 2.0**-22
 """A projection's rounding error, as a share of the sum of its terms' magnitudes."""

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import apart, iota, namespace, pad_to, single
+from jaxrtp._core.arrays import iota, pad_to
+from jaxrtp._core.backend import namespace, single
 from jaxrtp._core.buckets import cut_bucket, feature_bucket, row_bucket
+from jaxrtp._core.kernels import apart
 from jaxrtp._core.seeds import Seed, mix
 from jaxrtp._core.status import Status, flag
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of

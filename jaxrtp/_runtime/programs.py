@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from jaxrtp._core.arrays import is_traced, on_host
+from jaxrtp._core.backend import is_traced, on_host
 from jaxrtp._runtime import cache
 from jaxrtp._runtime.waiting import announce_compiling
 

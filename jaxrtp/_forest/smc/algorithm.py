@@ -10,8 +10,10 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import apart, draw_indices, iota, matmul, take_columns
+from jaxrtp._core.arrays import iota, matmul, take_columns
 from jaxrtp._core.bits import first_row, pack
+from jaxrtp._core.kernels import apart
+from jaxrtp._core.sampling import draw_indices
 from jaxrtp._core.seeds import Seed, as_uniform
 from jaxrtp._forest.smc.bounded import ball_clock, search_cells
 from jaxrtp._forest.smc.cells import Cells, roots, rows_of, split_cell

@@ -11,24 +11,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import (
+from jaxrtp._core.arrays import iota, put, select, take, take_columns, take_each
+from jaxrtp._core.bits import pack
+from jaxrtp._core.kernels import (
     LEAST_KEY,
     apart,
     as_key,
-    draw_indices,
     extremes,
     first_true,
     from_key,
     in_any_job,
-    iota,
-    put,
-    select,
-    take,
-    take_columns,
-    take_each,
     true_indices,
 )
-from jaxrtp._core.bits import pack
+from jaxrtp._core.sampling import draw_indices
 from jaxrtp._core.seeds import as_exponential, as_uniform
 from jaxrtp._forest.smc.cells import Cells, numbers
 from jaxrtp._forest.smc.state import Constants, Proposal, Stream

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import apart, iota, matmul, namespace, sum_over, take
+from jaxrtp._core.arrays import iota, matmul, take
+from jaxrtp._core.backend import namespace
 from jaxrtp._core.bits import FULL_WORD, any_row, count_bits, first_row, pack, unpack
+from jaxrtp._core.kernels import apart, sum_over
 from jaxrtp._process.problem import Problem
 
 

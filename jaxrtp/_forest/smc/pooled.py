@@ -13,19 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import (
-    SHORT,
-    apart,
-    extremes,
-    first_true,
-    iota,
-    put,
-    running_sum,
-    take,
-    take_columns,
-    windows,
-)
+from jaxrtp._core.arrays import iota, put, take, take_columns, windows
 from jaxrtp._core.bits import first_row, pack, unpack
+from jaxrtp._core.kernels import SHORT, apart, extremes, first_true, running_sum
 from jaxrtp._core.seeds import Seed, as_exponential, as_uniform
 from jaxrtp._forest.smc.cells import Cells, open_rows, rows_of
 from jaxrtp._forest.smc.state import Constants, Proposal, Stream

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import apart, extremes, in_any_job, iota, matmul, select, take
+from jaxrtp._core.arrays import iota, matmul, select, take
+from jaxrtp._core.kernels import apart, extremes, in_any_job
 from jaxrtp._forest.sampler import Cuts
 from jaxrtp._forest.smc.state import Entry, Particles, Stream
 from jaxrtp._process.normals import clear_of_rows

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxrtp._core.arrays import apart, mapped, norm
+from jaxrtp._core.backend import mapped
 from jaxrtp._core.bits import WORD
+from jaxrtp._core.kernels import apart, norm
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.smc.cells import Cells, RowSets
 from jaxrtp._process.problem import Problem

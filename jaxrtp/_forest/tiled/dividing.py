@@ -5,21 +5,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import (
+from jaxrtp._core.arrays import iota, put, take, take_each
+from jaxrtp._core.bits import WORD, count_bits, pack_word
+from jaxrtp._core.kernels import (
     LEAST_KEY,
     apart,
     as_key,
     from_key,
-    iota,
     key_extremes,
     max_over,
-    put,
     running_sum,
     sum_over,
-    take,
-    take_each,
 )
-from jaxrtp._core.bits import WORD, count_bits, pack_word
 from jaxrtp._forest.tiled.tiles import Batch, count_in, no_extents, sum_in
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Problem

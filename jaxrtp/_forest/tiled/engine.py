@@ -13,22 +13,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import (
+from jaxrtp._core.arrays import iota, put, select, take, take_columns, take_each
+from jaxrtp._core.bits import WORD
+from jaxrtp._core.kernels import (
     apart,
     dot_last,
     extremes,
-    iota,
     lay_side_by_side,
-    put,
     read_side_by_side,
     running_sum,
-    select,
     sum_over,
-    take,
-    take_columns,
-    take_each,
 )
-from jaxrtp._core.bits import WORD
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.sampler import Block, Cuts, Plan, Sampler, largest_block
 from jaxrtp._forest.tiled.dividing import divide

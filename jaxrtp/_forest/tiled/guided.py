@@ -12,19 +12,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import (
-    apart,
-    contract,
-    in_any_job,
-    iota,
-    locate,
-    namespace,
-    take,
-    take_each,
-    weight_ends,
-    windows,
-)
+from jaxrtp._core.arrays import contract, iota, take, take_each, windows
+from jaxrtp._core.backend import namespace
+from jaxrtp._core.kernels import apart, in_any_job
 from jaxrtp._core.robust import tamed, weighted_moments
+from jaxrtp._core.sampling import locate, weight_ends
 from jaxrtp._core.seeds import Seed, as_exponential
 from jaxrtp._forest.tiled.engine import MOST_SAMPLED_TILES
 from jaxrtp._forest.tiled.tiles import Batch, Tiles, lay_out

@@ -13,19 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._core.arrays import (
-    SHORT,
-    apart,
-    from_key,
-    iota,
-    max_over,
-    pad_to,
-    select,
-    sum_over,
-    take_each,
-    windows,
-)
+from jaxrtp._core.arrays import iota, pad_to, select, take_each, windows
 from jaxrtp._core.bits import pack_word
+from jaxrtp._core.kernels import SHORT, apart, from_key, max_over, sum_over
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.sampler import Cuts

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._core.arrays import apart, first_true, from_key, iota, take, take_each
+from jaxrtp._core.arrays import iota, take, take_each
+from jaxrtp._core.kernels import apart, first_true, from_key
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.tiled.engine import (
     Choice,

@@ -11,8 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import apart, iota, running_sum, take
+from jaxrtp._core.arrays import iota, take
 from jaxrtp._core.bits import WORD, count_bits, pack_word
+from jaxrtp._core.kernels import apart, running_sum
 from jaxrtp._forest.tiled.tiles import Batch, Tiles
 from jaxrtp._process.likelihoods.base import log_gamma
 from jaxrtp._process.problem import Problem, Shape

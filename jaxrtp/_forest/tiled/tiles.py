@@ -13,23 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import (
+from jaxrtp._core.arrays import contract, iota, matmul, take, take_each, windows
+from jaxrtp._core.backend import Tree
+from jaxrtp._core.bits import FULL_WORD, WORD, count_bits, pack_word
+from jaxrtp._core.kernels import (
     LEAST_KEY,
     SHORT,
-    Tree,
     apart,
     as_key,
-    contract,
     in_any_job,
-    iota,
     key_extremes,
-    matmul,
     running_sum,
-    take,
-    take_each,
-    windows,
 )
-from jaxrtp._core.bits import FULL_WORD, WORD, count_bits, pack_word
 from jaxrtp._core.seeds import Seed
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Problem

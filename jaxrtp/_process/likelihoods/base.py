@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import namespace
+from jaxrtp._core.backend import namespace
 from jaxrtp._core.buckets import class_bucket
 
 

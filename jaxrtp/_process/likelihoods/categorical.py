@@ -6,7 +6,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._core.arrays import along, first_true, iota, max_over, namespace, pad_to, sum_over
+from jaxrtp._core.arrays import along, iota, pad_to
+from jaxrtp._core.backend import namespace
+from jaxrtp._core.kernels import first_true, max_over, sum_over
 from jaxrtp._core.status import check_count
 from jaxrtp._process.likelihoods.base import Leaves, Likelihood, log_gamma
 from jaxrtp._process.measures.base import as_leaf

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._core.arrays import namespace
+from jaxrtp._core.backend import namespace
 from jaxrtp._core.robust import tamed, weighted_moments
 from jaxrtp._process.likelihoods.base import Leaves, Likelihood, log_gamma
 

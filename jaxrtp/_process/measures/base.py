@@ -20,7 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import along, namespace, norm, pad_to
+from jaxrtp._core.arrays import along, pad_to
+from jaxrtp._core.backend import namespace
+from jaxrtp._core.kernels import norm
 from jaxrtp._core.seeds import Seed
 from jaxrtp._process.normals import Normals
 

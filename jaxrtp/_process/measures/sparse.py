@@ -6,19 +6,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._core.arrays import (
-    along,
-    constant,
-    iota,
-    locate,
-    namespace,
-    scan,
-    select,
-    sum_over,
-    take,
-    take_each,
-    weight_ends,
-)
+from jaxrtp._core.arrays import along, iota, select, take, take_each
+from jaxrtp._core.backend import constant, namespace, scan
+from jaxrtp._core.kernels import sum_over
+from jaxrtp._core.sampling import locate, weight_ends
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree, unit

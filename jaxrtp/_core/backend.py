@@ -1,0 +1,68 @@
+"""The choice between NumPy and JAX.
+
+Small work around a compiled program, such as padding its input, is written once for both. On host
+arrays it then compiles nothing, which is what keeps a first call short. On device arrays and under
+a trace it stays in JAX.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def on_host(*trees: Any) -> bool:
+    return not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees))
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    return np if on_host(trees) else jnp
+
+
+def constant(values: Any) -> Any:
+    return values if on_host(values) else lax.stop_gradient(values)
+
+
+def single(values: Any) -> Any:
+    """Narrow to the 32 bits that the programs take: NumPy widens where JAX does not."""
+    values = values if isinstance(values, Array) else np.asarray(values)
+    with np.errstate(over="ignore"):
+        wide = values.dtype.itemsize > 4
+        return values.astype(f"{values.dtype.kind}4") if wide else values
+
+
+def scan(step: Callable[[Any, Any], Any], carry: Any, count: int, xp: Any) -> Any:
+    """Return the stacked results of `lax.scan` over 0..count-1."""
+    if xp is not np:
+        return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))[1]
+    results = []
+    for turn in np.arange(count, dtype=np.int32):
+        carry, result = step(carry, turn)
+        results.append(result)
+    return stack(results)
+
+
+def stack(trees: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
+
+
+def each(function: Callable[..., Tree], *stacked: Any) -> Tree:
+    """`vmap`, or for NumPy arrays a loop."""
+    if not on_host(stacked):
+        return jax.vmap(function)(*stacked)
+    count = len(jax.tree.leaves(stacked)[0])
+    return stack([function(*jax.tree.map(lambda a, i=i: a[i], stacked)) for i in range(count)])
+
+
+def mapped(function: Callable[[Any], Tree], stacked: Any) -> Tree:
+    """`lax.map`, or for NumPy arrays a loop."""
+    return each(function, stacked) if on_host(stacked) else lax.map(function, stacked)
