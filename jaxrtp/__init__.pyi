@@ -1,0 +1,47 @@
+# The public names, for type checkers and for the lazy imports of __init__.py.
+
+from ._core.splits import random_splits as random_splits
+from ._core.splits import splits_from as splits_from
+from ._core.status import Status as Status
+from ._estimators.classifier import (
+    RandomTessellationForestClassifier as RandomTessellationForestClassifier,
+)
+from ._estimators.comparison import compare as compare
+from ._estimators.regressor import (
+    RandomTessellationForestRegressor as RandomTessellationForestRegressor,
+)
+from ._files.models import load as load
+from ._files.models import save as save
+from ._files.tables import read_table as read_table
+from ._forest.defaults import table_options as table_options
+from ._forest.evaluation import evaluate_splits as evaluate_splits
+from ._forest.fitting import calibrate as calibrate
+from ._forest.fitting import fit as fit
+from ._forest.fitting import merge as merge
+from ._forest.fitting import sample_prior as sample_prior
+from ._forest.forest import Forest as Forest
+from ._forest.importance import feature_importances as feature_importances
+from ._forest.learning import learn_weights as learn_weights
+from ._forest.prediction import apply as apply
+from ._forest.prediction import predict as predict
+from ._forest.prediction import predict_by_cuts as predict_by_cuts
+from ._forest.prediction import predict_proba as predict_proba
+from ._forest.prediction import predict_std as predict_std
+from ._forest.rules import describe_tree as describe_tree
+from ._forest.sampler import Cuts as Cuts
+from ._forest.sampler import Sampler as Sampler
+from ._forest.smc.sampler import SMC as SMC
+from ._forest.tiled.layerwise import Layerwise as Layerwise
+from ._forest.tiled.prior import Prior as Prior
+from ._process.box import sample_box as sample_box
+from ._process.likelihoods.base import Likelihood as Likelihood
+from ._process.likelihoods.categorical import Categorical as Categorical
+from ._process.likelihoods.gaussian import Gaussian as Gaussian
+from ._process.measures.base import Measure as Measure
+from ._process.measures.mixture import Mixture as Mixture
+from ._process.measures.mondrian import Mondrian as Mondrian
+from ._process.measures.sparse import Sparse as Sparse
+from ._process.measures.uniform import Uniform as Uniform
+from ._runtime.cache import enable_cache as enable_cache
+from ._tables.components import fit_pca as fit_pca
+from ._version import __version__ as __version__
