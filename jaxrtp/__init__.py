@@ -10,6 +10,7 @@ import lazy_loader
 
 from jaxrtp import _moved as _moved
 from jaxrtp._runtime import forks as _forks  # noqa: F401  (it must see any later fork)
+from jaxrtp._runtime import source as _source  # noqa: F401  (and any later upgrade)
 from jaxrtp._version import __version__ as __version__
 
 _public, _, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -20,8 +20,12 @@ import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
+from jaxrtp._runtime.source import SOURCE, source_digest
+
 _folder: Path | None = None
 _DIGEST_BYTES = 32
+MOST_BYTES = 2**29
+"""Beyond this, the programs that have gone longest unused are deleted."""
 
 
 def cache_folder() -> Path:
@@ -32,7 +36,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled programs on disk, so that later processes start at once.
 
     It changes no JAX setting. A damaged or read-only folder costs time, and nothing else. The
-    files hold code, so use a folder that only you can write to.
+    files hold code, so use a folder that only you can write to. They are kept under 512 MiB.
 
     Args:
         folder: None means `compiled` in `JAXRTP_CACHE`, or else in the user's cache folder.
@@ -45,14 +49,11 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
 @functools.cache
 def _build() -> str:
     """Describe all that a program depends on besides its arguments and its device."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].glob("**/*.py")):
-        digest.update(path.read_bytes())
     processor = platform.machine()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
     versions = jax.__version__, jax.lib.__version__, platform.python_version()
-    return repr((digest.hexdigest(), processor, versions, os.environ.get("XLA_FLAGS")))
+    return repr((SOURCE, processor, versions, os.environ.get("XLA_FLAGS")))
 
 
 def _is_ours(part: Any) -> bool:
@@ -74,6 +75,8 @@ def entry_for(name: str, identity: tuple[Any, ...], devices: list[Any]) -> Path 
     in_use = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     if _folder is None or in_use or len(devices) > 1 or not _is_ours(identity):
         return None
+    if source_digest() != SOURCE:  # after an upgrade, this process may hold modules of both
+        return None
     device = devices[0].id, devices[0].device_kind, devices[0].client.platform_version
     text = re.sub(r" at 0x\w+", "", repr((_build(), name, identity, device)))
     return _folder / hashlib.sha256(text.encode()).hexdigest()
@@ -85,6 +88,8 @@ def read(path: Path, devices: list[Any]) -> Any:
         if _seal(path, data[_DIGEST_BYTES:]) != data[:_DIGEST_BYTES]:
             return None
         parts: tuple[Any, Any, Any] = pickle.loads(data[_DIGEST_BYTES:])
+        with contextlib.suppress(OSError):
+            path.touch()
         return serialize_executable.deserialize_and_load(*parts, devices[0].client, devices)
     except Exception:  # whatever is wrong with it, compiling is the remedy
         return None
@@ -100,6 +105,16 @@ def write(path: Path, compiled: Any) -> None:
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
+        _prune(path.parent)
+
+
+def _prune(folder: Path) -> None:
+    """Only files named like programs are touched, since the folder may be the user's own."""
+    ours = (path for path in folder.iterdir() if re.fullmatch("[0-9a-f]{64}", path.name))
+    total = 0
+    for path in sorted(ours, key=lambda path: -path.stat().st_mtime):
+        if (total := total + path.stat().st_size) > MOST_BYTES:
+            path.unlink()
 
 
 def _seal(path: Path, data: bytes) -> bytes:

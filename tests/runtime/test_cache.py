@@ -1,5 +1,9 @@
 """Compiled programs on disk."""
 
+import os
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import blobs, fit, python
@@ -59,3 +63,32 @@ def test_a_second_process_compiles_nothing(tmp_path):
     first, second = (python("-c", code).stdout.rsplit("]", 1) for _ in range(2))
     assert first[0] == second[0]
     assert int(first[1]) > int(second[1]) == 0
+
+
+def test_a_change_to_any_module_after_the_import_turns_the_cache_off(tmp_path):
+    shutil.copytree(Path(jaxrtp.__file__).parent, tmp_path / "jaxrtp")
+    code = """if True:
+        import pathlib, sys
+        sys.path.insert(0, sys.argv[1])
+        import jaxrtp
+        if sys.argv[2:]:
+            pathlib.Path(sys.argv[1], "jaxrtp", sys.argv[2], "__init__.py").write_text("")
+        import jax
+        jaxrtp.enable_cache()
+        print(jaxrtp._runtime.cache.entry_for("name", (), jax.devices()[:1]))
+    """
+    before, during, after = (python("-c", code, tmp_path, *a).stdout for a in ((), ["_core"], ()))
+    assert during == "None\n"
+    assert len({before, during, after}) == 3
+
+
+def test_the_least_recently_used_programs_are_pruned(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 20_000_000)
+    (folder := tmp_path / "programs").mkdir()
+    stale, own = folder / ("0" * 64), folder / "notes"
+    for path in (stale, own):
+        path.write_bytes(bytes(20_000_000))
+        os.utime(path, (0, 0))
+    jaxrtp.enable_cache(folder)
+    expected, _ = run()
+    assert (stale.exists(), own.exists(), run()) == (False, True, (expected, 0))
