@@ -18,7 +18,7 @@ MODELS = "classifier", "regressor", "recipe", "prior"
 @pytest.mark.slow
 @pytest.mark.parametrize("release", ["1.0", "1.1"])
 def test_a_program_for_a_release(release, tmp_path, monkeypatch):
-    program = Path(__file__).with_name(f"release_{release}.py")
+    program = Path(__file__).with_name(f"release_{release.replace('.', '_')}.py")
     monkeypatch.chdir(tmp_path)
     assert python(program).stdout == f"{jaxrtp.__version__}\n"
 
@@ -34,7 +34,7 @@ def assert_answers(model, release, name):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize("release", ["1.1"])
+@pytest.mark.parametrize("release", ["1.0", "1.1"])
 def test_the_pickles_of_a_release(release, tmp_path):
     models = pickle.loads((FIXTURES / f"estimators-{release}.pickle").read_bytes())
     for name in MODELS:
