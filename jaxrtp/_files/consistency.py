@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxrtp._core.status import BAD_INPUT
-from jaxrtp._forest.forest import Forest
+from jaxrtp._forest.forest import Forest, check_forest
 from jaxrtp._forest.sampler import Sampler
-from jaxrtp._process.inputs import check_forest, check_likelihood, check_measure
+from jaxrtp._process.inputs import check_likelihood, check_measure
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.likelihoods.categorical import Categorical
 

@@ -17,8 +17,7 @@ from jaxrtp._core.buckets import row_bucket
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.fitting import DEFAULT_SAMPLER
 from jaxrtp._forest.holdout import period_of
-from jaxrtp._forest.plans import default_devices, in_trace, warn_if_long
-from jaxrtp._forest.prediction import delivered
+from jaxrtp._forest.plans import warn_if_long
 from jaxrtp._forest.runner import Job, Work, joined, run, run_traced
 from jaxrtp._forest.sampler import Sampler, check_sampler, stops_at_max_cuts
 from jaxrtp._forest.scoring import Score, Splits, scores, split_arguments, split_job
@@ -27,6 +26,7 @@ from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._process.problem import Arguments, is_suspect
+from jaxrtp._runtime.devices import default_devices, delivered, in_trace
 from jaxrtp._runtime.programs import lightly
 from jaxrtp._runtime.waiting import displaying
 

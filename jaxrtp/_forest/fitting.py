@@ -11,28 +11,21 @@ from jax import Array
 
 from jaxrtp._core.backend import is_traced, namespace, on_host
 from jaxrtp._core.status import check_count
-from jaxrtp._forest.forest import Forest, concatenate
+from jaxrtp._forest.forest import Forest, check_fitted, check_forest, concatenate
 from jaxrtp._forest.growing import Order, grow
 from jaxrtp._forest.holdout import period_of
-from jaxrtp._forest.plans import default_devices, in_trace
-from jaxrtp._forest.prediction import calibrated, check_held_out, delivered
+from jaxrtp._forest.prediction import calibrated, check_held_out
 from jaxrtp._forest.runner import Work, vetted
 from jaxrtp._forest.sampler import Sampler, check_sampler
 from jaxrtp._forest.smc.sampler import SMC
 from jaxrtp._forest.tiled.prior import Prior
-from jaxrtp._process.inputs import (
-    check_arguments,
-    check_fitted,
-    check_forest,
-    check_likelihood,
-    check_matrix,
-    check_seed,
-)
+from jaxrtp._process.inputs import check_arguments, check_likelihood, check_matrix, check_seed
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Arguments
+from jaxrtp._runtime.devices import default_devices, delivered, in_trace
 from jaxrtp._runtime.programs import lightly
 from jaxrtp._runtime.waiting import displaying
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrtp._core.arrays import iota, pad_to, put, take, take_each
 from jaxrtp._core.backend import namespace, on_host
-from jaxrtp._process.likelihoods.base import Likelihood
+from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 
 
 class Calibration(NamedTuple):
@@ -189,3 +189,21 @@ def earliest_cuts(forest: Forest, limit: Array | int) -> Forest:
         node_cut=xp.where(exists & (old_cut >= 0) & (cut < n_cuts[:, None]), cut, -1),
         node_stats=xp.where(exists[..., None], take(forest.node_stats, tree, old_node), 0),
     )
+
+
+def check_forest(forest: Any) -> Forest:
+    if not isinstance(forest, Forest):
+        raise TypeError(f"forest must be a jaxrtp.Forest, not {type(forest).__name__}.")
+    if forest.n_cuts.ndim != 1:
+        raise ValueError("forest is a batch of forests: map over it with jax.vmap.")
+    return forest
+
+
+def check_fitted(forest: Any, caller: str, classes: bool | None = None) -> Forest:
+    """`classes` says whether the labels must be classes, or must be numbers."""
+    if (likelihood := check_forest(forest).likelihood) is None:
+        raise ValueError(f"{caller} needs labels, and a draw from the prior has none: use apply.")
+    if classes == (leaves_of(likelihood).n_classes is None):
+        needed = "Categorical likelihood" if classes else "Gaussian likelihood or your own"
+        raise ValueError(f"{caller} needs a {needed}, not a {type(likelihood).__name__} one.")
+    return forest

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxrtp._forest.calibration import kind_weights
-from jaxrtp._forest.forest import Forest
-from jaxrtp._process.inputs import check_arguments, check_fitted
+from jaxrtp._forest.forest import Forest, check_fitted
+from jaxrtp._process.inputs import check_arguments
 from jaxrtp._process.likelihoods.base import Leaves, leaves_of
 from jaxrtp._process.measures.uniform import UNIFORM
 

@@ -21,8 +21,6 @@ from jaxrtp._core.arrays import iota, pad_to
 from jaxrtp._core.backend import is_traced, namespace, on_host, single
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
-from jaxrtp._forest.plans import in_trace
-from jaxrtp._forest.prediction import delivered
 from jaxrtp._forest.runner import Job, Setting, Task, Work, joined, run, run_traced, vetted
 from jaxrtp._forest.tiled.crediting import Crediting
 from jaxrtp._forest.tiled.layerwise import table_seeds
@@ -31,6 +29,7 @@ from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure, directions_of, weights_of, with_weights
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._process.problem import Arguments, Problem, prepare
+from jaxrtp._runtime.devices import delivered, in_trace
 from jaxrtp._runtime.programs import lightly, on_device
 
 _OPTIMIZER = optax.adam(0.6)

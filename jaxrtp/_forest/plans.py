@@ -1,18 +1,14 @@
-"""Choosing devices, and how much work to run at once."""
+"""How much work to run at once."""
 
-import os
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxrtp._core.backend import is_traced
 from jaxrtp._forest.sampler import Plan, Sampler, largest_block
 from jaxrtp._forest.smc.sampler import SMC
 from jaxrtp._process.problem import Shape
-from jaxrtp._runtime.forks import refuse_a_forked_child
+from jaxrtp._runtime.devices import device_memory, n_cores
 
 _ACCELERATOR_STEP_WORK = 2.5e8
 """Beyond this much work a step is bound by its bytes, and more jobs at once gain nothing."""
@@ -33,63 +29,6 @@ class Layout(NamedTuple):
     @property
     def chunk(self) -> int:
         return len(self.devices) * self.batch
-
-
-def in_trace(*arguments: Any) -> bool:
-    """Say whether we run under `jit` or `vmap`, even on arguments that are all constant."""
-    refuse_a_forked_child()
-    return is_traced(arguments, jax.device_put(0))
-
-
-def n_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def is_accelerator(device: Any) -> bool:
-    """Say which layout a device gets."""
-    layout = os.environ.get("JAXRTP_LAYOUT")
-    if layout and layout not in ("cpu", "accelerator"):
-        raise ValueError(f"JAXRTP_LAYOUT is {layout!r}, but must be 'cpu' or 'accelerator'.")
-    return layout == "accelerator" if layout else device.platform != "cpu"
-
-
-def _committed_devices(array: Any) -> list[Any]:
-    if not isinstance(array, jax.Array) or is_traced(array) or not array.committed:
-        return []
-    return sorted(array.sharding.addressable_devices, key=lambda device: device.id)
-
-
-def default_devices(data: Any = None, model: Any = None) -> list[Any]:
-    """Return the data's devices, or `jax.default_device`, or the model's, or all of this host's."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if isinstance(chosen, str):
-        return _committed_devices(data) or jax.local_devices(backend=chosen)
-    named = [] if chosen is None else [chosen]
-    return _committed_devices(data) or named or _committed_devices(model) or jax.local_devices()
-
-
-def check_devices(devices: Sequence[Any] | None, X: Any, traced: bool) -> list[Any]:
-    if devices is None:
-        return default_devices(X)[: 1 if traced else None]
-    if not isinstance(devices, list | tuple) or not devices:
-        raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
-    return list(devices)
-
-
-def device_memory(device: Any) -> int:
-    """Return the default budget in bytes: half of what the device, or the host, has."""
-    if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit // 2
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
-        total = 16 * 2**30
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and container.read_text().strip().isdigit():
-        total = min(total, int(container.read_text()))
-    return total // 2
 
 
 def plan_work(

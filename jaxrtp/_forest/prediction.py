@@ -18,18 +18,11 @@ from jaxrtp._forest.calibration import (
     read_out,
     strengths_for,
 )
-from jaxrtp._forest.forest import Forest, earliest_cuts
-from jaxrtp._forest.plans import default_devices, in_trace
+from jaxrtp._forest.forest import Forest, check_fitted, check_forest, earliest_cuts
 from jaxrtp._forest.predictor import is_hosted, walk
-from jaxrtp._process.inputs import (
-    as_array,
-    check_fitted,
-    check_forest,
-    check_matrix,
-    finite_features,
-    require,
-)
+from jaxrtp._process.inputs import as_array, check_matrix, finite_features, require
 from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._runtime.devices import default_devices, delivered, in_trace
 from jaxrtp._runtime.programs import lightly
 
 
@@ -114,14 +107,6 @@ def calibrated(forest: Forest, X: Any, y: Any, weight: Any, device: Any) -> tupl
     else:
         calibration, held_out = lightly(_choose, (), device, own, nodes, y, weight)
     return replace(forest, calibration=calibration), held_out
-
-
-def delivered(tree: Any, beside: Any = None) -> Any:
-    """Put results of NumPy's work on the default device, or on that of another array."""
-    if is_traced(tree) or not any(map(on_host, jax.tree.leaves(tree))):
-        return tree
-    device = default_devices(None, beside)[0]
-    return jax.device_put(tree, None if device == default_devices()[0] else device)
 
 
 def _checked(forest: Forest, X: Any, training: bool = False) -> tuple[Any, Any]:

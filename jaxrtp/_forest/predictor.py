@@ -20,9 +20,9 @@ from jaxrtp._core.kernels import SHORT, apart
 from jaxrtp._forest.borrowing import borrower
 from jaxrtp._forest.calibration import kind_weights
 from jaxrtp._forest.forest import Forest
-from jaxrtp._forest.plans import is_accelerator, n_cores
 from jaxrtp._forest.traversal import Routes, descend
 from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._runtime.devices import is_accelerator, n_cores
 from jaxrtp._runtime.programs import lightly, placed, program, sharding_on
 from jaxrtp._runtime.waiting import in_threads
 

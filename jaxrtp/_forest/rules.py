@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from jaxrtp._core.status import check_count
-from jaxrtp._forest.forest import Forest
-from jaxrtp._process.inputs import check_fitted
+from jaxrtp._forest.forest import Forest, check_fitted
 from jaxrtp._process.likelihoods.base import leaves_of
 
 

@@ -24,10 +24,11 @@ from jaxrtp._core.backend import is_traced, on_host, single
 from jaxrtp._core.kernels import in_any_job
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.holdout import left_out
-from jaxrtp._forest.plans import Layout, check_devices, is_accelerator, plan_work
+from jaxrtp._forest.plans import Layout, plan_work
 from jaxrtp._forest.sampler import Block, Plan, Sampler, make_tables, stops_at_max_cuts
 from jaxrtp._process.inputs import refuse_bad_values
 from jaxrtp._process.problem import Arguments, Problem, Shape, is_suspect
+from jaxrtp._runtime.devices import check_devices, is_accelerator
 from jaxrtp._runtime.programs import lightly, on_device, placed, program, sharding_on
 from jaxrtp._runtime.waiting import in_threads
 

@@ -13,7 +13,6 @@ import numpy as np
 from jaxrtp._core.backend import is_traced, on_host, single
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
-from jaxrtp._forest.forest import Forest
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.measures.base import Measure, as_leaf
 from jaxrtp._process.problem import TINY, Arguments
@@ -59,24 +58,6 @@ def shaped(name: str, values: Any, shape: tuple[int, ...], reason: str) -> Any:
     if array.shape != shape:
         raise ValueError(f"{name} has shape {array.shape}, but must have shape {shape}: {reason}.")
     return array
-
-
-def check_forest(forest: Any) -> Forest:
-    if not isinstance(forest, Forest):
-        raise TypeError(f"forest must be a jaxrtp.Forest, not {type(forest).__name__}.")
-    if forest.n_cuts.ndim != 1:
-        raise ValueError("forest is a batch of forests: map over it with jax.vmap.")
-    return forest
-
-
-def check_fitted(forest: Any, caller: str, classes: bool | None = None) -> Forest:
-    """`classes` says whether the labels must be classes, or must be numbers."""
-    if (likelihood := check_forest(forest).likelihood) is None:
-        raise ValueError(f"{caller} needs labels, and a draw from the prior has none: use apply.")
-    if classes == (leaves_of(likelihood).n_classes is None):
-        needed = "Categorical likelihood" if classes else "Gaussian likelihood or your own"
-        raise ValueError(f"{caller} needs a {needed}, not a {type(likelihood).__name__} one.")
-    return forest
 
 
 def check_key(key: Any) -> Any:
