@@ -12,7 +12,7 @@ from ._estimators.regressor import (
 )
 from ._files.models import load as load
 from ._files.models import save as save
-from ._files.tables import read_table as read_table
+from ._files.reading import read_table as read_table
 from ._forest.defaults import table_options as table_options
 from ._forest.evaluation import evaluate_splits as evaluate_splits
 from ._forest.fitting import calibrate as calibrate

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import re
 from pathlib import Path
@@ -63,14 +64,31 @@ def test_every_public_name_is_in_the_api_page():
             assert re.search(rf"`(\w+\.)?{name}\b", page), name
 
 
+LAYERS = "_core _runtime _process _forest _limit _additive _verbs _tables _estimators _files _cli"
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
 def test_imports_run_one_way_through_the_layers():
-    tools = ("jaxrtp._tools", "sklearn", "pandas", "matplotlib")
-    barred = {"_steps": ("jaxrtp._functions", *tools), "_functions": tools}
+    layers = LAYERS.split()
     for path in SOURCES:
-        layer = path.relative_to(ROOT).parts[1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                name = getattr(node, "module", node.names[0].name)
-                assert not name.startswith(barred.get(layer, ())), f"{path} imports {name}"
-                if layer in ("_steps", "_functions", "_tools"):
-                    assert name != "jaxrtp", f"{path} imports from the top package"
+        if (layer := path.relative_to(ROOT).parts[1]) not in layers:
+            assert layer.endswith(".py"), f"{layer} has no place among the layers"
+            continue
+        barred = [f"jaxrtp.{later}" for later in layers[layers.index(layer) + 1 :]]
+        if layers.index(layer) < layers.index("_tables"):
+            barred += ["sklearn", "pandas", "matplotlib"]
+        for name in imports_of(path):
+            assert name != "jaxrtp" and not name.startswith(tuple(barred)), f"{path}: {name}"
+
+
+def test_imports_form_no_circle():
+    graph = {module_name(path): set(imports_of(path)) - {module_name(path)} for path in SOURCES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)

@@ -1,0 +1,48 @@
+"""Reading a file of any kind of table."""
+
+from collections.abc import Sequence
+
+from jaxrtp._files.geo import is_series_matrix, series_from
+from jaxrtp._files.streams import PathLike, naming, read_bytes
+from jaxrtp._files.tables import Options, Roles, Table, table_from
+
+
+def read_table(
+    path: PathLike,
+    label: str | None = None,
+    *,
+    labels: PathLike | None = None,
+    samples_in_columns: bool = False,
+    id_column: str | None = None,
+    keep: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """Read CSV, TSV or space-separated text, plain or gzipped, or an xlsx workbook.
+
+    A GEO series matrix is read as by `datasets.read_series_matrix`.
+
+    Args:
+        path: The file. Its layout and encoding are detected, unless given below.
+        label: The column of labels, in any letter case.
+        labels: A file of sample ids and labels. It is matched to the table's ids, whether
+            they are in a column or in the header.
+        samples_in_columns: Whether each row is a feature, named in the first column.
+        id_column: The column of sample ids.
+        keep: Columns that are features even if they look like ids.
+        drop: Columns to leave out.
+        separator: The character between cells.
+        decimal: "." or ",".
+        encoding: Such as "cp1251".
+        sheet: The name of a workbook's sheet.
+    """
+    options = Options(separator, decimal, encoding, sheet)
+    roles = Roles(label, id_column, tuple(keep), tuple(drop))
+    with naming(path):
+        data = read_bytes(path)
+        if labels is None and is_series_matrix(data):
+            return series_from(data, roles, None, bool(label), None, False)
+    return table_from(path, data, roles, options, labels, samples_in_columns)
