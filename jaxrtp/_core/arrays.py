@@ -33,8 +33,13 @@ def pad_to(values: Any, size: int, axis: int = 0, fill: Any = 0) -> Any:
     axis %= values.ndim
     if size <= values.shape[axis]:
         return values[(slice(None),) * axis + (slice(size),)]
+    if isinstance(values, np.ndarray):  # `np.pad` is slow
+        shape = (*values.shape[:axis], size, *values.shape[axis + 1 :])
+        longer = np.full(shape, fill, values.dtype) if fill else np.zeros(shape, values.dtype)
+        longer[tuple(map(slice, values.shape))] = values
+        return longer
     widths = [(0, size - n if i == axis else 0) for i, n in enumerate(values.shape)]
-    return namespace(values).pad(values, widths, constant_values=fill)
+    return jnp.pad(values, widths, constant_values=fill)
 
 
 def take(table: Array, *indices: Any) -> Array:
@@ -96,4 +101,6 @@ def matmul(a: Array, b: Any) -> Array:
 
 def contract(pattern: str, a: Array, b: Array) -> Array:
     """`einsum` at full precision."""
+    if on_host(a, b):
+        return np.einsum(pattern, a, b)
     return jnp.einsum(pattern, a, b, precision=lax.Precision.HIGHEST)

@@ -8,63 +8,68 @@ so it serves any likelihood. The node keeps its own number of rows.
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import iota, put, take
+from jaxrtp._core.arrays import iota, pad_to, take
 from jaxrtp._core.backend import namespace, on_host
 from jaxrtp._core.kernels import in_any_job
-from jaxrtp._forest.forest import Forest
+from jaxrtp._forest.forest import Forest, put_in_trees
 from jaxrtp._process.likelihoods.base import leaves_of
 
 
-def borrower(forest: Forest) -> Callable[[Any], Array]:
-    """Return the function from λ to (n_nodes, n_stats) statistics, tree after tree."""
+def borrower(forest: Forest) -> Callable[..., Array]:
+    """Return the function from λ, and nodes or else all, to their (n_stats, ...) statistics."""
     assert forest.likelihood is not None
-    stats = forest.node_stats.reshape(forest.node_cut.size, -1)
-    rows = leaves_of(forest.likelihood).count(stats.T)[:, None]
-    means = stats / namespace(stats).where(rows > 0, rows, 1)
-    sums = _by_levels if on_host(forest) else _by_doubling
-    along_paths = sums(forest.node_cut, means, rows)
-    return lambda strength: rows * along_paths(strength)
+    xp, (n_trees, capacity) = namespace(forest), forest.offsets.shape
+    n_nodes, none = 2 * capacity + 1, n_trees * capacity
+    count = leaves_of(forest.likelihood).count
+    stats = forest.node_stats.reshape(n_trees * n_nodes, -1)
+
+    def means_and_cuts(nodes: Array) -> tuple[Array, Array, Array]:
+        """Return the nodes' rows, their mean statistics, and the cuts that made them."""
+        own, tree = take(stats, nodes), nodes // n_nodes
+        rows, place = count(xp.moveaxis(own, -1, 0))[..., None], nodes - tree * n_nodes
+        cut = xp.where(place > 0, tree * capacity + (place - 1) // 2, none)
+        return rows, own / xp.where(rows > 0, rows, 1), cut
+
+    places = xp.where(forest.node_cut < 0, capacity, forest.node_cut)
+    divided = put_in_trees(xp.zeros((n_trees, capacity), "int32"), places)
+    cells = means_and_cuts((divided + iota(n_trees, 0, 2, xp) * n_nodes).ravel())
+    rows, means = (pad_to(values, none + 1) for values in cells[:2])
+    above = pad_to(cells[2], none + 1, fill=none)
+
+    def kept(cuts: Array, strength: Any) -> Array:
+        size = take(rows, cuts)
+        return xp.where(size > 0, size / xp.maximum(size + strength, 1e-37), 1)
+
+    change = means - take(means, above)
+
+    def borrowed(strength: Any, nodes: Any = None) -> Array:
+        nodes = iota(len(stats), xp=xp) if nodes is None else nodes
+        found = take(stats, nodes)
+        if not on_host(strength) or strength > 0:
+            totals = _along_paths(change * kept(above, strength), above)
+            size, own, cuts = means_and_cuts(nodes)
+            own = take(totals, cuts) + (own - take(means, cuts)) * kept(cuts, strength)
+            found = xp.where(strength > 0, size * own, found)
+        return xp.moveaxis(found, -1, 0)
+
+    return borrowed
 
 
-def _by_levels(node_cut: Any, means: Any, rows: Any) -> Callable[[Any], Array]:
-    """Go down the trees a level at a time, which NumPy can do with no padding."""
-    n_nodes, levels = node_cut.shape[1], []
-    cuts, nodes = node_cut.ravel(), np.arange(len(node_cut)) * n_nodes
-    while len(parents := nodes[cuts[nodes] >= 0]):
-        nodes = ((parents - parents % n_nodes + 2 * cuts[parents])[:, None] + [1, 2]).ravel()
-        parents = parents.repeat(2)
-        levels.append((nodes, parents, take(means, nodes) - take(means, parents), rows[parents]))
-
-    def along_paths(strength: Any) -> Any:
-        totals = means.copy()
-        for nodes, parents, change, size in levels if strength > 0 else ():
-            totals[nodes] = take(totals, parents) + change * (size / (size + strength))
-        return totals
-
-    return along_paths
-
-
-def _by_doubling(node_cut: Array, means: Array, rows: Array) -> Callable[[Any], Array]:
-    """Add the sum above each node, and then look twice as far up."""
-    (n_trees, n_nodes), none = node_cut.shape, node_cut.size
-    root = iota(n_trees, 0, 2) * n_nodes
-    lower = jnp.where(node_cut < 0, none + 1, root + 2 * node_cut + 1).ravel()
-    parent = put(jnp.full(none + 1, none), jnp.stack([lower, lower + 1]), iota(none, 1, 2))
-    parent = parent.astype(jnp.int32)
-    means, rows = (jnp.pad(values, ((0, 1), (0, 0))) for values in (means, rows))
-    change, size = means - take(means, parent), take(rows, parent)
+def _along_paths(values: Array, above: Array) -> Array:
+    """Add to each entry the sum above it, and then look twice as far up. The last is above all."""
 
     def double(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         totals, above = carry
         return totals + take(totals, above), take(above, above)
 
-    def along_paths(strength: Any) -> Array:
-        start = change * jnp.where(size > 0, size / (size + strength), 1), parent
-        totals, _ = lax.while_loop(lambda carry: in_any_job(carry[1].min() < none), double, start)
-        return jnp.where(strength > 0, totals, means)[:-1]
+    def is_short(carry: tuple[Array, Array]) -> Array:
+        return carry[1].min() < len(above) - 1
 
-    return along_paths
+    if not on_host(values, above):
+        return lax.while_loop(lambda c: in_any_job(is_short(c)), double, (values, above))[0]
+    carry = values, above
+    while is_short(carry):
+        carry = double(carry)
+    return carry[0]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import along, iota, take
+from jaxrtp._core.arrays import along, contract, iota, take
 from jaxrtp._core.backend import mapped, namespace, on_host
 from jaxrtp._core.robust import quantiles
 from jaxrtp._forest.borrowing import borrower
@@ -51,21 +51,20 @@ def add_up(forest: Forest, strengths: Any, *visits: tuple[Array, Array]) -> list
         return (own & (trees >= 0)[None]).astype("float32")
 
     def summed(stats: Array) -> list[Array]:
-        found = (leaves.summary(xp.moveaxis(take(stats, nodes), -1, 0)) for _, nodes in visits)
+        found = xp.split(leaves.summary(stats), np.cumsum([at.size for _, at in visits])[:-1], 1)
         return [
-            xp.einsum("str,ktr->ksr", *pair, **exact) for pair in zip(found, kinds, strict=True)
+            contract("str,ktr->ksr", own.reshape(len(own), *kind.shape[1:]), kind)
+            for own, kind in zip(found, kinds, strict=True)
         ]
 
-    kinds, exact = [kinds_of(trees) for trees, _ in visits], {} if xp is np else _FULL
+    kinds, nodes = [kinds_of(t) for t, _ in visits], xp.concatenate([n.ravel() for _, n in visits])
     if not on_host(strengths) or strengths.any():
         borrowed = borrower(forest)
-        summaries = mapped(lambda strength: summed(borrowed(strength)), xp.asarray(strengths))
+        summaries = mapped(lambda own: summed(borrowed(own, nodes)), xp.asarray(strengths))
     else:
-        summaries = [s[None] for s in summed(forest.node_stats.reshape(forest.node_cut.size, -1))]
+        stats = take(forest.node_stats.reshape(forest.node_cut.size, -1), nodes)
+        summaries = [s[None] for s in summed(stats.T)]
     return [Sums(summary, kind.sum(1)) for summary, kind in zip(summaries, kinds, strict=True)]
-
-
-_FULL = {"precision": "highest"}
 
 
 def blended(sums: Sums, guided_share: Array) -> Array:

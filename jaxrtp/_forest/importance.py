@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxrtp._forest.calibration import kind_weights
 from jaxrtp._forest.forest import Forest, check_fitted
+from jaxrtp._forest.predictor import Predictor, predictor_of
+from jaxrtp._forest.routes import levels
 from jaxrtp._process.inputs import check_arguments
 from jaxrtp._process.likelihoods.base import Leaves, leaves_of
 from jaxrtp._process.measures.uniform import UNIFORM
@@ -26,7 +28,8 @@ def feature_importances(forest: Forest, X: Any = None, y: Any = None) -> np.ndar
             cell and between its labels, so a feature that adds only noise to a cut gets next to
             nothing. Without them it is that of the whole data.
     """
-    forest = jax.device_get(check_fitted(forest, "feature_importances"))
+    predictor = predictor_of(check_fitted(forest, "feature_importances"))
+    forest = predictor.forest
     assert forest.likelihood is not None
     if (X is None) != (y is None):
         raise ValueError("feature_importances takes both X and y, or neither.")
@@ -49,7 +52,7 @@ def feature_importances(forest: Forest, X: Any = None, y: Any = None) -> np.ndar
             raise ValueError(
                 f"X has {X.shape[1]} features, but the forest has {forest.n_features}."
             )
-        parts = _covariances(forest, X, np.asarray(leaves.target(y)).T, gap, real)
+        parts = _covariances(predictor, X, np.asarray(leaves.target(y)).T, gap, real)
     shares = parts * (gain / np.maximum(np.abs(parts).sum(1, float), 1e-200))[:, None]
     totals = np.bincount(features[index].ravel(), shares.ravel(), forest.n_features)
     totals = np.where(spreads > 0, np.maximum(totals, 0), 0)
@@ -77,26 +80,23 @@ def _gains(forest: Forest, leaves: Leaves, real: np.ndarray) -> tuple[np.ndarray
 
 
 def _covariances(
-    forest: Any, X: np.ndarray, target: np.ndarray, gap: np.ndarray, real: np.ndarray
+    predictor: Predictor, X: np.ndarray, target: np.ndarray, gap: np.ndarray, real: np.ndarray
 ) -> np.ndarray:
     """Return, for each cut and term, its covariance in the cell with the labels along the gap."""
     from scipy import sparse  # it is slow to import
 
-    number = np.cumsum(real).reshape(real.shape) - 1
+    forest, n_nodes = predictor.forest, predictor.forest.node_cut.shape[1]
+    numbers = np.cumsum(real).reshape(real.shape) - 1
+    number = np.take_along_axis(numbers, np.maximum(forest.node_cut, 0), 1).ravel()
     found = np.zeros((len(gap), forest.normal_values.shape[1]), np.float32)
     size = max(1, _TERMS_AT_ONCE // found.shape[1] // len(X))
     for first in range(0, len(real), size):
-        tree = np.arange(first, min(first + size, len(real))).repeat(len(X))
-        row, node = np.arange(len(tree)) % len(X), np.zeros(len(tree), int)
-        while (on := forest.node_cut[tree, node] >= 0).any():
-            tree, row, cut = tree[on], row[on], forest.node_cut[tree, node][on]
-            normal, features = forest.normal_index[tree, cut], forest.normal_features
-            terms = X[row] if features is None else X[row[:, None], features[normal]]
-            terms *= forest.normal_values[normal]
-            cuts, own, sizes = np.unique(number[tree, cut], return_inverse=True, return_counts=True)
-            label = (target[row] * gap[cuts[own]]).sum(1)
+        roots = np.arange(first, min(first + size, len(real))).repeat(len(X)) * n_nodes
+        rows = np.arange(len(roots)) % len(X)
+        for pairs, nodes, terms in levels(predictor.routes, X, roots, rows):
+            cuts, own, sizes = np.unique(number[nodes], return_inverse=True, return_counts=True)
+            label = (target[rows[pairs]] * gap[cuts[own]]).sum(1)
             label -= (np.bincount(own, label) / sizes)[own]
             label[np.abs(label) < 1e-9 * np.abs(gap[cuts[own]]).sum(1)] = 0
             found[cuts] = sparse.csr_array((label, (own, np.arange(len(own))))) @ terms
-            node = 2 * cut + 1 + (terms.sum(1) > forest.offsets[tree, cut])
     return found

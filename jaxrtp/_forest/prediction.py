@@ -1,14 +1,17 @@
 """Predicting, from all trees or from those that left a row out."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxrtp._core.arrays import iota, take
-from jaxrtp._core.backend import each, is_traced, namespace, on_host, single
+from jaxrtp._core.arrays import iota, pad_to, take
+from jaxrtp._core.backend import is_traced, namespace, on_host, single
+from jaxrtp._core.buckets import row_bucket
 from jaxrtp._core.status import BAD_INPUT
 from jaxrtp._forest.calibration import (
     STRENGTHS,
@@ -19,11 +22,12 @@ from jaxrtp._forest.calibration import (
     strengths_for,
 )
 from jaxrtp._forest.forest import Forest, check_fitted, check_forest, earliest_cuts
-from jaxrtp._forest.predictor import is_hosted, walk
+from jaxrtp._forest.predictor import add_leaves, find_leaves, leaf_values, predictor_of
+from jaxrtp._forest.routes import Routes, roots_of
 from jaxrtp._process.inputs import as_array, check_matrix, finite_features, require
 from jaxrtp._process.likelihoods.base import leaves_of
-from jaxrtp._runtime.devices import default_devices, delivered, in_trace
-from jaxrtp._runtime.programs import lightly
+from jaxrtp._runtime.devices import default_devices, delivered, in_trace, is_accelerator
+from jaxrtp._runtime.programs import lightly, on_device
 
 
 def predict(forest: Forest, X: Any, *, held_out: bool = False) -> Array:
@@ -56,11 +60,40 @@ def _predicted(forest: Forest, X: Any, held_out: bool, part: int) -> Array:
 
 
 def predict_with_uncertainty(forest: Forest, X: Any, held_out: bool = False) -> Any:
-    if not held_out:
-        X, device = _checked(forest, X)
-        return walk(_read_whole, forest, X, device)
-    X, device = _checked(forest, X, training=True)
-    return walk(_read_held_out, forest, X, device, forest.held_out)
+    """Return both in NumPy if X is on the host."""
+    X, device = _checked(forest, X, held_out)
+    if held_out:
+        return _finish(
+            _read_held_out, forest, device, X, _leaves(forest, X, forest.held_out, device)
+        )
+    if device is not None:
+        return _finish(_read, forest, device, X, predictor_of(forest).sums(X, device))
+    return _traced(_is_on_accelerator(), forest, X)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _traced(accelerator: bool, forest: Forest, X: Array) -> Any:
+    parts = forest.node_cut.shape[1], Routes.of(forest), leaf_values(forest)
+    return _read(forest, X, add_leaves(accelerator, *parts, X))
+
+
+def _is_on_accelerator() -> bool:
+    return is_accelerator(default_devices()[0])
+
+
+def _leaves(forest: Forest, X: Any, trees: Any, device: Any) -> Any:
+    if device is not None:
+        return predictor_of(forest).leaves(X, trees, device)
+    return find_leaves(_is_on_accelerator(), forest.node_cut.shape[1], Routes.of(forest), X, trees)
+
+
+def _finish(read: Callable[..., Any], forest: Forest, device: Any, *arrays: Any) -> Any:
+    """Call `read(forest, *arrays)` where the last array is."""
+    if device is None:
+        return jax.jit(read)(forest, *arrays)
+    if on_host(arrays[-1]):
+        return read(predictor_of(forest).forest, *jax.device_get(arrays))
+    return on_device(read, (), device, forest, *arrays)
 
 
 def apply(forest: Forest, X: Any) -> Array:
@@ -70,7 +103,8 @@ def apply(forest: Forest, X: Any) -> Array:
 
 def leaves_reached(forest: Forest, X: Any) -> Any:
     X, device = _checked(forest, X)
-    return walk(_assignments, forest, X, device, iota(forest.n_trees, 0, 2, np))
+    nodes = _leaves(forest, X, iota(forest.n_trees, 0, 2, np), device)
+    return _finish(_assignments, forest, device, X, nodes)
 
 
 def predict_by_cuts(forest: Forest, X: Any, n_cuts: Any = None) -> Array:
@@ -92,21 +126,35 @@ def predict_by_cuts(forest: Forest, X: Any, n_cuts: Any = None) -> Array:
     if not is_traced(n_cuts):
         n_cuts = np.minimum(jax.device_get(n_cuts).astype(np.int64), 2**30)
         require("n_cuts", n_cuts, n_cuts >= 0, "it must be at least 0")
-    own = jax.device_get(forest) if device and is_hosted(forest, X) else forest
-    own = _by_time(own) if device is None else lightly(_by_time, (), device, own)
-    return delivered(walk(_read, own, X, device, cuts=n_cuts.astype(np.int32))[0], forest.n_cuts)
+    n_cuts = n_cuts.astype(np.int32)
+    if device is None:
+        return _by_cuts(_is_on_accelerator(), forest, X, n_cuts)
+    static = (is_accelerator(device),)
+    if not on_host(X):
+        return on_device(_by_cuts, static, device, forest, X, n_cuts)
+    found = on_device(_by_cuts, static, device, forest, pad_to(X, row_bucket(len(X))), n_cuts)
+    return delivered(jax.device_get(found)[:, : len(X)], forest.n_cuts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _by_cuts(accelerator: bool, forest: Forest, X: Array, n_cuts: Array) -> Array:
+    forest = earliest_cuts(forest, forest.offsets.shape[1])
+    values, n_nodes = leaf_values(forest), forest.node_cut.shape[1]
+
+    def one(limit: Array) -> Array:
+        sums = add_leaves(accelerator, n_nodes, Routes.of(forest, limit), values, X)
+        return _read(forest, X, sums)[0]
+
+    return lax.map(one, n_cuts)
 
 
 def calibrated(forest: Forest, X: Any, y: Any, weight: Any, device: Any) -> tuple[Forest, Any]:
     """Return the forest with what its held-out rows choose, and its predictions of those rows."""
-    forest = replace(forest, calibration=None)
-    nodes = walk(_held_out_nodes, forest, X, device, forest.held_out)
-    own = jax.device_get(forest) if on_host(nodes) else forest
+    nodes = _leaves(forest, X, forest.held_out, device)
+    calibration, held_out = _finish(_choose, forest, device, y, weight, nodes)
     if device is None:
-        calibration, held_out = jax.jit(_choose)(own, nodes, y, weight)
-    else:
-        calibration, held_out = lightly(_choose, (), device, own, nodes, y, weight)
-    return replace(forest, calibration=calibration), held_out
+        return replace(forest, calibration=calibration), held_out
+    return predictor_of(forest).calibrated(calibration, forest), held_out
 
 
 def _checked(forest: Forest, X: Any, training: bool = False) -> tuple[Any, Any]:
@@ -143,10 +191,6 @@ def _is_finite(X: Array, held_out: Array | None) -> Array:
     return (finite if held_out is None else finite | ~_is_used(held_out)).all()
 
 
-def _by_time(forest: Forest) -> Forest:
-    return earliest_cuts(forest, forest.offsets.shape[1])
-
-
 def _spoiled(forest: Forest, X: Array, summary: Array) -> Array:
     """Give NaN to a row that is not finite, and to all if the forest was fitted on bad input."""
     xp = namespace(forest, X, summary)
@@ -155,40 +199,27 @@ def _spoiled(forest: Forest, X: Array, summary: Array) -> Array:
 
 
 def _read(forest: Forest, X: Array, sums: Array) -> Any:
-    def one(total: Array) -> Any:
-        assert forest.likelihood is not None
-        summary = _spoiled(forest, X, total / forest.n_trees)
-        return read_out(leaves_of(forest.likelihood), summary, forest.calibration)
-
-    return jax.tree.map(single, each(one, sums))
-
-
-def _read_whole(forest: Forest, X: Array, sums: Array) -> Any:
-    return jax.tree.map(lambda array: array[0], _read(forest, X, sums))
+    assert forest.likelihood is not None
+    summary = _spoiled(forest, X, sums / forest.n_trees)
+    return jax.tree.map(single, read_out(leaves_of(forest.likelihood), summary, forest.calibration))
 
 
 def _assignments(forest: Forest, X: Array, nodes: Array) -> Array:
     xp, (n_trees, n_nodes) = namespace(X, nodes), forest.node_cut.shape
-    own = nodes.reshape(len(nodes) * nodes.shape[1], len(X))[:n_trees].T
-    own = own - iota(n_trees, 1, 2, xp) * n_nodes
+    own = nodes.T - roots_of(iota(n_trees, 1, 2, xp), n_nodes)
     return xp.where(xp.isfinite(X).all(1, keepdims=True), own, -1)
-
-
-def _held_out_nodes(forest: Forest, X: Array, nodes: Array) -> Array:
-    assert forest.held_out is not None
-    return nodes.reshape(-1, len(X))[: len(forest.held_out)]
 
 
 def _read_held_out(forest: Forest, X: Array, nodes: Array) -> Any:
     assert forest.likelihood is not None
     share, borrowing = (forest.calibration or np.array([0.5, 0], np.float32))[:2]
-    visit: Any = forest.held_out, _held_out_nodes(forest, X, nodes)
+    visit: Any = forest.held_out, nodes
     (sums,) = add_up(forest, borrowing[None], visit)
     summary = _spoiled(forest, X, blended(sums, share)[0])
     return jax.tree.map(single, read_out(leaves_of(forest.likelihood), summary, forest.calibration))
 
 
-def _choose(forest: Forest, nodes: Array, y: Array, weight: Array) -> Any:
+def _choose(forest: Forest, y: Array, weight: Array, nodes: Array) -> Any:
     assert forest.likelihood is not None
     xp, leaves, visit = namespace(forest, y), leaves_of(forest.likelihood), (forest.held_out, nodes)
     (sums,) = add_up(forest, strengths_for(forest), visit)  # type: ignore[arg-type]

@@ -1,230 +1,241 @@
-"""Walking rows through a forest in batches, by one program for forests and data of most sizes."""
+"""How a row is predicted: it goes down every tree, and the values of its leaves are added.
+
+A `Predictor` holds what that takes, computed once for each forest and never saved. A few rows walk
+in NumPy, which compiles nothing. More rows from the host walk page by page, through programs that
+all forests share. Rows on a device, or under a trace, walk the whole forest in one function.
+"""
 
 import functools
-import itertools
-import math
-import mmap
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import contract, iota, pad_to, take
-from jaxrtp._core.backend import is_traced, namespace, on_host, single
-from jaxrtp._core.buckets import feature_bucket
-from jaxrtp._core.kernels import SHORT, apart
+from jaxrtp._core.arrays import iota, pad_to, take
+from jaxrtp._core.backend import namespace, on_host, single
+from jaxrtp._core.buckets import class_bucket, feature_bucket
+from jaxrtp._core.kernels import sum_over
 from jaxrtp._forest.borrowing import borrower
 from jaxrtp._forest.calibration import kind_weights
-from jaxrtp._forest.forest import Forest
-from jaxrtp._forest.traversal import Routes, descend
+from jaxrtp._forest.forest import Calibration, Forest
+from jaxrtp._forest.pages import TREES_IN_A_PAGE, Page, pages_of, rows_in_a_batch
+from jaxrtp._forest.routes import Routes, descend, levels, roots_of
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._runtime.devices import is_accelerator, n_cores
-from jaxrtp._runtime.programs import lightly, placed, program, sharding_on
+from jaxrtp._runtime.programs import on_device, placed, program, sharding_on
 from jaxrtp._runtime.waiting import in_threads
 
-ALL_CUTS = np.array([2**30], np.int32)
-_MANY_PAIRS = 2**21
+_MOST_NUMPY_WORK = 2**20
+"""Pairs of a tree and a row, times their terms and some overhead. Beyond it a program is faster."""
 
 
-class _Packed(NamedTuple):
-    routes: Routes
-    stats: Array | None  # (n_nodes, n_stats), after borrowing
-    weights: Array  # (n_trees,), whose mean is 1
-    likelihood: Any
-
-
-def _pack(least_bytes: int, forest: Forest) -> _Packed:
-    """Flatten a forest, and lengthen its arrays to a few sizes unless `least_bytes` is 0."""
-    xp, routes, stats, likelihood = namespace(forest), Routes.of(forest), None, None
-    weights, calibration = xp.ones(forest.n_trees, "float32"), forest.calibration
-    if calibration is not None and forest.guided is not None:
+def leaf_values(forest: Forest) -> Array:
+    """Return each node's (n_nodes, ·) summary, after borrowing, times its tree's weight."""
+    assert forest.likelihood is not None
+    xp, leaves, calibration = namespace(forest), leaves_of(forest.likelihood), forest.calibration
+    if calibration is None:
+        return xp.asarray(leaves.summary(forest.node_stats.reshape(forest.node_cut.size, -1).T)).T
+    summary = xp.asarray(leaves.summary(borrower(forest)(calibration.borrowing)))
+    summary = leaves.estimate(summary) if leaves.n_classes else summary  # no vote is read
+    if forest.guided is not None:
         counts = xp.stack([~forest.guided, forest.guided]).sum(1, dtype="float32")
-        by_kind = kind_weights(counts, calibration.guided_share) * forest.n_trees
-        weights = take(single(by_kind), forest.guided.astype("int32"))
-
-    def roomy(array: Any, width: int | None = None) -> Any:
-        inner = () if array.ndim == 1 else (width or array.shape[1],)
-        length = max(1, least_bytes // (4 * math.prod(inner))) if least_bytes else len(array)
-        while length < len(array):
-            length *= 4
-        if xp is not np:
-            return pad_to(pad_to(array, inner[0], 1) if inner else array, length)
-        longer = _aligned_zeros((length, *inner), array.dtype)
-        longer[tuple(map(slice, array.shape))] = array
-        return longer
-
-    if forest.likelihood is not None:
-        leaves = leaves_of(forest.likelihood)
-        stats = forest.node_stats.reshape(forest.node_cut.size, -1)
-        if calibration is not None and (xp is not np or calibration.borrowing > 0):
-            stats = borrower(forest)(calibration.borrowing)
-        stats, likelihood = (
-            roomy(stats, leaves.n_padded_stats),
-            jax.tree.map(single, leaves.padded()),
-        )
-    width = feature_bucket(forest.n_features) if routes.normal_features is None else None
-    routes = Routes._make(
-        [*routes[:2], *jax.tree.map(roomy, routes[2:-1]), roomy(routes[-1], width)]
-    )
-    return _Packed(routes, stats, roomy(weights), likelihood)
+        by_kind = single(kind_weights(counts, calibration.guided_share) * forest.n_trees)
+        weights = take(by_kind, forest.guided.astype("int32"))
+        summary *= xp.repeat(weights, forest.node_cut.shape[1])[None]
+    return summary.T
 
 
-def _aligned_zeros(shape: tuple[int, ...], kind: Any) -> np.ndarray:
-    """A CPU device takes these with no copy, and pages that are never written take no memory."""
-    private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
-    return np.frombuffer(mmap.mmap(-1, 4 * math.prod(shape), **private), kind).reshape(shape)
+class Predictor:
+    """Its parts are made when they are first needed."""
+
+    def __init__(self, forest: Forest) -> None:
+        self._source = replace(forest)  # a copy, so that the forest itself may be collected
+        self._made: dict[Any, Any] = {}
+
+    def _once(self, make: Callable[[], Any], *key: Any) -> Any:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    @functools.cached_property
+    def forest(self) -> Any:
+        """The forest in NumPy."""
+        return jax.device_get(self._source)
+
+    @property
+    def routes(self) -> Routes:
+        return self._once(lambda: Routes.of(self.forest), "routes")
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        with np.errstate(all="ignore"):  # in the padding
+            return np.ascontiguousarray(leaf_values(self.forest), np.float32)
+
+    def calibrated(self, calibration: Calibration, forest: Forest) -> Forest:
+        """Return the forest with a calibration. Its predictor keeps this one's routes."""
+        forest = replace(forest, calibration=calibration)
+        kept = {key: part for key, part in self._made.items() if key[0] in ("routes", "pages")}
+        predictor_of(forest)._made = kept
+        return forest
+
+    def leaves(self, X: Any, trees: Any, device: Any) -> Any:
+        """Return the nodes that the rows reach in (·, n_rows or 1) trees, and 0 for tree -1."""
+        if not on_host(X):
+            routes = self._once(
+                lambda: on_device(Routes.of, (), device, self._source), "on", device
+            )
+            static = is_accelerator(device), self._source.node_cut.shape[1]
+            return on_device(find_leaves, static, device, routes, X, trees)
+        n_nodes = self.forest.node_cut.shape[1]
+        trees = np.broadcast_to(jax.device_get(trees), (len(trees), len(X)))
+        if self._is_little(trees.size):
+            nodes = roots_of(np.maximum(trees, 0), n_nodes).ravel().astype(np.intp)
+            with np.errstate(all="ignore"):  # a masked row may hold anything
+                for _ in levels(self.routes, X, nodes, np.arange(trees.size) % max(1, len(X))):
+                    pass
+            return np.where(trees < 0, 0, nodes.reshape(trees.shape)).astype(np.int32)
+        found, group = np.zeros(trees.shape, np.int32), TREES_IN_A_PAGE[is_accelerator(device)]
+
+        def visit(rows: slice, size: int, walk: Any) -> None:
+            for page in self._pages(device):
+                slots = np.full(self.forest.n_trees + 1, -1, np.int32)
+                slots[page.trees] = np.arange(len(page.trees))
+                slot, own = slots[trees[:, rows]], found[:, rows]
+                lines = np.flatnonzero((slot >= 0).any(1))
+                for part in (lines[i : i + group] for i in range(0, len(lines), group)):
+                    roots = pad_to(pad_to(roots_of(slot[part], n_nodes), group, 0, -1), size, 1, -1)
+                    nodes = jax.device_get(walk(page, roots))[: len(part), : own.shape[1]]
+                    nodes = nodes + (trees[part, rows] - slot[part]) * n_nodes
+                    own[part] = np.where(slot[part] >= 0, nodes, own[part])
+
+        self._in_batches(visit, X, device)
+        return found
+
+    def sums(self, X: Any, device: Any) -> Any:
+        """Return the (·, n_rows) sums of the values of the rows' leaves."""
+        n_trees, n_nodes = self._source.node_cut.shape
+        if not on_host(X):
+            routes = self._once(
+                lambda: on_device(Routes.of, (), device, self._source), "on", device
+            )
+            values = self._once(lambda: on_device(leaf_values, (), device, self._source), 0, device)
+            return on_device(
+                add_leaves, (is_accelerator(device), n_nodes), device, routes, values, X
+            )
+        if self._is_little(n_trees * len(X)):
+            nodes = self.leaves(X, iota(n_trees, 0, 2, np), device)
+            return self.values.take(nodes, 0).sum(0).T
+        pages, group = self._pages(device), TREES_IN_A_PAGE[is_accelerator(device)]
+        width = class_bucket(self.values.shape[1])
+
+        def of_page(page: Page) -> Any:
+            own = self.values.reshape(n_trees, n_nodes, -1)[page.trees]
+            own = pad_to(pad_to(own.reshape(-1, own.shape[2]), width, 1), len(page.routes.child))
+            roots = pad_to(roots_of(iota(len(page.trees), 0, 2, np), n_nodes), group, 0, -1)
+            roots = np.broadcast_to(roots, (group, self._batch_size(device)))
+            return jax.device_put((own, roots), device)
+
+        parts = self._once(lambda: [of_page(page) for page in pages], "values", device, group)
+
+        def visit(rows: slice, size: int, walk: Any) -> Any:
+            total = jax.device_put(np.zeros((size, width), np.float32), device)
+            for page, (values, roots) in zip(pages, parts, strict=True):
+                total = on_device(_added, (), device, total, values, roots, walk(page, roots))
+            return jax.device_get(total)
+
+        return np.concatenate(self._in_batches(visit, X, device))[
+            : len(X), : self.values.shape[1]
+        ].T
+
+    def _is_little(self, n_pairs: int) -> bool:
+        n_values = self.forest.normal_values.shape[1] + self.forest.node_stats.shape[2]
+        return n_pairs * (32 + n_values) <= _MOST_NUMPY_WORK
+
+    def _pages(self, device: Any) -> list[Page]:
+        key = "pages", device, is_accelerator(device)
+        return self._once(lambda: list(pages_of(self.forest, self.routes, device)), *key)
+
+    def _batch_size(self, device: Any) -> int:
+        forest, width = self.forest, feature_bucket(self.forest.n_features)
+        n_terms = width if forest.normal_features is None else forest.normal_values.shape[1]
+        n_values = class_bucket(2 * forest.node_stats.shape[2] + 1)
+        return rows_in_a_batch(is_accelerator(device), width, n_terms, n_values)
+
+    def _in_batches(self, visit: Callable[..., Any], X: np.ndarray, device: Any) -> list[Any]:
+        """Return `visit(rows, size, walk)` for each batch. `walk(page, roots)` gives its leaves."""
+        accelerator, size = is_accelerator(device), self._batch_size(device)
+        shape = size, feature_bucket(X.shape[1])
+        like = np.empty(shape, "f4"), np.empty((TREES_IN_A_PAGE[accelerator], size), "i4")
+        hasty = accelerator or len(X) * self.forest.n_trees < 2**21
+
+        def walker(page: Page) -> Any:
+            types = placed((page.routes, *like, np.int32(0)), sharding_on(device))
+            return program(descend, (accelerator,), *types, hasty=hasty)
+
+        walkers = {id(page): walker(page) for page in self._pages(device)}
+
+        def batch(rows: slice, _: Any = None) -> Any:
+            own = pad_to(pad_to(X[rows], shape[1], 1), size), np.int32(len(X[rows]))
+            x, n_rows = jax.device_put(own, device)
+
+            def walk(page: Page, roots: Any) -> Array:
+                return walkers[id(page)](page.routes, x, jax.device_put(roots, device), n_rows)
+
+            return visit(rows, size, walk)
+
+        batches = [slice(first, first + size) for first in range(0, len(X), size)]
+        return in_threads(batch, batches, 2 if accelerator else n_cores())
 
 
-_latest: weakref.WeakKeyDictionary[Forest, tuple[Any, _Packed]] = weakref.WeakKeyDictionary()
+_predictors: weakref.WeakKeyDictionary[Forest, Predictor] = weakref.WeakKeyDictionary()
 
 
-def _packed_on(device: Any, forest: Forest, hosted: bool) -> _Packed:
-    """The last forest stays packed, for the next batch."""
-    if (found := _latest.get(forest)) and found[0] == (device, hosted):
-        return found[1]
-    own = jax.device_get(forest) if hosted else forest
-    least_bytes = 2**26 if on_host(own) and device.platform == "cpu" else 2**20
-    packed = jax.device_put(lightly(_pack, (least_bytes,), device, own), device)
-    _latest.clear()
-    _latest[forest] = (device, hosted), packed
-    return packed
+def predictor_of(forest: Forest) -> Predictor:
+    return _predictors.get(forest) or _predictors.setdefault(forest, Predictor(forest))
 
 
-def _walk(
-    accelerator: bool, packed: _Packed, X: Array, n_rows: Array, trees: Array, limits: Array
-) -> tuple[Array, Any]:
-    """Walk (group, n_rows) trees, then each later group up to a number, by cuts up to another.
-
-    Returns the nodes of the last group, and the sum of all the weighted summaries.
-    """
-    routes, stats, weights, likelihood = packed
-
-    def summed(trees: Array, nodes: Array) -> Array | None:
-        if stats is None:
-            return None
-        real = trees[:, 0] < routes.n_trees
-        weight = jnp.where(real, take(weights, jnp.where(real, trees[:, 0], 0)), 0)
-        own = apart(lambda *at: jnp.moveaxis(take(*at), 2, 0), stats, nodes)
-        summary = apart(lambda model, own: leaves_of(model).summary(own), likelihood, own)
-        return contract("t,str->sr", weight, summary)
-
-    def next_group(group: Array, carry: Any) -> Any:
-        own = trees + group * len(trees)
-        nodes = descend(routes, X, own, limits[1], accelerator, n_rows)
-        return nodes, jax.tree.map(jnp.add, carry[1], summed(own, nodes))
-
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(summed, trees, trees))
-    return lax.fori_loop(jnp.int32(0), limits[0], next_group, (trees, empty))
+def _added(total: Array, values: Array, roots: Array, nodes: Array) -> Array:
+    return total + sum_over(jnp.where(roots[..., None] >= 0, take(values, nodes), 0))
 
 
-def _batch_shape(forest: Forest, n_rows: int, accelerator: bool) -> tuple[int, int]:
-    """Return the trees and the rows that walk together."""
-    n_terms, n_stats = forest.normal_values.shape[1], forest.node_stats.shape[2]
-    if not accelerator:
-        return 25, 1024 if n_terms <= SHORT else 64
-    fits = 2**27 // (100 * (16 + 2 * n_terms + 3 * n_stats))
-    return 100, next((size for size in (32768, 2048) if size <= min(fits, 8 * n_rows)), 128)
-
-
-def _batches(shape: tuple[int, int], n_trees: int, X: Array, trees: Any, cuts: Array) -> Any:
-    """Return arguments of `_walk` stacked by (call, batch): a call for each of `cuts`, which walks
-    all trees, or else one for each group of the given (·, n_rows) trees."""
-    xp, (group, size) = namespace(X, trees, cuts), shape
-    n_batches = max(1, -(-len(X) // size))
-    X, n_rows = xp.asarray(X, "float32"), len(X)
-    X = pad_to(pad_to(X, feature_bucket(X.shape[1]), 1), n_batches * size)
-    if trees is None:
-        trees = xp.broadcast_to(iota(group, 2, 4, xp), (len(cuts), n_batches, group, size))
-        limits = xp.stack([0 * cuts - (-n_trees // group), cuts], 1)
-    else:
-        trees = xp.broadcast_to(trees, (len(trees), n_rows))
-        trees = pad_to(pad_to(trees, len(trees) + -len(trees) % group, 0, -1), len(X), 1, -1)
-        trees = trees.reshape(-1, group, n_batches, size).swapaxes(1, 2)
-        limits = xp.broadcast_to(xp.asarray([1, ALL_CUTS[0]], "int32"), (len(trees), 2))
-    filled = xp.clip(n_rows - size * iota(n_batches, xp=xp), 1, size).astype("int32")
-    return X.reshape(n_batches, size, -1), filled, trees, limits
-
-
-def _listed(shape: tuple[int, int], n_trees: int, *arrays: Any) -> list[Any]:
-    X, filled, trees, limits = _batches(shape, n_trees, *arrays)
-    places = itertools.product(range(len(limits)), range(len(X)))
-    return [(X[b], filled[b], trees[c, b], limits[c]) for c, b in places]
-
-
-def _unlisted(finish: Any, n_calls: int, forest: Forest, X: Array, results: list[Any]) -> Any:
-    xp = namespace(results)
-    stacked = xp.stack(results)
-    return _finished(finish, forest, X, stacked.reshape(n_calls, -1, *stacked.shape[1:]))
-
-
-def _finished(finish: Any, forest: Forest, X: Array, stacked: Array) -> Any:
-    by_row = stacked.swapaxes(1, 2).reshape(len(stacked), stacked.shape[2], -1)[..., : len(X)]
-    return finish(forest, X, by_row)
+def _by_batches(function: Any, size: int, X: Array, *more: Array) -> Array:
+    """Map a function of (size, n_features) rows and (·, size) arrays, and join on the last axis."""
+    n_rows, size = len(X), max(1, min(size, len(X)))
+    length = max(size, n_rows + -n_rows % size)
+    X = pad_to(jnp.asarray(X, jnp.float32), length).reshape(-1, size, X.shape[1])
+    more = tuple(pad_to(a, length, 1, -1).reshape(len(a), -1, size).swapaxes(0, 1) for a in more)
+    found = lax.map(lambda batch: function(*batch), (X, *more))
+    return found.swapaxes(0, 1).reshape(found.shape[1], -1)[:, :n_rows]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _walk_traced(
-    finish: Any, accelerator: bool, forest: Forest, X: Array, trees: Any, cuts: Array
-) -> Any:
-    shape = _batch_shape(forest, len(X), accelerator)
-    packed = _pack(0, forest)
-    batches, filled, *calls = _batches(shape, forest.n_trees, X, trees, cuts)
-
-    def call(own: Any) -> Array:
-        return lax.map(
-            lambda b: _walk(accelerator, packed, b[0], b[1], b[2], own[1])[trees is None],
-            (batches, filled, own[0]),
-        )
-
-    return _finished(finish, forest, X, lax.map(call, calls))
+def find_leaves(accelerator: bool, n_nodes: int, routes: Routes, X: Array, trees: Array) -> Array:
+    """As `Predictor.leaves`, in JAX."""
+    size = rows_in_a_batch(accelerator, X.shape[1], routes.values.shape[1], 1)
+    size = max(8, size * TREES_IN_A_PAGE[accelerator] // len(trees))
+    roots = jnp.broadcast_to(roots_of(trees, n_nodes), (len(trees), len(X)))
+    return _by_batches(functools.partial(descend, accelerator, routes), size, X, roots)
 
 
-def walk(
-    finish: Callable[[Forest, Array, Array], Any],
-    forest: Forest,
-    X: Any,
-    device: Any,
-    trees: Any = None,
-    cuts: Any = ALL_CUTS,
-) -> Any:
-    """Return `finish(forest, X, found)`, in NumPy if X is on the host and the forest near it.
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def add_leaves(accelerator: bool, n_nodes: int, routes: Routes, values: Array, X: Array) -> Array:
+    """As `Predictor.sums`, in JAX."""
+    n_trees = len(values) // n_nodes
+    group = min(n_trees, TREES_IN_A_PAGE[accelerator])
+    groups = pad_to(roots_of(iota(n_trees), n_nodes), n_trees + -n_trees % group, 0, -1)
 
-    With (·, n_rows) `trees`, `found` is their nodes, as (n_groups, group, n_rows) with padding.
-    Otherwise it is the summed summaries by each number of `cuts`, as (n_cuts, ·, n_rows).
-    A device of None means that this is under a trace.
-    """
-    accelerator = is_accelerator(device or jax.local_devices()[0])
-    if device is None or is_traced(forest, X, trees, cuts):
-        return _walk_traced(finish, accelerator, forest, X, trees, cuts)
-    shape, hosted = _batch_shape(forest, len(X), accelerator), is_hosted(forest, X)
-    packed, where = _packed_on(device, forest, hosted), sharding_on(device)
-    arrays = (X, trees, cuts)
-    forest, arrays = jax.device_get((forest, arrays)) if hosted else (forest, arrays)
-    calls = lightly(_listed, (shape, forest.n_trees), device, *arrays)
-    hasty = accelerator or len(X) * forest.n_trees < _MANY_PAIRS
-    walker = program(_walk, (accelerator,), *placed((packed, *calls[0]), where), hasty=hasty)
+    def batch(x: Array) -> Array:
+        def add(total: Array, roots: Array) -> tuple[Array, None]:
+            roots = jnp.broadcast_to(roots[:, None], (group, len(x)))
+            return _added(total, values, roots, descend(accelerator, routes, x, roots)), None
 
-    def some(part: list[Any], _: Any = None) -> list[Any]:
-        if not hosted:
-            return [walker(packed, *jax.device_put(call, device))[trees is None] for call in part]
-        with jax.transfer_guard("allow"):  # an explicit transfer takes as long as a small call
-            return [np.asarray(walker(packed, *call)[trees is None]) for call in part]
+        nothing = jnp.zeros((len(x), values.shape[1]), jnp.float32)
+        return lax.scan(add, nothing, groups.reshape(-1, group))[0].T
 
-    if accelerator or len(calls) < 3:
-        results = some(calls)
-    else:
-        size = min(32, -(-len(calls) // n_cores()))
-        parts = [calls[first : first + size] for first in range(0, len(calls), size)]
-        results = [result for part in in_threads(some, parts, n_cores()) for result in part]
-    n_calls = len(cuts) if trees is None else -(-len(trees) // shape[0])
-    return lightly(_unlisted, (finish, n_calls), device, forest, arrays[0], results)
-
-
-def is_hosted(forest: Forest, X: Any) -> bool:
-    """Say whether NumPy can read the rows and the forest with no transfer."""
-    arrays = [leaf for leaf in jax.tree.leaves(forest) if isinstance(leaf, jax.Array)]
-    return on_host(X) and all(device.platform == "cpu" for a in arrays for device in a.devices())
+    size = rows_in_a_batch(accelerator, X.shape[1], routes.values.shape[1], values.shape[1])
+    return _by_batches(batch, size, X)

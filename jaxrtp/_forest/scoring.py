@@ -1,5 +1,6 @@
 """The two ends of evaluating a split: making its job, and scoring what its blocks predict."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,9 +25,9 @@ from jaxrtp._forest.calibration import (
 from jaxrtp._forest.forest import earliest_cuts
 from jaxrtp._forest.growing import cuts_and_roots
 from jaxrtp._forest.holdout import holders
+from jaxrtp._forest.routes import Routes, descend, roots_of
 from jaxrtp._forest.runner import Job, Setting, Task, Work
 from jaxrtp._forest.sampler import as_forest
-from jaxrtp._forest.traversal import Routes, descend
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.measures.base import is_built_in
 from jaxrtp._process.problem import Arguments, Findings, prepare
@@ -107,7 +108,8 @@ class Score(Task):
             visits.append((problem.X, own(held)))
         routes = Routes.of(forest)
         strengths = strengths_for(forest) if self.period else STRENGTHS[:1]
-        reached = ((at, descend(routes, X, at, 2**30, work.shape.accelerator)) for X, at in visits)
+        walk = functools.partial(descend, work.shape.accelerator, routes)
+        reached = ((at, walk(X, roots_of(at, forest.node_cut.shape[1]))) for X, at in visits)
         sums = add_up(forest, strengths, *reached)
         held_out, weight = (*sums, None)[1], leaves_of(problem.likelihood).count(problem.statistics)
         n_cuts = jnp.where(trees[:, 0] >= 0, forest.n_cuts, 0).sum(dtype=jnp.float32)
