@@ -3,11 +3,11 @@
 from ._core.splits import random_splits as random_splits
 from ._core.splits import splits_from as splits_from
 from ._core.status import Status as Status
-from ._estimators.classifier import (
+from ._estimators.comparison import compare as compare
+from ._estimators.forests import (
     RandomTessellationForestClassifier as RandomTessellationForestClassifier,
 )
-from ._estimators.comparison import compare as compare
-from ._estimators.regressor import (
+from ._estimators.forests import (
     RandomTessellationForestRegressor as RandomTessellationForestRegressor,
 )
 from ._files.models import load as load

@@ -86,7 +86,8 @@ def test_imports_run_one_way_through_the_layers():
         if layers.index(layer) < layers.index("_tables"):
             barred += ["sklearn", "pandas", "matplotlib"]
         for name in imports_of(path):
-            assert name != "jaxrtp" and not name.startswith(tuple(barred)), f"{path}: {name}"
+            assert name != "jaxrtp", f"{path} imports from the top package"
+            assert not name.startswith(tuple(barred)), f"{path} imports {name}"
 
 
 def test_imports_form_no_circle():

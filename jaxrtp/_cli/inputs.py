@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxrtp._cli import say
-from jaxrtp._estimators.classifier import RandomTessellationForestClassifier
-from jaxrtp._estimators.regressor import RandomTessellationForestRegressor
+from jaxrtp._estimators.forests import (
+    RandomTessellationForestClassifier,
+    RandomTessellationForestRegressor,
+)
 from jaxrtp._files.downloads import ACCESSION, PAPER_SETS, download, fetch_paper_set
 from jaxrtp._files.geo import is_series_matrix, series_from
 from jaxrtp._files.intensities import logarithms

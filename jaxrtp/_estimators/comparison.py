@@ -12,9 +12,12 @@ from scipy import stats
 from sklearn import dummy, ensemble, linear_model, metrics, svm
 
 from jaxrtp._core.splits import random_splits
-from jaxrtp._estimators.classifier import RandomTessellationForestClassifier
+from jaxrtp._estimators.forests import (
+    RandomTessellationForestClassifier,
+    RandomTessellationForestRegressor,
+)
+from jaxrtp._estimators.labels import as_classes, as_scaled
 from jaxrtp._estimators.presets import PRESETS
-from jaxrtp._estimators.regressor import RandomTessellationForestRegressor
 from jaxrtp._estimators.splits import SplitData
 from jaxrtp._forest.evaluation import check_masks
 from jaxrtp._process.inputs import require
@@ -133,7 +136,8 @@ def compare(
         raise ValueError(f"y has shape {y.shape}, but must have shape ({len(X)},).")
     require("y", y, ~pd.isna(y), "every row needs a label")
     kind = RandomTessellationForestRegressor if regression else RandomTessellationForestClassifier
-    y, _, likelihood = kind()._encode(y, None)
+    labels = as_scaled(y) if regression else as_classes(y)
+    y, likelihood = labels.y, labels.likelihood
     if np.ndim(train_masks) == 0:
         train_masks = random_splits(len(X), train_masks, seed=seed)
     train, test = check_masks(train_masks, test_masks, np.ones(len(X), bool))

@@ -11,8 +11,8 @@ import pandas as pd
 from sklearn import base
 
 from jaxrtp._core.arrays import pad_to
-from jaxrtp._estimators.base import TessellationForest
 from jaxrtp._estimators.choices import choose
+from jaxrtp._estimators.forests import TessellationForest
 from jaxrtp._forest.evaluation import evaluate_splits
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.measures.base import with_weights

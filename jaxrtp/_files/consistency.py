@@ -10,7 +10,6 @@ from jaxrtp._forest.forest import Forest, check_forest
 from jaxrtp._forest.sampler import Sampler
 from jaxrtp._process.inputs import check_likelihood, check_measure
 from jaxrtp._process.likelihoods.base import leaves_of
-from jaxrtp._process.likelihoods.categorical import Categorical
 
 
 def _expect(holds: Any, fault: str) -> None:
@@ -24,6 +23,10 @@ def _array(owner: Any, name: str, shape: tuple[int, ...], kind: Any, finite: boo
     _expect(found == (shape, kind), f"{name} should be {np.dtype(kind)} of shape {shape}")
     _expect(not finite or np.isfinite(values), f"{name} is not finite")
     return values
+
+
+def _n_classes(forest: Forest) -> int | None:
+    return None if forest.likelihood is None else leaves_of(forest.likelihood).n_classes
 
 
 def check_model(model: Any) -> None:
@@ -65,7 +68,7 @@ def _check_forest(forest: Forest) -> None:
         n_stats, given = leaves.n_stats, [values is not None for _, values, *_ in leaves.bounds()]
         _expect(given, "the likelihood lacks a parameter")
     stats = _array(forest, "node_stats", (*cut.shape, n_stats), np.float32)
-    _expect(not isinstance(forest.likelihood, Categorical) or stats >= 0, "a count is negative")
+    _expect(not _n_classes(forest) or stats >= 0, "a count is negative")
     _check_additions(forest)
 
 
@@ -81,7 +84,7 @@ def _check_additions(forest: Any) -> None:
     if (calibration := forest.calibration) is not None:
         numbers = [_array(calibration, name, (), np.float32) for name in calibration._fields[:3]]
         _expect(min(numbers) >= 0 and numbers[0] <= 1, "the calibration is out of range")
-        size = 0 if isinstance(forest.likelihood, Categorical) else 500
+        size = 0 if _n_classes(forest) else 500
         _array(calibration, "labels", (size and 3,), np.float32)
         _expect(_array(calibration, "errors", (size,), np.float32) >= 0, "an error is negative")
 
@@ -114,8 +117,8 @@ def _check_estimator(model: Any) -> None:
         isinstance(model.sampler_, Sampler) and isinstance(model.seed_, int), "it is not fitted"
     )
     if hasattr(model, "predict_proba"):
-        _expect(isinstance(forest.likelihood, Categorical), "the likelihood is not Categorical")
-        _expect(model.classes_.shape == (forest.likelihood.n_classes,), "classes_ does not match")
+        _expect(_n_classes(forest), "the likelihood is not Categorical")
+        _expect(model.classes_.shape == (_n_classes(forest),), "classes_ does not match")
     else:
         _expect(leaves_of(forest.likelihood).n_classes is None, "the likelihood is for classes")
         _check_scaling(model.label_scaling_, 1, 1)

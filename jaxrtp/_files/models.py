@@ -142,7 +142,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
             "An estimator's forest_ can be saved alone."
         )
     if name in _ESTIMATORS:
-        state = value.__getstate__()
+        state = vars(value) | {"_shares": {"found": value._feature_shares()}}
         fitted = {key: state[key] for key in _FITTED if key in state}
         return {"type": name, "fields": each(value.get_params(deep=False)), "fitted": each(fitted)}
     return {

@@ -1,6 +1,7 @@
 """Centring and scaling, in float64 so that a column such as a Unix time keeps its detail."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,3 +37,7 @@ class Scaling:
             scaled = X - self.centre
             scaled /= self.scale
         return np.clip(scaled, -1e30, 1e30, out=scaled).astype(np.float32)
+
+    def restore(self, values: Any) -> np.ndarray:
+        """Undo the scaling of one column."""
+        return self.centre[0] + self.scale[0] * np.asarray(values, float)

@@ -170,3 +170,21 @@ def test_learned_weights_and_the_pca_recipe():
     assert recipe.forest_.n_features == 29
     assert recipe.feature_importances_.shape == (203,)
     assert "PC" in recipe.describe_tree()
+
+
+def test_a_warm_start_that_adds_no_trees_changes_nothing():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(200, 3)), rng.integers(2, size=200)
+    order = rng.permutation(200)
+    model = jaxrtp.RandomTessellationForestClassifier(40, warm_start=True, random_state=0)
+    model.fit(X, y).fit(X[order], y[order])
+    model.set_params(n_estimators=80).fit(X[order], y[order])
+    assert model.oob_score_ < 0.65
+
+
+def test_pickling_and_showing_leave_the_importances_for_later():
+    model = jaxrtp.RandomTessellationForestClassifier(20, random_state=0).fit(FRAME, NAMES)
+    copy = pickle.loads(pickle.dumps(model))
+    model._repr_mimebundle_()
+    assert model._shares == copy._shares == {}
+    np.testing.assert_array_equal(copy.feature_importances_, model.feature_importances_)

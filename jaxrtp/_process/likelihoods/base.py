@@ -53,6 +53,7 @@ class Leaves:
     """
 
     n_classes: int | None = None
+    scalable = False  # whether labels may be centred and scaled
     label_rule = "the likelihood does not take that label"
 
     def __init__(self, likelihood: Any) -> None:

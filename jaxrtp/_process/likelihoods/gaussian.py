@@ -23,6 +23,7 @@ class _Standardised(Leaves):
 
     label_rule = "labels must be finite"
     n_stats = 3
+    scalable = True
 
     def bounds(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
         bounds = {"mean": -math.inf, "noise": 0.0, "mean_rows": 0.0, "noise_rows": 2.0}
