@@ -10,6 +10,7 @@ from jax import Array
 from jaxrtp._forest.sampler import Block
 from jaxrtp._forest.tiled.engine import Growth
 from jaxrtp._forest.tiled.layerwise import Layerwise
+from jaxrtp._forest.tiled.sizes import Needs
 from jaxrtp._process.problem import Problem, Shape
 
 _UNIT = 2.0**-14
@@ -22,8 +23,9 @@ class _Credited(NamedTuple):
 
 @dataclass(frozen=True)
 class Crediting(Layerwise):
-    _most_trees = 5, 10
-    _most_cpu_tiles = 64
+    def _needs(self, shape: Shape) -> Needs:
+        """A step of learning grows few trees."""
+        return super()._needs(shape)._replace(most_trees=(5, 10), most_cpu_tiles=64)
 
     def _n_normals(self, shape: Shape) -> int:
         return min(
@@ -38,14 +40,14 @@ class Crediting(Layerwise):
         return super().is_done(state.growth)
 
     def advance(self, problem: Problem, state: Any) -> Any:
-        batch, n_taken = self._next_batch(problem, state.growth)
-        candidates = self._candidates(problem, batch)
+        batch, n_taken = self._take_cells(problem, state.growth)
+        candidates = self._score(problem, batch, *self._draw(problem, batch))
         choice = self._pick(problem, batch, candidates)
         prior = candidates.width / candidates.width.sum(1, keepdims=True)
         gain = jax.nn.softmax(candidates.score, 1) - prior
         counted = choice.found & (batch.cells.size > 0) & ~batch.forced
         gain = jnp.round(jnp.where(counted[:, None], gain, 0) / _UNIT).astype(jnp.int32)
-        growth = self._cut(problem, state.growth, batch, n_taken, choice)
+        growth = self._divide(problem, state.growth, batch, n_taken, choice)
         return _Credited(growth, state.credit.at[candidates.index].add(gain))
 
     @staticmethod

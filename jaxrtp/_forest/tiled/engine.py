@@ -25,14 +25,19 @@ from jaxrtp._core.kernels import (
     sum_over,
 )
 from jaxrtp._core.seeds import Seed
-from jaxrtp._forest.sampler import Block, Cuts, Plan, Sampler, largest_block
+from jaxrtp._forest.sampler import Block, Cuts, Plan, Sampler
 from jaxrtp._forest.tiled.dividing import divide
 from jaxrtp._forest.tiled.runs import keeps_runs
-from jaxrtp._forest.tiled.tiles import Batch, Cell, Sizes
+from jaxrtp._forest.tiled.sizes import (
+    MOST_SAMPLED_TILES,
+    MOST_SLICED_TILES,
+    Needs,
+    plan_block,
+    step_sizes,
+)
+from jaxrtp._forest.tiled.tiles import Batch, Cell
 from jaxrtp._process.normals import ROUNDING, Normals, clear_of_rows
 from jaxrtp._process.problem import LATEST, Problem, Shape
-
-MOST_SAMPLED_TILES = 8
 
 
 class Choice(NamedTuple):
@@ -68,22 +73,7 @@ class Growth(NamedTuple):
     log: Array  # (n_trees n_rows, ·) int32: `Record`s
 
 
-class Needs(NamedTuple):
-    """What a sampler asks of the engine."""
-
-    tries: int  # normals from the measure, in one visit to a cell
-    per_tile: int  # numbers held for a tile
-    per_cell: int
-    logged_terms: int  # of each cut's normal; 0 if its index tells it
-    sparse: bool  # whether those terms name their features
-    table_size: int = 0
-    guides: bool = False
-
-
 class TiledSampler(Sampler):
-    _most_trees = 25, 100  # in a block, on a CPU and on an accelerator
-    _most_cpu_tiles = 256
-
     @abc.abstractmethod
     def _needs(self, shape: Shape) -> Needs: ...
 
@@ -91,45 +81,8 @@ class TiledSampler(Sampler):
     def _choose(self, problem: Problem, batch: Batch) -> Choice:
         """Look for a cut of each cell."""
 
-    def _sizes(self, shape: Shape, n_trees: int) -> Sizes:
-        needs = self._needs(shape)
-        # Cells of numbers are cut down to single rows, so most of them are small.
-        lanes = WORD if shape.n_classes else WORD // 2
-        root = shape.n_rows // lanes
-        if shape.accelerator:
-            all_open = n_trees * (root + root // 2 + 2)
-            n_tiles = max(root, MOST_SAMPLED_TILES, min(all_open, 2**15, 2**26 // needs.per_tile))
-            n_cells = max(1, min(n_tiles, max(n_tiles // 4, 2048), 2**25 // needs.per_cell))
-            return Sizes(n_cells, n_tiles, lanes, False, max(n_cells, MOST_SAMPLED_TILES))
-        n_tiles = 64 if needs.per_tile > 2**13 or shape.n_rows <= 64 else self._most_cpu_tiles
-        if needs.guides and needs.per_tile > 2**11:  # a fit reads its tiles many times
-            n_tiles = min(n_tiles, 128)
-        n_tiles = min(n_tiles, max(MOST_SAMPLED_TILES, 2**22 // needs.per_tile))
-        n_cells = n_tiles
-        if shape.n_classes and max(64, root - 1) < n_tiles:  # then most cells have several tiles
-            n_cells //= 2 if shape.n_rows <= 1024 else 4
-        n_cells = max(1, min(n_cells, 2**20 // needs.per_cell))
-        n_sampled = min(n_tiles, max(2 * n_cells, MOST_SAMPLED_TILES))
-        return Sizes(n_cells, n_tiles, lanes, root > n_tiles, n_sampled)
-
     def plan(self, shape: Shape, memory: float) -> Plan:
-        needs = self._needs(shape)
-        logged = 4 + 2 * shape.n_stats + needs.logged_terms * (1 + needs.sparse)
-        per_tree = 4 * shape.n_rows * (10 + 2 * logged)
-
-        def sized(n_trees: int) -> Plan:
-            sizes = self._sizes(shape, n_trees)
-            step = sizes.n_tiles * needs.per_tile + sizes.n_cells * needs.per_cell
-            size = n_trees * per_tree + 12 * (step + needs.table_size)
-            work = step * max(1, shape.n_rows // sizes.lanes * n_trees // 8 // sizes.n_tiles)
-            stride = 1 + (needs.guides and not shape.accelerator)
-            return Plan(n_trees, size, work + 100_000, needs.table_size, stride)
-
-        fits = (2**31 if shape.accelerator else 2**27) / per_tree
-        plan = sized(largest_block(min(fits, self._most_trees[shape.accelerator])))
-        while plan.memory > memory and plan.n_trees > 1:
-            plan = sized(largest_block(plan.n_trees - 1))
-        return plan
+        return plan_block(self._needs(shape), shape, memory)
 
     def start(self, problem: Problem, block: Block) -> Growth:
         n_trees, n_rows = block.rows.shape
@@ -166,13 +119,14 @@ class TiledSampler(Sampler):
         return state.n_waiting == 0
 
     def advance(self, problem: Problem, state: Growth) -> Growth:
-        batch, n_taken = self._next_batch(problem, state)
-        return self._cut(problem, state, batch, n_taken, self._choose(problem, batch))
+        batch, n_taken = self._take_cells(problem, state)
+        choice = self._choose(problem, batch)
+        return self._divide(problem, state, batch, n_taken, choice)
 
-    def _next_batch(self, problem: Problem, state: Growth) -> tuple[Batch, Array]:
+    def _take_cells(self, problem: Problem, state: Growth) -> tuple[Batch, Array]:
         """Take as many of the waiting cells as fit."""
         shape, needs = problem.shape, self._needs(problem.shape)
-        sizes = self._sizes(shape, len(state.n_cuts))
+        sizes = step_sizes(needs, shape, len(state.n_cuts))
         turn = iota(sizes.n_cells)
         front = take(state.queue, lax.rem(state.head + turn, jnp.int32(len(state.queue))))
         cells = read_side_by_side(lax.optimization_barrier(front), _CELL, 1)
@@ -180,7 +134,7 @@ class TiledSampler(Sampler):
         n_tiles = lax.div(cells.size + (sizes.lanes - 1), jnp.int32(sizes.lanes))
         n_sampled = jnp.where(take(state.guided, tree), jnp.minimum(n_tiles, MOST_SAMPLED_TILES), 0)
         ends = running_sum(jnp.stack([n_tiles, n_sampled]))
-        most = _MOST_SLICED_TILES + shape.n_rows // sizes.lanes if sizes.sliced else sizes.n_tiles
+        most = MOST_SLICED_TILES + shape.n_rows // sizes.lanes if sizes.sliced else sizes.n_tiles
         taken = (turn < state.n_waiting) & (ends[0] <= most) & (ends[1] <= sizes.n_sampled)
         totals = jnp.where(taken[None], jnp.concatenate([ends, turn[None] + 1]), 0).max(1)
         ends = jnp.minimum(ends, totals[:2, None])
@@ -202,9 +156,10 @@ class TiledSampler(Sampler):
         )
         return batch, totals[2]
 
-    def _cut(
+    def _divide(
         self, problem: Problem, state: Growth, batch: Batch, n_taken: Array, choice: Choice
     ) -> Growth:
+        """Divide the cells, log their cuts, and queue the halves that are still open."""
         cells, shape, needs = batch.cells, problem.shape, self._needs(problem.shape)
         rounding = jnp.where(batch.forced, 0, _rounding(problem.X, batch, choice.normal))
         resolved = choice.found & (choice.width > 2 * rounding)
@@ -271,7 +226,6 @@ class TiledSampler(Sampler):
         return cuts._replace(index=None if normal else index, forced=index < 0, guided=guided)
 
 
-_MOST_SLICED_TILES = 2**13
 _CELL: Any = Cell(*(jax.ShapeDtypeStruct((1,), kind) for kind in ["i4"] * 5 + ["f4"]))  # type: ignore[arg-type]
 
 

@@ -18,7 +18,7 @@ from jaxrtp._core.kernels import apart, in_any_job
 from jaxrtp._core.robust import tamed, weighted_moments
 from jaxrtp._core.sampling import locate, weight_ends
 from jaxrtp._core.seeds import Seed, as_exponential
-from jaxrtp._forest.tiled.engine import MOST_SAMPLED_TILES
+from jaxrtp._forest.tiled.sizes import MOST_SAMPLED_TILES
 from jaxrtp._forest.tiled.tiles import Batch, Tiles, lay_out
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.normals import Normals

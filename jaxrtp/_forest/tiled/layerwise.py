@@ -20,13 +20,8 @@ from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.sampler import Cuts
 from jaxrtp._forest.tiled import guided, runs
-from jaxrtp._forest.tiled.engine import (
-    Choice,
-    Growth,
-    Needs,
-    TiledSampler,
-    axes_instead,
-)
+from jaxrtp._forest.tiled.engine import Choice, Growth, TiledSampler, axes_instead
+from jaxrtp._forest.tiled.sizes import Needs
 from jaxrtp._forest.tiled.tiles import Batch, Tiles, count_in, extents, no_extents, sum_in
 from jaxrtp._process.normals import Normals, offset_between
 from jaxrtp._process.problem import TINY, Problem, Shape
@@ -108,24 +103,27 @@ class Layerwise(TiledSampler):
         return Tables(normals.terms_last(), quick and quick.terms_last(), guide)
 
     def _choose(self, problem: Problem, batch: Batch) -> Choice:
-        return self._pick(problem, batch, self._candidates(problem, batch))
+        normals, index = self._draw(problem, batch)
+        candidates = self._score(problem, batch, normals, index)
+        return self._pick(problem, batch, candidates)
 
-    def _candidates(self, problem: Problem, batch: Batch) -> Candidates:
+    def _draw(self, problem: Problem, batch: Batch) -> tuple[list[Normals], Array]:
         """Give each cell a run of the table's normals, from a random place."""
         table, count = problem.tables.quick or problem.tables.normals, self.n_candidates
         first = batch.seeds.below(len(table.values) - count + 1)
         drawn = jax.tree.map(lambda terms: windows(terms, first, count), table)
         drawn, feature = axes_instead(problem, batch, drawn)
         index = jnp.where(batch.forced[:, None], -1 - feature, first[:, None] + iota(count, 1, 2))
-        groups = [drawn]
-        if self.n_guided:
-            fitted = guided.normals(problem, batch, self.n_guided, self.guided_axes)
-            both = (
-                Normals(None, jnp.concatenate([drawn.values, fitted.values], 1))
-                if (fitted.features is None)
-                else None
-            )
-            groups = [both] if both else [drawn, fitted]
+        if not self.n_guided:
+            return [drawn], index
+        fitted = guided.normals(problem, batch, self.n_guided, self.guided_axes)
+        if fitted.features is not None:
+            return [drawn, fitted], index
+        return [Normals(None, jnp.concatenate([drawn.values, fitted.values], 1))], index
+
+    def _score(
+        self, problem: Problem, batch: Batch, groups: list[Normals], index: Array
+    ) -> Candidates:
         width, offset, score = _try_offsets(problem, batch, groups, self.n_offsets)
         score += jnp.repeat(jnp.log(width), self.n_offsets, 1)
         return Candidates(groups, index, width, offset, score)

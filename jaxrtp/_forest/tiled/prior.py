@@ -9,12 +9,8 @@ from jax import Array
 from jaxrtp._core.arrays import iota, take, take_each
 from jaxrtp._core.kernels import apart, first_true, from_key
 from jaxrtp._core.seeds import Seed
-from jaxrtp._forest.tiled.engine import (
-    Choice,
-    Needs,
-    TiledSampler,
-    axes_instead,
-)
+from jaxrtp._forest.tiled.engine import Choice, TiledSampler, axes_instead
+from jaxrtp._forest.tiled.sizes import Needs
 from jaxrtp._forest.tiled.tiles import Batch, Tiles, no_extents
 from jaxrtp._process.normals import Normals, offset_between
 from jaxrtp._process.problem import Problem, Shape

@@ -26,18 +26,9 @@ from jaxrtp._core.kernels import (
     running_sum,
 )
 from jaxrtp._core.seeds import Seed
+from jaxrtp._forest.tiled.sizes import Sizes
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Problem
-
-
-class Sizes(NamedTuple):
-    """The static sizes of a step."""
-
-    n_cells: int
-    n_tiles: int  # in a slice
-    lanes: int  # rows in a tile
-    sliced: bool  # whether a step may take more than one slice
-    n_sampled: int  # tiles for the samples of guided cells
 
 
 class Cell(NamedTuple):
