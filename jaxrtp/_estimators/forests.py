@@ -92,8 +92,8 @@ class TessellationForest(TableEstimator):
 
             fitted = data.fitted | {f"{name}_": part for name, part in recipe._asdict().items()}
             if forest.held_out is not None:
-                forest, held_out = calibrated_on(forest, given)
-                fitted |= held_out_scores(data.labels, *held_out, self.oob_score)
+                forest, (point, spread) = calibrated_on(forest, given)
+                fitted |= held_out_scores(data.labels, point, spread, self.oob_score)
             if data.labels.n_classes is None:
                 fitted["error_quantiles_"] = self._errors(forest, given, recipe).astype(float)
         return self._store(fitted | {"forest_": forest})
@@ -142,7 +142,7 @@ class TessellationForest(TableEstimator):
         return trimmed(jax.device_get(forest))
 
     def _errors(self, forest: Forest, given: Arguments, recipe: Recipe) -> Any:
-        """Return quantiles of |error| / spread. Without held-out rows, a small forest finds them."""
+        """Return quantiles of |error| / spread. If no row was held out, grow a few trees."""
         if forest.calibration is not None:
             return forest.calibration.errors / error_scale(forest.calibration.errors)
         if len(given.y) < LEAST_INTERVAL_ROWS:
@@ -150,12 +150,12 @@ class TessellationForest(TableEstimator):
         n_trees = min(max(16, self.n_estimators), 48)
         small = self._grow(given, recipe._replace(holdout=0.25), 2, 0, n_trees)
         mean, spread = predict_with_uncertainty(small, given.X, True)
-        return error_quantiles(given.y - mean, spread, ~np.isnan(mean))  # type: ignore[arg-type]
+        return error_quantiles(given.y - mean, spread, ~np.isnan(mean))
 
     def _predict(self, features: Any) -> tuple[Any, Any]:
         return predict_with_uncertainty(self.forest_, features)
 
-    def _importances(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def _importances(self, X: Any = None, y: Any = None) -> np.ndarray:
         return feature_importances(self.forest_, X, y)
 
     def apply(self, X: Any) -> np.ndarray:

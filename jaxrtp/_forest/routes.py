@@ -44,7 +44,7 @@ def roots_of(trees: Array, n_nodes: int) -> Array:
     return trees * np.int32(n_nodes)
 
 
-def levels(routes: Any, X: np.ndarray, nodes: np.ndarray, rows: np.ndarray) -> Iterator[Any]:
+def levels(routes: Any, X: np.ndarray, nodes: Any, rows: np.ndarray) -> Iterator[Any]:
     """Move pairs of a node and a row down in NumPy, which writes their leaves to `nodes`.
 
     Each level yields the pairs still under way, their nodes, and the terms of their heights.
