@@ -30,7 +30,12 @@ def table_options(n_rows: int, n_features: int) -> dict[str, Any]:
     return {
         "measure": Mixture([Sparse(1), Sparse(2), Sparse(4)], [2.0, 1.0, 1.0]),
         "sampler": Layerwise(
-            n_candidates, n_offsets=8, n_guided=2, guided_axes=512 if wide else 32
+            n_candidates,
+            n_offsets=8,
+            n_guided=2,
+            guided_axes=512 if wide else 32,
+            leaf_rows=1 if n_rows < 500 else 4,
+            pooled=True,
         ),
         "holdout": 0.0 if n_rows < 20 else 0.1,
     }

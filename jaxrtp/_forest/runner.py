@@ -75,6 +75,7 @@ class Work:
         devices = check_devices(devices, given.X, traced)
         room = max_cuts if stops_at_max_cuts(sampler) else None
         shape = Shape.of(given, room, is_accelerator(devices[0]), n_rows)
+        shape = shape._replace(limited=room is None and max_cuts is not None)
         return Work(sampler, shape, *plan_work(sampler, shape, devices, memory, trees_at_once))
 
     @property

@@ -51,9 +51,15 @@ class Shape(NamedTuple):
     n_stats: int
     room: int  # for a tree's cuts
     n_classes: int | None
-    counts: bool  # whether each row's statistics are an indicator of its class
+    weighted: bool
     axis_aligned: bool
     accelerator: bool
+    limited: bool = False  # whether there is a `max_cuts`
+
+    @property
+    def counts(self) -> bool:
+        """Whether each row's statistics are an indicator of its class."""
+        return self.n_classes is not None and not self.weighted
 
     @staticmethod
     def of(
@@ -72,7 +78,7 @@ class Shape(NamedTuple):
             n_stats,
             cut_bucket(max_cuts, n_rows),
             n_classes,
-            n_classes is not None and given.sample_weight is None,
+            given.sample_weight is not None,
             measure._has_exact_ball_rate(),
             accelerator,
         )

@@ -26,6 +26,8 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 2,
     # Each core has a block of its own, so a kernel gains nothing from more threads.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The library of kernels is good at products, and slower than XLA at our small reductions.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _THOROUGH = {"xla_cpu_use_fusion_emitters": True}
 

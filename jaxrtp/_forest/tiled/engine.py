@@ -39,6 +39,8 @@ from jaxrtp._forest.tiled.tiles import Batch, Cell
 from jaxrtp._process.normals import ROUNDING, Normals, clear_of_rows
 from jaxrtp._process.problem import LATEST, Problem, Shape
 
+_SPANS = 2**10  # four to each doubling of time: the top bits of a positive float32
+
 
 class Choice(NamedTuple):
     """A sampler's answer for each cell of a batch."""
@@ -71,6 +73,7 @@ class Growth(NamedTuple):
     n_waiting: Array  # () int32
     n_cuts: Array  # (n_trees,) int32
     log: Array  # (n_trees n_rows, ·) int32: `Record`s
+    by_time: Array | None  # (n_trees, ·) int32: the cuts in each span of time, under `max_cuts`
 
 
 class TiledSampler(Sampler):
@@ -113,6 +116,7 @@ class TiledSampler(Sampler):
             n_waiting=jnp.int32(n_trees),
             n_cuts=zeros,
             log=jnp.zeros((n_trees * n_rows, width), jnp.int32),
+            by_time=jnp.zeros((n_trees, _SPANS), jnp.int32) if problem.shape.limited else None,
         )
 
     def is_done(self, state: Growth) -> Array:
@@ -139,8 +143,10 @@ class TiledSampler(Sampler):
         totals = jnp.where(taken[None], jnp.concatenate([ends, turn[None] + 1]), 0).max(1)
         ends = jnp.minimum(ends, totals[:2, None])
 
-        def seeds(seed: Seed, node: Array, misses: Array) -> Seed:
-            return seed.fold(node).fold(misses)
+        def seeds(seed: Seed, cells: Cell) -> Seed:
+            """A cell's rows name it. Its node's number would depend on what else was cut."""
+            start = lax.rem(cells.start, jnp.int32(shape.n_rows))
+            return seed.fold(start).fold(cells.size).fold(cells.misses)
 
         place = cells.start + (cells.depth & 1) * len(state.log)
         batch = Batch(
@@ -148,7 +154,7 @@ class TiledSampler(Sampler):
             place,
             ends[0],
             ends[1],
-            apart(seeds, take_each(state.seeds, tree), cells.node, cells.misses),
+            apart(seeds, take_each(state.seeds, tree), cells),
             cells.misses * needs.tries >= problem.directions.patience,
             lax.optimization_barrier(apart(take, state.order, place)),
             state.order,
@@ -172,9 +178,16 @@ class TiledSampler(Sampler):
         hopeful = (cells.misses - 2) * needs.tries < problem.directions.patience + shape.n_features
         cut, again = alive & found, alive & ~found & halves.differ & hopeful
         is_open = halves.two_labels & (cut & (cells.depth + 1 < problem.max_cuts))[:, None]
+        is_open &= jnp.stack([cells.size - halves.n_above, halves.n_above], 1) > needs.leaf_rows
+        n_trees, tree = len(state.n_cuts), lax.div(cells.start, jnp.int32(shape.n_rows))
+        if state.by_time is not None:  # a cut after `max_cuts` earlier ones cannot be kept
+            span = lax.shift_right_logical(time.view(jnp.int32), jnp.int32(21)) % _SPANS
+            by_time = state.by_time.at[tree, span].add(cut.astype(jnp.int32))
+            earlier = take(running_sum(by_time) - by_time, tree, span)
+            is_open &= (earlier < problem.max_cuts)[:, None]
+            state = state._replace(by_time=by_time)
         queued = is_open | jnp.stack([again, jnp.zeros_like(again)], 1)
 
-        n_trees, tree = len(state.n_cuts), lax.div(cells.start, jnp.int32(shape.n_rows))
         by_tree = (cut[None] & (tree[None] == iota(n_trees, 0, 2))).astype(jnp.int32)
         ranks = running_sum(jnp.concatenate([by_tree, sum_over(queued.astype(jnp.int32), 1)[None]]))
         index = take(state.n_cuts, tree) + take(ranks, tree, iota(len(tree))) - 1

@@ -7,30 +7,31 @@ posterior, which also weighs the cuts that could follow. Guided normals join the
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrtp._core.arrays import iota, pad_to, select, take_each, windows
-from jaxrtp._core.bits import pack_word
-from jaxrtp._core.kernels import SHORT, apart, from_key, max_over, sum_over
+from jaxrtp._core.kernels import SHORT, apart, as_key, first_true
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.sampler import Cuts
 from jaxrtp._forest.tiled import guided, runs
 from jaxrtp._forest.tiled.engine import Choice, Growth, TiledSampler, axes_instead
+from jaxrtp._forest.tiled.offsets import log_gammas, try_offsets
 from jaxrtp._forest.tiled.sizes import Needs
-from jaxrtp._forest.tiled.tiles import Batch, Tiles, count_in, extents, no_extents, sum_in
-from jaxrtp._process.normals import Normals, offset_between
-from jaxrtp._process.problem import TINY, Problem, Shape
+from jaxrtp._forest.tiled.tiles import Batch
+from jaxrtp._process.normals import Normals
+from jaxrtp._process.problem import Problem, Shape
 
 
 class Tables(NamedTuple):
     normals: Normals  # (n_normals, n_terms): drawn from λ
     quick: Normals | None  # the same in dense form, if they are sparse and that is faster
     guide: guided.Guide | None
+    log_gammas: Array | None  # for counts of classes
 
 
 class Candidates(NamedTuple):
@@ -56,16 +57,24 @@ class Layerwise(TiledSampler):
         n_guided: Further normals in every second tree, each from a ridge fit to the cell's own
             labels. Those trees do not follow the paper's posterior, even approximately.
         guided_axes: The most features in a guided normal.
+        leaf_rows: A cell of at most so many rows, other than a root, is not cut.
+        pooled: Whether a cut of `Gaussian` labels is scored with one variance for both halves,
+            in place of the likelihood's two. The trees are then half as deep.
     """
 
     n_candidates: int = 32
     n_offsets: int = field(default=1, kw_only=True)
     n_guided: int = field(default=0, kw_only=True)
     guided_axes: int = field(default=32, kw_only=True)
+    leaf_rows: int = field(default=1, kw_only=True)
+    pooled: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            object.__setattr__(self, name, check_count(name, value, int(name != "n_guided")))
+        if not isinstance(self.pooled, bool):
+            raise TypeError(f"pooled must be True or False, not {self.pooled!r}.")
+        for name in vars(self).keys() - {"pooled"}:
+            count = check_count(name, getattr(self, name), int(name != "n_guided"))
+            object.__setattr__(self, name, count)
 
     def _is_dense(self, shape: Shape) -> bool:
         """Say whether normals are projected in dense form.
@@ -93,6 +102,7 @@ class Layerwise(TiledSampler):
             not dense,
             self._n_normals(shape) * shape.n_terms,
             self.n_guided > 0,
+            self.leaf_rows,
         )
 
     def _tables(self, seed: Seed, problem: Problem) -> Tables:
@@ -100,7 +110,9 @@ class Layerwise(TiledSampler):
         normals, _ = problem.directions.draw(table_seeds(seed, self._n_normals(shape)))
         quick = normals.dense(shape.n_features) if dense and normals.features is not None else None
         guide = guided.Guide.of(seed.fold(1), problem, not dense) if self.n_guided else None
-        return Tables(normals.terms_last(), quick and quick.terms_last(), guide)
+        return Tables(
+            normals.terms_last(), quick and quick.terms_last(), guide, log_gammas(problem)
+        )
 
     def _choose(self, problem: Problem, batch: Batch) -> Choice:
         normals, index = self._draw(problem, batch)
@@ -111,7 +123,9 @@ class Layerwise(TiledSampler):
         """Give each cell a run of the table's normals, from a random place."""
         table, count = problem.tables.quick or problem.tables.normals, self.n_candidates
         first = batch.seeds.below(len(table.values) - count + 1)
-        drawn = jax.tree.map(lambda terms: windows(terms, first, count), table)
+        drawn = apart(
+            lambda *at: jax.tree.map(lambda a: windows(a, at[1], count), at[0]), table, first
+        )
         drawn, feature = axes_instead(problem, batch, drawn)
         index = jnp.where(batch.forced[:, None], -1 - feature, first[:, None] + iota(count, 1, 2))
         if not self.n_guided:
@@ -119,12 +133,13 @@ class Layerwise(TiledSampler):
         fitted = guided.normals(problem, batch, self.n_guided, self.guided_axes)
         if fitted.features is not None:
             return [drawn, fitted], index
-        return [Normals(None, jnp.concatenate([drawn.values, fitted.values], 1))], index
+        both = apart(lambda *parts: jnp.concatenate(parts, 1), drawn.values, fitted.values)
+        return [Normals(None, both)], index
 
     def _score(
         self, problem: Problem, batch: Batch, groups: list[Normals], index: Array
     ) -> Candidates:
-        width, offset, score = _try_offsets(problem, batch, groups, self.n_offsets)
+        width, offset, score = try_offsets(problem, batch, groups, self.n_offsets, self.pooled)
         score += jnp.repeat(jnp.log(width), self.n_offsets, 1)
         return Candidates(groups, index, width, offset, score)
 
@@ -177,58 +192,6 @@ def table_seeds(seed: Seed, size: int) -> Seed:
     return seed.fold(0).spread(size)
 
 
-def _try_offsets(
-    problem: Problem, batch: Batch, groups: list[Normals], n_offsets: int
-) -> tuple[Array, Array, Array]:
-    """Return the normals' widths and offsets, and the (n_cells, ·) log likelihoods of the cuts."""
-    shape, n_cells = problem.shape, batch.sizes.n_cells
-    k = sum(group.values.shape[1] for group in groups)
-
-    def measure(tiles: Tiles, totals: Array) -> Array:
-        own = [tiles.extents_along(problem.X, group, shape.accelerator) for group in groups]
-        if not shape.counts:
-            own.append(apart(extents, tiles.statistics(problem)))
-        return tiles.greatest(totals, jnp.concatenate(own, 2))
-
-    ends = no_extents(n_cells, k + shape.n_stats * (not shape.counts))
-    ends = from_key(batch.over_tiles(measure, ends))
-
-    def spaced(high: Array, low: Array, seed: Seed) -> tuple[Array, Array]:
-        shift = seed.fold(1).beside(k).uniform()[..., None]
-        share = (shift + iota(n_offsets, 2, 3).astype(jnp.float32)) / n_offsets
-        width = jnp.where(high > low, jnp.maximum(high - low, TINY), 0)
-        return width, offset_between(low[..., None], high[..., None], share)
-
-    width, offset = apart(spaced, ends[:, 0, :k], -ends[:, 1, :k], batch.seeds)
-    # Sums in fixed point do not depend on the order that a GPU takes.
-    bound = max_over(ends[..., k:], 1) * batch.cells.size[:, None].astype(jnp.float32)
-    unit = jnp.maximum(bound, 1e-25) * 2.0**-30
-
-    def above(heights: Array, offset: Array) -> Array:
-        return pack_word(heights[:, :, None] > offset[..., None], 3).reshape(len(offset), -1)
-
-    def sets_of(tiles: Tiles) -> Array:
-        offsets = jnp.split(tiles.own(offset), [groups[0].values.shape[1]][: len(groups) - 1], 1)
-        words = [tiles.along(problem.X, g, above, o) for g, o in zip(groups, offsets, strict=True)]
-        return jnp.concatenate([*words, tiles.real[:, None]], 1)
-
-    if runs.keeps_runs(shape):
-        return width, offset, runs.log_likelihoods(problem, batch, sets_of, k * n_offsets)
-
-    def tally(tiles: Tiles, totals: Any) -> Any:
-        sets = sets_of(tiles)
-        if shape.counts:
-            return tiles.total(totals, apart(count_in, tiles.classes(problem), sets))
-        steps = jnp.round(tiles.statistics(problem) / tiles.own(unit)[..., None]).astype(jnp.int32)
-        return tiles.total(totals, apart(sum_in, steps, sets))
-
-    sums = batch.over_tiles(tally, jnp.zeros((n_cells, shape.n_stats, k * n_offsets + 1), "int32"))
-    upper, whole = sums[..., :-1].swapaxes(0, 1), sums[..., -1:].swapaxes(0, 1)
-    halves = jnp.stack([upper, whole - upper], 1).astype(jnp.float32)
-    halves = halves if shape.counts else halves * unit.T[:, None, :, None]
-    return width, offset, sum_over(problem.log_marginal(halves))
-
-
 def _race(score: Array, seed: Seed) -> Array:
     """Pick in proportion to exp(score), as the winner of a race of exponential clocks."""
 
@@ -236,4 +199,6 @@ def _race(score: Array, seed: Seed) -> Array:
         own = score - jnp.log(seed.fold(2).beside(score.shape[1]).exponential())
         return jnp.where(own == own, own, -jnp.inf)
 
-    return apart(speed, score, seed).argmax(1).astype(jnp.int32)
+    # `argmax` of floats is not vectorised on a CPU.
+    keys = as_key(apart(speed, score, seed))
+    return first_true(keys == keys.max(1, keepdims=True), 1)

@@ -38,6 +38,7 @@ class Needs(NamedTuple):
     sparse: bool  # whether those terms name their features
     table_size: int = 0
     guides: bool = False
+    leaf_rows: int = 1  # a cell with no more is not cut
     most_trees: tuple[int, int] = (25, 100)  # in a block, on a CPU and on an accelerator
     most_cpu_tiles: int = _CPU_TILES
 
