@@ -22,10 +22,13 @@ import jax
 import numpy as np
 from jax import lax
 from jax.experimental import topologies
+from sklearn.datasets import make_friedman1
 
 import jaxrtp
+from jaxrtp._runtime import programs
 
 LAUNCH_SECONDS, ROUND_TRIP_SECONDS, BYTES_A_SECOND = 5e-6, 20e-6, 320e9
+TRANSFER_BYTES_A_SECOND = 6e9
 MEMORY = 7.5e9
 TWO = jaxrtp.Categorical(2)
 
@@ -54,10 +57,19 @@ def workloads(options: Namespace) -> dict[str, tuple[Callable[..., Any], tuple[A
     def layerwise(X: Any, y: Any, **where: Any) -> Any:
         return jaxrtp.fit(common.KEY, X, y, likelihood=TWO, sampler=jaxrtp.Layerwise(), **where)
 
+    def default(X: Any, y: Any, **where: Any) -> Any:
+        likelihood = TWO if y.dtype == np.int32 else jaxrtp.Gaussian()
+        model = {"likelihood": likelihood, **jaxrtp.table_options(*X.shape), **where}
+        with mock.patch.dict(os.environ, JAXRTP_LAYOUT="accelerator"):
+            return jaxrtp.predict(jaxrtp.fit(common.KEY, X, y, **model), X[:4000])
+
+    rows, numbers = make_friedman1(10_000, noise=1.0, random_state=0)
     return {
         "one split": (wurtf, (X[masks[0]], y[masks[0]], weights)),
         "200 splits": (wurtf, (X, y, weights)),
         "60,000 rows": (layerwise, (np.float32(cube[0]), np.int32(cube[1]))),
+        "default, classes": (default, (np.float32(cube[0]), np.int32(cube[1]))),
+        "default, numbers": (default, (np.float32(rows), np.float32(numbers))),
     }
 
 
@@ -70,6 +82,9 @@ def named_loops(passes: collections.Counter[str] | None) -> Iterator[None]:
             body = arguments[place]
             name = getattr(body, "func", body).__qualname__.replace(".<locals>", "")
             name = name.replace(".", "_").replace("<lambda>", "loop").strip("_")
+
+            if passes is not None:
+                passes[name] += 0
 
             def counted(*inputs: Any) -> Any:
                 if passes is not None:
@@ -104,7 +119,7 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str,
         compiled = lowered.compile()
         compiling = time.process_time() - began
 
-    regions = hlo.Program(compiled.as_text()).regions(passes.__getitem__)
+    regions = hlo.Program(compiled.as_text()).regions(passes.get)
     for r in regions:
         each = f"{r.kernels} kernels and {r.written / 1e6:,.1f} MB"
         print(
@@ -128,11 +143,45 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str,
     }
 
 
+def on_the_host(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str, float]:
+    """Time a warm eager call, less the time in which any of its programs ran, and count the bytes
+    that it sends and fetches."""
+    spans, moved = [], []
+    run, put, get = programs.Program.__call__, jax.device_put, jax.device_get
+
+    def timed(*arguments: Any) -> Any:
+        began = time.perf_counter()
+        result = jax.block_until_ready(run(*arguments))
+        spans.append((began, time.perf_counter()))
+        return result
+
+    def counting(move: Callable[..., Any], kind: type) -> Callable[..., Any]:
+        def counted(tree: Any, *rest: Any) -> Any:
+            moved.extend(a.nbytes for a in jax.tree.leaves(tree) if isinstance(a, kind))
+            return move(tree, *rest)
+
+        return counted
+
+    moves = {"device_put": counting(put, np.ndarray), "device_get": counting(get, jax.Array)}
+    with mock.patch.dict(os.environ, JAXRTP_LAYOUT="accelerator"):
+        function(*arrays, memory=MEMORY)
+        with (
+            mock.patch.object(programs.Program, "__call__", timed),
+            mock.patch.multiple(jax, **moves),
+        ):
+            whole = common.seconds(lambda: function(*arrays, memory=MEMORY))
+    latest = 0.0
+    for began, ended in sorted(spans):
+        whole, latest = whole - max(0, ended - max(began, latest)), max(latest, ended)
+    return {"host s": whole, "transfers s": sum(moved) / TRANSFER_BYTES_A_SECOND}
+
+
 def t4(options: Namespace) -> None:
     """The whole of each call, as counts and an estimated time."""
-    common.show({name: estimate(*work) for name, work in workloads(options).items()}, 3)
+    works = {n: w for n, w in workloads(options).items() if re.search(options.only, n)}
+    common.show({name: estimate(*work) | on_the_host(*work) for name, work in works.items()}, 3)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")
-    common.main(__doc__, t4)
+    common.main(__doc__, t4, only={"default": "", "help": "a pattern for the calls' names"})

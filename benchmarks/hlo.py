@@ -71,7 +71,7 @@ class Program:
             elif op.kind not in _FREE:
                 yield computation, name, op
 
-    def regions(self, passes_of: Callable[[str], float]) -> list[Region]:
+    def regions(self, passes_of: Callable[[str], float | None]) -> list[Region]:
         """`passes_of(scope)` gives the passes, in the whole call, of a loop that asks the host."""
 
         def visit(names: list[str], region: Region) -> list[Region]:
@@ -83,6 +83,8 @@ class Program:
                     scopes = re.findall(r"counted_(\w+)", op.attributes) or [op.kind]
                     known = re.search(r'"known_trip_count":\{"n":"(\d+)"', op.attributes)
                     passes = region.passes * int(known[1]) if known else passes_of(scopes[-1])
+                    if not known and passes is None:
+                        raise LookupError(f"No loop that was run matches {op.attributes[:300]}")
                     name = f"{known[1]} fixed passes" if known else scopes[-1]
                     inner = Region(name, region.depth + 1, passes, not known, 0, 0)
                     found += visit(self._called(op), inner)

@@ -10,6 +10,7 @@ from unittest import mock
 import common
 import numpy as np
 from common import KEY, race, show
+from sklearn.datasets import make_classification
 from smc_speed import TWO, gl85, ours
 
 import jaxrtp
@@ -26,7 +27,12 @@ def layouts(options: Namespace) -> None:
     wurtf, cube = {"measure": measures["wuRTF"]}, jaxrtp.datasets.mondrian_cube(60_000)
     wide = np.random.default_rng(0).normal(size=(85, 2000))
     layerwise = {"likelihood": TWO, "sampler": jaxrtp.Layerwise()}
+    letters = make_classification(
+        4000, 16, n_informative=12, n_classes=26, n_clusters_per_class=1, random_state=0
+    )
+    many = layerwise | {"likelihood": jaxrtp.Categorical(26), "measure": jaxrtp.Sparse(2)}
     works = {
+        "26 classes": lambda: jaxrtp.fit(KEY, *letters, **many),
         "one split": lambda: ours(X, y, masks[0], **wurtf),
         "25 splits": lambda: jaxrtp.evaluate_splits(KEY, X, y, masks, likelihood=TWO, **wurtf),
         "60,000 rows": lambda: jaxrtp.fit(KEY, *cube, **layerwise),

@@ -48,7 +48,7 @@ def borrower(forest: Forest) -> Callable[..., Array]:
         nodes = iota(len(stats), xp=xp) if nodes is None else nodes
         found = take(stats, nodes)
         if not on_host(strength) or strength > 0:
-            totals = _along_paths(change * kept(above, strength), above)
+            totals = along_paths(change * kept(above, strength), above)
             size, own, cuts = means_and_cuts(nodes)
             own = take(totals, cuts) + (own - take(means, cuts)) * kept(cuts, strength)
             found = xp.where(strength > 0, size * own, found)
@@ -57,7 +57,7 @@ def borrower(forest: Forest) -> Callable[..., Array]:
     return borrowed
 
 
-def _along_paths(values: Array, above: Array) -> Array:
+def along_paths(values: Array, above: Array) -> Array:
     """Add to each entry the sum above it, and then look twice as far up. The last is above all."""
 
     def double(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import pad_to
+from jaxrtp._core.arrays import iota, pad_to
 from jaxrtp._core.backend import each, is_traced, namespace, on_host, stack
 from jaxrtp._core.buckets import row_bucket
 from jaxrtp._core.status import check_count
@@ -27,10 +27,11 @@ from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._process.problem import Arguments, is_suspect
 from jaxrtp._runtime.devices import default_devices, delivered, in_trace
-from jaxrtp._runtime.programs import lightly
+from jaxrtp._runtime.programs import lightly, on_device
 from jaxrtp._runtime.waiting import displaying
 
 _TREES_AT_ONCE = 2500
+_MOST_HOST_SPLITS = 25  # with more, a card would wait for NumPy to set them up
 
 
 @jax.tree_util.register_dataclass
@@ -131,16 +132,27 @@ def _evaluate(work: Work, task: Score, firsts: tuple[int, ...], splits: Splits) 
         split, first = indices // len(firsts), np.array(firsts, np.int32)[indices % len(firsts)]
         if not hosted:
             return lightly(_jobs, (work, task), work.home, splits, split, first)
+        if split.ndim and len(splits.train) > _MOST_HOST_SPLITS and work.shape.accelerator:
+            some = splits._replace(
+                given=split_arguments(splits.given, split),
+                **{name: getattr(splits, name)[split] for name in ("train", "fitted", "tested")},
+            )
+            return on_device(
+                _jobs, (work, task), work.home, some, iota(len(split), xp=np), first, split
+            )
         own = stack([of_split(s) for s in split.tolist()]) if split.ndim else of_split(int(split))
         return own._replace(first=first)
 
     chunks = [pages[0] for pages in run(work, task, None, jobs, n_jobs)]
+    chunks = jax.device_get(chunks) if hosted else chunks
     return lightly(_joined_scores, (work, task, n_jobs), work.home, splits, chunks)
 
 
-def _jobs(work: Work, task: Score, splits: Splits, split: Array, first: Array) -> Job:
+def _jobs(
+    work: Work, task: Score, splits: Splits, split: Array, first: Array, *number: Array
+) -> Job:
     job = functools.partial(split_job, work, task, splits)
-    return (jax.vmap(job) if split.ndim else job)(split)._replace(first=first)
+    return (jax.vmap(job) if split.ndim else job)(split, *number)._replace(first=first)
 
 
 def _joined_scores(work: Work, task: Score, n_jobs: int, splits: Splits, chunks: Any) -> Evaluation:

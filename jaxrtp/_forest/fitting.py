@@ -88,7 +88,7 @@ def fit(
     with displaying("Growing trees", progress):
         forest = grown(key, given, sampler, order, memory, devices)
         if order.period:
-            forest, _ = calibrated_on(forest, given)
+            forest, _ = calibrated_on(forest, given, devices)
     return delivered(forest)
 
 
@@ -198,14 +198,14 @@ def grown(
     )
 
 
-def calibrated_on(forest: Forest, given: Arguments) -> tuple[Forest, Any]:
+def calibrated_on(forest: Forest, given: Arguments, devices: Any = None) -> tuple[Forest, Any]:
     """Also return the predictions of the held-out rows, and their uncertainty."""
     device = None if in_trace(forest, given) else default_devices(given.X, forest.n_cuts)[0]
     flags = given.mask, given.labelled, given.sample_weight
     weight = (
         _label_weights(*flags) if device is None else lightly(_label_weights, (), device, *flags)
     )
-    return calibrated(forest, given.X, given.y, weight, device)
+    return calibrated(forest, given.X, given.y, weight, device, devices)
 
 
 def _label_weights(mask: Array, labelled: Array, weight: Array | None) -> Array:

@@ -12,9 +12,10 @@ from jax import Array, lax
 from jaxrtp._core.arrays import iota, matmul, pad_to, take
 from jaxrtp._core.backend import namespace, on_host
 from jaxrtp._core.seeds import Seed
-from jaxrtp._forest.forest import Forest, earliest_cuts, resize, with_fewer_normals
+from jaxrtp._forest.borrowing import along_paths
+from jaxrtp._forest.forest import Forest, earliest_cuts, put_in_trees, resize, with_fewer_normals
 from jaxrtp._forest.holdout import holders
-from jaxrtp._forest.plans import warn_if_long
+from jaxrtp._forest.plans import DEEP_LEVELS, warn_if_deep, warn_if_long
 from jaxrtp._forest.runner import Job, Setting, Task, Work, run, run_traced
 from jaxrtp._forest.sampler import (
     Cuts,
@@ -91,7 +92,20 @@ def grow(work: Work, order: Order, seed: Seed, given: Arguments, traced: bool) -
         rounded = needed if order.tight else max(256, 2 ** (needed - 1).bit_length())
         capacity = max(1, min(capacity, rounded))
     mask = given.mask if on_host(given) else jax.device_put(given.mask, work.home)
-    return lightly(_assemble, (work, order, capacity), work.home, chunks, findings, seed, mask)
+    forest = lightly(_assemble, (work, order, capacity), work.home, chunks, findings, seed, mask)
+    if capacity > DEEP_LEVELS:
+        warn_if_deep(jax.device_get(lightly(_depth, (), work.home, forest.node_cut)))
+    return forest
+
+
+def _depth(node_cut: Array) -> Array:
+    """Return the depth of the tree that has most cuts."""
+    xp = namespace(node_cut)
+    cuts = take(node_cut, node_cut.max(1).argmax())[None]
+    none = cuts.shape[1] // 2
+    nodes = put_in_trees(xp.zeros((1, none), "int32"), xp.where(cuts < 0, none, cuts))[0]
+    above = pad_to(xp.where(nodes > 0, (nodes - 1) // 2, none), none + 1, fill=none)
+    return along_paths(pad_to(xp.ones(none, "int32"), none + 1), above).max()
 
 
 def _numbers(order: Order) -> tuple[Any, Any]:

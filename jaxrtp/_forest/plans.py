@@ -8,7 +8,7 @@ import jax
 from jaxrtp._forest.sampler import Plan, Sampler, largest_block
 from jaxrtp._forest.smc.sampler import SMC
 from jaxrtp._process.problem import Shape
-from jaxrtp._runtime.devices import device_memory, n_cores
+from jaxrtp._runtime.devices import budget_of, n_cores, too_large
 
 _ACCELERATOR_STEP_WORK = 2.5e8
 """Beyond this much work a step is bound by its bytes, and more jobs at once gain nothing."""
@@ -16,7 +16,10 @@ _ACCELERATOR_STEP_WORK = 2.5e8
 BYTES_PER_VALUE = 20
 """Checking, centring, padding and comparing the rows hold up to five copies of X at once."""
 
-_LONG_SECONDS = 300
+_ACCELERATOR_BYTES_PER_VALUE = 8
+"""Those copies are the host's. A card holds the padded rows, and at most one copy."""
+
+_LONG_SECONDS, DEEP_LEVELS = 300, 150
 
 
 class Layout(NamedTuple):
@@ -38,21 +41,20 @@ def plan_work(
 
     Neither depends on the number of trees or splits, so that those share compiled programs.
     """
-    if memory is None:
-        memory = device_memory(next(d for d in devices if d.process_index == jax.process_index()))
-    elif isinstance(memory, str) or not memory > 0:
-        raise ValueError(f"memory must be a positive number of bytes, not {memory!r}.")
-    data = BYTES_PER_VALUE * shape.n_rows * shape.n_features
+    memory = budget_of(memory, devices)
+    per_value = _ACCELERATOR_BYTES_PER_VALUE if shape.accelerator else BYTES_PER_VALUE
+    data = per_value * shape.n_rows * shape.n_features
     plan = sampler.plan(shape, memory - data)
     if (needed := plan.memory + data) > memory:
-        raise MemoryError(
-            f"The least part of this fit needs about {_size(needed)}, and the memory budget is "
-            f"{_size(memory)}. Use Layerwise or fewer particles or candidates, set max_cuts, take "
-            "a Sparse measure or fewer rows, or raise `memory`."
-        )
+        remedy = "fewer particles, max_cuts or Layerwise" if isinstance(sampler, SMC) else None
+        remedy = remedy or "fewer candidates or a Sparse measure"
+        raise too_large(needed, memory, f"{remedy}, or fewer rows or features")
     fits = memory / needed
     if not shape.accelerator:
         # XLA keeps a small program on one core, and `vmap` makes jobs wait for each other.
+        # A host's CPU devices share its cores, and a program for several of them rounds otherwise.
+        if all(d.platform == "cpu" and d.process_index == jax.process_index() for d in devices):
+            devices = devices[:1]
         return plan, Layout(tuple(devices), 1, int(min(fits, n_cores())) if len(devices) < 2 else 1)
     useful = min(trees_at_once / plan.n_trees, _ACCELERATOR_STEP_WORK / plan.step_work)
     batch = min(fits, useful / len(devices))
@@ -70,5 +72,11 @@ def warn_if_long(sampler: Sampler, shape: Shape, plan: Plan, n_jobs: int, max_cu
         )
 
 
-def _size(n_bytes: float) -> str:
-    return f"{n_bytes / 1e9:.3g} GB" if n_bytes >= 1e8 else f"{n_bytes / 1e6:.3g} MB"
+def warn_if_deep(depth: int) -> None:
+    if depth > DEEP_LEVELS:
+        warnings.warn(
+            f"A tree is {depth} levels deep, which makes fitting and predicting slow: its cuts "
+            "peel off a few rows at a time. Try Layerwise(pooled=True) for numbers, a weaker "
+            "prior, or max_cuts.",
+            stacklevel=5,
+        )

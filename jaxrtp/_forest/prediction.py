@@ -77,14 +77,16 @@ def _traced(accelerator: bool, forest: Forest, X: Array) -> Any:
     return _read(forest, X, add_leaves(accelerator, *parts, X))
 
 
-def _is_on_accelerator() -> bool:
-    return is_accelerator(default_devices()[0])
+def _is_on_accelerator(devices: Any = None) -> bool:
+    return is_accelerator((devices or default_devices())[0])
 
 
-def _leaves(forest: Forest, X: Any, trees: Any, device: Any) -> Any:
+def _leaves(forest: Forest, X: Any, trees: Any, device: Any, devices: Any = None) -> Any:
     if device is not None:
         return predictor_of(forest).leaves(X, trees, device)
-    return find_leaves(_is_on_accelerator(), forest.node_cut.shape[1], Routes.of(forest), X, trees)
+    return find_leaves(
+        _is_on_accelerator(devices), forest.node_cut.shape[1], Routes.of(forest), X, trees
+    )
 
 
 def _finish(read: Callable[..., Any], forest: Forest, device: Any, *arrays: Any) -> Any:
@@ -148,9 +150,11 @@ def _by_cuts(accelerator: bool, forest: Forest, X: Array, n_cuts: Array) -> Arra
     return lax.map(one, n_cuts)
 
 
-def calibrated(forest: Forest, X: Any, y: Any, weight: Any, device: Any) -> tuple[Forest, Any]:
+def calibrated(
+    forest: Forest, X: Any, y: Any, weight: Any, device: Any, devices: Any
+) -> tuple[Forest, Any]:
     """Return the forest with what its held-out rows choose, and its predictions of those rows."""
-    nodes = _leaves(forest, X, forest.held_out, device)
+    nodes = _leaves(forest, X, forest.held_out, device, devices)
     calibration, held_out = _finish(_choose, forest, device, y, weight, nodes)
     if device is None:
         return replace(forest, calibration=calibration), held_out

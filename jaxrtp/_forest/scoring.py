@@ -62,7 +62,8 @@ def split_arguments(given: Arguments, split: Array) -> Arguments:
     return given._replace(X=take(given.X, split), measure=measure)
 
 
-def split_job(work: Work, task: "Score", splits: Splits, split: Array) -> Job:
+def split_job(work: Work, task: "Score", splits: Splits, split: Array, number: Any = None) -> Job:
+    """`number` is the split's own, if these are only some of the splits."""
     xp, given = namespace(splits, split), split_arguments(splits.given, split)
     fitted, tested, last = take(splits.fitted, split), take(splits.tested, split), len(given.X) - 1
     test_X = xp.where((tested <= last)[:, None], take(given.X, xp.minimum(tested, last)), 0)
@@ -72,7 +73,9 @@ def split_job(work: Work, task: "Score", splits: Splits, split: Array) -> Job:
     problem, findings = prepare(work.shape, given._replace(mask=given.mask & (fitted <= last)))
     numbers = xp.stack([0 * splits.n_trees, splits.n_trees]), np.int32(task.period)
     own = not is_built_in(given.measure)
-    setting = work.setting(problem, splits.seed.fold(3).fold(split), *numbers, own)
+    setting = work.setting(
+        problem, splits.seed.fold(3).fold(split if number is None else number), *numbers, own
+    )
     is_sound = (findings.status == 0) & xp.isfinite(test_X).all()
     job = Job(setting, split, (test_X, is_sound))
     return jax.device_get(job) if xp is np else job

@@ -10,6 +10,8 @@ import jax
 from jaxrtp._core.backend import is_traced, on_host
 from jaxrtp._runtime.forks import refuse_a_forked_child
 
+_UNKNOWN_CARD = 8 * 2**30
+
 
 def in_trace(*arguments: Any) -> bool:
     """Say whether we run under `jit` or `vmap`, even on arguments that are all constant."""
@@ -57,7 +59,9 @@ def check_devices(devices: Sequence[Any] | None, X: Any, traced: bool) -> list[A
 def device_memory(device: Any) -> int:
     """Return the default budget in bytes: half of what the device, or the host, has."""
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
-        return limit // 2
+        return limit * 2 // 3  # JAX's pool is three quarters of a card
+    if device.platform != "cpu":
+        return _UNKNOWN_CARD // 2
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows
@@ -66,6 +70,24 @@ def device_memory(device: Any) -> int:
     if container.exists() and container.read_text().strip().isdigit():
         total = min(total, int(container.read_text()))
     return total // 2
+
+
+def budget_of(memory: Any, devices: list[Any]) -> float:
+    if memory is None:
+        return device_memory(next(d for d in devices if d.process_index == jax.process_index()))
+    if isinstance(memory, str) or not memory > 0:
+        raise ValueError(f"memory must be a positive number of bytes, not {memory!r}.")
+    return memory
+
+
+def too_large(needed: float, memory: float, remedy: str) -> MemoryError:
+    def size(n_bytes: float) -> str:
+        return f"{n_bytes / 1e9:.3g} GB" if n_bytes >= 1e8 else f"{n_bytes / 1e6:.3g} MB"
+
+    return MemoryError(
+        f"The least part of this fit needs about {size(needed)}, and the memory budget is "
+        f"{size(memory)}. Use {remedy}, or raise `memory`."
+    )
 
 
 def delivered(tree: Any, beside: Any = None) -> Any:

@@ -5,14 +5,16 @@ process may have only so many. Here the least recently used are let go.
 """
 
 import collections
+import contextlib
 import functools
 import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxrtp._core.backend import is_traced, on_host
 from jaxrtp._runtime import cache
@@ -31,8 +33,18 @@ _CPU_OPTIONS = {
 }
 _THOROUGH = {"xla_cpu_use_fusion_emitters": True}
 
+_NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
+
 _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _lock = threading.RLock()
+
+
+@contextlib.contextmanager
+def _on_its_own() -> Iterator[None]:
+    """Set aside the caller's mesh, and the check for NaN, which marks what is absent here."""
+    meshed = not jax.sharding.get_abstract_mesh().empty
+    with jax.debug_nans(False), jax.set_mesh(_NO_MESH) if meshed else contextlib.nullcontext():
+        yield
 
 
 class Program:
@@ -43,7 +55,8 @@ class Program:
         self.results = results  # their shapes and types
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._ready.result()(*arguments)
+        with _on_its_own():
+            return self._ready.result()(*arguments)
 
     def failed(self) -> bool:
         return self._ready.done() and self._ready.exception() is not None
@@ -107,7 +120,8 @@ def _build(
     collecting = gc.isenabled()
     gc.disable()  # tracing makes many objects and little garbage
     try:
-        lowered = jax.jit(function, **how).lower(*types)
+        with _on_its_own():
+            lowered = jax.jit(function, **how).lower(*types)
     finally:
         if collecting:
             gc.enable()

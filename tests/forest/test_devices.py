@@ -94,3 +94,24 @@ def test_two_processes_give_the_same_results(tmp_path):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     check_workers(tmp_path, [launch(tmp_path, 2, port, index) for index in range(2)])
+
+
+ON_TWO_DEVICES = """
+import jax, numpy as np, jaxrtp
+
+X = np.random.default_rng(0).normal(size=(300, 10)).astype(np.float32)
+y, key = (X[:, 0] + X[:, 1] ** 2 > 1).astype(np.int32), jax.random.key(0)
+model = {"likelihood": jaxrtp.Categorical(2), **jaxrtp.table_options(300, 10)}
+one = jaxrtp.fit(key, X, y, devices=jax.devices()[:1], **model)
+with jax.set_mesh(jax.make_mesh((2,), ("data",))):
+    two = jaxrtp.fit(key, X, y, **model)
+    found = np.asarray(jaxrtp.apply(two, X))
+    assert np.mean(np.asarray(jaxrtp.predict(two, jax.numpy.asarray(X))) == y) > 0.9
+print((np.asarray(jaxrtp.apply(one, X)) != found).any(0).sum())
+"""
+
+
+@slow
+def test_guided_trees_are_the_same_on_two_devices_and_inside_a_mesh():
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    assert python("-c", ON_TWO_DEVICES, **flags).stdout == "0\n"

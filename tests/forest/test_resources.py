@@ -9,7 +9,9 @@ import jaxrtp
 from jaxrtp import Sparse, Uniform
 from jaxrtp._forest import plans as resources
 from jaxrtp._forest import runner
+from jaxrtp._forest.pages import rows_in_a_batch
 from jaxrtp._process.inputs import check_arguments
+from jaxrtp._runtime.devices import device_memory
 
 X, Y = blobs()
 slow = pytest.mark.slow
@@ -71,3 +73,57 @@ def test_an_unknown_layout_is_named(monkeypatch):
     monkeypatch.setenv("JAXRTP_LAYOUT", "gpu")
     with pytest.raises(ValueError, match="must be 'cpu' or 'accelerator'"):
         fit(X, Y)
+
+
+class Card:
+    platform, process_index = "gpu", 0
+
+    def __init__(self, pool):
+        self.pool = pool
+
+    def memory_stats(self):
+        return self.pool and {"bytes_limit": self.pool}
+
+
+def test_the_default_budget_is_half_of_a_card():
+    assert device_memory(Card(12e9)) == 8e9
+    assert device_memory(Card(None)) == 4 * 2**30
+
+
+@pytest.mark.parametrize("shape", [(1_000_000, 200), (10_000, 30_000)])
+def test_a_t4_takes_large_tables_and_advice_fits_the_sampler(shape):
+    options, card = jaxrtp.table_options(*shape), [Card(11.8e9)]
+    given = check_arguments(X, Y, None, None, None, options["measure"], TWO, np.inf, None)
+    given = given._replace(X=np.broadcast_to(np.float32(0), shape))
+    work = runner.Work.of(options["sampler"], given, None, None, card, False, 100)
+    assert work.plan.memory * work.layout.batch + 4 * np.prod(shape) < 7.9e9
+    with pytest.raises(MemoryError, match="Use fewer candidates"):
+        runner.Work.of(options["sampler"], given, None, 1e8, card, False, 100)
+
+
+def test_a_batch_of_wide_rows_stays_small():
+    assert rows_in_a_batch(True, 57_344, 512, 8) * 57_344 * 4 < 2e8
+
+
+def test_a_forest_on_a_device_compiles_nothing_for_new_numbers_of_rows(compiled, monkeypatch):
+    monkeypatch.setenv("JAXRTP_LAYOUT", "accelerator")
+    forest, rows = jax.device_put(fit(X, Y, sampler=SAMPLERS["layerwise"])), blobs(9000)[0]
+    jaxrtp.predict_proba(forest, rows[:4000])
+    before = len(compiled)
+    for n_rows in (1, 77, 5000, 9000):
+        jaxrtp.predict_proba(forest, rows[:n_rows])
+    assert len(compiled) == before
+
+
+def test_clean_arrays_pass_the_check_for_nan():
+    with jax.debug_nans(True):
+        forest = fit(*jax.device_put((X, Y)), sampler=SAMPLERS["layerwise"], holdout=0.1)
+        assert np.isfinite(jaxrtp.predict_proba(forest, jax.device_put(X))).all()
+
+
+@slow
+def test_many_splits_are_set_up_on_the_card_as_on_the_host(monkeypatch):
+    monkeypatch.setenv("JAXRTP_LAYOUT", "accelerator")
+    masks, model = jaxrtp.random_splits(30, 30), {"likelihood": TWO, "sampler": jaxrtp.Layerwise()}
+    many, few = (jaxrtp.evaluate_splits(KEY, X, Y, m, **model) for m in (masks, masks[:5]))
+    np.testing.assert_allclose(many.probabilities[:5], few.probabilities, atol=0.03)

@@ -86,6 +86,7 @@ def _sample(batch: Batch, seed: Seed) -> Tiles:
         skipped = (iota(n_tiles) - end + (n_taken + lanes - 1) // lanes) * lanes
         count = jnp.where(owner < len(ends), jnp.clip(n_taken - skipped, 0, lanes), 0)
         stride = size.astype(jnp.float32) / n_taken.astype(jnp.float32)
+        stride = jnp.where(size == n_taken, 1, stride)  # a GPU's division may miss it
         turn = (skipped[:, None] + iota(lanes, 1, 2)).astype(jnp.float32)
         lane = (turn * stride[:, None] + (shift * (stride - 1))[:, None]).astype(jnp.int32)
         lane = jnp.maximum(jnp.minimum(lane, size[:, None] - 1), 0)

@@ -141,7 +141,7 @@ def _pooled(problem: Problem, batch: Batch, sets_of: Any, n_cuts: int, ends: Arr
         if weighted:
             sums = apart(sum_in, jnp.round(jnp.stack([steps, steps * share], 1)).astype("i4"), sets)
         else:
-            sums = by_bits(level, pack_word(y == y, 1), sets)
+            sums = by_bits(level, pack_word(y == y, 1), sets & tiles.real[:, None])
         return tiles.total(totals[0], sums), tiles.total(totals[1], squares)
 
     def score(sums: Array, squares: Array, unit: Array) -> Array:
