@@ -1,0 +1,162 @@
+"""The models on 22 mixed tables, from the raw frame to the predictions, beside their peers.
+
+60% of a table is for training, up to --rows, and up to 4,000 other rows are predicted. The peers
+have their defaults and two threads. The random forest gets one-hot columns.
+"""
+
+import functools
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import common
+import numpy as np
+import pandas as pd
+from sklearn import ensemble
+
+import jaxrtp
+
+MODELS = ["forest", "limit", "additive", "blend"]
+
+
+def tables(options: Namespace) -> list[str]:
+    names = sorted(p.name[:-7] for p in (options.data or Path()).glob("mixed/*.csv.gz"))
+    if not names:
+        raise FileNotFoundError("the mixed tables need --data.")
+    return [name for name in names if not options.tables or name in options.tables]
+
+
+def split(options: Namespace, name: str) -> tuple[Any, ...]:
+    X = pd.read_csv(options.data / "mixed" / f"{name}.csv.gz")
+    y = X.pop("label").to_numpy()
+    y = y.astype(float) if name.startswith("r_") else np.unique(y, return_inverse=True)[1]
+    order, size = np.random.default_rng(0).permutation(len(y)), min(options.rows, len(y) * 3 // 5)
+    train, test = order[:size], order[size : size + 4000]
+    return X.iloc[train], y[train], X.iloc[test], y[test]
+
+
+def fitted(name: str, X: pd.DataFrame, y: np.ndarray) -> tuple[Any, Callable[[Any], Any]]:
+    """Return a fitted model, and what makes its input of a frame."""
+    kind, prepared = "Regressor" if y.dtype == float else "Classifier", lambda frame: frame
+    if name == "RF":
+        model = getattr(ensemble, f"RandomForest{kind}")(n_jobs=2, random_state=0)
+        columns = pd.get_dummies(X).columns
+        prepared = lambda frame: pd.get_dummies(frame).reindex(columns=columns, fill_value=0)  # noqa: E731
+    elif name == "CatBoost":
+        import catboost
+
+        texts = list(X.select_dtypes(exclude=["number", "bool"]))
+        quiet = {"verbose": 0, "allow_writing_files": False}
+        model = getattr(catboost, f"CatBoost{kind}")(thread_count=2, cat_features=texts, **quiet)
+        prepared = lambda frame: frame.fillna(dict.fromkeys(texts, ""))  # noqa: E731
+    elif name == "forest":
+        model = getattr(jaxrtp, f"RandomTessellationForest{kind}")(random_state=0)
+    else:
+        parts = {} if name == "blend" else {"parts": (name,)}
+        model = getattr(jaxrtp, f"Tessellation{kind}")(random_state=0, **parts)
+    return model.fit(prepared(X), y), prepared
+
+
+def answers(model: Any, prepared: Any, X: pd.DataFrame) -> np.ndarray:
+    return getattr(model, "predict_proba", model.predict)(prepared(X))
+
+
+def trial(name: str, X: Any, y: Any, test_X: Any, test_y: Any) -> dict[str, float]:
+    began = time.perf_counter()
+    model, prepared = fitted(name, X, y)
+    found = answers(model, prepared, test_X)
+    result = {"seconds": time.perf_counter() - began}
+    if found.ndim == 2:
+        loss = -np.log(np.maximum(found[np.arange(len(found)), test_y], 1e-4)).mean()
+        return result | {"loss": loss, "correct": 100 * np.mean(found.argmax(1) == test_y)}
+    if name in MODELS:
+        low, high = model.predict_interval(test_X).T
+        result |= {"below": 100 * np.mean(test_y < low), "above": 100 * np.mean(test_y > high)}
+    return result | {"loss": np.sqrt(np.mean((found - test_y) ** 2)) / test_y.std()}
+
+
+def scores(options: Namespace) -> None:
+    """Log loss, or RMSE in standard deviations, and warm seconds."""
+    rows = {}
+    for table in tables(options):
+        data = split(options, table)
+        if options.rows > 3000 and len(data[1]) < options.rows:
+            continue
+        for name in options.models:  # the blend compiles all the parts
+            if name == "blend" or "blend" not in options.models:
+                trial(name, *data)
+        rows |= {(table, n): trial(n, *data) for n in ["RF", "CatBoost", *options.models]}
+    found = pd.DataFrame(rows).T.unstack()
+    print(found[["loss", "seconds"]].round(3).to_string())
+    if "below" in found:
+        print(
+            "% outside 90% intervals",
+            found[["below", "above"]].dropna(how="all").dropna(axis=1).round(1).to_string(),
+        )
+    for kind, own in [("all", found), *found.groupby(found.index.str[0])]:
+        loss, seconds = (
+            own[part].div(own[part]["CatBoost"], axis=0) for part in ("loss", "seconds")
+        )
+        forests = own["seconds"].div(own["seconds"]["RF"], axis=0)
+        summary = {
+            "loss / CatBoost's": loss.median(),
+            "ahead on": (loss < 1).sum(),
+            "time / CatBoost's": seconds.median(),
+            "RFs": np.exp(np.log(forests).mean()),
+            "most RFs": forests.max(),
+        }
+        print(f"\nTables: {kind}", pd.DataFrame(summary).round(3).to_string(), sep="\n")
+        if kind == "all" and options.chart:
+            chart(loss.median(), np.exp(np.log(forests).mean()), options.chart)
+
+
+def chart(loss: pd.Series, forests: pd.Series, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    ax = Figure((6.5, 3.4), layout="constrained").subplots()
+    for name in loss.index:
+        colour, place = "C0" if name in MODELS else "0.45", (forests[name], loss[name])
+        ax.plot(*place, "o", color=colour)
+        ax.annotate(name, place, xytext=(6, 4), textcoords="offset points", color=colour)
+    ax.set(xscale="log", xlabel="Warm time, in random forests", ylabel="Loss over CatBoost's")
+    ax.set_xticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
+    ax.set_title("22 mixed tables on two CPU cores: lower left is better", fontsize=10)
+    ax.minorticks_off()
+    ax.margins(0.12)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.figure.savefig(path, dpi=130)
+
+
+def predictions(options: Namespace) -> None:
+    """100,000 rows in RFs on two threads, and one row, by two models in turn, in RFs on one."""
+    rows = {}
+    for table in options.tables or ["c_phoneme", "c_adult", "r_california", "r_kin8nm"]:
+        X, y, test_X, _ = split(options, table)
+        many = test_X.sample(100_000, replace=True, random_state=0)
+        models = {name: fitted(name, X, y) for name in ["RF", *options.models]}
+        times = common.race(
+            3, **{n: functools.partial(answers, *m, many) for n, m in models.items()}
+        )
+        rows[table, "100,000"] = {name: times[name] / times["RF"] for name in options.models}
+        (peer, prepared), row = models.pop("RF"), test_X[:1]
+        models |= {"RF": (peer.set_params(n_jobs=1), lambda _, own=prepared(row): own)}  # noqa: B008
+        models |= {"another forest": fitted("forest", X[1:], y[1:])}
+        times = common.race(
+            31, **{n: functools.partial(answers, *m, row) for n, m in models.items()}
+        )
+        rows[table, "one"] = {name: times[name] / times["RF"] for name in options.models}
+    common.show(rows)
+
+
+if __name__ == "__main__":
+    common.main(
+        __doc__,
+        scores,
+        predictions,
+        rows={"type": int, "default": 3000},
+        tables={"nargs": "+"},
+        models={"nargs": "+", "choices": MODELS, "default": MODELS},
+        chart={"type": Path, "help": "where to draw the README's picture"},
+    )
