@@ -34,7 +34,7 @@ def table_options(n_rows: int, n_features: int) -> dict[str, Any]:
             n_offsets=8,
             n_guided=2,
             guided_axes=512 if wide else 32,
-            leaf_rows=1 if n_rows < 500 else 4,
+            leaf_rows=1 if n_rows < 400 else 2 if n_rows < 1500 else 7,
             pooled=True,
         ),
         "holdout": 0.0 if n_rows < 20 else 0.1,

@@ -49,11 +49,17 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" * (len(items) > most))
 
 
-def as_text(column: pd.Series) -> pd.Series:
-    """Return tidy strings, with NaN for empty cells."""
+def coded(column: Any) -> tuple[np.ndarray, list[str]]:
+    """Return each row's place in a list of tidy strings. An empty cell's string is ""."""
     codes, values = pd.factorize(column)
     texts = [tidy(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values]
-    kept = np.array([np.nan if text in MISSING else text for text in [*texts, ""]], object)
+    return codes, ["" if text in MISSING else text for text in [*texts, ""]]
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Return tidy strings, with NaN for empty cells."""
+    codes, texts = coded(column)
+    kept = np.array([text or np.nan for text in texts], object)
     return pd.Series(kept[codes], column.index, object, column.name)
 
 

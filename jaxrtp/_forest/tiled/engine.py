@@ -27,11 +27,11 @@ from jaxrtp._core.kernels import (
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.sampler import Block, Cuts, Plan, Sampler
 from jaxrtp._forest.tiled.dividing import divide
-from jaxrtp._forest.tiled.runs import keeps_runs
 from jaxrtp._forest.tiled.sizes import (
     MOST_SAMPLED_TILES,
     MOST_SLICED_TILES,
     Needs,
+    keeps_runs,
     plan_block,
     step_sizes,
 )

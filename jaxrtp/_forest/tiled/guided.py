@@ -24,7 +24,7 @@ from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Problem
 
-_STEPS = 6
+_STEPS = 4
 _LEAST_RIDGE, _MOST_RIDGE = 1e-3, 0.3
 
 

@@ -18,10 +18,10 @@ from jaxrtp._core.kernels import SHORT, apart, as_key, first_true
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.sampler import Cuts
-from jaxrtp._forest.tiled import guided, runs
+from jaxrtp._forest.tiled import guided
 from jaxrtp._forest.tiled.engine import Choice, Growth, TiledSampler, axes_instead
 from jaxrtp._forest.tiled.offsets import log_gammas, try_offsets
-from jaxrtp._forest.tiled.sizes import Needs
+from jaxrtp._forest.tiled.sizes import Needs, keeps_runs
 from jaxrtp._forest.tiled.tiles import Batch
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Problem, Shape
@@ -93,7 +93,7 @@ class Layerwise(TiledSampler):
         dense, k = self._is_dense(shape), self.n_candidates + self.n_guided
         n_terms = shape.n_features if dense else shape.n_terms
         logged = max(n_terms, 0 if dense else self.guided_axes) if self.n_guided else 0
-        scores = k * self.n_offsets * (8 if runs.keeps_runs(shape) else shape.n_stats + 1)
+        scores = k * self.n_offsets * (8 if keeps_runs(shape) else shape.n_stats + 1)
         return Needs(
             self.n_candidates,
             k * (32 + n_terms) + 32 * max(logged, n_terms) + scores + 3 * shape.n_stats,

@@ -19,6 +19,7 @@ from jaxrtp._core.kernels import (
 )
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.tiled import runs
+from jaxrtp._forest.tiled.sizes import keeps_runs
 from jaxrtp._forest.tiled.tiles import Batch, Tiles, count_in, extents, no_extents, sum_in
 from jaxrtp._process.likelihoods.base import leaves_of, log_gamma
 from jaxrtp._process.normals import Normals, offset_between
@@ -70,7 +71,7 @@ def try_offsets(
 
     if pooled:
         return width, offset, _pooled(problem, batch, sets_of, k * n_offsets, ends[..., k:])
-    if runs.keeps_runs(shape):
+    if keeps_runs(shape):
         return width, offset, runs.log_likelihoods(problem, batch, sets_of, k * n_offsets)
 
     def tally(tiles: Tiles, totals: Any) -> Any:
@@ -92,7 +93,7 @@ def try_offsets(
 def log_gammas(problem: Problem) -> Array | None:
     """Tabulate the Dirichlet-multinomial's term for each class and count, and last its divisor."""
     shape, xp = problem.shape, namespace(problem)
-    if not shape.counts or runs.keeps_runs(shape):
+    if not shape.counts or keeps_runs(shape):
         return None
     alpha = xp.append(problem.likelihood.alpha, problem.likelihood.alpha.sum())[:, None]
     counts = iota(shape.n_rows + 1, 1, 2, xp).astype("float32")

@@ -16,14 +16,9 @@ from jaxrtp._core.bits import WORD, count_bits, pack_word
 from jaxrtp._core.kernels import apart, running_sum
 from jaxrtp._forest.tiled.tiles import Batch, Tiles
 from jaxrtp._process.likelihoods.base import log_gamma
-from jaxrtp._process.problem import Problem, Shape
+from jaxrtp._process.problem import Problem
 
-_MOST_COUNTED_CLASSES = 24
 _MOST_LOG, _FINE = 64, 2**16
-
-
-def keeps_runs(shape: Shape) -> bool:
-    return shape.counts and shape.n_stats > _MOST_COUNTED_CLASSES
 
 
 def log_likelihoods(

@@ -13,6 +13,8 @@ from jaxrtp._process.problem import Shape
 MOST_SAMPLED_TILES = 8  # a guided fit gains little from more of a cell's rows
 MOST_SLICED_TILES = 2**13  # bounds the time of a step, and so the wait for Ctrl-C
 
+_MOST_COUNTED_CLASSES = 24  # beyond, scoring row by row is faster than class by class
+
 _CPU_TILES = 256  # enough to hide the cost of calling a kernel
 _FEW_CPU_TILES = 64  # for heavy tiles, and for trees too small to fill more
 _GUIDED_CPU_TILES = 128  # a fit reads its tiles many times
@@ -23,6 +25,8 @@ _SHALLOW_ROWS = 1024  # with more, a cell of classes has about four tiles; with 
 _ACCELERATOR_TILES = 2**15  # more gain nothing once a step is bound by its bytes
 _ACCELERATOR_TILE_WORK, _ACCELERATOR_CELL_WORK = 2**26, 2**25
 _TILES_IN_A_CELL, _FEW_CELLS = 4, 2048  # a large step has room for fewer cells than tiles
+
+_MANY_CLASS_TILES = 3072  # their deep trees of tiny cells leave a larger step mostly empty
 
 _BLOCK_BYTES = 2**27, 2**31  # of a block's order and log, on a CPU and on an accelerator
 _STEP_OVERHEAD = 100_000  # nanoseconds
@@ -53,6 +57,10 @@ class Sizes(NamedTuple):
     n_sampled: int  # tiles for the samples of guided cells
 
 
+def keeps_runs(shape: Shape) -> bool:
+    return shape.counts and shape.n_stats > _MOST_COUNTED_CLASSES
+
+
 def step_sizes(needs: Needs, shape: Shape, n_trees: int) -> Sizes:
     # Cells of numbers are cut further than those of classes, so most of them are small.
     lanes = WORD if shape.n_classes else WORD // 2
@@ -60,6 +68,8 @@ def step_sizes(needs: Needs, shape: Shape, n_trees: int) -> Sizes:
     if shape.accelerator:
         all_open = n_trees * (root + root // 2 + 2)
         n_tiles = min(all_open, _ACCELERATOR_TILES, _ACCELERATOR_TILE_WORK // needs.per_tile)
+        if keeps_runs(shape):
+            n_tiles = min(n_tiles, _MANY_CLASS_TILES)
         n_tiles = max(root, MOST_SAMPLED_TILES, n_tiles)
         n_cells = min(n_tiles, max(n_tiles // _TILES_IN_A_CELL, _FEW_CELLS))
         n_cells = max(1, min(n_cells, _ACCELERATOR_CELL_WORK // needs.per_cell))
