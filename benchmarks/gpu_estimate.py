@@ -10,6 +10,8 @@ import contextlib
 import os
 import re
 import time
+import traceback
+import zlib
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -82,6 +84,9 @@ def named_loops(passes: collections.Counter[str] | None) -> Iterator[None]:
             body = arguments[place]
             name = getattr(body, "func", body).__qualname__.replace(".<locals>", "")
             name = name.replace(".", "_").replace("<lambda>", "loop").strip("_")
+            # One loop may serve several callers.
+            callers = [f.name for f in traceback.extract_stack() if "/jaxrtp/_" in f.filename]
+            name += f"_{zlib.crc32(str(callers).encode()) % 1000}"
 
             if passes is not None:
                 passes[name] += 0

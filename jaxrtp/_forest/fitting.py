@@ -15,11 +15,17 @@ from jaxrtp._forest.forest import Forest, check_fitted, check_forest, concatenat
 from jaxrtp._forest.growing import Order, grow
 from jaxrtp._forest.holdout import period_of
 from jaxrtp._forest.prediction import calibrated, check_held_out
-from jaxrtp._forest.runner import Work, vetted
+from jaxrtp._forest.runner import Work
 from jaxrtp._forest.sampler import Sampler, check_sampler
 from jaxrtp._forest.smc.sampler import SMC
 from jaxrtp._forest.tiled.prior import Prior
-from jaxrtp._process.inputs import check_arguments, check_likelihood, check_matrix, check_seed
+from jaxrtp._process.inputs import (
+    check_arguments,
+    check_likelihood,
+    check_matrix,
+    check_seed,
+    vetted,
+)
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
@@ -47,6 +53,7 @@ def fit(
     labelled: Any = None,
     sample_weight: Any = None,
     holdout: float = 0.0,
+    groups: Any = None,
     first_tree: int = 0,
     memory: float | None = None,
     devices: Sequence[Any] | None = None,
@@ -69,6 +76,8 @@ def fit(
         sample_weight: (n_rows,) how many rows each counts as in the likelihood.
         holdout: The share of rows that each tree leaves out, rounded to one over a whole number.
             Above 0, the forest is also calibrated on those rows, as by `calibrate`.
+        groups: (n_rows,) names of rows that are left out together, such as one patient's visits.
+            None means the copies of each row.
         first_tree: The index of the first tree, to grow more trees for `merge`.
         memory: Bytes of working memory on each device. None means half of the device's.
         devices: Where to run. None means the device of X, or else this host's devices.
@@ -82,7 +91,7 @@ def fit(
         [0, 1]
     """
     model = measure, check_likelihood(likelihood), budget, max_cuts
-    given = check_arguments(X, y, mask, labelled, sample_weight, *model)
+    given = check_arguments(X, y, mask, labelled, sample_weight, *model, groups)
     trees = check_count("first_tree", first_tree, 0), check_count("n_trees", n_trees)
     order = Order(*trees, max_cuts, period_of(holdout))
     with displaying("Growing trees", progress):
@@ -190,8 +199,11 @@ def grown(
 ) -> Forest:
     """Return a forest of NumPy arrays if the arguments are such."""
     traced = in_trace(key, given)
-    work = Work.of(check_sampler(sampler), given, order.max_cuts, memory, devices, traced, 100)
-    forest = grow(work, order, check_seed(key), given if traced else vetted(given, work), traced)
+    where = memory, devices, traced, 100, None, order.period > 0
+    work = Work.of(check_sampler(sampler), given, order.max_cuts, *where)
+    forest = grow(
+        work, order, check_seed(key), given if traced else vetted(given, work.home), traced
+    )
     home = default_devices(given.X)[0]
     return (
         forest if traced or on_host(forest) or home == work.home else jax.device_put(forest, home)

@@ -10,10 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrtp._core.arrays import iota, matmul, pad_to, take
-from jaxrtp._core.backend import namespace, on_host
+from jaxrtp._core.backend import namespace
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.borrowing import along_paths
-from jaxrtp._forest.forest import Forest, earliest_cuts, put_in_trees, resize, with_fewer_normals
+from jaxrtp._forest.forest import (
+    Forest,
+    divided_nodes,
+    earliest_cuts,
+    resize,
+    with_fewer_normals,
+)
 from jaxrtp._forest.holdout import holders
 from jaxrtp._forest.plans import DEEP_LEVELS, warn_if_deep, warn_if_long
 from jaxrtp._forest.runner import Job, Setting, Task, Work, run, run_traced
@@ -91,8 +97,8 @@ def grow(work: Work, order: Order, seed: Seed, given: Arguments, traced: bool) -
         needed = max(int(jax.device_get(pages[0][0].n_cuts).max()) for pages in chunks)
         rounded = needed if order.tight else max(256, 2 ** (needed - 1).bit_length())
         capacity = max(1, min(capacity, rounded))
-    mask = given.mask if on_host(given) else jax.device_put(given.mask, work.home)
-    forest = lightly(_assemble, (work, order, capacity), work.home, chunks, findings, seed, mask)
+    rows = given.mask, setting.problem.leaders
+    forest = lightly(_assemble, (work, order, capacity), work.home, chunks, findings, seed, rows)
     if capacity > DEEP_LEVELS:
         warn_if_deep(jax.device_get(lightly(_depth, (), work.home, forest.node_cut)))
     return forest
@@ -101,9 +107,8 @@ def grow(work: Work, order: Order, seed: Seed, given: Arguments, traced: bool) -
 def _depth(node_cut: Array) -> Array:
     """Return the depth of the tree that has most cuts."""
     xp = namespace(node_cut)
-    cuts = take(node_cut, node_cut.max(1).argmax())[None]
-    none = cuts.shape[1] // 2
-    nodes = put_in_trees(xp.zeros((1, none), "int32"), xp.where(cuts < 0, none, cuts))[0]
+    nodes = divided_nodes(take(node_cut, node_cut.max(1).argmax())[None])[0]
+    none = len(nodes)
     above = pad_to(xp.where(nodes > 0, (nodes - 1) // 2, none), none + 1, fill=none)
     return along_paths(pad_to(xp.ones(none, "int32"), none + 1), above).max()
 
@@ -118,7 +123,15 @@ def _grow_traced(work: Work, order: Order, seed: Seed, given: Arguments) -> Fore
     firsts = jnp.asarray(work.blocks(order.first_tree, order.n_trees))
     setting, findings = _setting(work, given, seed, *map(jnp.asarray, _numbers(order)))
     stacked = run_traced(work, _Grow(False), setting, lambda i: Job(None, firsts[i]), len(firsts))
-    return _assemble(work, order, work.shape.room, [[stacked]], findings, seed, given.mask)
+    return _assemble(
+        work,
+        order,
+        work.shape.room,
+        [[stacked]],
+        findings,
+        seed,
+        (given.mask, setting.problem.leaders),
+    )
 
 
 def _assemble(
@@ -128,7 +141,7 @@ def _assemble(
     chunks: list[list[tuple[Cuts, Array]]],
     findings: Findings,
     seed: Seed,
-    mask: Array,
+    rows: tuple[Array, Array],  # the mask, and the leaders
 ) -> Forest:
     xp, plan = namespace(chunks), work.plan
     trees = work.blocks(order.first_tree, order.n_trees)[:, None]
@@ -153,7 +166,7 @@ def _assemble(
             forest = earliest_cuts(forest, order.max_cuts)
         room = max(1, order.max_cuts)
         forest = replace(resize(forest, room), ess=forest.ess[:, :room])
-    return replace(with_fewer_normals(forest), held_out=_held_out(order, seed, mask))
+    return replace(with_fewer_normals(forest), held_out=_held_out(order, seed, *rows))
 
 
 def _without_job_axis(cuts: Cuts, roots: Array) -> tuple[Cuts, Array]:
@@ -170,10 +183,16 @@ def _without_job_axis(cuts: Cuts, roots: Array) -> tuple[Cuts, Array]:
     return flat, merged(roots)
 
 
-def _held_out(order: Order, seed: Seed, mask: Array) -> Array | None:
+def _held_out(order: Order, seed: Seed, mask: Array, leaders: Array) -> Array | None:
     if not order.period:
         return None
-    xp, trees = namespace(seed, mask), order.first_tree + np.arange(order.n_trees, dtype=np.int32)
+    xp, trees = (
+        namespace(seed, mask, leaders),
+        order.first_tree + np.arange(order.n_trees, dtype=np.int32),
+    )
     rounds = np.unique(trees // (2 * order.period) * 2 + trees % 2)
-    own = holders(seed.fold(2), order.period, xp.asarray(rounds), len(mask)) - order.first_tree
+    own = (
+        holders(seed.fold(2), order.period, xp.asarray(rounds), leaders[: len(mask)])
+        - order.first_tree
+    )
     return xp.where((own >= 0) & (own < order.n_trees) & mask[None], own, -1)

@@ -2,7 +2,7 @@
 
 The trees form rounds of `period`, and in each round exactly one tree leaves out any given row.
 Even and odd trees, which are the plain and the guided ones, have rounds of their own. So every
-row is predicted by as many trees of each kind.
+row is predicted by as many trees of each kind. Rows with one leader are left out together.
 """
 
 import numbers
@@ -23,14 +23,14 @@ def period_of(holdout: Any) -> int:
     return round(min(1 / float(holdout), 2**20)) if holdout else 0
 
 
-def holders(seed: Seed, period: Any, rounds: Array, n_rows: int) -> Array:
+def holders(seed: Seed, period: Any, rounds: Array, leaders: Array) -> Array:
     """Return the tree of each round that leaves out each row, as (n_rounds, n_rows)."""
-    turn = seed.fold(rounds).beside(n_rows).below(period)
+    turn = seed.fold(rounds[:, None]).fold(leaders[None]).below(period)
     return (rounds // 2 * 2 * period + rounds % 2)[:, None] + 2 * turn
 
 
-def left_out(seed: Seed, period: Array, trees: Array, n_rows: int) -> Array:
+def left_out(seed: Seed, period: Array, trees: Array, leaders: Array) -> Array:
     """Return (n_trees, n_rows) flags."""
     size = namespace(period).maximum(period, 1)
     rounds = trees // (2 * size) * 2 + trees % 2
-    return (holders(seed, size, rounds, n_rows) == trees[:, None]) & (period > 0)
+    return (holders(seed, size, rounds, leaders) == trees[:, None]) & (period > 0)

@@ -20,16 +20,15 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrtp._core.arrays import iota
-from jaxrtp._core.backend import is_traced, on_host, single
+from jaxrtp._core.backend import on_host, single
 from jaxrtp._core.kernels import in_any_job
 from jaxrtp._core.seeds import Seed
 from jaxrtp._forest.holdout import left_out
 from jaxrtp._forest.plans import Layout, plan_work
 from jaxrtp._forest.sampler import Block, Plan, Sampler, make_tables, stops_at_max_cuts
-from jaxrtp._process.inputs import refuse_bad_values
-from jaxrtp._process.problem import Arguments, Problem, Shape, is_suspect
+from jaxrtp._process.problem import Arguments, Problem, Shape
 from jaxrtp._runtime.devices import check_devices, is_accelerator
-from jaxrtp._runtime.programs import lightly, on_device, placed, program, sharding_on
+from jaxrtp._runtime.programs import on_device, placed, program, sharding_on
 from jaxrtp._runtime.waiting import in_threads
 
 SLICE_SECONDS = 0.3
@@ -47,7 +46,7 @@ class Setting(NamedTuple):
     def block(self, plan: Plan, first: Array) -> Block:
         trees = first + plan.stride * iota(plan.n_trees)
         wanted = (self.trees[0] <= trees) & (trees < self.trees[1]) | plan.joint
-        held = left_out(self.seed.fold(2), self.period, trees, len(self.problem.mask))
+        held = left_out(self.seed.fold(2), self.period, trees, self.problem.leaders)
         rows = self.problem.mask[None] & wanted[:, None] & ~held
         return Block(self.seed.fold(0).fold(trees).key(), trees, rows)
 
@@ -71,11 +70,12 @@ class Work:
         traced: bool,
         trees_at_once: int,
         n_rows: int | None = None,
+        holds_out: bool = False,
     ) -> "Work":
         devices = check_devices(devices, given.X, traced)
         room = max_cuts if stops_at_max_cuts(sampler) else None
         shape = Shape.of(given, room, is_accelerator(devices[0]), n_rows)
-        shape = shape._replace(limited=room is None and max_cuts is not None)
+        shape = shape._replace(limited=room is None and max_cuts is not None, holds_out=holds_out)
         return Work(sampler, shape, *plan_work(sampler, shape, devices, memory, trees_at_once))
 
     @property
@@ -101,15 +101,6 @@ class Work:
             tables = make_tables(self.sampler, *arguments)
         tables = jax.tree.map(single, tables)
         return Setting(replace(problem, tables=tables), seed, trees, period)
-
-
-def vetted(given: Arguments, work: Work) -> Arguments:
-    """Check the values of arrays on a device, and fetch them only to name a fault."""
-    if on_host(given) or is_traced(given):
-        return given
-    if jax.process_count() > 1 or jax.device_get(lightly(is_suspect, (), work.home, given)):
-        return refuse_bad_values(given)
-    return given
 
 
 class Job(NamedTuple):

@@ -15,7 +15,8 @@ from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.measures.base import Measure, as_leaf
-from jaxrtp._process.problem import TINY, Arguments
+from jaxrtp._process.problem import TINY, Arguments, is_suspect
+from jaxrtp._runtime.programs import lightly
 
 
 def as_array(name: str, values: Any) -> Any:
@@ -99,6 +100,17 @@ def check_flags(name: str, flags: Any, n_rows: int) -> Any:
     return flags
 
 
+def check_groups(groups: Any, n_rows: int) -> Any:
+    """Return int32 codes of names of any type, or None."""
+    if groups is None:
+        return None
+    if not isinstance(groups, jax.Array):
+        names = np.asarray(groups)
+        names = names.astype(str) if names.dtype == object else names
+        groups = np.unique(names, return_inverse=True)[1].astype(np.int32).reshape(names.shape)
+    return shaped("groups", groups, (n_rows,), "one for each row of X")
+
+
 def _check_pytree(part: Any) -> None:
     if jax.tree_util.all_leaves([part]):
         name = type(part).__name__
@@ -154,6 +166,7 @@ def check_arguments(
     likelihood: Likelihood | None,
     budget: Any,
     max_cuts: Any,
+    groups: Any = None,
 ) -> Arguments:
     """Check the arguments of a fit. If X is on the host, all come there unless some are traced."""
     X = check_matrix(X)
@@ -175,6 +188,7 @@ def check_arguments(
         likelihood and check_likelihood(likelihood),
         shaped("budget", budget, (), "a scalar"),
         np.int32(limit),  # type: ignore[arg-type]
+        check_groups(groups, n_rows),
     )
     if on_host(X) and not on_host(given) and not is_traced(given):
         return refuse_bad_values(given)
@@ -184,11 +198,11 @@ def check_arguments(
 def refuse_bad_values(given: Arguments) -> Arguments:
     """Fetch the arguments, and check them all."""
     fetched = jax.device_get(given)
-    return check_arguments(*fetched[:-1], int(fetched.max_cuts))  # type: ignore[call-arg]
+    return check_arguments(*fetched[:-2], int(fetched.max_cuts), fetched.groups)  # type: ignore[call-arg]
 
 
 def _check_values(given: Arguments) -> Arguments:
-    X, y, mask, labelled, weight, _, likelihood, budget, _ = given
+    X, y, mask, labelled, weight, _, likelihood, budget, *_ = given
     if on_host(mask) and not mask.any():
         raise ValueError("mask is False everywhere, which leaves no row to fit.")
     X = finite_features(X, mask)
@@ -205,3 +219,12 @@ def _check_values(given: Arguments) -> Arguments:
         require("budget", budget, budget >= 0, "it must be at least 0")
     y, weight, budget = jax.tree.map(as_float32, (y, weight, budget))
     return given._replace(X=X, y=y, sample_weight=weight, budget=budget)
+
+
+def vetted(given: Arguments, device: Any) -> Arguments:
+    """Check the values of arrays on a device, and fetch them only to name a fault."""
+    if on_host(given) or is_traced(given):
+        return given
+    if jax.process_count() > 1 or jax.device_get(lightly(is_suspect, (), device, given)):
+        return refuse_bad_values(given)
+    return given

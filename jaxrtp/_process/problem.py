@@ -12,6 +12,7 @@ from jax import Array
 from jaxrtp._core.arrays import iota, pad_to
 from jaxrtp._core.backend import namespace, single
 from jaxrtp._core.buckets import cut_bucket, feature_bucket, row_bucket
+from jaxrtp._core.copies import leaders
 from jaxrtp._core.kernels import apart
 from jaxrtp._core.seeds import Seed, mix
 from jaxrtp._core.status import Status, flag
@@ -36,10 +37,12 @@ class Arguments(NamedTuple):
     likelihood: Likelihood | None  # None for a draw from the prior, with no labels
     budget: Array  # ()
     max_cuts: Array  # () int32
+    groups: Array | None = None  # (n_rows,) int32
 
     def map_rows(self, change: Callable[[Array], Array]) -> "Arguments":
         """Apply a function to each array that has an entry for every row."""
-        return Arguments._make(jax.tree.map(change, self[:5]) + self[5:])
+        *rows, groups = jax.tree.map(change, (*self[:5], self.groups))
+        return Arguments._make((*rows, *self[5:-1], groups))
 
 
 class Shape(NamedTuple):
@@ -55,6 +58,7 @@ class Shape(NamedTuple):
     axis_aligned: bool
     accelerator: bool
     limited: bool = False  # whether there is a `max_cuts`
+    holds_out: bool = False
 
     @property
     def counts(self) -> bool:
@@ -97,6 +101,7 @@ class Problem:
     max_cuts: Array  # () int32
     directions: Directions
     points: Array  # (n_rows,) float32: a hash, equal for rows that no cut can separate
+    leaders: Array  # (n_rows,) int32: as in `copies`
     tables: Any  # what the sampler made in advance
     shape: Shape = field(metadata={"static": True})
 
@@ -141,6 +146,7 @@ def prepare(shape: Shape, given: Arguments) -> tuple[Problem, Findings]:
         padded = leaves_of(likelihood).padded()
         statistics = xp.where(labelled[None], padded.statistics(y) * weight[None], 0)
     directions = given.measure._directions(iota(shape.n_features, xp=xp) < n_features)
+    own = leaders(X, y, mask, given.groups) if shape.holds_out else iota(len(y), xp=xp)
     problem = Problem(
         X=pad_to(X, shape.n_rows),
         y=pad_to(xp.where(labelled, y, np.nan), shape.n_rows, fill=np.nan),
@@ -151,6 +157,7 @@ def prepare(shape: Shape, given: Arguments) -> tuple[Problem, Findings]:
         max_cuts=xp.minimum(given.max_cuts, shape.room),
         directions=directions,
         points=pad_to(_by_slices(_hashed, X, directions.support), shape.n_rows),
+        leaders=pad_to(own, shape.n_rows),
         tables=None,
         shape=shape,
     )
@@ -165,7 +172,7 @@ def is_suspect(given: Arguments) -> Array:
 
 
 def input_status(given: Arguments) -> Array:
-    X, y, mask, labelled, weight, measure, likelihood, budget, _ = given
+    X, y, mask, labelled, weight, measure, likelihood, budget, *_ = given
     xp = namespace(given)
     X, y = xp.asarray(X, "float32"), xp.asarray(y, "float32")
     valid = budget >= 0
