@@ -44,3 +44,33 @@ def weighted_moments(values: Array, weight: Array) -> tuple[Array, Array]:
     deviation = xp.where(weight > 0, values - mean, 0)
     unit = xp.maximum(abs(deviation).max(), 1e-30)
     return mean, unit * xp.sqrt((share * xp.square(deviation / unit)).sum())
+
+
+def capped(weight: Array) -> Array:
+    """Let no handful of rows decide: none counts for more than the twentieth heaviest, or so."""
+    xp, n_rows = namespace(weight), (weight > 0).sum(dtype="float32")
+    cap = quantiles(weight, weight > 0, xp.maximum(0.8, 1 - 20 / xp.maximum(n_rows, 1)))
+    return xp.minimum(weight / xp.maximum(cap, 1e-37), 1)
+
+
+def reach_of(values: Array, counted: Array) -> tuple[Array, Array]:
+    """Return the median, and twice the distance from it that holds 97.5% of the other values.
+
+    Unlike the middle 80%, this spares a long tail, and values that are mostly zero.
+    """
+    middle = quantiles(values, counted, 0.5)
+    distance = abs(values - middle)
+    differs = counted & (distance > 0)
+    xp, last = (
+        namespace(values, counted),
+        namespace(differs).maximum(differs.sum(dtype="f4") - 1, 1),
+    )
+    # The level falls on a value, so that a wild one has no part in it even among few rows.
+    return middle, 2 * quantiles(
+        distance, differs, xp.maximum(xp.floor(0.975 * last) / last - 1e-7, 0)
+    )
+
+
+def without_wild(values: Array, counted: Array) -> Array:
+    middle, reach = reach_of(values, counted)
+    return namespace(values, counted).clip(values, middle - reach, middle + reach)

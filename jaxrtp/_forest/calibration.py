@@ -13,13 +13,13 @@ from jax import Array
 
 from jaxrtp._core.arrays import along, contract, iota, take
 from jaxrtp._core.backend import mapped, namespace, on_host
-from jaxrtp._core.robust import quantiles
+from jaxrtp._core.robust import capped, quantiles
 from jaxrtp._forest.borrowing import borrower
 from jaxrtp._forest.forest import Calibration, Forest
 from jaxrtp._process.likelihoods.base import Leaves, leaves_of
+from jaxrtp._process.misses import LEVELS, Misses, floor_of
 
 STRENGTHS = np.array([0, 2, 5, 15, 50, 150], np.float32)
-LEVELS = (np.arange(500, dtype=np.float32) + 0.5) / 500
 _POWERS = np.array([0, 0.1, 0.25, 0.4, 0.6, 0.8, 1, 1.2, 1.4, 1.7, 2, 2.5, 3, 4], np.float32)
 _STRETCHES = np.array([1, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.3], np.float32)
 _USUAL_SHARE, _SHARE_SPREAD = 0.75, 0.2
@@ -108,7 +108,24 @@ def choose_calibration(
     excess = power**2 * _excess_variance(sums, share, summary, weight > 0, n_trees)
     kept = xp.maximum(1 - excess / error_scale(errors) ** 2, 0.5)
     is_measured = (weight > 0).sum() >= LEAST_INTERVAL_ROWS
-    return found._replace(errors=errors * xp.where(is_measured, xp.sqrt(kept), 1))
+    skewed = Misses.of(miss, leaves.uncertainty(summary), weight > 0, 0).shape
+    return found._replace(errors=errors * xp.where(is_measured, xp.sqrt(kept), 1), skewed=skewed)
+
+
+def misses_of(forest: Forest) -> Misses:
+    """Return the shape of a regression's errors. A forest of 1.1 knows only their sizes."""
+    if (own := forest.calibration) is None:
+        return Misses.gaussian()
+    xp, shape = namespace(own), own.skewed
+    if shape is None:
+        shape = two_sided(own.errors / error_scale(own.errors), LEVELS)
+    return Misses(xp.float32(1), shape, floor_of(own.labels, xp.ones(3, bool)))
+
+
+def two_sided(errors: Any, levels: Any) -> Array:
+    """Return quantiles of errors whose sizes have the given ones, with either sign as likely."""
+    xp = namespace(errors, levels)
+    return xp.sign(levels - 0.5) * xp.interp(abs(2 * levels - 1), LEVELS, errors)
 
 
 def _excess_variance(sums: Sums, share: Array, summary: Array, counted: Array, n_trees: Any) -> Any:
@@ -119,13 +136,6 @@ def _excess_variance(sums: Sums, share: Array, summary: Array, counted: Array, n
     missing = 1 - sums.n_trees.sum(0) / xp.asarray(n_trees, "float32")
     excess = between * of_mean / xp.maximum(1 - of_mean, 0.5) * missing
     return xp.where(counted, excess, 0).sum() / xp.maximum(counted.sum(dtype="float32"), 1)
-
-
-def capped(weight: Array) -> Array:
-    """Let no handful of rows decide: none counts for more than the twentieth heaviest, or so."""
-    xp, n_rows = namespace(weight), (weight > 0).sum(dtype="float32")
-    cap = quantiles(weight, weight > 0, xp.maximum(0.8, 1 - 20 / xp.maximum(n_rows, 1)))
-    return xp.minimum(weight / xp.maximum(cap, 1e-37), 1)
 
 
 def _label_range(y: Array, weight: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxrtp._core.screening import is_wide
 from jaxrtp._core.status import check_count
 from jaxrtp._forest.tiled.layerwise import Layerwise
 from jaxrtp._process.measures.mixture import Mixture
@@ -25,7 +26,7 @@ def table_options(n_rows: int, n_features: int) -> dict[str, Any]:
     n_rows, n_features = check_count("n_rows", n_rows), check_count("n_features", n_features)
     # Among many features few matter, so finding them takes more candidates. With more features
     # than rows, a linear fit on many of them beats any search.
-    wide = n_features > max(64, n_rows)
+    wide = is_wide(n_rows, n_features)
     n_candidates = 12 if n_features <= 64 else 24 if n_features <= 256 else 48 if wide else 96
     return {
         "measure": Mixture([Sparse(1), Sparse(2), Sparse(4)], [2.0, 1.0, 1.0]),

@@ -166,3 +166,9 @@ def on_device(
 ) -> Any:
     arrays, where = jax.device_put(arrays, device), sharding_on(device)
     return program(function, static, *placed(arrays, where), out_shardings=where)(*arrays)
+
+
+@functools.cache
+def jitted(function: Callable[..., Any], n_static: int) -> Any:
+    """Return the function as a caller's trace takes it."""
+    return jax.jit(function, static_argnums=range(n_static))

@@ -64,9 +64,12 @@ def announce_compiling() -> Callable[[], None]:
 
 
 def in_threads(
-    work: Callable[[Any, threading.Event], Result], items: Sequence[Any], threads: int
+    work: Callable[[Any, threading.Event], Result],
+    items: Sequence[Any],
+    threads: int,
+    stage: tuple[int, int] = (0, 1),
 ) -> list[Result]:
-    """Return `work(item, stop)` for each item.
+    """Return `work(item, stop)` for each item. `stage` says which of so many like calls this is.
 
     An interrupt sets `stop` and is raised at once: compiled code cannot be interrupted, so it
     is left to end its slice in the background.
@@ -79,8 +82,8 @@ def in_threads(
             done, pending = wait(pending, 0.2, FIRST_EXCEPTION)
             for future in done:
                 future.result()
-            if display is not None and pending:
-                display.show(len(futures) - len(pending), len(futures))
+            if display is not None and (pending or stage[1] > 1):
+                display.show((stage[0] + 1) * len(futures) - len(pending), stage[1] * len(futures))
         return [future.result() for future in futures]
     finally:
         stop.set()
