@@ -1,0 +1,1 @@
+"""The Gaussian process that infinitely many summed tessellations come to."""
