@@ -5,14 +5,13 @@ weight, which keeps the trees diverse. A few steps of conjugate gradients solve 
 by the cell's rows alone, and a large cell gives an evenly spaced sample of its rows.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import contract, iota, take, take_each, windows
+from jaxrtp._core.arrays import iota, take, take_each, windows
 from jaxrtp._core.backend import namespace
 from jaxrtp._core.kernels import apart, in_any_job
 from jaxrtp._core.robust import tamed, weighted_moments
@@ -23,9 +22,7 @@ from jaxrtp._forest.tiled.tiles import Batch, Tiles, lay_out
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Problem
-
-_STEPS = 4
-_LEAST_RIDGE, _MOST_RIDGE = 1e-3, 0.3
+from jaxrtp._process.ridge import ridge_normals
 
 
 class Guide(NamedTuple):
@@ -143,7 +140,7 @@ def _fit(
 ) -> Array:
     guide, tiles = problem.tables.guide, _sample(batch, seed)
     seed, first_row, features = tiles.own((seed, batch.first_rows, features))
-    X, n_terms = problem.X, problem.shape.n_features if features is None else n_axes
+    X = problem.X
     # Measured from one of the cell's rows, a narrow cell keeps its digits.
     origin = take(X, first_row) if features is None else take(X, first_row[:, None], features)
     x = tiles.columns(X, features) - origin[:, None]
@@ -152,54 +149,8 @@ def _fit(
     def total(values: Array) -> Array:
         return _in_cell(jnp.add, 0, values, tiles.owner)
 
-    def weigh(weights: Array, x: Array) -> Array:
-        return contract("tgr,trf->tgf", weights, x)
-
-    by_row = jnp.stack([weight, weight * target, (weight > 0).astype(jnp.float32)], 2).sum(3)
-    parts = [weigh(weight, x), weigh(weight * target, x), weigh(weight, x * x), by_row]
-    sums = total(jnp.concatenate(parts, 2))
-    mass, n_rows = jnp.maximum(sums[..., -3:-2], 1e-30), sums[..., -1:]
-    mean, product, square = jnp.split(sums[..., :-3] / mass, 3, 2)
-    covariance, variance = product - mean * sums[..., -2:-1] / mass, square - mean * mean
-
-    draws = apart(lambda seed: seed.fold(1).beside(count).beside(n_terms + 2).uniform(), seed)
-    # A fit takes a log-uniform number of features. Where each says little, it needs them all.
-    least = min(n_axes, max(2, n_axes**2 // 512))
-    k = least * jnp.exp(draws[..., :1] * math.log(max(1, n_axes / least)))
-    if features is None:
-        used = draws[..., 2:] < k * guide.chances[None, None]
-    else:
-        used = iota(n_terms, 2, 3).astype(jnp.float32) < k
-    used &= variance > 1e-5 * square
-    # Each feature is standardised, and counts for more if it goes with the label on its own.
-    inverse = lax.rsqrt(jnp.maximum(variance, 1e-30))
-    scale = jnp.where(used, inverse * jnp.sqrt(jnp.abs(covariance) * inverse), 0)
-    scale *= lax.rsqrt(jnp.maximum((scale * scale * variance).sum(2, keepdims=True), 1e-37))
-    ridge = _LEAST_RIDGE * jnp.exp(draws[..., 1:2] * math.log(_MOST_RIDGE / _LEAST_RIDGE))
-    ridge /= jnp.maximum(jnp.minimum(n_rows, used.sum(2, keepdims=True, dtype=jnp.float32)), 1)
-    weight = weight / mass
-
-    def dot(a: Array, b: Array) -> Array:
-        return (a * b).sum(2, keepdims=True)
-
-    def step(carry: Any, _: None) -> tuple[Any, None]:
-        solution, residual, direction, size = carry
-        scaled = scale * direction
-        heights = contract("tgf,trf->tgr", scaled, x) - dot(scaled, mean)
-        image = scale * total(weigh(weight * heights, x)) + ridge * direction
-        length = size / jnp.maximum(dot(direction, image), 1e-30)
-        residual -= length * image
-        new = dot(residual, residual)
-        turned = residual + new / jnp.maximum(size, 1e-30) * direction
-        return (solution + length * direction, residual, turned, new), None
-
-    right = scale * covariance
-    start = jnp.zeros_like(right), right, right, dot(right, right)
-    solution = scale * lax.scan(step, start, length=_STEPS)[0][0]
-
+    chances = guide.chances if features is None else None
+    values = ridge_normals(seed.fold(1), x, weight, target, n_axes, chances, total)
     ends = batch.sampled_ends
-    solution = take(solution, jnp.maximum(ends - 1, 0))
     wanted = (jnp.diff(ends, prepend=0) > 0) & ~batch.forced
-    values = solution / jnp.abs(solution).max(2, keepdims=True)
-    values *= lax.rsqrt(dot(values, values))
-    return jnp.where(wanted[:, None, None] & jnp.isfinite(values), values, 0)
+    return jnp.where(wanted[:, None, None], take(values, jnp.maximum(ends - 1, 0)), 0)
