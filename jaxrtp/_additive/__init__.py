@@ -1,0 +1,1 @@
+"""Sums of tessellations, fitted by boosting."""
