@@ -1,5 +1,7 @@
 # The public names, for type checkers and for the lazy imports of __init__.py.
 
+from ._additive.additive import Additive as Additive
+from ._additive.fitting import fit_additive as fit_additive
 from ._core.splits import random_splits as random_splits
 from ._core.splits import splits_from as splits_from
 from ._core.status import Status as Status
@@ -14,7 +16,6 @@ from ._files.models import load as load
 from ._files.models import save as save
 from ._files.reading import read_table as read_table
 from ._forest.defaults import table_options as table_options
-from ._forest.evaluation import evaluate_splits as evaluate_splits
 from ._forest.fitting import calibrate as calibrate
 from ._forest.fitting import fit as fit
 from ._forest.fitting import merge as merge
@@ -23,16 +24,15 @@ from ._forest.forest import Forest as Forest
 from ._forest.importance import feature_importances as feature_importances
 from ._forest.learning import learn_weights as learn_weights
 from ._forest.prediction import apply as apply
-from ._forest.prediction import predict as predict
 from ._forest.prediction import predict_by_cuts as predict_by_cuts
-from ._forest.prediction import predict_proba as predict_proba
-from ._forest.prediction import predict_std as predict_std
 from ._forest.rules import describe_tree as describe_tree
 from ._forest.sampler import Cuts as Cuts
 from ._forest.sampler import Sampler as Sampler
 from ._forest.smc.sampler import SMC as SMC
 from ._forest.tiled.layerwise import Layerwise as Layerwise
 from ._forest.tiled.prior import Prior as Prior
+from ._limit.fitting import fit_limit as fit_limit
+from ._limit.limit import Limit as Limit
 from ._process.box import sample_box as sample_box
 from ._process.likelihoods.base import Likelihood as Likelihood
 from ._process.likelihoods.categorical import Categorical as Categorical
@@ -44,4 +44,11 @@ from ._process.measures.sparse import Sparse as Sparse
 from ._process.measures.uniform import Uniform as Uniform
 from ._runtime.cache import enable_cache as enable_cache
 from ._tables.components import fit_pca as fit_pca
+from ._verbs.evaluation import evaluate_splits as evaluate_splits
+from ._verbs.posterior import sample_predictions as sample_predictions
+from ._verbs.posterior import update as update
+from ._verbs.prediction import predict as predict
+from ._verbs.prediction import predict_proba as predict_proba
+from ._verbs.prediction import predict_quantiles as predict_quantiles
+from ._verbs.prediction import predict_std as predict_std
 from ._version import __version__ as __version__

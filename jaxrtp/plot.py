@@ -12,9 +12,9 @@ except ImportError:
 
 from jaxrtp._forest.forest import Forest
 from jaxrtp._forest.importance import feature_importances
-from jaxrtp._forest.prediction import predict, predict_proba
 from jaxrtp._process.box import Tessellation
 from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._verbs.prediction import predict, predict_proba
 
 __all__ = [
     "accuracy_by_cuts",

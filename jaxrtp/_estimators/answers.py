@@ -8,7 +8,8 @@ from sklearn.metrics import accuracy_score, r2_score
 
 from jaxrtp._estimators.base import TableEstimator
 from jaxrtp._estimators.labels import Labels, as_classes, as_scaled
-from jaxrtp._forest.calibration import LEVELS, error_scale
+from jaxrtp._forest.calibration import error_scale
+from jaxrtp._process.misses import LEVELS
 from jaxrtp._tables.scaling import Scaling
 
 

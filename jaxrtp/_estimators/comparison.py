@@ -19,9 +19,9 @@ from jaxrtp._estimators.forests import (
 from jaxrtp._estimators.labels import as_classes, as_scaled
 from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._estimators.splits import SplitData
-from jaxrtp._forest.evaluation import check_masks
 from jaxrtp._process.inputs import require
 from jaxrtp._tables.frames import as_table
+from jaxrtp._verbs.evaluation import check_masks
 
 ON_COLUMNS = ("default", "LR-raw")
 """Methods that see the standardised columns, even where the others see principal components."""

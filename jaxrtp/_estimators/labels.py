@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from jaxrtp._forest.calibration import capped
+from jaxrtp._core.robust import capped
 from jaxrtp._process.inputs import require, shaped
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.likelihoods.categorical import Categorical

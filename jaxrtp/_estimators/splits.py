@@ -13,13 +13,13 @@ from sklearn import base
 from jaxrtp._core.arrays import pad_to
 from jaxrtp._estimators.choices import choose
 from jaxrtp._estimators.forests import TessellationForest
-from jaxrtp._forest.evaluation import evaluate_splits
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.measures.base import with_weights
 from jaxrtp._tables.categories import FEW_VALUES
 from jaxrtp._tables.components import fit_pca
 from jaxrtp._tables.encoding import Encoding, as_target
 from jaxrtp._tables.scaling import Scaling
+from jaxrtp._verbs.evaluation import evaluate_splits
 
 
 class SplitData(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxrtp._core.arrays import iota, pad_to, take
 from jaxrtp._core.backend import namespace, on_host
 from jaxrtp._core.kernels import in_any_job
-from jaxrtp._forest.forest import Forest, put_in_trees
+from jaxrtp._forest.forest import Forest, divided_nodes
 from jaxrtp._process.likelihoods.base import leaves_of
 
 
@@ -32,8 +32,7 @@ def borrower(forest: Forest) -> Callable[..., Array]:
         cut = xp.where(place > 0, tree * capacity + (place - 1) // 2, none)
         return rows, own / xp.where(rows > 0, rows, 1), cut
 
-    places = xp.where(forest.node_cut < 0, capacity, forest.node_cut)
-    divided = put_in_trees(xp.zeros((n_trees, capacity), "int32"), places)
+    divided = divided_nodes(forest.node_cut)
     cells = means_and_cuts((divided + iota(n_trees, 0, 2, xp) * n_nodes).ravel())
     rows, means = (pad_to(values, none + 1) for values in cells[:2])
     above = pad_to(cells[2], none + 1, fill=none)

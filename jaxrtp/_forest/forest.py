@@ -21,6 +21,7 @@ class Calibration(NamedTuple):
     power: Array  # (): of the class probabilities; in regression, the factor of a stretch
     labels: Array  # (3,): the least, the median and the greatest in regression; else empty
     errors: Array  # (500,): quantiles of |error| / spread in regression; else empty
+    skewed: Array | None = None  # (500,): the same with their signs, over the standard deviation
 
 
 @jax.tree_util.register_dataclass
@@ -163,6 +164,13 @@ def put_in_trees(table: Any, places: Any) -> Array:
     tree, index = np.nonzero(places < table.shape[1])
     table[tree, places[tree, index]] = index
     return table
+
+
+def divided_nodes(node_cut: Array) -> Array:
+    """Return the (n_trees, capacity) nodes that the cuts divide; 0 in the padding."""
+    xp, capacity = namespace(node_cut), node_cut.shape[1] // 2
+    places = xp.where(node_cut < 0, capacity, node_cut)
+    return put_in_trees(xp.zeros((len(node_cut), capacity), "int32"), places)
 
 
 def earliest_cuts(forest: Forest, limit: Array | int) -> Forest:

@@ -21,10 +21,10 @@ from jaxrtp._core.arrays import iota, pad_to
 from jaxrtp._core.backend import is_traced, namespace, on_host, single
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import check_count
-from jaxrtp._forest.runner import Job, Setting, Task, Work, joined, run, run_traced, vetted
+from jaxrtp._forest.runner import Job, Setting, Task, Work, joined, run, run_traced
 from jaxrtp._forest.tiled.crediting import Crediting
 from jaxrtp._forest.tiled.layerwise import table_seeds
-from jaxrtp._process.inputs import check_arguments, check_likelihood, check_seed
+from jaxrtp._process.inputs import check_arguments, check_likelihood, check_seed, vetted
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure, directions_of, weights_of, with_weights
 from jaxrtp._process.measures.uniform import UNIFORM

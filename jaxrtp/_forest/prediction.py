@@ -30,35 +30,6 @@ from jaxrtp._runtime.devices import default_devices, delivered, in_trace, is_acc
 from jaxrtp._runtime.programs import lightly, on_device
 
 
-def predict(forest: Forest, X: Any, *, held_out: bool = False) -> Array:
-    """Return (n_rows,) predictions: the mode of the trees' labels, or in regression their mean.
-
-    A tie goes to the more probable class, and a calibrated forest gives its most probable one.
-    Under a trace, bad input gives -1 or NaN.
-
-    Args:
-        forest: A fitted forest.
-        X: (n_rows, n_features).
-        held_out: Whether X is the training data, and each row is to be predicted only by the trees
-            that left it out. A row that none left out gets -1 or NaN.
-    """
-    return _predicted(check_fitted(forest, "predict"), X, held_out, 0)
-
-
-def predict_proba(forest: Forest, X: Any, *, held_out: bool = False) -> Array:
-    """Return the (n_rows, n_classes) posterior predictive, averaged over trees."""
-    return _predicted(check_fitted(forest, "predict_proba", True), X, held_out, 1)
-
-
-def predict_std(forest: Forest, X: Any, *, held_out: bool = False) -> Array:
-    """Return the (n_rows,) standard deviation of the mixture of the trees' predictives."""
-    return _predicted(check_fitted(forest, "predict_std", False), X, held_out, 1)
-
-
-def _predicted(forest: Forest, X: Any, held_out: bool, part: int) -> Array:
-    return delivered(predict_with_uncertainty(forest, X, held_out)[part], forest.n_cuts)
-
-
 def predict_with_uncertainty(forest: Forest, X: Any, held_out: bool = False) -> Any:
     """Return both in NumPy if X is on the host."""
     X, device = _checked(forest, X, held_out)

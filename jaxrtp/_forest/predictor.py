@@ -42,12 +42,17 @@ def leaf_values(forest: Forest) -> Array:
         return xp.asarray(leaves.summary(forest.node_stats.reshape(forest.node_cut.size, -1).T)).T
     summary = xp.asarray(leaves.summary(borrower(forest)(calibration.borrowing)))
     summary = leaves.estimate(summary) if leaves.n_classes else summary  # no vote is read
-    if forest.guided is not None:
-        counts = xp.stack([~forest.guided, forest.guided]).sum(1, dtype="float32")
-        by_kind = single(kind_weights(counts, calibration.guided_share) * forest.n_trees)
-        weights = take(by_kind, forest.guided.astype("int32"))
-        summary *= xp.repeat(weights, forest.node_cut.shape[1])[None]
-    return summary.T
+    return (summary * xp.repeat(tree_weights(forest), forest.node_cut.shape[1])[None]).T
+
+
+def tree_weights(forest: Forest) -> Array:
+    """Their mean is 1."""
+    xp = namespace(forest)
+    if forest.calibration is None or forest.guided is None:
+        return xp.ones(forest.n_trees, "float32")
+    counts = xp.stack([~forest.guided, forest.guided]).sum(1, dtype="float32")
+    by_kind = single(kind_weights(counts, forest.calibration.guided_share) * forest.n_trees)
+    return take(by_kind, forest.guided.astype("int32"))
 
 
 class Predictor:

@@ -28,7 +28,7 @@ from jaxrtp._forest.holdout import holders
 from jaxrtp._forest.routes import Routes, descend, roots_of
 from jaxrtp._forest.runner import Job, Setting, Task, Work
 from jaxrtp._forest.sampler import as_forest
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import Leaves, leaves_of
 from jaxrtp._process.measures.base import is_built_in
 from jaxrtp._process.problem import Arguments, Findings, prepare
 
@@ -107,7 +107,7 @@ class Score(Task):
             n_pairs = math.ceil(plan.stride * plan.n_trees / (2 * self.period)) + 1
             rounds = job.first // (2 * self.period) * 2 + iota(2 * n_pairs)
             rounds = rounds[:: plan.stride] + job.first % plan.stride
-            held = holders(setting.seed.fold(2), self.period, rounds, len(problem.X))
+            held = holders(setting.seed.fold(2), self.period, rounds, problem.leaders)
             visits.append((problem.X, own(held)))
         routes = Routes.of(forest)
         strengths = strengths_for(forest) if self.period else STRENGTHS[:1]
@@ -138,41 +138,48 @@ def scores(task: Score, splits: Splits, results: _Predicted) -> tuple[Any, ...]:
         else:
             summary = tested.summaries[0].sum(0) / splits.n_trees.astype("float32")
         point, uncertainty = read_out(leaves, xp.where(is_sound, summary, np.nan), calibration)
-        real = rows < len(y)
-        label = take(y, xp.where(real, rows, rows[0] % len(y)))
-
-        def mean(values: Array) -> Array:
-            return xp.where(real, values, 0).sum() / real.sum(dtype="float32")
-
-        def placed(values: Array) -> Array:
-            fill = -1 if values.dtype == np.int32 else np.nan
-            everywhere = xp.full((len(y), *values.shape[1:]), fill, values.dtype)
-            if not on_host(everywhere):
-                return put(everywhere, rows, values)
-            everywhere[rows[real]] = values[real]
-            return everywhere
-
-        n_cuts = n_cuts / splits.n_trees.astype("float32")
-        if n_classes is not None:
-            correct = (point.astype("float32") == label).astype("float32")
-            accuracy = mean(xp.where(point < 0, np.nan, correct))
-            loss = mean(-xp.log((uncertainty * leaves.target(label).T).sum(1)))
-            return (
-                accuracy,
-                None,
-                loss,
-                placed(point),
-                placed(uncertainty[:, :n_classes]),
-                None,
-                n_cuts,
-            )
-        variance = mean(xp.square(label - label[0] - mean(label - label[0])))
-        r2 = xp.where(variance > 0, 1 - mean(xp.square(label - point)) / variance, np.nan)
-        loss = xp.square((label - point) / uncertainty) / 2 + xp.log(uncertainty * math.tau**0.5)
-        return None, r2, mean(loss), placed(point), None, placed(uncertainty), n_cuts
+        found = split_scores(leaves, n_classes, y, rows, point, uncertainty)
+        return *found, n_cuts / splits.n_trees.astype("float32")
 
     by_split = jax.tree.map(
         lambda a: a.reshape(n_splits, len(a) // n_splits, *a.shape[1:]), results
     )
     with np.errstate(all="ignore"):
         return jax.tree.map(single, each(one, by_split, splits.tested))
+
+
+def split_scores(
+    leaves: Leaves, n_classes: Any, y: Array, rows: Array, point: Array, uncertainty: Array
+) -> tuple[Any, ...]:
+    """Return the first fields of an `Evaluation`, for one split's test rows and their answers."""
+    xp = namespace(y, rows, point)
+    real = rows < len(y)
+    label = take(y, xp.where(real, rows, rows[0] % len(y)))
+
+    def mean(values: Array) -> Array:
+        return xp.where(real, values, 0).sum() / real.sum(dtype="float32")
+
+    def placed(values: Array) -> Array:
+        fill = -1 if values.dtype == np.int32 else np.nan
+        everywhere = xp.full((len(y), *values.shape[1:]), fill, values.dtype)
+        if not on_host(everywhere):
+            return put(everywhere, rows, values)
+        everywhere[rows[real]] = values[real]
+        return everywhere
+
+    if n_classes is not None:
+        correct = (point.astype("float32") == label).astype("float32")
+        accuracy = mean(xp.where(point < 0, np.nan, correct))
+        loss = mean(-xp.log((uncertainty * leaves.target(label).T).sum(1)))
+        return (
+            accuracy,
+            None,
+            loss,
+            placed(point),
+            placed(uncertainty[:, :n_classes]),
+            None,
+        )
+    variance = mean(xp.square(label - label[0] - mean(label - label[0])))
+    r2 = xp.where(variance > 0, 1 - mean(xp.square(label - point)) / variance, np.nan)
+    loss = xp.square((label - point) / uncertainty) / 2 + xp.log(uncertainty * math.tau**0.5)
+    return None, r2, mean(loss), placed(point), None, placed(uncertainty)

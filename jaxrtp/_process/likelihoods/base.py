@@ -89,6 +89,12 @@ class Leaves:
         mean, variance = self.likelihood.predictive(stats)
         return namespace(mean, variance).stack([mean, mean * mean + variance, mean * mean])
 
+    def draw(self, key: Array, stats: Array) -> Array:
+        """Draw a leaf's mean label, or its classes' chances, given its (n_stats,) statistics."""
+        raise TypeError(
+            f"A leaf cannot be drawn for a {type(self.likelihood).__name__} likelihood."
+        )
+
     def steadied(self, summary: Array) -> Array:
         """Return a mean summary that a few wild leaves do not move."""
         return summary

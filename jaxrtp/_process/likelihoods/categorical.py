@@ -41,6 +41,9 @@ class _Classes(Leaves):
         vote = self.target(first_true(chances == max_over(chances)[None]))
         return namespace(chances).concatenate([chances, vote])
 
+    def draw(self, key: Array, stats: Array) -> Array:
+        return jax.random.dirichlet(key, stats + self.likelihood.alpha, dtype="f4")
+
     def estimate(self, summary: Array) -> Array:
         return summary[: self.n_classes]
 

@@ -40,6 +40,13 @@ class _Standardised(Leaves):
         own, tame = ([m, m * m + v, m * m] for m, v in ((mean, variance), (near, bounded)))
         return xp.stack([*own, *tame, (abs(mean) > _FAR).astype("float32")])
 
+    def draw(self, key: Array, stats: Array) -> Array:
+        own = self.likelihood
+        centre, squares = own._posterior(stats)
+        freedom = own.noise_rows + stats[0]
+        spread = (squares / freedom / (own.mean_rows + stats[0])) ** 0.5
+        return own.mean + own.noise * (centre + spread * jax.random.t(key, freedom, dtype="f4"))
+
     def steadied(self, summary: Array) -> Array:
         """Believe far leaves only if many trees agree, as they do in a real long tail."""
         belief = namespace(summary).clip((summary[6:] - 0.15) / 0.25, 0, 1)

@@ -1,0 +1,1 @@
+"""What every model does: predict, draw, take more rows, and be evaluated."""
