@@ -72,7 +72,11 @@ def sums_by(index: Array, size: int, values: Array, bits: int) -> tuple[Array, A
 def cut_gains(bins: Array, cells: Array, n_cells: int, g: Array, h: Array) -> Array:
     """Return the (n_normals, BINS) gains of cutting all cells above each bin."""
     n_normals, n_scores = len(bins), g.shape[1]
-    index = (cells[None] * n_normals + iota(n_normals, 0, 2)) * BINS + bins
+
+    def places(cells: Array, bins: Array) -> Array:
+        return (cells[None] * n_normals + iota(n_normals, 0, 2)) * BINS + bins
+
+    index = apart(places, cells, bins)
     sums, unit = sums_by(index, n_cells * n_normals * BINS, jnp.concatenate([g, h], 1), 23)
     sums = sums.T.astype("f4").reshape(-1, BINS)
     below = matmul(sums, np.triu(np.ones((BINS, BINS), "f4"))).reshape(2, n_scores, -1, BINS)
@@ -97,7 +101,7 @@ def draw_cut(seed: Seed, gains: Array, unit: Array) -> Array:
 def draw_cuts(
     seed: Seed, X: Array, g: Array, h: Array, normals: Array, depth: int
 ) -> tuple[Array, ...]:
-    """Return each level's normal, offset and gain. Rows that take no part have no gradient."""
+    """Return each level's normal, offset and gain, and the rows' leaves."""
     if g.shape[1] > _MOST_SCORES:
         need = jnp.square(g).sum(0) / seed.fold(0).spread(g.shape[1]).exponential()
         g, h = (values[:, lax.top_k(need, _MOST_SCORES)[1]] for values in (g, h))
@@ -105,7 +109,11 @@ def draw_cuts(
     low, high = extremes(jnp.where(used, heights, 1e15), jnp.where(used, heights, -1e15), 1)
     width = jnp.maximum(high - low, 1e-2) / (BINS - 1)
     low = jnp.minimum(low, high) - width * seed.fold(1).spread(len(normals)).uniform()
-    bins = jnp.clip((heights - low[:, None]) / width[:, None], 0, BINS - 1).astype("i4")
+
+    def binned(heights: Array, low: Array, inverse: Array) -> Array:
+        return jnp.clip((heights - low[:, None]) * inverse[:, None], 0, BINS - 1).astype("i4")
+
+    bins = apart(binned, heights, low, 1 / width)
 
     unit = jnp.square(g).sum() / (h.sum() + 1e-30) + 1e-30
     cells, cuts = jnp.zeros(len(X), "i4"), []
@@ -116,7 +124,12 @@ def draw_cuts(
         cells += (take(bins, line) > last).astype("i4") << level
         cuts.append((line, last, take(gains, line, last)))
     line, last, gain = stack(cuts)
-    return take(normals, line), take(low, line) + (last + 1).astype("f4") * take(width, line), gain
+    return (
+        take(normals, line),
+        take(low, line) + (last + 1).astype("f4") * take(width, line),
+        gain,
+        cells,
+    )
 
 
 def leaf_steps(leaves: Array, n_leaves: int, g: Array, h: Array) -> Array:
@@ -150,8 +163,8 @@ def boost(
         g = g / (abs(g).sum() / (weight.sum() + 1e-30) + 1e-30) if not loss.n_classes else g
     own = (X, g, h) if sample is None else take_each((X, g, h), sample)
     normals = draw_normals(seed.fold(0), *own, gains, varies)
-    normals, offsets, gain = draw_cuts(seed.fold(1), *own, normals, depth)
-    leaves = leaves_in(normals, offsets, X)
+    normals, offsets, gain, leaves = draw_cuts(seed.fold(1), *own, normals, depth)
+    leaves = leaves if sample is None else leaves_in(normals, offsets, X)
     values = leaf_steps(leaves, 2**depth, g, h)
     values = jnp.clip(values, -4, 4) if loss.name == "poisson" else values
     values *= loss.step_factor(scores, take(values, leaves), labels, weight)

@@ -7,18 +7,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxrtp._core.arrays import matmul
+from jaxrtp._core.arrays import iota, matmul
 
-_ROUNDING = 1e-6  # of a squared distance, as a share of the rows' squared lengths
+_ROUNDING = 2.0**-20  # of a squared distance, as a share of a row's squared length
 _EXTRA_NOISES = 1e-6, 10.0, 8  # the first, the factor between them, and their number
 
 
 def distances(A: Array, B: Array) -> Array:
     """A distance that is all rounding error is 0, with no gradient in place of an infinite one."""
-    lengths = (A * A).sum(1)[:, None] + (B * B).sum(1)[None]
-    squares = lengths - 2 * matmul(A, B.T)
-    differ = squares > _ROUNDING * lengths
-    return jnp.where(differ, jnp.sqrt(jnp.where(differ, squares, 1)), 0)
+    return _root((A * A).sum(1)[:, None] + (B * B).sum(1)[None] - (2 + _ROUNDING) * matmul(A, B.T))
+
+
+@jax.custom_jvp
+def _root(squares: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(squares, 0))
+
+
+@_root.defjvp
+def _root_change(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = _root(*primals)
+    return root, tangents[0] * jnp.where(root > 0, 0.5 / jnp.where(root > 0, root, 1), 0)
 
 
 def kernel(A: Array, B: Array) -> Array:
@@ -26,21 +34,25 @@ def kernel(A: Array, B: Array) -> Array:
     return jnp.exp(-distances(A, B))
 
 
+def plain_factor(matrix: Array) -> Array:
+    """It is NaN if it fails. The matrix is symmetric, and LAPACK takes its transpose with no
+    copy."""
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
 @jax.custom_jvp
 def factor(matrix: Array) -> Array:
     """Return the Cholesky factor, with as much more noise on the diagonal as that takes."""
     first, growth, n_tries = _EXTRA_NOISES
-    eye = jnp.eye(len(matrix), dtype="f4")
 
     def attempt(carry: Any) -> Any:
-        extra = jnp.where(carry[1] > 0, first * growth ** (carry[1] - 1), 0)
-        found = lax.linalg.cholesky(matrix + extra * eye, symmetrize_input=False)
-        return found, carry[1] + 1
+        extra = first * growth ** carry[1] * jnp.eye(len(matrix), dtype="f4")
+        return plain_factor(matrix + extra), carry[1] + 1
 
     def failed(carry: Any) -> Array:
-        return ~(jnp.diagonal(carry[0]) > 0).all() & (carry[1] <= n_tries)
+        return ~(jnp.diagonal(carry[0]) > 0).all() & (carry[1] < n_tries)
 
-    return lax.while_loop(failed, attempt, (jnp.zeros_like(matrix), jnp.float32(0)))[0]
+    return lax.while_loop(failed, attempt, (plain_factor(matrix), jnp.float32(0)))[0]
 
 
 @factor.defjvp
@@ -54,11 +66,11 @@ def forward(lower: Array, values: Array) -> Array:
     return solve_triangular(lower, values, lower=True)
 
 
-def noisy_factor(among: Array, weight: Array, noise: Array) -> Array:
-    """Factorise a kernel plus noise. A row of weight zero is a row of the identity."""
-    used, own = weight > 0, jnp.eye(len(weight), dtype=bool)
-    diagonal = jnp.where(used, 1 + noise / jnp.where(used, weight, 1), 1)
-    return factor(jnp.where(own, diagonal[None], jnp.where(used[:, None] & used[None], among, 0)))
+def with_noise(among: Array, weight: Array, noise: Array) -> Array:
+    """Add noise to a kernel. A row of weight zero becomes a row of the identity."""
+    used, index = (weight > 0).astype("f4"), iota(len(weight))
+    diagonal = 1 + used * noise / jnp.where(weight > 0, weight, 1)
+    return (among * used[:, None] * used[None]).at[index, index].set(diagonal, unique_indices=True)
 
 
 class Solution(NamedTuple):
@@ -67,8 +79,7 @@ class Solution(NamedTuple):
     spread: Array  # (n_rows,): the standard deviation of that
 
 
-def solve(among: Array, target: Array, weight: Array, noise: Array) -> Solution:
-    lower = noisy_factor(among, weight, noise)
+def solve(lower: Array, target: Array) -> Solution:
     white, spread = forward(lower, target), jnp.diagonal(lower)
     alpha = solve_triangular(lower, white, lower=True, trans=1)
     return Solution(alpha, white * spread[:, None], spread)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxrtp._core.arrays import iota, matmul, take, take_each
 from jaxrtp._core.kernels import norm
 from jaxrtp._core.robust import weighted_moments
-from jaxrtp._limit.kernel import distances, kernel, solve
+from jaxrtp._limit.kernel import distances, kernel, plain_factor, solve, with_noise
 from jaxrtp._process.rows import Rows
 
 _MOST_LEARNING_ROWS, _MOST_JUDGING_ROWS, _MOST_GRADIENT_ROWS = 1024, 1024, 512
@@ -61,14 +61,14 @@ def learn(
         Z = mapped(own) / unit
         among, between = kernel(Z, Z), kernel(mapped(others) / unit, Z)
 
-        def with_noise(noise: Array) -> tuple[Array, Array]:
-            alpha = solve(among, fitted, weight, noise).alpha
+        def judged(noise: Array) -> tuple[Array, Array]:
+            alpha = solve(plain_factor(with_noise(among, weight, noise)), fitted).alpha
             return (counted * jnp.square(wanted - matmul(between, alpha)).sum(1)).sum(), alpha
 
         noises = jnp.clip(middle * reach ** np.float32([0, -1, 1]), *_NOISES)
         noises = noises if noise is None else noise[None]
-        losses, alphas = lax.map(with_noise, noises)
-        best = losses.argmin()
+        losses, alphas = lax.map(judged, noises)
+        best = jnp.nan_to_num(losses, nan=jnp.inf).argmin()
         slopes = mapped(_gradients(Z, weight, alphas[best])) if steps else None
         return _Trial(losses[best], matrix, noises[best], slopes)
 
@@ -107,8 +107,13 @@ def _gradients(Z: Array, weight: Array, alpha: Array) -> Array:
         signs = np.random.default_rng(0).choice([-1, 1], (alpha.shape[1], _MOST_TARGETS))
         alpha = matmul(alpha, signs.astype(np.float32))
     alpha, at = alpha[:, :1] if alpha.shape[1] == 2 else alpha, Z[:_MOST_GRADIENT_ROWS]
-    apart = distances(at, Z)
-    pull = jnp.where((apart > 0) & (weight[: len(at), None] > 0), jnp.exp(-apart) / apart, 0)
+    lengths = distances(at, Z)
+    pull = (
+        jnp.exp(-lengths)
+        * lengths
+        / (lengths * lengths + 1e-6)
+        * (weight[: len(at), None] > 0).astype("f4")
+    )
     towards = matmul(pull, (alpha[:, :, None] * Z[:, None]).reshape(len(Z), -1))
     away = matmul(pull, alpha)[:, :, None] * at[:, None]
     return (towards.reshape(away.shape) - away).reshape(-1, Z.shape[1])

@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrtp._core.arrays import matmul, pad_to, take, take_each
 from jaxrtp._core.robust import weighted_moments
 from jaxrtp._core.seeds import Seed
 from jaxrtp._limit.cells import Cells
-from jaxrtp._limit.kernel import factor, forward, kernel, noisy_factor, solve
+from jaxrtp._limit.kernel import factor, forward, kernel, solve, with_noise
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.misses import Misses, floor_of
 from jaxrtp._process.warp import Warp
+from jaxrtp._runtime.devices import default_devices
+from jaxrtp._runtime.programs import on_device
 
 _ROWS_AT_ONCE = 512
 _SHARPNESS = 15.0  # of the softplus that keeps a class's score above zero
@@ -87,8 +90,7 @@ def conditioned(limit: Limit) -> tuple[Limit, Array, Array]:
     cells = Cells.of(Seed(*limit.seed), limit.rows, limit.weight > 0)
 
     def one(rows: Array) -> Any:
-        Z, own, weight = take_each((limit.rows, target, limit.weight), rows)
-        return solve(kernel(Z, Z), own, weight, limit.noise)
+        return solve(_factor_of(limit, rows), take(target, rows))
 
     flat = cells.rows.reshape(-1, cells.rows.shape[2])
     alpha, miss, doubt = lax.map(one, flat)
@@ -119,7 +121,7 @@ def probabilities(scores: Array, power: Array) -> Array:
 
 def _factor_of(limit: Limit, rows: Array) -> Array:
     Z, weight = take_each((limit.rows, limit.weight), rows)
-    return noisy_factor(kernel(Z, Z), weight, limit.noise)
+    return factor(with_noise(kernel(Z, Z), weight, limit.noise))
 
 
 def _explained(limit: Limit, rows: Array, lower: Array, between: Array) -> Array:
@@ -201,3 +203,17 @@ def limit_updated(capacity: int, limit: Limit, X: Array, y: Array, weight: Array
     floor = jnp.minimum(limit.misses.floor, floor_of(y, weight > 0))
     misses = limit.misses._replace(floor=floor)
     return conditioned(replace(limit, rows=rows, y=y, weight=weight, misses=misses))[0]
+
+
+def sensitivities(limit: Limit, X: Any) -> Any:
+    """Return how much the scores vary with each feature: its squared slope times its variance."""
+    rows = X[np.arange(_ROWS_AT_ONCE // 2) % len(X)]
+    return jax.device_get(on_device(_sensitivities, (), default_devices()[0], limit, rows))
+
+
+def _sensitivities(limit: Limit, X: Array) -> Array:
+    X = X if limit.map.warp is None else limit.map.warp(X)
+    plain = replace(limit, map=limit.map._replace(warp=None))
+    scores, pull_back = jax.vjp(lambda X: _posterior(plain, X, False)[0], X)
+    (slopes,) = pull_back(jax.random.rademacher(jax.random.key(0), scores.shape, "f4"))
+    return jnp.square(slopes).mean(0) * X.var(0)

@@ -103,6 +103,6 @@ def run_fit(function: Any, static: tuple[Any, ...], given: Given, *more: Any) ->
     device = default_devices(given.arguments.X)[0]
 
     def run(*_: Any) -> Any:
-        return jax.block_until_ready(on_device(function, static, device, given, *more))
+        return jax.block_until_ready(on_device(function, static, device, given, *more, hasty=False))
 
     return in_threads(run, [None], 1)[0]

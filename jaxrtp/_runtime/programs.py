@@ -162,10 +162,16 @@ def lightly(
 
 
 def on_device(
-    function: Callable[..., Any], static: tuple[Any, ...], device: Any, *arrays: Any
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    device: Any,
+    *arrays: Any,
+    hasty: bool = True,
 ) -> Any:
     arrays, where = jax.device_put(arrays, device), sharding_on(device)
-    return program(function, static, *placed(arrays, where), out_shardings=where)(*arrays)
+    return program(function, static, *placed(arrays, where), hasty=hasty, out_shardings=where)(
+        *arrays
+    )
 
 
 @functools.cache

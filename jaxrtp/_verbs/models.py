@@ -112,7 +112,7 @@ def answers(model: Any, X: Any, with_std: bool = True) -> tuple[Any, Any]:
 
     def batch(first: int, _: Any = None) -> Any:
         rows = pad_to(X[first : first + size], size)
-        return jax.device_get(on_device(_answers, static, device, model, rows))
+        return jax.device_get(on_device(_answers, static, device, model, rows, hasty=False))
 
     found = in_threads(batch, range(0, len(X), size), n_cores()) if len(X) > size else [batch(0)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(X)], *found)
