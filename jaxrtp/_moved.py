@@ -14,6 +14,11 @@ _OLD_FOLDERS = "jaxrtp._steps", "jaxrtp._functions", "jaxrtp._tools"
 _PRIVATE = {
     "main": "._cli",
     "Calibration": "._forest.forest",
+    "Cells": "._limit.cells",
+    "Map": "._limit.limit",
+    "Misses": "._process.misses",
+    "Tree": "._additive.rounds",
+    "Warp": "._process.warp",
     "Category": "._tables.categories",
     "Columns": "._files.version1",
     "Comparison": "._estimators.comparison",

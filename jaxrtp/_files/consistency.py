@@ -5,11 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrtp._additive.additive import Additive
 from jaxrtp._core.status import BAD_INPUT
 from jaxrtp._forest.forest import Forest, check_forest
 from jaxrtp._forest.sampler import Sampler
+from jaxrtp._limit.limit import Limit
 from jaxrtp._process.inputs import check_likelihood, check_measure
 from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._verbs.models import check_verb
+
+MODELS = Forest | Limit | Additive
 
 
 def _expect(holds: Any, fault: str) -> None:
@@ -25,15 +30,20 @@ def _array(owner: Any, name: str, shape: tuple[int, ...], kind: Any, finite: boo
     return values
 
 
-def _n_classes(forest: Forest) -> int | None:
+def _n_classes(forest: Any) -> int | None:
     return None if forest.likelihood is None else leaves_of(forest.likelihood).n_classes
 
 
 def check_model(model: Any) -> None:
     if isinstance(model, Forest):
         _check_forest(model)
+    elif isinstance(model, Limit | Additive):
+        model = jax.tree.map(np.asarray, jax.device_get(check_verb(model, "save")))
+        _expect(_array(model, "status", (), np.int32) == 0, "it had bad input")
+        check_likelihood(model.likelihood)
+        _check_misses(model.misses)
+        (_check_limit if isinstance(model, Limit) else _check_additive)(model)
     else:
-        _check_forest(model.forest_)
         _check_estimator(model)
 
 
@@ -87,6 +97,57 @@ def _check_additions(forest: Any) -> None:
         size = 0 if _n_classes(forest) else 500
         _array(calibration, "labels", (size and 3,), np.float32)
         _expect(_array(calibration, "errors", (size,), np.float32) >= 0, "an error is negative")
+        if calibration.skewed is not None:
+            _floats(calibration, skewed=(500,))
+
+
+def _floats(owner: Any, **shapes: tuple[int, ...]) -> None:
+    for name, shape in shapes.items():
+        _array(owner, name, shape, np.float32)
+
+
+def _check_misses(misses: Any) -> None:
+    _floats(misses, scale=(), shape=(500,))
+    _expect(_array(misses, "floor", (), np.float32, finite=False) <= 0, "the floor is above zero")
+
+
+def _check_warp(warp: Any, size: int) -> None:
+    _floats(warp, **dict.fromkeys(warp._fields[:-1], (size,)), knots=(17, size))
+
+
+def _check_limit(limit: Any) -> None:
+    (n_rows, size), n_targets, width = limit.rows.shape, _n_classes(limit) or 1, limit.n_features
+    n_tessellations, n_cells, _ = shape = limit.cells.rows.shape
+    _expect(min(shape) > 0 and n_cells & (n_cells - 1) == 0, "the cells are not a tessellation")
+    rows = _array(limit.cells, "rows", (n_tessellations, n_cells, n_rows // n_cells), np.int32)
+    _expect((rows >= 0) & (rows < n_rows), "a cell's row is out of range")
+    cuts = n_tessellations, n_cells - 1
+    _floats(limit.cells, normals=(*cuts, size), offsets=cuts)
+    _floats(limit, scale=(), noise=(), power=(), spread=(), mean=(n_targets,))
+    _floats(limit, rows=(n_rows, size), y=(n_rows,), weight=(n_rows,), alpha=(*shape, n_targets))
+    _expect(min(limit.scale, limit.noise) > 0, "its scale or noise is not positive")
+    _array(limit, "seed", (2,), np.uint32)
+    _floats(
+        limit.map,
+        origin=(width,),
+        matrix=(size,) if limit.map.matrix.shape == (width,) else (width, size),
+    )
+    if limit.map.warp is not None:
+        _check_warp(limit.map.warp, width)
+
+
+def _check_additive(model: Any) -> None:
+    (room, depth, width), n_scores = model.trees.normals.shape, len(model.base)
+    columns = _array(model, "columns", (width,), np.int32)
+    _expect((columns >= 0) & (columns < model.n_features), "a column is out of range")
+    _check_warp(model.warp, width)
+    _floats(model.trees, normals=(room, depth, width), offsets=(room, depth))
+    _floats(model.trees, values=(room, 2**depth, n_scores))
+    _floats(model, base=(n_scores,), gains=(width,))
+    _expect(0 <= _array(model, "n_trees", (), np.int32) <= room, "n_trees is out of range")
+    links = ("softmax",) if (classes := _n_classes(model)) else ("identity", "exp")
+    _expect(model.link in links, "the link does not match the likelihood")
+    _expect(n_scores == (classes or 1) or n_scores == 1 == classes - 1, "the scores do not match")  # type: ignore[operator]
 
 
 def _check_encoding(encoding: Any, n_columns: int) -> None:
@@ -109,19 +170,31 @@ def _check_scaling(scaling: Any, n_columns: int, n_features: int) -> None:
 
 
 def _check_estimator(model: Any) -> None:
-    forest, n_columns = model.forest_, model.n_features_in_
+    n_columns, is_blend = model.n_features_in_, hasattr(model, "parts")
     _check_encoding(model.encoding_, n_columns)
-    _check_scaling(model.scaling_, len(model.encoding_.sources), forest.n_features)
-    check_measure(model.measure_, forest.n_features)
-    _expect(
-        isinstance(model.sampler_, Sampler) and isinstance(model.seed_, int), "it is not fitted"
-    )
-    if hasattr(model, "predict_proba"):
-        _expect(_n_classes(forest), "the likelihood is not Categorical")
-        _expect(model.classes_.shape == (_n_classes(forest),), "classes_ does not match")
+    parts = model.parts_ if is_blend else {"forest": model.forest_}
+    _expect(len(parts) > 0 and isinstance(model.seed_, int), "it is not fitted")
+    for name, part in parts.items():
+        _expect(
+            isinstance(part, MODELS) and type(part).__name__.lower() == name, f"{name} is not one"
+        )
+        check_model(part)
+        _check_scaling(model.scaling_, len(model.encoding_.sources), part.n_features)
+        classes = model.classes_.shape if hasattr(model, "predict_proba") else (None,)
+        _expect(part.likelihood and classes == (_n_classes(part),), "classes_ does not match")
+    if is_blend:
+        _expect(abs(sum(model.weights_[name] for name in parts) - 1) < 1e-6, "weights_ is wrong")
+        _expect(
+            model.power_ > 0 if hasattr(model, "classes_") else model.power_ is None,
+            "power_ is wrong",
+        )
     else:
-        _expect(leaves_of(forest.likelihood).n_classes is None, "the likelihood is for classes")
+        check_measure(model.measure_, model.forest_.n_features)
+        _expect(isinstance(model.sampler_, Sampler), "it is not fitted")
+    if not hasattr(model, "predict_proba"):
         _check_scaling(model.label_scaling_, 1, 1)
+        _check_misses(jax.tree.map(np.asarray, model.misses_))
+    if hasattr(model, "error_quantiles_"):
         _expect(_array(model, "error_quantiles_", (500,), float) >= 0, "an error is negative")
     if hasattr(model, "feature_names_in_"):
         _expect(model.feature_names_in_.shape == (n_columns,), "feature_names_in_ does not match")

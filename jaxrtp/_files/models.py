@@ -11,18 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrtp._files.consistency import check_model
+from jaxrtp._files.consistency import MODELS, check_model
 from jaxrtp._files.streams import FREE_BYTES, PathLike, check_archive_size, naming, replacing
-from jaxrtp._forest.forest import Forest
 from jaxrtp._moved import by_name
+from jaxrtp._process.misses import Misses
 from jaxrtp._version import __version__
 
-FORMAT, VERSION = "jaxrtp", 2
+FORMAT, VERSION = "jaxrtp", 3
 
-_ESTIMATORS = "RandomTessellationForestClassifier", "RandomTessellationForestRegressor"
+_ESTIMATORS = (
+    *("RandomTessellationForestClassifier", "RandomTessellationForestRegressor"),
+    *("TessellationClassifier", "TessellationRegressor"),
+)
 _CLASSES = (
     *_ESTIMATORS,
     *("Forest", "Calibration", "Categorical", "Gaussian", "SMC", "Prior", "Layerwise"),
+    *("Limit", "Map", "Cells", "Additive", "Tree", "Warp", "Misses"),
     *("Uniform", "Mondrian", "Sparse", "Mixture"),
     *("Encoding", "Category", "Scaling", "Components", "Columns"),
 )
@@ -31,17 +35,18 @@ _CLASSES = (
 _FITTED = (
     *("forest_", "measure_", "sampler_", "holdout_", "seed_", "checksum_", "_shares"),
     *("encoding_", "scaling_", "n_features_in_", "feature_names_in_", "roles_", "columns_"),
-    *("classes_", "label_scaling_", "error_quantiles_"),
+    *("classes_", "label_scaling_", "error_quantiles_", "misses_"),
+    *("parts_", "weights_", "power_", "raw_labels_", "_background"),
     *("oob_score_", "oob_decision_function_", "oob_prediction_"),
 )
 
 
 def save(path: PathLike, model: Any) -> None:
-    """Write a forest or a fitted estimator to one file, atomically and with no pickle."""
-    if not isinstance(model, Forest) and type(model).__name__ not in _ESTIMATORS:
-        kind = type(model).__name__
-        raise TypeError(f"save(path, model) takes a Forest or a jaxrtp estimator, not a {kind}.")
-    if not isinstance(model, Forest) and not hasattr(model, "forest_"):
+    """Write a model or a fitted estimator to one file, atomically and with no pickle."""
+    if not isinstance(model, MODELS) and type(model).__name__ not in _ESTIMATORS:
+        kinds = "a Forest, a Limit, an Additive or a jaxrtp estimator"
+        raise TypeError(f"save(path, model) takes {kinds}, not a {type(model).__name__}.")
+    if not isinstance(model, MODELS) and not hasattr(model, "encoding_"):
         raise ValueError("This estimator is not fitted: call fit before save.")
     check_model(model)
     arrays: list[np.ndarray] = []
@@ -119,7 +124,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {name: _encode(part, arrays) for name, part in named.items()}
 
     value = value.item() if isinstance(value, np.generic) else value
-    value = jax.tree.map(np.asarray, value) if isinstance(value, Forest) else value
+    value = jax.tree.map(np.asarray, value) if isinstance(value, MODELS | Misses) else value
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
