@@ -5,6 +5,8 @@ from ._additive.fitting import fit_additive as fit_additive
 from ._core.splits import random_splits as random_splits
 from ._core.splits import splits_from as splits_from
 from ._core.status import Status as Status
+from ._estimators.blends import TessellationClassifier as TessellationClassifier
+from ._estimators.blends import TessellationRegressor as TessellationRegressor
 from ._estimators.comparison import compare as compare
 from ._estimators.forests import (
     RandomTessellationForestClassifier as RandomTessellationForestClassifier,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxrtp._cli import say
 from jaxrtp._cli.inputs import check_output, read
+from jaxrtp._estimators.answers import levels_around
 from jaxrtp._files.models import load
 from jaxrtp._files.streams import naming, replacing
 from jaxrtp._files.tables import Roles
@@ -60,7 +61,7 @@ def run(options: Namespace) -> None:
 
 def _predictions(model: Any, X: pd.DataFrame, coverage: float, notes: list[str]) -> pd.DataFrame:
     if not hasattr(model, "classes_"):
-        parts = np.stack(model._summarised(X, coverage, notes), 1)
+        parts = np.column_stack(model._summarised(X, levels_around(coverage), notes))
         return pd.DataFrame(parts, columns=["prediction", "std", "lower", "upper"])
     probabilities = model._predictions(X, notes)[1].astype(float)
     result = pd.DataFrame(

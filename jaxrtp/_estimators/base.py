@@ -1,22 +1,23 @@
 """What all estimators share: from a table to features, and from a fit to attributes."""
 
+import copy
 import zlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import (
-    check_array,
-    check_consistent_length,
     check_is_fitted,
-    column_or_1d,
     validate_data,
 )
 
-from jaxrtp._estimators.labels import Labels, check_weights
+from jaxrtp._core.backend import single
+from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
+from jaxrtp._process.inputs import check_groups
 from jaxrtp._tables.encoding import Encoding, as_target
-from jaxrtp._tables.frames import as_table
+from jaxrtp._tables.frames import as_table, copies_in
 from jaxrtp._tables.scaling import Scaling
 
 _MOST_IMPORTANCE_ROWS = 2000
@@ -31,6 +32,7 @@ class Training(NamedTuple):
 
     X: np.ndarray  # (n_rows, n_features) float32
     labels: Labels
+    groups: np.ndarray  # (n_rows,): rows that are left out together
     fitted: dict[str, Any]  # attributes for the estimator
 
 
@@ -48,7 +50,7 @@ class TableEstimator(BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
-    def _labels(self, y: np.ndarray, weight: Any, continues: bool) -> Labels:
+    def _labels(self, y: np.ndarray, weight: Any, continues: bool, classes: Any = None) -> Labels:
         raise NotImplementedError
 
     def _decode(self, predictions: np.ndarray) -> np.ndarray:
@@ -57,14 +59,24 @@ class TableEstimator(BaseEstimator):
     def _importances(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def _training(self, X: Any, y: Any, weight: Any, pca: bool, continues: bool) -> Training:
+    def _training(
+        self,
+        X: Any,
+        y: Any,
+        weight: Any,
+        groups: Any,
+        pca: bool = False,
+        continues: bool = False,
+        classes: Any = None,
+    ) -> Training:
         """Check and encode. A fit that `continues` an earlier one keeps its features."""
         X, seen = as_table(X), self if continues else type(self)(**self.get_params(deep=False))
         validate_data(seen, X, y, reset=not continues, skip_check_array=True)
-        y = column_or_1d(check_array(y, dtype=None, ensure_2d=False, input_name="y"), warn=True)
-        check_consistent_length(X, y)
-        labels = self._labels(y, check_weights(weight, len(y)), continues)
+        y = checked_labels(X, y)
+        groups = check_groups(groups, len(y))
+        labels = self._labels(y, check_weights(weight, len(y)), continues, classes)
         X, y = X if labels.kept.all() else X[labels.kept], labels.y
+        groups = copies_in(X, y) if groups is None else np.asarray(groups)[labels.kept]
 
         encoding, encoded = Encoding.of(X, as_target(y, labels.n_classes), self.date_order)
         if continues:
@@ -80,7 +92,11 @@ class TableEstimator(BaseEstimator):
         fitted = {name: getattr(seen, name) for name in names} | labels.fitted
         fitted |= {"encoding_": encoding, "scaling_": scaling, "checksum_": _checksum(encoded, y)}
         fitted |= {"_sample": (features[rows], y[rows]), "_shares": {}}
-        return Training(features, labels, fitted)
+        return Training(features, labels, groups, fitted)
+
+    def _complete(self) -> None:
+        """Supply what a loaded estimator lacks."""
+        vars(self).setdefault("_sample", ())
 
     def _store(self, fitted: dict[str, Any]) -> Any:
         others = {name: value for name, value in vars(self).items() if name not in _OF_SOME_FITS}
@@ -93,9 +109,27 @@ class TableEstimator(BaseEstimator):
         validate_data(self, X, reset=False, skip_check_array=True)
         return self.scaling_.transform(self.encoding_.transform(X, notes))
 
-    def _predict(self, features: Any) -> tuple[Any, Any]:
+    def _predict(self, features: Any, with_std: bool = True) -> tuple[Any, Any]:
         """Return classes and probabilities, or scaled means and spreads."""
         raise NotImplementedError
+
+    def _values(self, features: Any) -> Any:
+        """Return probabilities, or predictions in the labels' units."""
+        raise NotImplementedError
+
+    def encode(self, X: Any) -> np.ndarray:
+        """Return a table's float32 features, which `as_function` and the fitted models take."""
+        return self._features(X)
+
+    def as_function(self) -> Callable[[Any], Any]:
+        """Return a pure function of the features of `encode`, which runs under `jit` and `vmap`.
+
+        It gives what `predict_proba` gives, or for numbers `predict`. A later fit does not change
+        it.
+        """
+        check_is_fitted(self)
+        frozen = copy.copy(self)
+        return lambda features: jax.numpy.asarray(single(frozen._values(features)))
 
     def _predictions(self, X: Any, notes: list[str] | None = None) -> tuple[np.ndarray, np.ndarray]:
         features = self._features(X, notes)

@@ -14,10 +14,8 @@ from jaxrtp._estimators.answers import Classifier, Regressor, held_out_scores
 from jaxrtp._estimators.base import TableEstimator, Training
 from jaxrtp._estimators.choices import choose
 from jaxrtp._forest.calibration import (
-    GAUSSIAN_ERRORS,
     LEAST_INTERVAL_ROWS,
-    error_quantiles,
-    error_scale,
+    misses_of,
 )
 from jaxrtp._forest.fitting import calibrated_on, grown, merge
 from jaxrtp._forest.forest import Forest, trimmed
@@ -30,9 +28,11 @@ from jaxrtp._forest.sampler import Sampler
 from jaxrtp._process.inputs import check_arguments
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
+from jaxrtp._process.misses import Misses
 from jaxrtp._process.problem import Arguments
 from jaxrtp._runtime.waiting import displaying
 from jaxrtp._tables.encoding import Encoding
+from jaxrtp._verbs.models import answers
 
 
 class Recipe(NamedTuple):
@@ -68,35 +68,48 @@ class TessellationForest(TableEstimator):
     progress: bool = True
     random_state: Any = None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
         """Fit the forest. If that fails or is interrupted, an earlier fit is left as it was.
 
-        Only the ratios of `sample_weight` matter, and a row of weight zero is left out.
+        Only the ratios of `sample_weight` matter, and a row of weight zero is left out. Rows with
+        one name in `groups`, such as a patient's visits, are held out together, as copies are.
         """
         earlier = getattr(self, "forest_", None) if self.warm_start else None
-        first, n_trees = self._trees_to_grow(earlier)
-        data = self._training(X, y, sample_weight, self.pca, earlier is not None)
+        _, n_trees = self._trees_to_grow(earlier)
+        data = self._training(X, y, sample_weight, groups, self.pca, earlier is not None)
         if not n_trees:
             return self
         with displaying("Growing trees", self.progress):
-            recipe = self._recipe(data) if earlier is None else self._earlier_recipe()
-            likelihood = data.labels.likelihood if earlier is None else earlier.likelihood
-            rows = data.X, data.labels.y, None, None, data.labels.weight
-            given = check_arguments(*rows, recipe.measure, likelihood, self.budget, self.max_cuts)
-
-            forest = self._grow(given, recipe, 0, first, n_trees)
-            if earlier is not None:
-                is_same = data.fitted["checksum_"] == getattr(self, "checksum_", None)
-                kept = earlier if is_same else replace(earlier, held_out=None)
-                forest = jax.device_get(merge(kept, forest))
-
+            recipe, forest, held_out = self._grown(data, earlier)
             fitted = data.fitted | {f"{name}_": part for name, part in recipe._asdict().items()}
-            if forest.held_out is not None:
-                forest, (point, spread) = calibrated_on(forest, given)
-                fitted |= held_out_scores(data.labels, point, spread, self.oob_score)
+            if held_out is not None:
+                fitted |= held_out_scores(data.labels, held_out[0], held_out[1], self.oob_score)
             if data.labels.n_classes is None:
-                fitted["error_quantiles_"] = self._errors(forest, given, recipe).astype(float)
+                misses = self._misses(forest, data, recipe)
+                fitted["misses_"] = misses._replace(floor=np.asarray(data.labels.floor, "f4"))
+                fitted["error_quantiles_"] = misses.sizes()
         return self._store(fitted | {"forest_": forest})
+
+    def _grown(self, data: Training, earlier: Forest | None) -> tuple[Recipe, Forest, Any]:
+        """Grow and calibrate. Also return the answers for the rows that were held out, if any."""
+        recipe = self._recipe(data) if earlier is None else self._earlier_recipe()
+        given = self._given(data, recipe, earlier)
+        forest = self._grow(given, recipe, 0, *self._trees_to_grow(earlier))
+        if earlier is not None:
+            is_same = data.fitted["checksum_"] == getattr(self, "checksum_", None)
+            forest = jax.device_get(
+                merge(earlier if is_same else replace(earlier, held_out=None), forest)
+            )
+        return recipe, *(
+            (forest, None) if forest.held_out is None else calibrated_on(forest, given)
+        )
+
+    def _given(self, data: Training, recipe: Recipe, forest: Forest | None) -> Arguments:
+        likelihood = data.labels.likelihood if forest is None else forest.likelihood
+        rows = data.X, data.labels.y, None, None, data.labels.weight
+        return check_arguments(
+            *rows, recipe.measure, likelihood, self.budget, self.max_cuts, data.groups
+        )
 
     def _trees_to_grow(self, earlier: Forest | None) -> tuple[int, int]:
         """Check the settings, and return the first new tree and their number."""
@@ -141,19 +154,17 @@ class TessellationForest(TableEstimator):
         forest = grown(recipe.key(stream), given, recipe.sampler, order, self.memory, None)
         return trimmed(jax.device_get(forest))
 
-    def _errors(self, forest: Forest, given: Arguments, recipe: Recipe) -> Any:
-        """Return quantiles of |error| / spread. If no row was held out, grow a few trees."""
-        if forest.calibration is not None:
-            return forest.calibration.errors / error_scale(forest.calibration.errors)
-        if len(given.y) < LEAST_INTERVAL_ROWS:
-            return GAUSSIAN_ERRORS
-        n_trees = min(max(16, self.n_estimators), 48)
+    def _misses(self, forest: Forest, data: Training, recipe: Recipe) -> Misses:
+        """If no row was held out, grow a few trees that do leave some out."""
+        if forest.calibration is not None or len(data.X) < LEAST_INTERVAL_ROWS:
+            return misses_of(forest)
+        given, n_trees = self._given(data, recipe, forest), min(max(16, self.n_estimators), 48)
         small = self._grow(given, recipe._replace(holdout=0.25), 2, 0, n_trees)
         mean, spread = predict_with_uncertainty(small, given.X, True)
-        return error_quantiles(given.y - mean, spread, ~np.isnan(mean))
+        return Misses.of(given.y - mean, spread, ~np.isnan(mean), 0)
 
-    def _predict(self, features: Any) -> tuple[Any, Any]:
-        return predict_with_uncertainty(self.forest_, features)
+    def _predict(self, features: Any, with_std: bool = True) -> tuple[Any, Any]:
+        return answers(self.forest_, features)
 
     def _importances(self, X: Any = None, y: Any = None) -> np.ndarray:
         return feature_importances(self.forest_, X, y)
@@ -169,9 +180,11 @@ class TessellationForest(TableEstimator):
             self._complete()
 
     def _complete(self) -> None:
-        """Supply what an estimator of version 1.0 lacks. Its columns were all plain numbers."""
+        """Supply what an estimator of 1.0 or 1.1 lacks. In 1.0, all columns were plain numbers."""
         defaults = {"oob_score": False, "date_order": None, "holdout_": 0.0, "_sample": ()}
         self.__dict__ = defaults | {"_shares": {}} | vars(self)
+        if hasattr(self, "error_quantiles_") and not hasattr(self, "misses_"):
+            self.misses_ = Misses.of_sizes(self.error_quantiles_)
         if not hasattr(self, "encoding_"):
             self.encoding_ = Encoding(self.scaling_.centre, np.zeros(0, int), {}, [], {})
             spreads = np.float32(self.scaling_.variances > 0)

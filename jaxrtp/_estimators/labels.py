@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
 from jaxrtp._core.robust import capped
 from jaxrtp._process.inputs import require, shaped
@@ -23,6 +24,7 @@ class Labels(NamedTuple):
     likelihood: Likelihood
     decode: Callable[[np.ndarray], np.ndarray]  # from predictions to the user's terms
     fitted: dict[str, Any]  # attributes for the estimator
+    floor: float = -np.inf  # or 0, if no given label is negative
 
     @property
     def n_classes(self) -> int | None:
@@ -30,10 +32,17 @@ class Labels(NamedTuple):
 
 
 def as_classes(
-    given: np.ndarray, weight: Any = None, likelihood: Any = None, class_weight: Any = None
+    given: np.ndarray,
+    weight: Any = None,
+    likelihood: Any = None,
+    class_weight: Any = None,
+    classes: Any = None,
 ) -> Labels:
+    """`classes` lists them, if some may be absent."""
     check_classification_targets(given)
-    classes, codes = np.unique(given, return_inverse=True)
+    classes = np.unique(given if classes is None else classes)
+    require("y", given, np.isin(given, classes), f"the classes are {classes}")
+    codes = np.searchsorted(classes, given)
     if class_weight is not None:
         by_class = compute_class_weight(class_weight, classes=classes, y=given)
         if class_weight == "balanced" and weight is not None:
@@ -72,10 +81,17 @@ def as_scaled(
     kept, weight = _relative(weight, len(y))
     if scaling is None:
         scaling = Scaling.of((y[kept] if leaves_of(own).scalable else np.zeros(1))[:, None], False)
+    floor = -np.inf if y[kept].min() < 0 else 0.0
     y = scaling.transform(y[kept, None])[:, 0]
     if likelihood is None and weight is not None:
         own = Gaussian(mean_rows=0.01 * min(1, weight.min())).with_defaults(y, capped(weight))
-    return Labels(given, kept, y, weight, own, scaling.restore, {"label_scaling_": scaling})
+    return Labels(given, kept, y, weight, own, scaling.restore, {"label_scaling_": scaling}, floor)
+
+
+def checked_labels(X: Any, y: Any) -> np.ndarray:
+    y = column_or_1d(check_array(y, dtype=None, ensure_2d=False, input_name="y"), warn=True)
+    check_consistent_length(X, y)
+    return y
 
 
 def check_weights(weight: Any, n_rows: int) -> np.ndarray | None:

@@ -116,16 +116,9 @@ def misses_of(forest: Forest) -> Misses:
     """Return the shape of a regression's errors. A forest of 1.1 knows only their sizes."""
     if (own := forest.calibration) is None:
         return Misses.gaussian()
-    xp, shape = namespace(own), own.skewed
-    if shape is None:
-        shape = two_sided(own.errors / error_scale(own.errors), LEVELS)
+    xp = namespace(own)
+    shape = Misses.of_sizes(own.errors).shape if own.skewed is None else own.skewed
     return Misses(xp.float32(1), shape, floor_of(own.labels, xp.ones(3, bool)))
-
-
-def two_sided(errors: Any, levels: Any) -> Array:
-    """Return quantiles of errors whose sizes have the given ones, with either sign as likely."""
-    xp = namespace(errors, levels)
-    return xp.sign(levels - 0.5) * xp.interp(abs(2 * levels - 1), LEVELS, errors)
 
 
 def _excess_variance(sums: Sums, share: Array, summary: Array, counted: Array, n_trees: Any) -> Any:

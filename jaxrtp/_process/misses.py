@@ -34,11 +34,23 @@ class Misses(NamedTuple):
         enough, own = n_rows >= 5, n_rows**2 / (n_rows**2 + _PRIOR_ROWS**2)
         scale = xp.where(enough, xp.sqrt(xp.square(found).mean()) + 1e-15, 1).astype("float32")
         shape = xp.where(enough, own * found / scale + (1 - own) * GAUSSIAN, GAUSSIAN)
-        return Misses(scale, shape.astype("float32"), xp.asarray(floor, "float32"))
+        return Misses(*(xp.asarray(a, "float32") for a in (scale, shape, floor)))
 
     @staticmethod
     def gaussian(floor: Any = -np.inf) -> "Misses":
         return Misses(np.float32(1), GAUSSIAN, namespace(floor).asarray(floor, "float32"))  # type: ignore[arg-type]
+
+    @staticmethod
+    def of_sizes(sizes: Any) -> "Misses":
+        """Take quantiles of |error| / spread, with either sign as likely."""
+        xp = namespace(sizes)
+        scale = xp.sqrt(xp.square(sizes).mean())
+        shape = xp.sign(LEVELS - 0.5) * xp.interp(abs(2 * LEVELS - 1), LEVELS, sizes) / scale
+        return Misses(*(xp.asarray(a, "float32") for a in (scale, shape, -np.inf)))
+
+    def sizes(self) -> np.ndarray:
+        """Undo `of_sizes`, as far as that can be done."""
+        return np.sort(np.abs(self.scale * self.shape)).astype(float)
 
     def quantiles(self, mean: Array, std: Array, levels: Any) -> Array:
         """Return (n_rows, n_levels)."""

@@ -10,10 +10,12 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
+from jaxrtp._core.copies import leaders
 from jaxrtp._tables import dates
 from jaxrtp._tables.cells import TRUTHS, as_numbers, as_text
 
 MOST_SPARSE_CELLS = 100_000_000
+_MOST_COMPARED_COLUMNS = 256
 _MOST_MIXED_VALUES = 20
 _PLAIN = (str, numbers.Real, np.bool_, decimal.Decimal, datetime.date, datetime.time)
 
@@ -131,3 +133,16 @@ def with_dates_read(X: pd.DataFrame, order: str | None) -> pd.DataFrame:
         if not holds_numbers(kind) and kind_of(X.iloc[:, j]) == "time":
             X.isetitem(j, values(X.iloc[:, j], "time", order))
     return X
+
+
+def copies_in(X: Any, y: np.ndarray) -> Any:
+    """Return, for each row of a table, the first of its copies."""
+    step = X.shape[1] // _MOST_COMPARED_COLUMNS + 1
+    columns = (
+        X[:, ::step].T if isinstance(X, np.ndarray) else [c for _, c in X.iloc[:, ::step].items()]
+    )
+    try:
+        codes = np.stack([pd.factorize(column)[0] for column in columns], 1)
+    except (TypeError, NotImplementedError):  # the encoding will name the column
+        return np.arange(len(y))
+    return leaders(codes, y, np.ones(len(y), bool))  # type: ignore[arg-type]
