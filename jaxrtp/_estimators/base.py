@@ -16,7 +16,8 @@ from sklearn.utils.validation import (
 from jaxrtp._core.backend import single
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
 from jaxrtp._process.inputs import check_groups
-from jaxrtp._tables.encoding import Encoding, as_target
+from jaxrtp._tables.categories import Target
+from jaxrtp._tables.encoding import Encoding
 from jaxrtp._tables.frames import as_table, copies_in
 from jaxrtp._tables.scaling import Scaling
 
@@ -48,6 +49,7 @@ class TableEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.input_tags.string = tags.input_tags.categorical = True
         return tags
 
     def _labels(self, y: np.ndarray, weight: Any, continues: bool, classes: Any = None) -> Labels:
@@ -78,13 +80,14 @@ class TableEstimator(BaseEstimator):
         X, y = X if labels.kept.all() else X[labels.kept], labels.y
         groups = copies_in(X, y) if groups is None else np.asarray(groups)[labels.kept]
 
-        encoding, encoded = Encoding.of(X, as_target(y, labels.n_classes), self.date_order)
+        target = Target.of(y, labels.n_classes, labels.weight, groups)
+        encoding, encoded = Encoding.of(X, target, self.date_order)
         if continues:
             encoding, scaling = self.encoding_, self.scaling_
             if _checksum(encoded, y) != getattr(self, "checksum_", None):
                 encoded = encoding.transform(X)
         else:
-            scaling = Scaling.of(encoded, pca)
+            scaling = Scaling.of(encoded, pca, fenced=True)
         features = scaling.transform(encoded)
 
         names = {"n_features_in_", "feature_names_in_", "columns_", "roles_"} & vars(seen).keys()

@@ -15,9 +15,9 @@ from jaxrtp._estimators.choices import choose
 from jaxrtp._estimators.forests import TessellationForest
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.measures.base import with_weights
-from jaxrtp._tables.categories import FEW_VALUES
+from jaxrtp._tables.categories import FEW_VALUES, Target
 from jaxrtp._tables.components import fit_pca
-from jaxrtp._tables.encoding import Encoding, as_target
+from jaxrtp._tables.encoding import Encoding
 from jaxrtp._tables.scaling import Scaling
 from jaxrtp._verbs.evaluation import evaluate_splits
 
@@ -50,7 +50,7 @@ class SplitData(NamedTuple):
             )
 
         def of_split(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            target = as_target(y[mask], leaves_of(likelihood).n_classes)
+            target = Target.of(y[mask], leaves_of(likelihood).n_classes)
             with warnings.catch_warnings(action="ignore"):  # they have been given once
                 own, fitted = Encoding.of(X[mask], target, None)
             encoded = replace(own, times=encoding.times).transform(X)
@@ -120,8 +120,8 @@ class SplitData(NamedTuple):
 def features(X: np.ndarray, train: np.ndarray, pca: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the features and their variances, with a first axis of splits if they differ."""
     if pca is None:
-        scaling = Scaling.of(X, False)
-        return (X - X.mean(0)) / scaling.scale, scaling.variances
+        scaling = Scaling.of(X, False, fenced=True)
+        return (Z := scaling.transform(X)) - Z.mean(0), scaling.variances
     whole = fit_pca(X)
     if pca == "all":
         return whole.transform(X), whole.weights

@@ -12,6 +12,7 @@ from jaxrtp._forest.sampler import Sampler
 from jaxrtp._limit.limit import Limit
 from jaxrtp._process.inputs import check_likelihood, check_measure
 from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._tables.dates import CYCLES
 from jaxrtp._verbs.models import check_verb
 
 MODELS = Forest | Limit | Additive
@@ -153,6 +154,9 @@ def _check_additive(model: Any) -> None:
 def _check_encoding(encoding: Any, n_columns: int) -> None:
     _array(encoding, "fills", (n_columns,), float, finite=False)
     named = [*encoding.flagged.tolist(), *encoding.times, *encoding.durations, *encoding.categories]
+    named += [*encoding.commas, *(encoding.zones or ())]
+    for j, cycle in encoding.cycles:
+        _expect(j in encoding.zones and cycle in CYCLES, "a cycle of dates is unknown")
     _expect([j in range(n_columns) for j in named], "the encoding names a column that is not there")
     for category in encoding.categories.values():
         _array(category, "effects", (len(category.values), category.effects.shape[1]), float)
@@ -162,6 +166,9 @@ def _check_encoding(encoding: Any, n_columns: int) -> None:
 def _check_scaling(scaling: Any, n_columns: int, n_features: int) -> None:
     _array(scaling, "centre", (n_columns,), float)
     _expect(_array(scaling, "scale", (n_columns,), float) > 0, "a scale is not positive")
+    if scaling.fences is not None:
+        low, high = _array(scaling, "fences", (2, n_columns), float, finite=False)
+        _expect(low < high, "a fence is out of range")
     if scaling.components is None:
         _expect(n_columns == n_features, "n_features_in_ does not match the forest")
     else:

@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,20 @@ _GROUPED = {
 
 
 def tidy(cell: Any) -> str:
-    """Trim a cell, and close up its runs of white space."""
-    return " ".join(str(cell).replace("\u200b", "").split())
+    """Trim a cell, close up its runs of white space, and compose its accents."""
+    return unicodedata.normalize("NFC", " ".join(str(cell).replace("\u200b", "").split()))
 
 
 def fold(name: Any) -> str:
     return tidy(name).casefold()
+
+
+def plainly(text: str) -> Any:
+    """Return what is left of a value without its letter case, accents and way of writing
+    numbers."""
+    text = "".join(c for c in unicodedata.normalize("NFKD", text) if not "\u0300" <= c <= "\u036f")
+    text = TRUTHS.get(text.casefold(), text.casefold())
+    return Decimal(text) if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", text) else text
 
 
 def find(name: str, names: list[str], what: str = "column", most: int = 20) -> int:

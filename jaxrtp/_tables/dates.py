@@ -1,5 +1,6 @@
 """Dates and durations written as text."""
 
+import contextlib
 import re
 import warnings
 from typing import Any
@@ -7,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxrtp._tables.cells import listing
-
 ORDERS = ("dmy", "mdy")
+CYCLES = {"day": 1, "week": 7, "year": 365}  # their days
 
 _CLOCK = (
     r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?(?: ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?))?"
@@ -24,6 +24,9 @@ _ONE_WAY = re.compile(
     rf"{_GAP}(?P<year>{_YEAR})|\d{{4}}-{_MONTH}-\d{{1,2}}){_THEN_CLOCK}"
     rf"|(?:19|20)\d\d[-/](?:0[1-9]|1[0-2])|{_MONTH}[- ]\d{{4}}|\d{{8}}t\d{{6}}z?",
     re.I,
+)
+_ZONE = re.compile(
+    r"(?::\d\d(?:[.,]\d+)?|t\d{6})(?: ?[ap]\.?m\.?)? ?(?:z|utc|gmt|([+-]\d\d):?(\d\d)?)$", re.I
 )
 _SPAN = re.compile(r"(?:(-?\d+) days?,? )?\+?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 
@@ -52,15 +55,73 @@ def find_order(texts: Any, name: Any) -> str | None:
         )
     if not found or day_first or month_first:
         return "dmy" if day_first else "mdy" if month_first else None
-    order, first = ("mdy", "month") if found[0][2] == "/" else ("dmy", "day")
-    if doubtful := [match[0] for match in found if int(match[1]) != int(match[3])]:
+    _warn_if_doubtful(found, name)
+    return _usual_order(found[0])
+
+
+def _usual_order(match: re.Match[str]) -> str:
+    """Return the order that a date must have, or else the usual one for its separator."""
+    is_american = int(match[3]) > 12 or (match[2] == "/" and int(match[1]) <= 12)
+    return "mdy" if is_american else "dmy"
+
+
+def _warn_if_doubtful(found: list[re.Match[str]], name: Any) -> None:
+    if doubtful := [m for m in found if int(m[1]) != int(m[3]) and max(int(m[1]), int(m[3])) <= 12]:
+        first = "month" if _usual_order(doubtful[0]) == "mdy" else "day"
         warnings.warn(
             f"In column {name!r}, day and month could be either way round, as in "
-            f"{listing(doubtful[:1])}. The {first} is taken to come first. To settle it, give "
+            f"{doubtful[0][0]!r}. The {first} is taken to come first. To settle it, give "
             "--date-order dmy or mdy, or date_order in Python.",
             stacklevel=2,
         )
-    return order
+
+
+def zone_name(zone: Any) -> str:
+    """Return a name that pandas can look up, or else "UTC"."""
+    try:
+        return str(pd.Timestamp(0, tz=str(zone)).tz and zone)
+    except (KeyError, ValueError, TypeError, OSError):
+        return "UTC"
+
+
+def zone_in(texts: list[str], name: Any) -> str | None:
+    """As `frames.zone_of`, for text. Several offsets, as of summer and winter, give the first."""
+    zones = [
+        _ZONE.search(text)
+        for text in texts
+        if _ONE_WAY.fullmatch(text) or _EITHER_WAY.fullmatch(text)
+    ]
+    if not (first := next(filter(None, zones), None)):
+        return "" if zones else None
+    if not all(zones):
+        warnings.warn(
+            f"In column {name!r}, only some times have a zone. The others are read as UTC.",
+            stacklevel=2,
+        )
+    return f"UTC{first[1]}:{first[2] or '00'}" if first[1] else "UTC"
+
+
+def as_times(seconds: np.ndarray) -> np.ndarray:
+    return np.round(seconds * 1e6).astype("datetime64[us]")
+
+
+def phase(seconds: np.ndarray, cycle: str, zone: str | None) -> np.ndarray:
+    """Return the hour of the day, the day of the week from Monday, or the day of the year."""
+    if zone:
+        within = pd.DatetimeIndex(as_times(np.clip(seconds, -9e9, 9e9)), tz="UTC")
+        seconds = within.tz_convert(zone).tz_localize(None).to_numpy("datetime64[s]").astype(float)
+    days = np.floor(seconds / 86400)
+    if cycle == "year":
+        dates = days.astype("datetime64[D]")
+        return (dates - dates.astype("datetime64[Y]")).astype(float)
+    return (days + 3) % 7 if cycle == "week" else seconds % 86400 / 3600
+
+
+def cycles_in(seconds: np.ndarray, zone: str | None) -> list[str]:
+    """Return the cycles that the times go round, and within which they vary."""
+    low, high = np.quantile(seconds, [0.02, 0.98])
+    spanned = [cycle for cycle, days in CYCLES.items() if high - low >= 1.4 * days * 86400]
+    return [cycle for cycle in spanned if np.ptp(phase(seconds, cycle, zone)) > 1]
 
 
 def seconds(times: Any) -> np.ndarray:
@@ -80,8 +141,10 @@ def _whole_year(digits: str) -> str:
     return digits if len(digits) > 2 else ("19" if int(digits) > 68 else "20") + digits
 
 
-def read_dates(texts: Any, order: str | None) -> np.ndarray:
-    """Return seconds, and NaN for a text that is no date."""
+def read_dates(texts: Any, order: str | None, name: Any = None) -> np.ndarray:
+    """Return seconds, and NaN for a text that is no date. With no order, each is read alone."""
+    if order is None:
+        _warn_if_doubtful([m for text in texts if (m := _EITHER_WAY.fullmatch(text))], name)
 
     def plain(text: str) -> str | None:
         if match := _ONE_WAY.fullmatch(text):
@@ -91,7 +154,11 @@ def read_dates(texts: Any, order: str | None) -> np.ndarray:
             return f"{text[:start]}{_whole_year(match['year'])}{text[stop:]}"
         if not (match := _EITHER_WAY.fullmatch(text)):
             return None
-        day, month = (match[1], match[3]) if order == "dmy" else (match[3], match[1])
+        day, month = (
+            (match[1], match[3])
+            if (order or _usual_order(match)) == "dmy"
+            else (match[3], match[1])
+        )
         year = _whole_year(match[4])
         return f"{year}-{month:0>2}-{day:0>2}{match[5]}" if int(month) <= 12 else None
 
@@ -101,6 +168,9 @@ def read_dates(texts: Any, order: str | None) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):  # about parsing them one by one
             parsed = pd.to_datetime(cells[others], format="mixed", errors="coerce", utc=True)
         found[others] = seconds(parsed)
+    for place in np.flatnonzero(np.isnan(found) & cells.notna().to_numpy()):
+        with contextlib.suppress(ValueError, OverflowError):  # pandas 2 stops at the year 2262
+            found[place] = pd.Timestamp(cells[place]).timestamp()
     return found
 
 

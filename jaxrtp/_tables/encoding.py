@@ -1,14 +1,14 @@
 """The one way in which a table becomes features. A model stores it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxrtp._core.robust import tamed
 from jaxrtp._tables import dates, frames
-from jaxrtp._tables.categories import Category
+from jaxrtp._tables.categories import Category, Target
 from jaxrtp._tables.cells import listing
 
 _STANDARD_ERRORS = 3
@@ -16,17 +16,22 @@ _STANDARD_ERRORS = 3
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Feature j comes from column j. Further features follow: the rest of each category's, and
-    then flags for gaps. A column that did not vary in the fit is 0, whatever it holds later."""
+    """Feature j comes from column j. Further features follow: the rest of each category's,
+    flags for gaps, and the cycles of dates. A column that did not vary in the fit is 0, whatever
+    it holds later."""
 
     fills: np.ndarray  # (n_columns,): the median, for empty cells; NaN if it is not used
     flagged: np.ndarray  # the columns whose gaps are features
     times: dict[int, str | None]  # the columns of dates, and the order of day and month
     durations: list[int]
     categories: dict[int, Category]
+    # Models of 1.0 and 1.1 have none of these.
+    commas: Sequence[int] = ()  # the columns of numbers with a decimal comma
+    zones: dict[int, str] | None = None  # of the dates; "" for none
+    cycles: Sequence[tuple[int, str]] = ()  # a column of dates, and "day", "week" or "year"
 
     @staticmethod
-    def of(X: Any, target: np.ndarray | None, order: str | None) -> tuple["Encoding", np.ndarray]:
+    def of(X: Any, target: Target | None, order: str | None) -> tuple["Encoding", np.ndarray]:
         """Learn it from a table that `frames.as_table` returned, and return the features too."""
         if order is not None and order not in dates.ORDERS:
             raise ValueError(f"date_order is {order!r}, but must be 'dmy', 'mdy' or None.")
@@ -34,7 +39,8 @@ class Encoding:
         times = {j: order or frames.date_order(X.iloc[:, j]) for j in kinds if kinds[j] == "time"}
         durations = [j for j in kinds if kinds[j] == "duration"]
         found = {j: Category.of(X.iloc[:, j], target) for j in kinds if kinds[j] == "category"}
-        values = _values(X, times, durations, found)
+        commas = [j for j in kinds if kinds[j] == "comma"]
+        values = _values(X, kinds, times)
         gaps = np.isnan(values)
         varies = np.fmax.reduce(values) > np.fmin.reduce(values)
         fills = np.where(varies, 0.0, np.nan)
@@ -44,12 +50,24 @@ class Encoding:
         for j in np.flatnonzero(varies & ~whole):
             fills[j] = np.median(values[~gaps[:, j], j])
         categories = {j: category for j, (category, _) in found.items()}
-        encoding = Encoding(fills, _telling_gaps(gaps, target), times, durations, categories)
+        zones = {j: frames.zone_of(X.iloc[:, j]) or "" for j in times if varies[j]}
+        cycles = [(j, c) for j in zones for c in dates.cycles_in(values[~gaps[:, j], j], zones[j])]
+        flagged = _telling_gaps(gaps, target and target.values)
+        encoding = Encoding(fills, flagged, times, durations, categories, commas, zones, cycles)
         return encoding, encoding._joined(values, {j: own for j, (_, own) in found.items()})
 
     def transform(self, X: Any, notes: list[str] | None = None) -> np.ndarray:
-        values = _values(X, self.times, self.durations, self.categories, np.isnan(self.fills))
-        X = pd.DataFrame(X) if self.categories or notes is not None else X
+        named = {
+            "time": self.times,
+            "duration": self.durations,
+            "comma": self.commas,
+            "category": self.categories,
+        }
+        kinds = {j: kind for kind, places in named.items() for j in places}
+        values = _values(X, kinds, self.times, np.isnan(self.fills))
+        X = pd.DataFrame(X) if isinstance(X, np.ndarray) and (kinds or notes is not None) else X
+        for j, zone in (self.zones or {}).items():
+            _check_zone(X.iloc[:, j], zone)
         if notes is not None and (gaps := np.isnan(values).any(0) & ~np.isnan(self.fills)).any():
             notes.append(f"Empty cells get the fit's median in: {listing(X.columns[gaps])}.")
         parts = {}
@@ -67,10 +85,14 @@ class Encoding:
         gaps, unused = np.isnan(values), np.isnan(self.fills)
         if gaps.any() or unused.any():
             values = np.where(gaps | unused, np.nan_to_num(self.fills), values)
-        if not parts and not len(self.flagged):
+        phases = [
+            dates.phase(values[:, j], cycle, (self.zones or {})[j])[:, None]
+            for j, cycle in self.cycles
+        ]
+        if not parts and not phases and not len(self.flagged):
             return values
         joined = np.hstack(
-            [values, *(part[:, 1:] for part in parts.values()), gaps[:, self.flagged]]
+            [values, *(part[:, 1:] for part in parts.values()), gaps[:, self.flagged], *phases]
         )
         for j, part in parts.items():
             joined[:, j] = part[:, 0] if part.size else 0
@@ -80,7 +102,9 @@ class Encoding:
     def sources(self) -> np.ndarray:
         """The column of each feature."""
         more = [j for j, category in self.categories.items() for _ in category.names("")[1:]]
-        return np.array([*range(len(self.fills)), *more, *self.flagged], int)
+        return np.array(
+            [*range(len(self.fills)), *more, *self.flagged, *(j for j, _ in self.cycles)], int
+        )
 
     @property
     def unused(self) -> np.ndarray:
@@ -92,6 +116,7 @@ class Encoding:
         """Name the features, given the names of the columns."""
         names, more = list(map(str, columns)), []
         flags = [f"empty({names[j]})" for j in self.flagged]
+        flags += [f"in_{cycle}({names[j]})" for j, cycle in self.cycles]
         for j, category in self.categories.items():
             names[j], *others = category.names(names[j]) or [names[j]]
             more += others
@@ -104,6 +129,7 @@ class Encoding:
         gaps = X.isna().any().to_numpy() & ~np.isnan(self.fills)
         groups: dict[str, Any] = {
             "Read as dates": list(self.times),
+            "Read with a decimal comma": self.commas,
             "Read as durations": self.durations,
             "Read as categories": [j for j in self.categories if j not in unused],
             "Empty cells get the median in": np.flatnonzero(gaps),
@@ -115,36 +141,36 @@ class Encoding:
         return notes
 
 
-def as_target(y: np.ndarray, n_classes: int | None) -> np.ndarray:
-    """Return the centred (n_rows, ·) labels by which categories and gaps are judged."""
-    if n_classes is None:
-        target: Any = tamed(y, np.ones(len(y), bool)).astype(float)[:, None]  # type: ignore[arg-type]
-    else:
-        target = (y[:, None] == np.arange(n_classes == 2, n_classes)).astype(np.float32)
-    return target - target.mean(0)
+def _check_zone(column: pd.Series, fitted: str) -> None:
+    if (zone := frames.zone_of(column)) is not None and bool(zone) != bool(fitted):
+        now, then = ("has a time zone", "none") if zone else ("has no time zone", fitted)
+        remedy = (
+            "Drop the zone, as by tz_localize(None)" if zone else "Give it one, as by tz_localize"
+        )
+        raise ValueError(f"Column {column.name!r} {now}, but in the fit it had {then}. {remedy}.")
 
 
 def _not_numbers(X: Any) -> list[int]:
     return [j for j, kind in enumerate(getattr(X, "dtypes", ())) if not frames.holds_numbers(kind)]
 
 
-def _values(X: Any, times: Any, durations: Any, categories: Any, unread: Any = None) -> np.ndarray:
+def _values(X: Any, kinds: dict[int, str], orders: Any, unread: Any = None) -> np.ndarray:
     """Return the table as floats, with NaN for empty cells and 0 for a category."""
-    special = {*_not_numbers(X), *times, *durations, *categories}
+    special = {*_not_numbers(X), *kinds}
     if isinstance(X, np.ndarray) and not special:
         values = np.asarray(X, float)
     elif not special:
         values = X.to_numpy(float, na_value=np.nan)
     else:
-        X, values = pd.DataFrame(X), np.zeros(X.shape)
+        X, values = pd.DataFrame(X) if isinstance(X, np.ndarray) else X, np.zeros(X.shape)
         plain = sorted(set(range(X.shape[1])) - special)
         values[:, plain] = X.iloc[:, plain].to_numpy(float, na_value=np.nan)
-        for j in sorted(special - set(categories)):
+        for j in sorted(j for j in special if kinds.get(j) != "category"):
             if unread is not None and unread[j]:  # only its gaps can matter
-                values[:, j] = np.where(frames.texts(X.iloc[:, j]).isna(), np.nan, 0)
+                codes, distinct = frames.texts(X.iloc[:, j])
+                values[:, j] = np.array([0 if text else np.nan for text in distinct])[codes]
             else:
-                kind = "time" if j in times else "duration" if j in durations else "number"
-                values[:, j] = frames.values(X.iloc[:, j], kind, times.get(j))
+                values[:, j] = frames.values(X.iloc[:, j], kinds.get(j, "number"), orders.get(j))
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0].tolist()
         if isinstance(X, pd.DataFrame):

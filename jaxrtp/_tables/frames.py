@@ -12,10 +12,11 @@ from sklearn.utils import check_array
 
 from jaxrtp._core.copies import leaders
 from jaxrtp._tables import dates
-from jaxrtp._tables.cells import TRUTHS, as_numbers, as_text
+from jaxrtp._tables.cells import TRUTHS, as_numbers, coded
 
 MOST_SPARSE_CELLS = 100_000_000
 _MOST_COMPARED_COLUMNS = 256
+_LAST_EXCEL_DAY = 2_958_466
 _MOST_MIXED_VALUES = 20
 _PLAIN = (str, numbers.Real, np.bool_, decimal.Decimal, datetime.date, datetime.time)
 
@@ -24,7 +25,10 @@ def as_table(X: Any) -> pd.DataFrame | np.ndarray:
     """Return a frame, or an array of numbers."""
     if type(X).__module__.startswith("polars.") and hasattr(X, "get_columns"):
         X = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
+    if type(X).__module__.startswith("pyarrow.") and hasattr(X, "column_names"):
+        X = X.to_pandas(date_as_object=False)
     if isinstance(X, pd.DataFrame):
+        X = _without_arrow(X)
         check_array(np.broadcast_to(0.0, X.shape), ensure_all_finite=False)
         return X
     if sparse.issparse(X) and X.ndim == 2:
@@ -41,10 +45,23 @@ def as_table(X: Any) -> pd.DataFrame | np.ndarray:
     return X if X.dtype.kind in "biuf" else pd.DataFrame(X)
 
 
+def _without_arrow(X: pd.DataFrame) -> pd.DataFrame:
+    """Give columns that Arrow holds the types of pandas, which keep their order and time zone."""
+    places = [j for j, kind in enumerate(X.dtypes) if isinstance(kind, pd.ArrowDtype)]
+    X = X.copy(deep=False) if places else X
+    for j in places:
+        X.isetitem(j, X.iloc[:, j].array.__arrow_array__().to_pandas(date_as_object=False).array)
+    return X
+
+
 def _from_polars(column: Any) -> pd.Series:
     kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list(), True))
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     values = column.to_list() if column.dtype.is_nested() else column.to_numpy()
-    return pd.Series(values, dtype="category" if kind in ("Categorical", "Enum") else None)
+    return pd.Series(values, dtype="category" if kind == "Categorical" else None)
 
 
 def holds_numbers(kind: Any) -> bool:
@@ -57,81 +74,94 @@ def _time_kind(kind: Any) -> str | None:
     return "duration" if kind.kind == "m" else None
 
 
-def texts(column: pd.Series) -> pd.Series:
-    """Return tidy strings, with NaN for empty cells, or refuse cells of an unusable type."""
+def texts(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Return `coded(column)`, or refuse cells of an unusable type."""
     if column.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: column {column.name!r} holds some.")
-    if not isinstance(column.dtype, pd.CategoricalDtype | pd.StringDtype):
-        cells = column.astype(object).dropna()
-        for kind in set(map(type, cells)):
+    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+        for kind in set(map(type, column.dropna())):
             if not issubclass(kind, (*_PLAIN, datetime.timedelta, np.datetime64, pd.Interval)):
                 raise TypeError(
                     f"Column {column.name!r} holds a {kind.__name__}, but a cell of the X argument "
                     "must be a string, a number, a date or a duration. Convert it or drop it."
                 )
-    return as_text(column.astype(object))
+    return coded(column)
+
+
+def _distinct(column: pd.Series) -> list[str]:
+    return [text for text in dict.fromkeys(texts(column)[1]) if text]
 
 
 def kind_of(column: pd.Series) -> str:
-    """Return "number", "time", "duration" or "category"."""
+    """Return "number", "comma" for numbers such as 1,5, "time", "duration" or "category"."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "category"
     if holds_numbers(column.dtype) or _time_kind(column.dtype):
         return _time_kind(column.dtype) or "number"
-    distinct = texts(column).dropna().unique()
+    distinct = _distinct(column)
     if all(text.lower() in TRUTHS for text in distinct):
         return "number"
     if dates.are_dates(distinct) or dates.are_durations(distinct):
         return "time" if dates.are_dates(distinct) else "duration"
-    n_words = np.isnan(_numbers(distinct[:1000])).sum()
-    is_mixed = len(distinct) <= _MOST_MIXED_VALUES or n_words >= len(distinct[:1000]) / 2
-    has_words = as_numbers(pd.Series(distinct[:1000], dtype=object), ".")[1].any()
-    return "category" if has_words and is_mixed else "number"
-
-
-def _numbers(distinct: Any) -> np.ndarray:
-    return as_numbers(pd.Series(distinct, dtype=object), ".")[0].to_numpy(float)
+    sample, kind = pd.Series(distinct[:1000], dtype=object), "number"
+    found, words = as_numbers(sample, ".")
+    if (
+        any("," in text for text in sample[words])
+        and as_numbers(sample, ",")[1].sum() < words.sum()
+    ):
+        (found, words), kind = as_numbers(sample, ","), "comma"
+    is_mixed = len(distinct) <= _MOST_MIXED_VALUES or found.isna().mean() >= 0.5
+    return "category" if words.any() and is_mixed else kind
 
 
 def date_order(column: pd.Series) -> str | None:
+    return None if _time_kind(column.dtype) else dates.find_order(_distinct(column), column.name)
+
+
+def zone_of(column: pd.Series) -> str | None:
+    """Return the name of a column's time zone, "" if it has none, or None if it has no times."""
     if _time_kind(column.dtype):
-        return None
-    return dates.find_order(texts(column).dropna().unique(), column.name)
+        zone = getattr(column.dtype, "tz", None)
+        return None if column.isna().all() else "" if zone is None else dates.zone_name(zone)
+    first = column.dropna()[:1].tolist()
+    if zone := getattr(first and first[0], "tzinfo", None):
+        return dates.zone_name(zone)
+    return dates.zone_in(_distinct(column), column.name)
 
 
 def values(column: pd.Series, kind: str, order: str | None = None) -> np.ndarray:
     """Return a column that is not a category as floats, with NaN for empty cells."""
-    if kind == "number" and holds_numbers(column.dtype):
+    is_number = kind in ("number", "comma")
+    if is_number and holds_numbers(column.dtype):
         return column.to_numpy(float, na_value=np.nan)
     if kind == _time_kind(column.dtype):
         return dates.seconds(column)
-    codes, distinct = pd.factorize(texts(column))
-    if kind == "number":
-        plain = pd.Series([TRUTHS.get(text.lower(), text) for text in distinct], dtype=object)
-        found, bad = (part.to_numpy() for part in as_numbers(plain, "."))
-    else:
-        order = order or (dates.find_order(distinct, column.name) if kind == "time" else None)
-        found = (
-            dates.read_dates(distinct, order) if kind == "time" else dates.read_durations(distinct)
-        )
-        bad = np.isnan(found) & as_numbers(pd.Series(distinct, dtype=object), ".")[1].to_numpy()
-        bad |= np.isnan(found) & ~np.isnan(_numbers(distinct))
+    codes, distinct = texts(column)
+    plain = pd.Series([TRUTHS.get(text.lower(), text) or None for text in distinct], dtype=object)
+    numbers, bad = (a.to_numpy() for a in as_numbers(plain, "," if kind == "comma" else "."))
+    found = numbers
+    if not is_number:
+        read = dates.read_dates(distinct, order, column.name) if kind == "time" else None
+        found = dates.read_durations(distinct) if read is None else read
+        bad = np.isnan(found) & (bad | ~np.isnan(numbers))
     if bad.any():
-        row = np.argmax(codes == bad.argmax())
-        what = "date" if kind == "time" else kind
+        row, what = np.argmax(codes == bad.argmax()), "number" if is_number else kind
+        cause = f"which is not a {'date' if kind == 'time' else what} as the rest of it is"
+        if kind == "time" and 0 < numbers[codes[row]] < _LAST_EXCEL_DAY:
+            cause = "a number that looks like Excel's serial date: format the cells as dates"
         raise ValueError(
             f"Column {column.name!r} holds {distinct[codes[row]]!r} at row {column.index[row]}, "
-            f"which is not a {what} as the rest of it is."
+            f"{cause}."
         )
-    return np.append(found, np.nan)[codes]
+    return found[codes]
 
 
 def with_dates_read(X: pd.DataFrame, order: str | None) -> pd.DataFrame:
-    """Replace dates by their seconds."""
+    """Give dates in text their type, so that any of the rows read them alike."""
     X = X.copy(deep=False)
     for j, kind in enumerate(X.dtypes):
-        if not holds_numbers(kind) and kind_of(X.iloc[:, j]) == "time":
-            X.isetitem(j, values(X.iloc[:, j], "time", order))
+        if kind.kind == "O" and kind_of(column := X.iloc[:, j]) == "time":
+            X.isetitem(j, dates.as_times(values(column, "time", order or date_order(column))))
     return X
 
 
