@@ -29,22 +29,24 @@ def run(options: Namespace) -> None:
     roles, old = getattr(model, "roles_", {}), getattr(model, "columns_", None)
     names, encoding = list(model.feature_names_in_), model.encoding_
     # What a column held in the fit, and not how it looks now, says whether it is text.
-    places = (*encoding.categories, *encoding.times, *encoding.durations)
-    texts = [names[j] for j in (*places, *np.flatnonzero(encoding.unused))]
+    places = (*encoding.categories, *encoding.times, *encoding.durations, *encoding.commas)
+    texts = [names[j] for j in places]
+    unused = {names[j] for j in np.flatnonzero(encoding.unused)} if old is None else set()
     if old is not None:
         roles = {"label": old.label, "id": old.id_column}
         names, texts = [*old.numbers, *old.categories], list(old.categories)
     if options.date_order:
         model.encoding_ = replace(encoding, times=dict.fromkeys(encoding.times, options.date_order))
     id_column = options.id or roles.get("id")
-    wanted = Roles(roles.get("label"), id_column, features=tuple(names), texts=tuple(texts))
+    needed = tuple(name for name in names if name not in unused) or tuple(names)
+    wanted = Roles(roles.get("label"), id_column, features=needed, texts=tuple(texts))
     table = read(options, wanted, roles.get("log2", False))
     with naming(options.file):
         if options.id and (
             table.ids is None or str(table.ids.name).casefold() != options.id.casefold()
         ):
             raise ValueError(f"there is no column {options.id!r} to use as the id.")
-        X = table.X if old is None else old.expand(table.X)
+        X = table.X.reindex(columns=names) if old is None else old.expand(table.X)
         result = _predictions(model, X, options.coverage, table.notes)
     for note in table.notes:
         say(note)

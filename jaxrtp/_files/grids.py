@@ -6,17 +6,16 @@ import io
 import itertools
 import re
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxrtp._files.streams import check_archive_size
 from jaxrtp._tables.cells import MISSING, decimal_mark, error_cells, fold, listing, tidy
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _MOST_SAMPLED_CELLS = 20_000
+_NUMBER = re.compile(r"[$€£(+\-−]*[.,]?\d[\d.,' eE+-]*[%)$€£]?")
 _SUMMARY = r"((grand )?totals?|sum|summe|gesamt|mean|average):?"
 
 
@@ -24,40 +23,6 @@ class Grid(NamedTuple):
     frame: pd.DataFrame  # indexed by the file's row numbers; a column with no name has ""
     decimal: str
     turned: bool = False  # whether it was transposed; the first column then holds the ids
-
-
-def workbook_as_text(data: bytes, sheet: str | None, notes: list[str]) -> bytes:
-    """Return a sheet as tab-separated text, so that one reader serves both."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise ValueError("reading xlsx needs openpyxl: install jaxrtp's xlsx extra.") from None
-    text = io.StringIO()
-    try:
-        check_archive_size(zipfile.ZipFile(io.BytesIO(data)), len(data))
-        with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {page.title: page for page in book.worksheets}
-            if sheet is None:
-                filled = [name for name, page in sheets.items() if _has_table(page)] or [*sheets]
-                sheet = filled[0]
-                if len(filled) > 1:
-                    notes.append(f"Reading sheet {sheet!r} of {listing(filled)}; see --sheet.")
-            if sheet not in sheets:
-                raise ValueError(f"there is no sheet {sheet!r}. There are: {listing(sheets, 20)}.")
-            sheets[sheet].reset_dimensions()
-            rows = list(sheets[sheet].iter_rows(values_only=True))
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, IndexError):
-        raise ValueError("this zip file is damaged, or is not an xlsx workbook.") from None
-    width = max(map(len, rows), default=0)
-    padded = ([*row, *[None] * (width - len(row))] for row in rows)
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(padded)
-    return text.getvalue().encode()
-
-
-def _has_table(page: Any) -> bool:
-    rows = itertools.islice(page.iter_rows(values_only=True), 100)
-    return sum(sum(cell is not None for cell in row) > 1 for row in rows) > 1
 
 
 def _records(data: bytes, separator: str) -> Iterator[tuple[int, int, list[str]]]:
@@ -129,6 +94,25 @@ def _header(rows: list[list[str]], expected: set[str]) -> int:
     return full[0]
 
 
+def _are_units(rows: list[list[str]]) -> bool:
+    """Say whether the first row has no number, and words above two or more columns of numbers."""
+    first, others = [tidy(cell) for cell in rows[0][:200]], rows[1:20]
+    if not others or any(_NUMBER.fullmatch(cell) for cell in first):
+        return False
+    columns = itertools.zip_longest(*(row[: len(first)] for row in others), fillvalue="")
+    cells = [[cell for cell in map(tidy, column) if cell not in MISSING] for column in columns]
+    above = [
+        a for a, own in zip(first, cells, strict=False) if own and all(map(_NUMBER.fullmatch, own))
+    ]
+    words = [
+        cell
+        for cell in above
+        if cell not in MISSING and len(cell) < 20 and not error_cells(cell.encode())
+    ]
+    is_named = fold(first[0]).strip("#:()[] ") in ("unit", "units")
+    return is_named or len(words) >= max(min(2, len(above)), len(above) / 2, 1)
+
+
 def read_grid(
     data: bytes,
     expected: list[str],
@@ -151,6 +135,11 @@ def read_grid(
         raise ValueError("there is a header but no rows.")
     if place:
         notes.append(f"The header is on line {line}; what stands above it is skipped.")
+
+    if _are_units(rows):
+        line, end, units = sample[place + 1]
+        notes.append(f"Line {line} is skipped, as a row of units: {listing(filter(None, units))}.")
+        rows = rows[1:]
 
     names = [re.sub(r"^Unnamed: [\d.]+$", "", tidy(name)) for name in names]
     width = _usual([len(cells) for cells in rows])[0]

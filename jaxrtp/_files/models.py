@@ -1,18 +1,28 @@
 """Saving and loading models: a zip of `model.json` and `.npy` arrays, as in docs/formats.md."""
 
+import functools
 import itertools
 import json
 import math
 import os
+import tokenize
+import warnings
 import zipfile
-import zlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrtp._files.consistency import MODELS, check_model
-from jaxrtp._files.streams import FREE_BYTES, PathLike, check_archive_size, naming, replacing
+from jaxrtp._files.streams import (
+    FREE_BYTES,
+    ZIP_DAMAGE,
+    PathLike,
+    check_archive_size,
+    naming,
+    replacing,
+)
 from jaxrtp._moved import by_name
 from jaxrtp._process.misses import Misses
 from jaxrtp._version import __version__
@@ -32,6 +42,10 @@ _CLASSES = (
 )
 """The only classes that a file can name."""
 
+_GENERATORS = {
+    name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+}
+
 _FITTED = (
     *("forest_", "measure_", "sampler_", "holdout_", "seed_", "checksum_", "_shares"),
     *("encoding_", "scaling_", "n_features_in_", "feature_names_in_", "roles_", "columns_"),
@@ -39,6 +53,13 @@ _FITTED = (
     *("parts_", "weights_", "power_", "raw_labels_", "_background"),
     *("oob_score_", "oob_decision_function_", "oob_prediction_"),
 )
+
+
+_REMEDIES = {
+    "oob_score": "Call set_params(oob_score=True) first, which keeps oob_score_",
+    "loss": "Call set_params(loss=None) first, which keeps the fitted model",
+    **dict.fromkeys(("measure", "sampler"), "Use pickle, or save the estimator's forest_ alone"),
+}
 
 
 def save(path: PathLike, model: Any) -> None:
@@ -50,9 +71,24 @@ def save(path: PathLike, model: Any) -> None:
         raise ValueError("This estimator is not fitted: call fit before save.")
     check_model(model)
     arrays: list[np.ndarray] = []
-    document = {"format": FORMAT, "version": VERSION, "model": _encode(model, arrays)}
-    with replacing(path) as stream, zipfile.ZipFile(stream, "w", compresslevel=1) as archive:
-        archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(document, allow_nan=False))
+    text = json.dumps(
+        {"format": FORMAT, "version": VERSION, "model": _encode(model, arrays)}, allow_nan=False
+    )
+    # What `load` would refuse must not take the place of a good file.
+    _read_model(json.loads(text), lambda name: arrays[int(name.removesuffix(".npy"))])
+    try:
+        with replacing(path) as stream:
+            _write(stream, text, arrays)
+    except ValueError as error:  # `zipfile` raises one if it is closed in the middle of an entry
+        cause: Any = error
+        while cause is not None and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__context__
+        raise cause or error from None
+
+
+def _write(stream: Any, text: str, arrays: list[np.ndarray]) -> None:
+    with zipfile.ZipFile(stream, "w", compresslevel=1) as archive:
+        archive.writestr(zipfile.ZipInfo("model.json"), text)
         # Padding packs so well that `load` would take a large forest for a zip bomb.
         packed_bytes = itertools.accumulate(array.nbytes for array in arrays)
         for index, (array, total) in enumerate(zip(arrays, packed_bytes, strict=True)):
@@ -71,21 +107,20 @@ def load(path: PathLike) -> Any:
             raise ValueError("this is not a jaxrtp model file.")
         try:
             with zipfile.ZipFile(stream) as archive:
-                check_archive_size(archive, os.fstat(stream.fileno()).st_size)
-                model = _read_model(_read_document(archive), archive)
-        except (
-            zipfile.BadZipFile,
-            EOFError,
-            zlib.error,
-            NotImplementedError,
-            RuntimeError,
-            OSError,
-        ):
+                check_archive_size(archive, size := os.fstat(stream.fileno()).st_size)
+                read = functools.partial(_read_array, archive, set())
+                model = _read_model(_read_document(archive, size), read)
+        except (*ZIP_DAMAGE, UnicodeError):
             raise ValueError("this model file is cut off or damaged.") from None
     return model
 
 
-def _read_document(archive: zipfile.ZipFile) -> dict[str, Any]:
+def _read_document(archive: zipfile.ZipFile, size: int) -> dict[str, Any]:
+    # Parsed, a text takes up to forty times its length. `save` does not pack it at all.
+    if any(
+        e.filename == "model.json" and e.file_size > 2**18 + 20 * size for e in archive.infolist()
+    ):
+        raise ValueError("this model file is inconsistent: model.json is too long for its size.")
     try:
         document = json.loads(archive.read("model.json"))
     except (KeyError, ValueError):
@@ -103,11 +138,11 @@ def _read_document(archive: zipfile.ZipFile) -> dict[str, Any]:
     return document
 
 
-def _read_model(document: dict[str, Any], archive: zipfile.ZipFile) -> Any:
+def _read_model(document: dict[str, Any], read: Callable[[str], np.ndarray]) -> Any:
     try:
-        model = _decode(document["model"], archive)
+        model = _decode(document["model"], read)
         check_model(model)
-    except (ValueError, TypeError, KeyError, AttributeError, IndexError) as error:
+    except (ValueError, TypeError, KeyError, AttributeError, IndexError, ArithmeticError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"this model file is inconsistent: {cause}.") from None
     return model
@@ -119,9 +154,12 @@ def _class(name: str) -> Any:
     return by_name(name)
 
 
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _encode(value: Any, arrays: list[np.ndarray], role: str = "model") -> Any:
     def each(named: dict[str, Any]) -> dict[str, Any]:
-        return {name: _encode(part, arrays) for name, part in named.items()}
+        return {
+            name: _encode(part, arrays, name if role == "model" else role)
+            for name, part in named.items()
+        }
 
     value = value.item() if isinstance(value, np.generic) else value
     value = jax.tree.map(np.asarray, value) if isinstance(value, MODELS | Misses) else value
@@ -130,11 +168,11 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else {"float": str(value)}
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
-        return [_encode(part, arrays) for part in value]
+        return [_encode(part, arrays, role) for part in value]
     if isinstance(value, dict):
-        return {"pairs": _encode(list(value.items()), arrays)}
+        return {"pairs": _encode(list(value.items()), arrays, role)}
     if isinstance(value, np.random.RandomState):
-        return {"random_state": _encode(value.get_state(), arrays)}
+        return {"random_state": _encode(value.get_state(legacy=False), arrays)}
     if hasattr(value, "__array__"):
         if np.asarray(value).dtype == object:
             return {"objects": _encode(np.asarray(value).tolist(), arrays)}
@@ -142,39 +180,47 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"array": f"{len(arrays) - 1}.npy"}
     name = type(value).__name__
     if name not in _CLASSES or type(value) is not _class(name):
+        what = f"the function {value.__name__}" if hasattr(value, "__name__") else f"a {name}"
+        remedy = _REMEDIES.get(role.rstrip("_"), "Use pickle")
         raise TypeError(
-            f"A {name} cannot be saved, since a model file holds no code. "
-            "An estimator's forest_ can be saved alone."
+            f"Its {role} holds {what}, which cannot be saved, since a model file holds no code. "
+            f"{remedy}."
         )
     if name in _ESTIMATORS:
         state = vars(value) | {"_shares": {"found": value._feature_shares()}}
         fitted = {key: state[key] for key in _FITTED if key in state}
-        return {"type": name, "fields": each(value.get_params(deep=False)), "fitted": each(fitted)}
+        # A likelihood of the user's comes first, since no remedy for another setting would help.
+        settings = dict(
+            sorted(value.get_params(deep=False).items(), key=lambda p: p[0] != "likelihood")
+        )
+        return {"type": name, "fields": each(settings), "fitted": each(fitted)}
     return {
         "type": name,
         "fields": each(value._asdict() if hasattr(value, "_fields") else vars(value)),
     }
 
 
-def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(value: Any, read: Callable[[str], np.ndarray]) -> Any:
     def each(named: dict[str, Any]) -> dict[str, Any]:
-        return {name: _decode(part, archive) for name, part in named.items()}
+        return {name: _decode(part, read) for name, part in named.items()}
 
     if isinstance(value, list):
-        return [_decode(part, archive) for part in value]
+        return [_decode(part, read) for part in value]
     if not isinstance(value, dict):
         return value
     if "float" in value:
         return float(value["float"])
     if "pairs" in value:
-        return dict(_decode(value["pairs"], archive))
+        return dict(_decode(value["pairs"], read))
     if "objects" in value:
-        return np.array(_decode(value["objects"], archive), object)
+        return np.array(_decode(value["objects"], read), object)
     if "array" in value:
-        return _read_array(archive, value["array"])
+        return read(value["array"])
     if "random_state" in value:
-        generator = np.random.RandomState()
-        generator.set_state(tuple(_decode(value["random_state"], archive)))
+        state = _decode(value["random_state"], read)
+        kind = state["bit_generator"] if isinstance(state, dict) else "MT19937"
+        generator = np.random.RandomState(_GENERATORS[kind]())
+        generator.set_state(state if isinstance(state, dict) else tuple(state))
         return generator
     built = _class(value["type"])(**each(value["fields"]))
     if value["type"] in _ESTIMATORS:
@@ -184,11 +230,20 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     return built
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _read_array(archive: zipfile.ZipFile, seen: set[str], name: str) -> np.ndarray:
     """Check the header against the entry's size, before any memory is set aside for it."""
+    if name in seen:
+        raise ValueError(f"it names {name} twice")
+    seen.add(name)
     with archive.open(name) as entry:
-        np.lib.format.read_magic(entry)
-        shape, _, kind = np.lib.format.read_array_header_1_0(entry)
+        try:
+            with warnings.catch_warnings(action="error"):  # NumPy tries to mend a bad header
+                version = np.lib.format.read_magic(entry)
+                shape, _, kind = np.lib.format.read_array_header_1_0(entry)
+        except (tokenize.TokenError, SyntaxError, MemoryError, Warning):
+            version = None
+        if version != (1, 0) or not kind.itemsize or not all(0 <= n < 2**31 for n in shape):
+            raise ValueError(f"{name} has a malformed header")
         if kind.hasobject:
             raise ValueError(f"{name} holds pickled objects")
         if math.prod(shape) * kind.itemsize != archive.getinfo(name).file_size - entry.tell():

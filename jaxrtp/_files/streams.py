@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import gzip
 import io
+import lzma
 import os
 import re
 import secrets
@@ -20,6 +21,7 @@ PathLike = str | os.PathLike[str]
 MOST_BYTES = 8_000_000_000
 FREE_BYTES = 250_000_000
 MOST_RATIO = 200
+ZIP_DAMAGE = zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, RuntimeError, OSError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -86,9 +88,10 @@ def as_utf8(
     head = data[:2000]
     if encoding is None and b"\0" in head:
         even, odd = head[::2].count(0), head[1::2].count(0)
-        if max(even, odd) < len(head) // 4 or min(even, odd) > len(head) // 20:
+        if max(even, odd) >= len(head) // 4 and min(even, odd) <= len(head) // 20:
+            encoding = "utf-16-le" if odd > even else "utf-16-be"
+        elif re.search(rb"[\x01-\x08\x0e-\x19]", head) or b"\n" not in head.replace(b"\r", b"\n"):
             raise ValueError("this is not a text table, a gzipped one or an xlsx workbook.")
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
     if encoding is not None or not data.isascii():
         try:
             text = data.decode(encoding or "utf-8")

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxrtp._files.grids import Grid, read_grid, workbook_as_text
+from jaxrtp._files.grids import Grid, read_grid
 from jaxrtp._files.ids import as_ids, find_ids, is_id_name
 from jaxrtp._files.streams import PathLike, as_utf8, naming, read_bytes
+from jaxrtp._files.workbooks import workbook_as_text
 from jaxrtp._tables.cells import (
     as_column,
     as_text,

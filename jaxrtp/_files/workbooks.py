@@ -1,0 +1,58 @@
+"""A sheet of an xlsx workbook, as text."""
+
+import csv
+import io
+import itertools
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+from jaxrtp._files.streams import ZIP_DAMAGE, check_archive_size, check_unpacked_size
+from jaxrtp._tables.cells import listing, tidy
+
+_DAMAGE = (*ZIP_DAMAGE, LookupError, SyntaxError, TypeError, AttributeError, OverflowError)
+_MOST_ROWS = 2**20  # Excel's own limit
+
+
+def workbook_as_text(data: bytes, sheet: str | None, notes: list[str]) -> bytes:
+    """Return a sheet as tab-separated text, so that one reader serves both."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise ValueError("reading xlsx needs openpyxl: install jaxrtp's xlsx extra.") from None
+    text = io.StringIO()
+    try:
+        check_archive_size(zipfile.ZipFile(io.BytesIO(data)), len(data))
+        with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheets = {page.title: page for page in book.worksheets}
+            if sheet is None:
+                filled = [name for name, page in sheets.items() if _has_table(page)] or [*sheets]
+                sheet = filled[0]
+                if len(filled) > 1:
+                    notes.append(f"Reading sheet {sheet!r} of {listing(filled)}; see --sheet.")
+            if sheet not in sheets:
+                raise ValueError(f"there is no sheet {sheet!r}. There are: {listing(sheets, 20)}.")
+            rows = [_filled(row) for row in _rows(sheets[sheet], _MOST_ROWS)]
+    except _DAMAGE:
+        raise ValueError("this zip file is damaged, or is not an xlsx workbook.") from None
+    # A stray cell far from the table must not make a grid of all that lies between.
+    used = sorted(set().union(*rows))
+    check_unpacked_size(len(used) * sum(map(bool, rows)), len(data))
+    lines = ([row.get(place) for place in used] if row else [] for row in rows)
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
+    return text.getvalue().encode()
+
+
+def _rows(page: Any, most: int) -> Iterator[tuple[Any, ...]]:
+    page.reset_dimensions()
+    return itertools.islice(page.iter_rows(values_only=True), most)
+
+
+def _filled(row: tuple[Any, ...]) -> dict[int, Any]:
+    return {place: cell for place, cell in enumerate(row) if cell is not None and tidy(cell)}
+
+
+def _has_table(page: Any) -> bool:
+    return sum(len(_filled(row)) > 1 for row in _rows(page, 100)) > 1
