@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from jaxrtp._core.screening import is_wide
 from jaxrtp._core.status import check_count
 from jaxrtp._estimators.answers import Classifier, Regressor, held_out_scores
 from jaxrtp._estimators.base import TableEstimator, Training
@@ -25,6 +26,7 @@ from jaxrtp._forest.importance import feature_importances
 from jaxrtp._forest.prediction import leaves_reached, predict_with_uncertainty
 from jaxrtp._forest.rules import write_rules
 from jaxrtp._forest.sampler import Sampler
+from jaxrtp._forest.screened import screened
 from jaxrtp._process.inputs import check_arguments
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
@@ -94,7 +96,15 @@ class TessellationForest(TableEstimator):
         """Grow and calibrate. Also return the answers for the rows that were held out, if any."""
         recipe = self._recipe(data) if earlier is None else self._earlier_recipe()
         given = self._given(data, recipe, earlier)
-        forest = self._grow(given, recipe, 0, *self._trees_to_grow(earlier))
+        first, n_trees = self._trees_to_grow(earlier)
+        if recipe.holdout and self._screens(*data.X.shape):
+            plain = recipe._replace(holdout=0.0)
+            trees = range(first, first + n_trees)
+            forest = screened(
+                lambda own, *run: self._grow(own, plain, 0, *run), given, recipe.seed, trees
+            )
+        else:
+            forest = self._grow(given, recipe, 0, first, n_trees)
         if earlier is not None:
             is_same = data.fitted["checksum_"] == getattr(self, "checksum_", None)
             forest = jax.device_get(
@@ -103,6 +113,13 @@ class TessellationForest(TableEstimator):
         return recipe, *(
             (forest, None) if forest.held_out is None else calibrated_on(forest, given)
         )
+
+    def _screens(self, n_rows: int, n_features: int) -> bool:
+        """Only the default model does, and only on a wide table."""
+        settings = self.measure, self.sampler
+        is_default = all(isinstance(setting, str) and setting == "auto" for setting in settings)
+        is_default &= self.preset is None and self.feature_weights is None and not self.pca
+        return is_default and is_wide(n_rows, n_features)
 
     def _given(self, data: Training, recipe: Recipe, forest: Forest | None) -> Arguments:
         likelihood = data.labels.likelihood if forest is None else forest.likelihood
@@ -194,7 +211,6 @@ class TessellationForest(TableEstimator):
     def describe_tree(self, tree: int = 0, *, max_depth: int = 4, max_terms: int = 4) -> str:
         """Write a tree's cuts as nested rules, in the columns' own names and units."""
         check_is_fitted(self)
-        columns = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         rest = self._decode, max_depth, max_terms
         if self.scaling_.components is not None:
             names = [f"PC{j + 1}" for j in range(self.forest_.n_features)]
@@ -205,7 +221,7 @@ class TessellationForest(TableEstimator):
             return str(np.datetime64(math.floor(value), "s")) if is_time else f"{value:.7g}"
 
         units = self.scaling_.centre, self.scaling_.scale, show
-        return write_rules(self.forest_, tree, self.encoding_.names(columns), *rest, *units)
+        return write_rules(self.forest_, tree, self.encoding_.names(self._names()), *rest, *units)
 
 
 @dataclass(repr=False, eq=False)
