@@ -15,6 +15,7 @@ from jaxrtp._forest.forest import Forest, check_fitted, check_forest, concatenat
 from jaxrtp._forest.growing import Order, grow
 from jaxrtp._forest.holdout import period_of
 from jaxrtp._forest.prediction import calibrated, check_held_out
+from jaxrtp._forest.predictor import predictor_of
 from jaxrtp._forest.runner import Work
 from jaxrtp._forest.sampler import Sampler, check_sampler
 from jaxrtp._forest.smc.sampler import SMC
@@ -26,7 +27,7 @@ from jaxrtp._process.inputs import (
     check_seed,
     vetted,
 )
-from jaxrtp._process.likelihoods.base import Likelihood
+from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._process.normals import Normals
@@ -121,7 +122,35 @@ def calibrate(
     check_held_out(forest, len(given.X))
     if (n_features := given.X.shape[1]) != forest.n_features:
         raise ValueError(f"X has {n_features} features, but the forest has {forest.n_features}.")
+    if not in_trace(forest, given):
+        _check_same_rows(*jax.device_get((forest, given)))
     return delivered(calibrated_on(forest, given)[0], forest.n_cuts)
+
+
+def _check_same_rows(forest: Any, given: Any) -> None:
+    """The rows that a tree kept must add up to its leaves' statistics."""
+    weight: Any = _label_weights(given.mask, given.labelled, given.sample_weight)
+    stats = np.asarray(forest.likelihood.statistics(np.where(weight > 0, given.y, 0).astype("f4")))
+    trees, count = (
+        np.unique(forest.held_out[forest.held_out >= 0])[-3:],
+        leaves_of(forest.likelihood).count,
+    )
+    X, wrong = np.where(given.mask[:, None], given.X, 0).astype("f4"), []
+    leaves = predictor_of(forest).leaves(X, trees[:, None], default_devices()[0])
+    for tree, nodes in zip(trees, leaves % forest.node_cut.shape[1], strict=True):
+        own, stored = weight * (forest.held_out != tree).all(0), forest.node_stats[tree]
+        if abs(own.sum() / count(stored[0]) - 1) < 0.05:  # or else it is weighted in another way
+            found = np.stack([np.bincount(nodes, own * s, len(stored)) for s in stats], 1)
+            differs = (
+                np.abs(found - stored) > 1e-3 * (1 + np.abs(stored).max(1, keepdims=True))
+            ).any(1)
+            wrong.append(own @ differs[nodes] / own.sum())
+    if min(wrong, default=0) > 0.02:
+        raise ValueError(
+            "These rows do not add up to the forest's leaves. calibrate needs X and y as they "
+            "were in "
+            "the fit, in the same order."
+        )
 
 
 def sample_prior(
