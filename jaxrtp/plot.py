@@ -20,6 +20,7 @@ __all__ = [
     "accuracy_by_cuts",
     "decision_surface",
     "diagnostics",
+    "explanation",
     "importances",
     "scores",
     "slices",
@@ -174,7 +175,7 @@ def scores(comparison: Any, *, ax: Any = None) -> Any:
     table = comparison.scores * (100 if is_accuracy else 1)
     ax.boxplot([column.dropna() for _, column in table.items()], flierprops={"markersize": 3})
     ax.set_xticks(range(1, table.shape[1] + 1), table.columns)
-    ax.set(ylabel="% correct" if is_accuracy else "R²")
+    ax.set(ylabel="% correct" if is_accuracy else comparison._name.replace("R2", "R²"))
     ax.set_title(comparison._title, fontsize="medium")
     ax.grid(axis="y", alpha=0.3)
     return ax
@@ -207,5 +208,33 @@ def importances(model: Any, names: Any = None, *, top: int = 15, ax: Any = None)
         raise ValueError(f"names has {len(names)} entries for {len(shares)} features.")
     order, ax = np.argsort(-shares)[:top][::-1], _axes(ax)
     ax.barh(range(len(order)), shares[order], tick_label=np.asarray(names)[order])
-    ax.set(xlabel="Share of the impurity removed")
+    ax.set(xlabel="Share of the importance")
+    return ax
+
+
+def explanation(
+    found: Any, row: int = 0, *, label: Any = None, top: int = 10, ax: Any = None
+) -> Any:
+    """Draw what each column adds to one row's prediction, from what `explain` returns.
+
+    For classes it draws the probability of `label`, by default the row's most probable class.
+    """
+    if np.ndim(found.data) == 2:
+        found = found[row]
+    values, base, what = np.asarray(found.values), np.asarray(found.base_values), "Prediction"
+    if values.ndim == 2:
+        names = list(found.output_names)
+        place = (base + values.sum(0)).argmax() if label is None else names.index(str(label))
+        values, base, what = values[:, place], base[place], f"Probability of {names[place]}"
+    order, ax = np.argsort(-np.abs(values)), _axes(ax)
+    cells = [f"{cell:.4g}" if isinstance(cell, float) else cell for cell in found.data]
+    ticks = [f"{found.feature_names[j]} = {cells[j]}" for j in order[:top]]
+    bars = list(values[order[:top]])
+    if len(order) > top:
+        ticks.append(f"{len(order) - top:,} other columns")
+        bars.append(values[order[top:]].sum())
+    colours = ["C3" if bar > 0 else "C0" for bar in bars]
+    ax.barh(-np.arange(len(bars)), bars, color=colours, tick_label=ticks)
+    ax.axvline(0, color="0.3", lw=0.8)
+    ax.set(xlabel=f"{what}: {base + values.sum():.4g}, from a baseline of {base:.4g}")
     return ax

@@ -14,6 +14,8 @@ from sklearn.utils.validation import (
 )
 
 from jaxrtp._core.backend import single
+from jaxrtp._core.status import check_count
+from jaxrtp._estimators.explaining import MOST_COLUMNS, background_of, explanation, shapley_values
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
 from jaxrtp._process.inputs import check_groups
 from jaxrtp._tables.categories import Target
@@ -95,6 +97,7 @@ class TableEstimator(BaseEstimator):
         fitted = {name: getattr(seen, name) for name in names} | labels.fitted
         fitted |= {"encoding_": encoding, "scaling_": scaling, "checksum_": _checksum(encoded, y)}
         fitted |= {"_sample": (features[rows], y[rows]), "_shares": {}}
+        fitted["_background"] = background_of(encoded, encoding.sources)
         return Training(features, labels, groups, fitted)
 
     def _complete(self) -> None:
@@ -106,11 +109,15 @@ class TableEstimator(BaseEstimator):
         self.__dict__ = others | fitted
         return self
 
-    def _features(self, X: Any, notes: list[str] | None = None) -> np.ndarray:
+    def _encoded(self, X: Any, notes: list[str] | None = None) -> np.ndarray:
         check_is_fitted(self)
         X = as_table(X)
         validate_data(self, X, reset=False, skip_check_array=True)
-        return self.scaling_.transform(self.encoding_.transform(X, notes))
+        return self.encoding_.transform(X, notes)
+
+    def _features(self, X: Any, notes: list[str] | None = None) -> np.ndarray:
+        encoded = self._encoded(X, notes)
+        return self.scaling_.transform(encoded)
 
     def _predict(self, features: Any, with_std: bool = True) -> tuple[Any, Any]:
         """Return classes and probabilities, or scaled means and spreads."""
@@ -133,6 +140,48 @@ class TableEstimator(BaseEstimator):
         check_is_fitted(self)
         frozen = copy.copy(self)
         return lambda features: jax.numpy.asarray(single(frozen._values(features)))
+
+    def explain(self, X: Any, background: Any = None, *, n_orders: int = 128) -> Any:
+        """Return each row's Shapley values, by the table's columns.
+
+        The result has `values`, `base_values`, `data` and `feature_names`, and is a
+        `shap.Explanation` if shap is installed. A row's values add up to its prediction less its
+        base value. For classes they explain `predict_proba`, along a last axis.
+
+        Args:
+            X: The rows to explain.
+            background: A table to compare them with. None means 64 made-up rows that span each
+                column of the fit; for a model of 1.0 or 1.1, one row of medians.
+            n_orders: Orders of the columns to sample, at least two for each background row. A row
+                costs so many predictions for each column.
+        """
+        encoded, sources = self._encoded(X), self.encoding_.sources
+        usual = getattr(self, "_background", self.scaling_.centre[None])
+        background = usual if background is None else self._encoded(background)
+        players, shares = np.arange(self.n_features_in_), np.ones(self.n_features_in_)
+        if len(players) > MOST_COLUMNS:
+            shares = self.feature_importances_ + 1e-12
+            players = np.minimum(np.argsort(np.argsort(-shares)), MOST_COLUMNS)
+            shares /= np.bincount(players, shares)[players]
+
+        def function(rows: np.ndarray) -> np.ndarray:
+            return np.asarray(self._values(self.scaling_.transform(rows)), float)
+
+        n_orders = check_count("n_orders", n_orders)
+        values, base = shapley_values(function, encoded, background, players[sources], n_orders)
+        values, base = values[:, players] * shares[:, None], np.tile(base, (len(values), 1))
+        classes = [str(name) for name in self.classes_] if hasattr(self, "classes_") else None
+        return explanation(
+            values=values if classes else values[..., 0],
+            base_values=base if classes else base[:, 0],
+            data=np.asarray(as_table(X)),
+            feature_names=self._names(),
+            output_names=classes,
+        )
+
+    def _names(self) -> list[str]:
+        unnamed = (f"x{j}" for j in range(self.n_features_in_))
+        return list(getattr(self, "feature_names_in_", unnamed))
 
     def _predictions(self, X: Any, notes: list[str] | None = None) -> tuple[np.ndarray, np.ndarray]:
         features = self._features(X, notes)

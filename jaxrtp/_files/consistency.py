@@ -201,6 +201,8 @@ def _check_estimator(model: Any) -> None:
     if not hasattr(model, "predict_proba"):
         _check_scaling(model.label_scaling_, 1, 1)
         _check_misses(jax.tree.map(np.asarray, model.misses_))
+    if hasattr(model, "_background"):
+        _array(model, "_background", (len(model._background), len(model.encoding_.sources)), float)
     if hasattr(model, "error_quantiles_"):
         _expect(_array(model, "error_quantiles_", (500,), float) >= 0, "an error is negative")
     if hasattr(model, "feature_names_in_"):

@@ -1,0 +1,88 @@
+"""Shapley values of a table's columns, from sampled orders, for any model.
+
+A row is reached from a background row by changing one column at a time, and each column is credited
+with the change that it makes. Each order is also taken in reverse, which makes the values exact for
+a model in which columns interact only in pairs.
+"""
+
+import importlib.util
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+MOST_COLUMNS = 100  # of more, the least important ones change together
+_BACKGROUND_ROWS, _BACKGROUND_VALUES = (8, 64), 2**19
+_VALUES_AT_ONCE = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """Stands in for `shap.Explanation` where shap is not installed. Index it by rows."""
+
+    values: np.ndarray  # (n_rows, n_columns), and for classes (·, ·, n_classes)
+    base_values: np.ndarray  # (n_rows,), and for classes (·, n_classes)
+    data: np.ndarray  # (n_rows, n_columns)
+    feature_names: list[str]
+    output_names: list[str] | None
+
+    def __getitem__(self, rows: Any) -> "Explanation":
+        return replace(
+            self, values=self.values[rows], base_values=self.base_values[rows], data=self.data[rows]
+        )
+
+
+def explanation(**fields: Any) -> Any:
+    """shap's plots take nothing but its own class."""
+    kind = (
+        importlib.import_module("shap").Explanation
+        if importlib.util.find_spec("shap")
+        else Explanation
+    )
+    return kind(**fields)
+
+
+def background_of(encoded: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Return rows that span each column evenly. Columns are shuffled apart, so none is a real
+    row."""
+    size = int(np.clip(_BACKGROUND_VALUES // encoded.shape[1], *_BACKGROUND_ROWS))
+    rng, n_columns = np.random.default_rng(0), sources.max() + 1
+    sample = encoded[:: len(encoded) // 2048 + 1]
+    places = ((np.arange(size) + 0.5) * len(sample) / size).astype(int)
+    rows = rng.permuted(np.argsort(sample[:, :n_columns], 0)[places], axis=0)
+    return np.take_along_axis(sample, rows[:, sources], 0)
+
+
+def shapley_values(
+    function: Callable[[np.ndarray], np.ndarray],
+    X: np.ndarray,
+    background: np.ndarray,
+    players: np.ndarray,
+    n_orders: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (n_rows, n_players, n_outputs) values, and the mean output of the background.
+
+    `players` says whose each feature is. Every background row begins as many orders, so the values
+    add up to a row's output less that mean.
+    """
+    n_players, repeats = players.max() + 1, -(-n_orders // (2 * len(background)))
+    turns = np.tile(np.arange(n_players), (repeats * len(background), 1))
+    turns = np.random.default_rng(0).permuted(turns, axis=1)
+    turns, starts = np.vstack([turns, n_players - 1 - turns]), np.tile(background, (2 * repeats, 1))
+
+    baseline = function(background).reshape(len(background), -1)
+    values = np.zeros((len(X), n_players, baseline.shape[1]))
+    size, steps = (
+        max(1, _VALUES_AT_ONCE // (X.shape[1] * (n_players + 1))),
+        np.arange(n_players + 1),
+    )
+    for first in range(0, len(X) * len(turns), size):
+        row, order = np.divmod(np.arange(first, min(first + size, len(X) * len(turns))), len(turns))
+        changed = turns[order][:, None, players] < steps[:, None]
+        paths = np.where(changed, X[row, None], starts[order, None])
+        found = function(paths.reshape(-1, X.shape[1])).reshape(len(row), len(steps), -1)
+        np.add.at(
+            values, row, np.take_along_axis(np.diff(found, axis=1), turns[order][..., None], 1)
+        )
+    return values / len(turns), baseline.mean(0)
