@@ -18,26 +18,33 @@ _SPREAD_SHARES = {"forest": 2.0, "limit": 1.0, "additive": 1e-3}
 
 
 def weigh(answers: dict[str, Any], labels: Labels) -> dict[str, float]:
-    """Minimise `squared error / (2 · the best part's mean) + 10 · Σ (w - equal)²` on the
-    simplex."""
-    classes, count = labels.n_classes, len(answers)
-    target = labels.y[:, None] == np.arange(classes) if classes else labels.y[:, None]
-    guesses = [other if classes else point[:, None] for point, other in answers.values()]
-    misses = np.stack(guesses).astype(float) - target
-    known = np.isfinite(misses).all((0, 2))
-    misses, weight = misses[:, known], _row_weights(labels, known)
-    if not classes and known.any():  # neither wild labels nor a long tail may decide alone
-        size = np.abs(misses).max((0, 2))
-        limit = 4 * np.quantile(np.abs(misses).min((0, 2)), 0.9) + 1e-30
-        weight = weight * np.square(limit / np.maximum(size, limit))
-    products = np.einsum("irc,jrc,r->ij", misses, misses, weight)
-    products *= _row_weights(labels, known).sum() / (2 * products.diagonal().min() + 1e-30)
-    steps = itertools.product(range(_STEPS + 1), repeat=count)
-    options = np.array(
-        [np.ones(count) / count, *(np.array(s) / _STEPS for s in steps if sum(s) == _STEPS)]
-    )
-    losses = ((options @ products) * options).sum(1) + _PULL * np.square(options - 1 / count).sum(1)
-    return dict(zip(answers, options[losses.argmin()].tolist(), strict=True))
+    """Minimise the loss in nats plus `10 · Σ (w - equal)²`, over a grid on the simplex."""
+    count, steps = len(answers), itertools.product(range(_STEPS + 1), repeat=len(answers))
+    options = np.array([[_STEPS / count] * count, *(s for s in steps if sum(s) == _STEPS)]) / _STEPS
+    if labels.n_classes:
+        own = np.stack([found[1][np.arange(len(labels.y)), labels.y] for found in answers.values()])
+    else:
+        own = np.stack([found[0] - labels.y for found in answers.values()])
+    known = np.isfinite(own).all(0)
+    own, weight = own[:, known].astype(float), _row_weights(labels, known)
+    loss = _log_losses if labels.n_classes else _squared_losses
+    losses = loss(options, own, weight) if known.any() else 0
+    best = np.argmin(losses + _PULL * np.square(options - 1 / count).sum(1))
+    return dict(zip(answers, options[best].tolist(), strict=True))
+
+
+def _log_losses(options: np.ndarray, chances: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    doubt = 0.5 / (weight.sum() + 2)  # as if half a label were random
+    return np.array([-weight @ np.log(option @ chances + doubt) for option in options])
+
+
+def _squared_losses(options: np.ndarray, misses: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The best part's mean squared error stands for the noise. No few rows may decide alone."""
+    limit = 4 * np.quantile(np.abs(misses).min(0), 0.9) + 1e-30
+    misses = misses * limit / np.maximum(np.abs(misses).max(0), limit)
+    products = (misses * weight) @ misses.T
+    noise = products.diagonal().min() / weight.sum() + 1e-300
+    return ((options @ products) * options).sum(1) / (2 * noise)
 
 
 def _row_weights(labels: Labels, rows: np.ndarray) -> np.ndarray:
