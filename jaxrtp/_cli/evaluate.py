@@ -5,10 +5,12 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from sklearn.datasets import load_breast_cancer
 
 from jaxrtp._cli import say
 from jaxrtp._cli.inputs import build_estimator, check_output, read_training
+from jaxrtp._core.splits import random_splits
 from jaxrtp._estimators.comparison import ON_COLUMNS, baselines, compare
 from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._files.streams import naming, replacing
@@ -24,22 +26,32 @@ def run(options: Namespace) -> None:
     else:
         say("No file is given, so this is scikit-learn's Wisconsin breast cancer data.")
         (X, y), regression = load_breast_cancer(return_X_y=True), False
-    say(f"{len(X):,} rows and {X.shape[1]:,} features; each split trains on 60% of the rows.")
+    masks = _masks(options, y, regression)
+    share = f"{masks.mean():.0%}" if options.folds else "60%"
+    say(f"{len(X):,} rows and {X.shape[1]:,} features; each split trains on {share} of the rows.")
 
     pca: Any = "split" if options.pca_per_split else "all" if options.pca else None
-    model = build_estimator(options, regression).set_params(pca=False)
+    model = build_estimator(options, regression)
+    model = model.set_params(pca=False) if options.kind == "forest" else model
     chosen = {options.measure, options.sampler} != {"auto"} or options.feature_weights
     chosen = chosen or options.particles or options.candidates
     if pca and not chosen and not options.preset:
         model.set_params(preset="wuRTF", sampler="smc" if len(X) <= 1000 else "layerwise")
-    own = "jaxrtp" if chosen or model.sampler == "layerwise" else model.preset or "jaxrtp"
+    own = options.kind
+    if own == "forest":
+        own = "jaxrtp" if chosen or model.sampler == "layerwise" else model.preset or "jaxrtp"
     names = list(baselines(regression, options.seed))
     methods: dict[str, Any] = {name: name for name in (names if options.compare else names[:1])}
     for name in PRESETS if options.compare else ():
-        limits = {
-            key: getattr(model, key) for key in ("n_estimators", "budget", "max_cuts", "memory")
+        as_preset = {
+            "kind": "forest",
+            "preset": name,
+            "measure": "auto",
+            "sampler": "auto",
+            "pca": False,
         }
-        methods[name] = type(model)(preset=name, **limits)
+        unset = dict.fromkeys(("particles", "candidates", "feature_weights", "class_weight"))
+        methods[name] = build_estimator(Namespace(**vars(options) | as_preset | unset), regression)
     methods[own] = model
     if options.compare and (pca or chosen or options.preset):
         methods |= {name: name for name in ON_COLUMNS[: 2 if pca else 1]}
@@ -47,7 +59,8 @@ def run(options: Namespace) -> None:
     result = compare(
         X,
         y,
-        options.splits or (20 if options.compare else 1),
+        masks,
+        scoring=options.metric,
         methods=methods,
         pca=pca,
         regression=regression,
@@ -61,6 +74,20 @@ def run(options: Namespace) -> None:
         with replacing(options.plot) as stream:
             canvas.savefig(stream, format=Path(options.plot).suffix[1:].lower(), dpi=150)
         say(f"Saved {options.plot}.")
+
+
+def _masks(options: Namespace, y: np.ndarray, regression: bool) -> np.ndarray:
+    """Each class keeps its share of the rows in every split."""
+    if not options.folds:
+        n_splits = options.splits or (20 if options.compare else 1)
+        return random_splits(
+            len(y), n_splits, stratify=None if regression else y, seed=options.seed
+        )
+    if options.folds > len(y):
+        raise ValueError(f"--folds is {options.folds}, but there are only {len(y)} rows.")
+    order = np.random.default_rng(options.seed).permutation(len(y))
+    order = order if regression else order[np.argsort(y[order], kind="stable")]
+    return np.argsort(order) % options.folds != np.arange(options.folds)[:, None]
 
 
 def _canvas(options: Namespace) -> Any:

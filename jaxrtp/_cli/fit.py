@@ -1,5 +1,6 @@
 """`jaxrtp fit`."""
 
+import math
 from argparse import Namespace
 
 from jaxrtp._cli import say
@@ -19,10 +20,14 @@ def run(options: Namespace) -> None:
         if model.encoding_.unused.all():
             raise ValueError("no column is left to use as a feature.")
     save(options.output, model)
-    say(
-        f"Saved {options.output}: {options.trees} trees by {type(model.sampler_).__name__}, "
-        f"on {len(X):,} rows and {X.shape[1]:,} features."
-    )
-    if hasattr(model, "oob_score_"):
+    if options.kind == "forest":
+        what = f"{options.trees} trees by {type(model.sampler_).__name__}"
+    else:
+        what = ", ".join(f"{name} {weight:.0%}" for name, weight in model.weights_.items())
+    say(f"Saved {options.output}: {what}, on {len(X):,} rows and {X.shape[1]:,} features.")
+    if not math.isnan(getattr(model, "oob_score_", math.nan)):
         score = f"R2 {model.oob_score_:.3f}" if regression else f"{model.oob_score_:.1%} correct"
-        say(f"On the rows that each tree left out: {score}.")
+        say(
+            f"On the rows that {'each tree' if options.kind == 'forest' else 'it'} left out: "
+            f"{score}."
+        )

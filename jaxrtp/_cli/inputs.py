@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrtp._cli import say
+from jaxrtp._estimators.blends import estimator_named
 from jaxrtp._estimators.forests import (
     RandomTessellationForestClassifier,
     RandomTessellationForestRegressor,
@@ -117,22 +118,22 @@ def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarra
 
 
 def build_estimator(options: Namespace, regression: bool) -> Any:
+    if regression and options.class_weight:
+        raise ValueError("--class-weight is for classes, and this is a regression.")
+    settings = {
+        "date_order": options.date_order,
+        "memory": options.memory and options.memory * 1e9,
+        "progress": not options.no_progress,
+        "random_state": options.seed,
+    } | ({} if regression else {"class_weight": options.class_weight})
+    if options.kind != "forest":
+        return estimator_named(options.kind, regression, **settings)
     sampler: Any = options.sampler
     if options.particles:
         sampler = SMC(options.particles)
     if options.candidates:
         sampler = Layerwise(options.candidates)
-    settings = {
-        "n_estimators": options.trees,
-        "sampler": sampler,
-        "memory": options.memory and options.memory * 1e9,
-        "progress": not options.no_progress,
-        "random_state": options.seed,
-    }
-    for name in ("preset", "measure", "feature_weights", "pca", "budget", "max_cuts", "date_order"):
+    for name in ("preset", "measure", "feature_weights", "pca", "budget", "max_cuts"):
         settings[name] = getattr(options, name)
-    if not regression:
-        return RandomTessellationForestClassifier(class_weight=options.class_weight, **settings)
-    if options.class_weight:
-        raise ValueError("--class-weight is for classes, and this is a regression.")
-    return RandomTessellationForestRegressor(**settings)
+    kind = RandomTessellationForestRegressor if regression else RandomTessellationForestClassifier
+    return kind(options.trees, sampler=sampler, **settings)

@@ -10,6 +10,12 @@ from typing import Any, NoReturn
 from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._version import __version__
 
+_MODELS = "forest", "additive", "limit", "blend"
+_METRICS = "accuracy", "balanced-accuracy", "auc", "log-loss", "r2", "rmse"
+_OF_FORESTS = (
+    "trees preset measure sampler particles candidates feature_weights pca budget max_cuts"
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -45,6 +51,10 @@ _positive = _ranged(float, lambda x: 0 < x < math.inf, "a number above 0")
 _share = _ranged(float, lambda x: 0 < x < 1, "a number between 0 and 1")
 
 
+def _metric(text: str) -> str:
+    return text.lower().replace("_", "-").replace("roc-", "")
+
+
 def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
     add = parser.add_argument_group("reading the file").add_argument
     if labelled:
@@ -73,6 +83,9 @@ def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model", dest="kind", choices=_MODELS, default="forest", help="default: forest"
+    )
     add = parser.add_argument_group("the forest").add_argument
     add("--trees", metavar="N", type=_count, default=100, help="default: 100")
     add("--preset", choices=list(PRESETS), help="one of the paper's forests")
@@ -122,14 +135,21 @@ def build_parser() -> argparse.ArgumentParser:
     add = evaluate.add_argument
     add("file", metavar="FILE", nargs="?", help=f"{file_help} (default: breast cancer data)")
     add("--splits", metavar="N", type=_count, help="random splits (default: 1; 20 to compare)")
+    add("--folds", metavar="K", type=_count, help="cross-validate, in place of random splits")
+    add("--metric", type=_metric, choices=_METRICS, help="default: accuracy, or r2")
     add("--compare", action="store_true", help="add the paper's six forests and four baselines")
     add("--pca-per-split", action="store_true", help="as --pca, but fitted on each training set")
     add("--plot", metavar="PICTURE", help="write box plots over the splits, such as scores.png")
 
-    fit = command("fit", "fit a forest, and save it")
+    fit = command("fit", "fit a model, and save it")
     fit.add_argument("file", metavar="FILE", help=file_help)
     fit.add_argument("--output", metavar="MODEL", required=True, help="the model file to write")
-    for fitting in (evaluate, fit):
+    importances = command("importances", "print the most important columns, over several seeds")
+    add = importances.add_argument
+    add("file", metavar="FILE", help=file_help)
+    add("--seeds", metavar="N", type=_count, default=5, help="fits to make (default: 5)")
+    add("--top", metavar="N", type=_count, default=20, help="columns to print (default: 20)")
+    for fitting in (evaluate, fit, importances):
         _add_reading(fitting, labelled=True)
         _add_model(fitting)
 
@@ -149,7 +169,15 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     """Refuse all that can be refused before the slow imports."""
     parser = build_parser()
     options = parser.parse_args(arguments)
-    if options.command in ("fit", "evaluate"):
+    if options.command in ("fit", "evaluate", "importances"):
+        plain = vars(parser.parse_args(["evaluate"]))
+        for name in (*_OF_FORESTS.split(), "pca_per_split") if options.kind != "forest" else ():
+            if vars(options).get(name, plain[name]) != plain[name]:
+                parser.exit(
+                    1, f"jaxrtp: error: --{name.replace('_', '-')} is for --model forest.\n"
+                )
+        if vars(options).get("folds") and (options.splits or options.folds < 2):
+            parser.exit(1, "jaxrtp: error: --folds must be 2 or more, and replaces --splits.\n")
         if options.particles and (options.candidates or options.sampler not in ("auto", "smc")):
             parser.exit(1, "jaxrtp: error: --particles is for the smc sampler alone.\n")
         if options.candidates and options.sampler not in ("auto", "layerwise"):

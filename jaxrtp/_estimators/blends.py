@@ -239,3 +239,9 @@ class TessellationRegressor(Regressor, Blend):
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Condition the limit on more rows. The first call learns the encoding and the map."""
         return self._partial_fit(X, y, sample_weight)
+
+
+def estimator_named(name: str, regression: bool, **settings: Any) -> Any:
+    """Return the blend, or one of its parts alone."""
+    kind = TessellationRegressor if regression else TessellationClassifier
+    return kind(PARTS if name == "blend" else (name,), **settings)

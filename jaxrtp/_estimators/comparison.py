@@ -9,21 +9,23 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from scipy import stats
-from sklearn import dummy, ensemble, linear_model, metrics, svm
+from sklearn import dummy, ensemble, linear_model, svm
 
 from jaxrtp._core.splits import random_splits
+from jaxrtp._estimators.blends import PARTS, Blend, estimator_named
 from jaxrtp._estimators.forests import (
     RandomTessellationForestClassifier,
     RandomTessellationForestRegressor,
 )
 from jaxrtp._estimators.labels import as_classes, as_scaled
+from jaxrtp._estimators.metrics import METRICS, check_metric
 from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._estimators.splits import SplitData
 from jaxrtp._process.inputs import require
 from jaxrtp._tables.frames import as_table
 from jaxrtp._verbs.evaluation import check_masks
 
-ON_COLUMNS = ("default", "LR-raw")
+ON_COLUMNS = ("default", "LR-raw", "forest", "additive", "limit", "blend")
 """Methods that see the standardised columns, even where the others see principal components."""
 
 _FEATURES = {
@@ -54,12 +56,13 @@ class Comparison:
     """Scores on shared splits. It prints as a table, in a terminal and in a notebook."""
 
     scores: pd.DataFrame  # a row for each split, and a column for each method
-    metric: str  # "accuracy", in [0, 1], or "r2"
+    metric: str  # one of `METRICS`; a share is in [0, 1]
     pca: str | None  # "all", "split" or None
 
     def sign_test(self, better: str, worse: str) -> float:
         """Return the paper's conservative p-value: one-tailed, with ties counted against."""
-        wins = int((self.scores[better] > self.scores[worse]).sum())
+        gains = METRICS[self.metric].sign * (self.scores[better] - self.scores[worse])
+        wins = int((gains > 0).sum())
         return float(stats.binom.sf(wins - 1, len(self.scores), 0.5))
 
     @property
@@ -71,18 +74,28 @@ class Comparison:
 
     @property
     def _best(self) -> str:
-        return self.scores.mean().fillna(-np.inf).idxmax()
+        return (METRICS[self.metric].sign * self.scores.mean()).fillna(-np.inf).idxmax()
+
+    @property
+    def _name(self) -> str:
+        return METRICS[self.metric].title
 
     @property
     def _title(self) -> str:
-        name, n = "Accuracy" if self.metric == "accuracy" else "R2", len(self.scores)
+        name, n = self._name, len(self.scores)
         others = [method for method in ON_COLUMNS if self.pca and method in self.scores]
         but = f" ({' and '.join(others)}: {_FEATURES[None]})" * bool(others)
         return f"{name} on {n} held-out split{'s' * (n > 1)}, with {_FEATURES[self.pca]}{but}"
 
     def _parts(self) -> tuple[str, pd.DataFrame, str]:
         table, title = self.table, self._title
-        form = "{:.1%}" if self.metric == "accuracy" else "{:.3f}"
+        form = (
+            "{:.1%}"
+            if "accuracy" in self.metric
+            else "{:#.4g}"
+            if self.metric == "rmse"
+            else "{:.3f}"
+        )
         shown = table[["mean", "sd"]].map(form.format)
         shown["p"] = table["p"].map("{:.2g}".format).where(table["p"].notna(), "best")
         if len(self.scores) == 1:
@@ -108,6 +121,7 @@ def compare(
     methods: Sequence[str] | Mapping[str, Any] | None = None,
     pca: Literal["all", "split"] | None = None,
     regression: bool = False,
+    scoring: str | None = None,
     n_trees: int = 100,
     seed: int = 0,
     progress: bool = True,
@@ -120,18 +134,20 @@ def compare(
         train_masks: (n_splits, n_rows) bool, or a number of random 60% splits.
         test_masks: As in `evaluate_splits`.
         methods: Names, from "Majority" ("Mean" in regression), "LR", "SVM", "RF" and the six
-            presets, which are what None means; "default", the estimators' default model; and
-            "LR-raw". Those two never see a PCA. Or a dictionary from names to such names or to
-            scikit-learn estimators.
+            presets, which are what None means; "forest" (or "default"), "additive", "limit" and
+            "blend"; and "LR-raw". Those last never see a PCA. Or a dictionary from names to such
+            names or to scikit-learn estimators.
         pca: "all" fits a PCA on all rows, as the paper does, and "split" on each training set.
-        regression: Whether the labels are numbers to predict, scored by R².
+        regression: Whether the labels are numbers to predict.
+        scoring: "accuracy" (the default), "balanced_accuracy", "auc" or "log_loss"; in regression
+            "r2" (the default) or "rmse". A loss is given as it is, so less is better.
         n_trees: Trees in each of jaxrtp's forests.
         seed: For the splits and the forests.
         progress: As in `fit`.
     """
     if pca not in _FEATURES:
         raise ValueError(f"pca must be 'all', 'split' or None, not {pca!r}.")
-    X, y = as_table(X), np.asarray(y)
+    X, y, metric = as_table(X), np.asarray(y), check_metric(scoring, regression)
     if y.shape != (len(X),):
         raise ValueError(f"y has shape {y.shape}, but must have shape ({len(X)},).")
     require("y", y, ~pd.isna(y), "every row needs a label")
@@ -149,20 +165,27 @@ def compare(
             name: name for name in ([methods] if isinstance(methods, str) else methods or known)
         }
     known |= {"default": kind(n_trees, random_state=seed), "LR-raw": known["LR"]}
+    known |= {
+        name: estimator_named(name, regression, random_state=seed) for name in (*PARTS, "blend")
+    }
+    known["forest"] = known["default"]
     for method in methods.values():
         if isinstance(method, str) and method not in known:
             raise ValueError(f"There is no method {method!r}. There are: {', '.join(known)}.")
 
+    truth = labels.given.astype(float) if regression else y
     scores, data = {}, functools.cache(lambda pca: SplitData.of(X, y, likelihood, train, test, pca))
     for name, method in methods.items():
         model = known[method] if isinstance(method, str) else method
-        guesses = data(None if method in ON_COLUMNS else pca).predictions(model, seed, progress)
+        own = data(None if method in ON_COLUMNS or isinstance(model, Blend) else pca)
+        guesses = own._replace(with_scores=metric in ("auc", "log_loss")).predictions(
+            model, seed, progress
+        )
         pairs = zip(test, guesses, strict=True)
-        scores[name] = [_score(y[tested], guess, regression) for tested, guess in pairs]
-    return Comparison(pd.DataFrame(scores), "r2" if regression else "accuracy", pca)
-
-
-def _score(truth: np.ndarray, guess: np.ndarray, regression: bool) -> float:
-    if not regression:
-        return np.mean(truth == guess)
-    return metrics.r2_score(truth, guess) if len(truth) > 1 else np.nan
+        scores[name] = [
+            METRICS[metric].score(
+                truth[rows], labels.decode(guess) if regression else guess, chances
+            )
+            for rows, (guess, chances) in pairs
+        ]
+    return Comparison(pd.DataFrame(scores), metric, pca)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from sklearn import base
+from sklearn import base, dummy
 
-from jaxrtp._core.arrays import pad_to
+from jaxrtp._core.arrays import pad_to, take_each
+from jaxrtp._estimators.base import TableEstimator
 from jaxrtp._estimators.choices import choose
 from jaxrtp._estimators.forests import TessellationForest
 from jaxrtp._process.likelihoods.base import leaves_of
@@ -34,6 +35,7 @@ class SplitData(NamedTuple):
     train: np.ndarray
     test: np.ndarray
     pca: str | None
+    with_scores: bool = False  # whether other libraries' models are asked for them
 
     @staticmethod
     def of(X: Any, y: Any, likelihood: Any, train: Any, test: Any, pca: str | None) -> "SplitData":
@@ -65,15 +67,16 @@ class SplitData(NamedTuple):
         )
         return SplitData(X, Z, variances, None, y, likelihood, train, test, pca)
 
-    def predictions(self, model: Any, seed: int, progress: bool) -> Iterator[np.ndarray]:
-        """Yield those of each split's test rows."""
+    def predictions(self, model: Any, seed: int, progress: bool) -> Iterator[Any]:
+        """Yield those of each split's test rows, and their (n_rows, n_classes) scores or None."""
         is_ours = isinstance(model, TessellationForest)
         if not is_ours or getattr(model, "class_weight", None) or model.pca:
             return self._one_by_one(model)
         learns = str(model.feature_weights) == "learned"
+        learns |= self.pca is None and model._screens(self.train.sum(1).max(), self.Z.shape[-1])
         return self._one_by_one(model) if learns else self._batched(model, seed, progress)
 
-    def _batched(self, model: Any, seed: int, progress: bool) -> Iterator[np.ndarray]:
+    def _batched(self, model: Any, seed: int, progress: bool) -> Iterator[Any]:
         model = base.clone(model).set_params(pca=self.pca is not None)
         n_rows, variances = self.train.sum(1).max(), np.atleast_2d(self.variances)
         choices = [choose(model, n_rows, own, self.sources) for own in variances]
@@ -99,22 +102,42 @@ class SplitData(NamedTuple):
             memory=model.memory,
             progress=progress,
         )
-        pairs = zip(np.asarray(result.predictions), self.test, strict=True)
-        return (own[rows] for own, rows in pairs)
+        found = jax.device_get((result.predictions, result.probabilities))
+        return (
+            take_each(take_each(found, i), np.flatnonzero(rows)) for i, rows in enumerate(self.test)
+        )
 
-    def _one_by_one(self, model: Any) -> Iterator[np.ndarray]:
+    def _one_by_one(self, model: Any) -> Iterator[Any]:
         for split, (fitted, tested) in enumerate(zip(self.train, self.test, strict=True)):
             Z, y = self.Z if self.Z.ndim == 2 else self.Z[split], self.y[fitted]
             own = base.clone(model)
-            if isinstance(model, TessellationForest) and self.pca is None:
+            if isinstance(model, TableEstimator) and self.pca is None:
                 Z = self.X  # it scales the columns itself, and may weight them by their variances
             elif isinstance(model, TessellationForest):
                 variances = self.variances if self.Z.ndim == 2 else self.variances[split]
                 measure, sampler, *_ = choose(own.set_params(pca=True), len(y), variances)
                 own.set_params(pca=False, measure=measure, sampler=sampler)
             # scikit-learn's linear models refuse a training set of one class.
-            lone = np.all(y == y[0])
-            yield np.full(tested.sum(), y[0]) if lone else own.fit(Z[fitted], y).predict(Z[tested])
+            own = dummy.DummyClassifier() if np.all(y == y[0]) and self._n_classes else own
+            own.fit(Z[fitted], y)
+            yield own.predict(Z[tested]), self._class_scores(own, Z[tested])
+
+    @property
+    def _n_classes(self) -> int | None:
+        return leaves_of(self.likelihood).n_classes
+
+    def _class_scores(self, model: Any, Z: Any) -> np.ndarray | None:
+        """Return probabilities, or else whatever ranks the rows for each class."""
+        if not self._n_classes or not self.with_scores:
+            return None
+        if hasattr(model, "predict_proba"):
+            own = model.predict_proba(Z)
+        else:
+            own = model.decision_function(Z)
+            own = np.stack([-own, own], 1) if own.ndim == 1 else own
+        scores = np.zeros((len(Z), self._n_classes))
+        scores[:, model.classes_] = own
+        return scores
 
 
 def features(X: np.ndarray, train: np.ndarray, pca: str | None) -> tuple[np.ndarray, np.ndarray]:
