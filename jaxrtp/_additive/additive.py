@@ -25,7 +25,7 @@ class Additive:
 
     columns: Array  # (n_used,) int32: the features that it reads
     warp: Warp
-    trees: Tree  # stacked, round after round, with room to spare
+    trees: Any  # `Tree`s, stacked, round after round, with room to spare
     n_trees: Array  # () int32
     n_rounds: Array  # () int32: each has one tree from every chain
     base: Array  # (n_scores,)

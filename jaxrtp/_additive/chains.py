@@ -104,7 +104,7 @@ def start(settings: Settings, given: Given, offset: Any, rate: Any) -> tuple[Dat
         none,
         origin + unit * base,
         gains,
-        misses,  # type: ignore[arg-type]
+        misses,
         likelihood,
         rows.status,
         n_features,

@@ -105,7 +105,7 @@ class Loss(NamedTuple):
             rises = matmul(weight, self.derivatives(scores, labels)[0])[0] > 0
             return ends.at[rises.astype("i4")].set(middle), None
 
-        ends = np.arcsinh(np.float32([-most, most]))
+        ends = np.arcsinh(np.array([-most, most], "f4"))
         return jnp.sinh(lax.scan(halve, ends, length=32)[0].mean())[None]
 
     def step_factor(self, scores: Array, step: Array, labels: Labels, weight: Array) -> Array:

@@ -102,7 +102,7 @@ class TableEstimator(BaseEstimator):
 
     def _complete(self) -> None:
         """Supply what a loaded estimator lacks."""
-        vars(self).setdefault("_sample", ())
+        self.__dict__.setdefault("_sample", ())
 
     def _store(self, fitted: dict[str, Any]) -> Any:
         others = {name: value for name, value in vars(self).items() if name not in _OF_SOME_FITS}

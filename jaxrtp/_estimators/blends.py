@@ -141,7 +141,7 @@ class Blend(TableEstimator):
 
     def _predict(self, features: Any, with_std: bool = True) -> tuple[Any, Any]:
         found = {
-            name: self._scaled(name, answers(model, features, with_std), vars(self))
+            name: self._scaled(name, answers(model, features, with_std), self.__dict__)
             for name, model in self.parts_.items()
         }
         return blend(found, self.weights_, self.power_)
@@ -175,7 +175,7 @@ class Blend(TableEstimator):
             fitted["misses_"] = self.misses_._replace(
                 floor=np.minimum(self.misses_.floor, own.floor)
             )
-        vars(self).update(fitted)
+        self.__dict__.update(fitted)
         return self
 
 

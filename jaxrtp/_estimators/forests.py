@@ -110,9 +110,9 @@ class TessellationForest(TableEstimator):
             forest = jax.device_get(
                 merge(earlier if is_same else replace(earlier, held_out=None), forest)
             )
-        return recipe, *(
-            (forest, None) if forest.held_out is None else calibrated_on(forest, given)
-        )
+        if forest.held_out is None:
+            return recipe, forest, None
+        return recipe, *calibrated_on(forest, given)
 
     def _screens(self, n_rows: int, n_features: int) -> bool:
         """Only the default model does, and only on a wide table."""

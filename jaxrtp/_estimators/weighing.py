@@ -58,7 +58,7 @@ def blend(answers: dict[str, Any], weights: dict[str, float], power: float | Non
     xp = namespace(answers)
     mean = sum(weights[name] * own[power is not None] for name, own in answers.items())
     if power is not None:
-        chances = mean**power / (mean**power).sum(1, keepdims=True)  # type: ignore[attr-defined]
+        chances = mean**power / (mean**power).sum(1, keepdims=True)
         return xp.where(xp.isnan(chances[:, 0]), -1, chances.argmax(1)), chances
     if any(std is None for _, std in answers.values()):
         return mean, None

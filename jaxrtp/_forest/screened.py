@@ -26,7 +26,7 @@ def screened(grow: Callable[[Any, int, int], Any], given: Any, seed: int, trees:
     """`grow(arguments, first_tree, n_trees)` gives a forest of NumPy arrays, with no rows left
     out."""
     X, y, (n_rows, n_features) = given.X, given.y, given.X.shape
-    weight = np.ones(n_rows, "f4") if given.sample_weight is None else given.sample_weight
+    weight: Any = np.ones(n_rows, "f4") if given.sample_weight is None else given.sample_weight
     likelihood = given.likelihood.with_defaults(y, weight)
     classes = leaves_of(likelihood).n_classes
     target = likelihood.statistics(y).T if classes else without_wild(y, weight > 0)[:, None]

@@ -165,8 +165,8 @@ def _calibrated(limit: Limit, rows: Rows, scores: Array, spread: Array) -> tuple
         misses = Misses.of(
             lax.stop_gradient(rows.y) - scores[:, 0], spread, counted, limit.misses.floor
         )
-        held_out = (jnp.where(counted, a, jnp.nan) for a in (scores[:, 0], spread * misses.scale))
-        return replace(limit, misses=misses), tuple(held_out)
+        own = (jnp.where(counted, a, jnp.nan) for a in (scores[:, 0], spread * misses.scale))
+        return replace(limit, misses=misses), tuple(own)
 
     weight = capped(jnp.where(counted, rows.weight, 0))
 

@@ -65,7 +65,7 @@ def learn(
             alpha = solve(plain_factor(with_noise(among, weight, noise)), fitted).alpha
             return (counted * jnp.square(wanted - matmul(between, alpha)).sum(1)).sum(), alpha
 
-        noises = jnp.clip(middle * reach ** np.float32([0, -1, 1]), *_NOISES)
+        noises = jnp.clip(middle * reach ** np.array([0, -1, 1], "f4"), *_NOISES)
         noises = noises if noise is None else noise[None]
         losses, alphas = lax.map(judged, noises)
         best = jnp.nan_to_num(losses, nan=jnp.inf).argmin()
@@ -93,7 +93,7 @@ def learn(
 
     rotates = X.shape[1] <= _MOST_ROTATED_FEATURES
     matrix = jnp.diag(matrix) if rotates else matrix
-    empty = jax.eval_shape(attempt, matrix, *np.float32([1, 1]))
+    empty = jax.eval_shape(attempt, matrix, *np.array([1, 1], "f4"))
     none = jax.tree.map(jnp.zeros_like, empty)._replace(
         matrix=matrix, noise=jnp.float32(_FIRST_NOISE)
     )

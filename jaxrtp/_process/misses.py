@@ -19,7 +19,7 @@ _PRIOR_ROWS = 20  # with so many rows left out, their own shape counts for a hal
 class Misses(NamedTuple):
     scale: Array  # (): the factor that makes a model's spread a standard deviation
     shape: Array  # (500,): quantiles of (label - mean) / standard deviation
-    floor: Array  # (): 0 if no label was negative, and else minus infinity
+    floor: Any  # (): 0 if no label was negative, and else minus infinity
 
     @staticmethod
     def of(miss: Array, spread: Array, counted: Array, floor: Any) -> "Misses":
@@ -52,7 +52,7 @@ class Misses(NamedTuple):
         """Undo `of_sizes`, as far as that can be done."""
         return np.sort(np.abs(self.scale * self.shape)).astype(float)
 
-    def quantiles(self, mean: Array, std: Array, levels: Any) -> Array:
+    def quantiles(self, mean: Any, std: Any, levels: Any) -> Any:
         """Return (n_rows, n_levels)."""
         xp = namespace(self, mean, std, levels)
         found = mean[:, None] + std[:, None] * xp.interp(levels, LEVELS, self.shape)[None]

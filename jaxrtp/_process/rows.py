@@ -34,7 +34,7 @@ JUDGED_SHARE = 0.3
 class Given(NamedTuple):
     """The checked arrays of a fit, padded to a bucket of rows."""
 
-    arguments: Arguments
+    arguments: Any  # `Arguments`, with a likelihood and weights
     leaders: Array  # (n_rows,) int32: as in `copies`
     seed: Seed
 

@@ -131,7 +131,7 @@ def _of_other_models(model: Any, splits: Splits, memory: Any, device: Any, trace
     n_scores = leaves_of(splits.given.likelihood).n_classes or 1  # type: ignore[arg-type]
     # A limit holds a few kernels, and each chain of an additive model its bins and its trees.
     own = 24 * min(n_rows, MOST_EXACT_ROWS) * max(min(n_rows, MOST_EXACT_ROWS), 512)
-    own = own if fit is not fit_additive else n_rows * 700 * (1 + n_scores) + 2e6 * n_scores
+    own = own if fit is not fit_additive else n_rows * 700 * (1 + n_scores) + 2**21 * n_scores
     needed = own + (32 * n_rows + 8 * splits.tested.shape[1] + 10**5) * n_features
     if needed > (memory := budget_of(memory, [device])):
         raise too_large(needed, memory, "fewer rows or features")
