@@ -25,6 +25,8 @@ _MOST_FEATURES = 512  # of more, those that go best with the label on their own
 _MANY_ROWS = 8192  # with more, two chains are enough, and each leaves out fewer rows
 _CUTTING_ROWS = 4096, 32768  # cuts are chosen on a third of the rows, within these bounds
 _LONGER = 1.25  # the mean of the chains overfits later than one chain does
+# Noisy data stop early and want short steps. Data that are still learned late can take long ones.
+_FIRST_PACE, _LAST_PACE, _PACE_ROUNDS = 0.6, 2.5, 250
 _PATIENCE = 25
 _BLIND_ROUNDS, _LEAST_JUDGED = 50, 5  # with too few rows to judge by
 
@@ -85,7 +87,7 @@ def start(settings: Settings, given: Given, offset: Any, rate: Any) -> tuple[Dat
         unit = jnp.maximum(unit, 1e-6 * abs(origin) + 1e-30)
         y = jnp.clip((y - origin) / unit, -1e15, 1e15)
     middle, reach = reach_of(y, used)
-    reach = jnp.maximum(reach + middle, 1) if loss.name == "poisson" else reach
+    reach = jnp.maximum(reach + middle if loss.name == "poisson" else reach, 1)
     labels = Labels(y, jnp.where(used, take(offset, rows.place), 0) / unit, reach)
     base = loss.start(labels, rows.weight)
 
@@ -144,7 +146,8 @@ def advance(settings: Settings, length: int, data: Data, chains: list[Chain], fi
         tree, leaves, gains = boost(
             settings.loss, settings.depth, seed, X, data.labels, weight, *state
         )
-        tree = tree._replace(values=data.rate * tree.values)
+        rate = data.rate * jnp.minimum(_FIRST_PACE + turn.astype("f4") / _PACE_ROUNDS, _LAST_PACE)
+        tree = tree._replace(values=jnp.minimum(rate, 1) * tree.values)
         scores = chain.scores + take(tree.values, leaves)
         return Chain(
             chain.number,

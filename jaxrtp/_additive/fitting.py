@@ -52,7 +52,8 @@ def fit_additive(
             Predictions are for an offset of 0.
         mask, sample_weight, groups, progress: As in `fit`.
         n_rounds: The most rounds. Rows left out choose how many are kept.
-        learning_rate: The share of its step that each tree takes.
+        learning_rate: The share of its step that a tree takes in round 100. It rises from 0.6 times
+            that to 2.5 times.
         depth: The hyperplanes in a tree.
 
     Example:

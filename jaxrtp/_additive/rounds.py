@@ -15,12 +15,12 @@ from jaxrtp._process.measures.base import directions_of
 from jaxrtp._process.measures.sparse import Sparse
 from jaxrtp._process.ridge import ridge_normals
 
-BINS = 32
+BINS = 64
 RIDGE = 3.0  # added to a cell's curvature
-_TERMS = np.array([1] * 12 + [2, 2, 3, 4], np.int32)  # of a round's normals from the measure
-_GUIDED, _GUIDED_AXES, _GUIDED_ROWS = 4, 32, 512
+_TERMS = np.array([1] * 14 + [2, 2, 4], np.int32)  # of a round's normals from the measure
+_GUIDED, _GUIDED_AXES, _GUIDED_ROWS = 3, 32, 512
 _MOST_SCORES = 8  # of more classes, a round cuts for those with most to gain
-_GAIN_SHARE = 0.6  # of a feature's chance, which follows what it has gained so far
+_GAIN_SHARE = 0.75  # of a feature's chance, which follows what it has gained so far
 
 
 class Tree(NamedTuple):

@@ -108,7 +108,7 @@ def _floats(owner: Any, **shapes: tuple[int, ...]) -> None:
 
 
 def _check_misses(misses: Any) -> None:
-    _floats(misses, scale=(), shape=(500,))
+    _floats(misses, scale=(), shape=(1000,) if len(misses.shape) == 1000 else (500,))
     _expect(_array(misses, "floor", (), np.float32, finite=False) <= 0, "the floor is above zero")
 
 

@@ -18,7 +18,7 @@ _PRIOR_ROWS = 20  # with so many rows left out, their own shape counts for a hal
 
 class Misses(NamedTuple):
     scale: Array  # (): the factor that makes a model's spread a standard deviation
-    shape: Array  # (500,): quantiles of (label - mean) / standard deviation
+    shape: Array  # (500 or 1000,): quantiles of (label - mean) / standard deviation
     floor: Any  # (): 0 if no label was negative, and else minus infinity
 
     @staticmethod
@@ -45,7 +45,7 @@ class Misses(NamedTuple):
         """Take quantiles of |error| / spread, with either sign as likely."""
         xp = namespace(sizes)
         scale = xp.sqrt(xp.square(sizes).mean())
-        shape = xp.sign(LEVELS - 0.5) * xp.interp(abs(2 * LEVELS - 1), LEVELS, sizes) / scale
+        shape = xp.concatenate([-sizes[::-1], sizes]) / scale
         return Misses(*(xp.asarray(a, "float32") for a in (scale, shape, -np.inf)))
 
     def sizes(self) -> np.ndarray:
@@ -55,7 +55,8 @@ class Misses(NamedTuple):
     def quantiles(self, mean: Any, std: Any, levels: Any) -> Any:
         """Return (n_rows, n_levels)."""
         xp = namespace(self, mean, std, levels)
-        found = mean[:, None] + std[:, None] * xp.interp(levels, LEVELS, self.shape)[None]
+        own = (np.arange(len(self.shape), dtype="f4") + 0.5) / len(self.shape)
+        found = mean[:, None] + std[:, None] * xp.interp(levels, own, self.shape)[None]
         return xp.maximum(found, self.floor)
 
 

@@ -74,8 +74,9 @@ def check_rows(
 def _padded(given: Arguments, seed: Seed) -> Given:
     xp, size = namespace(given), row_bucket(len(given.X))
     weight = given.mask if given.sample_weight is None else given.sample_weight
-    given = given._replace(sample_weight=xp.where(given.mask, weight.astype("float32"), 0))
-    own = leaders(given.X, given.y, given.mask & (weight > 0), given.groups)
+    weight = xp.where(given.mask, weight.astype("float32"), 0)
+    given = given._replace(sample_weight=weight)
+    own = leaders(given.X, given.y, weight > 0, given.groups)
     given = given._replace(groups=None)
     return Given(given.map_rows(lambda values: pad_to(values, size)), pad_to(own, size), seed)
 

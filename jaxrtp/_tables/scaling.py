@@ -26,10 +26,10 @@ class Scaling:
         if pca:
             components = fit_pca(X)
             return Scaling(components.mean, np.ones(X.shape[1]), components.weights, components)
-        # Centred on a median, the other rows keep their detail in float32 beside an outlier.
-        centre = np.median(X[:: len(X) // 10_000 + 1], axis=0)
         fences = _fences(X) if fenced else None
         X = X if fences is None else np.clip(X, *fences)
+        # Centred on a median, the other rows keep their detail in float32 beside an outlier.
+        centre = np.median(X[:: len(X) // 10_000 + 1], axis=0)
         unit = np.maximum(X.max(0) - centre, centre - X.min(0))
         unit[unit == 0] = 1
         spread = unit * np.std((X - centre) / unit, axis=0)

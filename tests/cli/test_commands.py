@@ -165,3 +165,46 @@ def test_true_and_false_are_one_feature_in_any_spelling(run):
         for name in ("plain.csv", "spaced.csv", "book.xlsx", "digits.csv"):
             result = pd.read_csv(io.StringIO(run(f"predict model.rtp {name}")[1]))
             np.testing.assert_array_equal(result["probability_high"] > 0.9, Y == 1)
+
+
+def shops(n_rows=80):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(n_rows, 2)).round(3), columns=["size", "noise"])
+    frame = frame.assign(town=rng.choice(["Ely", "Hull"], n_rows), land="UK")
+    frame["day"] = pd.date_range("2024-01-01", periods=n_rows)[rng.permutation(n_rows)]
+    frame.assign(label=np.where(frame["size"] > 0.8, "large", "small")).to_csv("s.csv", index=False)
+    return frame
+
+
+@pytest.mark.parametrize("model", ["forest", pytest.param("blend", marks=pytest.mark.slow)])
+def test_predict_does_not_need_a_column_that_is_not_used(run, model):
+    shops().drop(columns="land").to_csv("new.csv", index=False)
+    assert "'land'" in run(f"fit s.csv --label label --model {model} --output m.rtp")[2]
+    code, output, _ = run("predict m.rtp new.csv")
+    assert code == 0
+    assert pd.read_csv(io.StringIO(output)).prediction.eq(pd.read_csv("s.csv").label).mean() > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "title", "low", "high"),
+    [
+        ("--label label --metric auc --folds 4", "AUC on 4", 0.95, 1),
+        ("--label label --metric log-loss --splits 2 --model limit", "Log loss on 2", 0, 0.35),
+        ("--label size --metric rmse --model additive", "RMSE on 1", 0.3, 0.9),
+    ],
+)
+def test_evaluate_by_other_metrics_and_models(run, options, title, low, high):
+    shops()
+    code, output, messages = run(f"evaluate s.csv {options}")
+    assert code == 0, messages
+    assert output.startswith(title)
+    own = next(line for line in output.splitlines() if line.startswith(("jaxrtp", "limit", "add")))
+    assert low <= float(own.split()[1]) <= high
+
+
+def test_importances_over_seeds(run):
+    shops()
+    first = run("importances s.csv --label label --seeds 3 --top 2")[1].splitlines()[1].split()
+    assert [first[0], *first[3:]] == ["size", "1", "1", "100%"]
+    assert "--trees is for --model forest" in run("evaluate s.csv --model limit --trees 5")[2]

@@ -1,0 +1,121 @@
+"""The blend, and the answers that all estimators give."""
+
+import itertools
+import math
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.utils.estimator_checks import check_estimator
+
+import jaxrtp
+from jaxrtp import TessellationClassifier, TessellationRegressor
+
+slow, RNG = pytest.mark.slow, np.random.default_rng(0)
+FRAME = pd.DataFrame(RNG.normal(size=(600, 3)), columns=["a", "b", "noise"])
+FRAME["town"] = RNG.choice(["Ely", "Hull"], 600)
+PRICE = 900 + 50 * (FRAME.a * (FRAME.town == "Ely") + FRAME.b) + 5 * RNG.normal(size=600)
+TRAIN, TEST = FRAME[:300], FRAME[300:]
+
+
+@pytest.fixture(scope="module", params=["forest", pytest.param("blend", marks=slow)])
+def model(request):
+    kinds = {"forest": jaxrtp.RandomTessellationForestRegressor, "blend": TessellationRegressor}
+    return kinds[request.param](random_state=0).fit(TRAIN, PRICE[:300])
+
+
+def test_a_model_scores_as_its_left_out_rows_say_and_is_kept_whole(model, tmp_path):
+    assert model.score(TEST, PRICE[300:]) == pytest.approx(model.oob_score_, abs=0.04)
+    assert model.oob_score_ > 0.9
+    assert model.feature_importances_.argmin() == 2
+    jaxrtp.save(tmp_path / "m.rtp", model)
+    for other in (jaxrtp.load(tmp_path / "m.rtp"), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_array_equal(other.predict_interval(TEST), model.predict_interval(TEST))
+        np.testing.assert_array_equal(
+            other.explain(TEST[:1]).values, model.explain(TEST[:1]).values
+        )
+        np.testing.assert_array_equal(other.feature_importances_, model.feature_importances_)
+
+
+def test_its_pure_function_gives_its_predictions_under_jit(model):
+    found = jax.jit(model.as_function())(model.encode(TEST))
+    np.testing.assert_allclose(found, model.predict(TEST), rtol=1e-4)
+
+
+def test_shapley_values_are_the_exact_ones_and_add_up(model):
+    background, row = TRAIN[:8], TEST[:1]
+
+    def worth(columns):
+        return model.predict(background.assign(**{c: row[c].iloc[0] for c in columns})).mean()
+
+    exact = pd.Series(0.0, FRAME.columns)
+    for order in itertools.permutations(FRAME.columns):
+        exact[list(order)] += np.diff([worth(order[:k]) for k in range(5)]) / math.factorial(4)
+    found = model.explain(row, background, n_orders=2000)
+    np.testing.assert_allclose(found.values[0], exact, atol=0.02 * exact.abs().max())
+    found = model.explain(TEST[:9])
+    np.testing.assert_allclose(
+        found.values.sum(1) + found.base_values, model.predict(TEST[:9]), 1e-5
+    )
+    assert found.feature_names == list(FRAME.columns)
+    assert jaxrtp.plot.explanation(found, 3).get_yticklabels()[0].get_text()[0] in "abt"
+
+
+@slow
+def test_shap_draws_an_explanation_of_classes():
+    shap = pytest.importorskip("shap")
+    model = jaxrtp.RandomTessellationForestClassifier(random_state=0).fit(TRAIN, PRICE[:300] > 900)
+    found = model.explain(TEST[:5])
+    np.testing.assert_allclose(
+        found.values.sum(1) + found.base_values, model.predict_proba(TEST[:5]), atol=1e-5
+    )
+    assert shap.plots.waterfall(found[0, :, 1], show=False).patches
+    assert shap.plots.beeswarm(found[:, :, 1], show=False).collections
+    assert "Probability" in jaxrtp.plot.explanation(found).get_xlabel()
+
+
+@slow
+def test_the_limit_alone_takes_more_rows_and_classes_to_come():
+    kinds = np.digitize(PRICE, [870, 930])
+    first = kinds < 2
+    model = TessellationClassifier(("limit",), random_state=0)
+    model.partial_fit(FRAME[first][:100], kinds[first][:100], classes=[0, 1, 2])
+    assert model.partial_fit(TRAIN, kinds[:300]).score(TEST, kinds[300:]) > 0.8
+    assert model.weights_ == {"limit": 1.0}
+    assert not hasattr(TessellationClassifier(), "partial_fit")
+
+
+@slow
+@pytest.mark.parametrize("shape", [(5, 2), (50, 20_000)])
+def test_a_part_that_cannot_help_is_left_out(shape):
+    X, y = np.random.default_rng(0).normal(size=shape), np.arange(shape[0]) % 2
+    X[:, :10] += 3 * y[:, None]
+    model = TessellationClassifier(random_state=0).fit(X, y)
+    assert model.weights_["additive"] == 0
+    assert sum(model.weights_.values()) == pytest.approx(1)
+    assert model.score(X, y) == 1
+
+
+@slow
+def test_a_poisson_loss_keeps_the_labels_units():
+    counts = np.random.default_rng(0).poisson(np.exp(3 + FRAME.a / 2))
+    model = TessellationRegressor(("additive",), loss="poisson", random_state=0).fit(
+        TRAIN, counts[:300]
+    )
+    assert model.score(TEST, counts[300:]) > 0.7
+    assert model.oob_score_ > 0.6
+
+
+def test_unknown_parts_are_named():
+    with pytest.raises(ValueError, match="must be one or more of"):
+        TessellationClassifier(("boosting",)).fit(TRAIN, PRICE[:300] > 900)
+
+
+@slow
+@pytest.mark.parametrize("kind", [TessellationClassifier, TessellationRegressor])
+def test_scikit_learns_contract(kind):
+    reason = "Only the ratios of weights matter, and the rows left out are random."
+    failing = {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
+    assert check_estimator(kind(), expected_failed_checks=failing, on_skip=None)
