@@ -16,14 +16,13 @@ from jaxrtp._estimators.answers import Classifier, Regressor, held_out_scores
 from jaxrtp._estimators.base import TableEstimator, Training
 from jaxrtp._estimators.forests import TessellationForest
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
-from jaxrtp._estimators.weighing import blend, choose_power, weigh
+from jaxrtp._estimators.weighing import blend, choose_power, misses_of_blend, weigh
 from jaxrtp._forest.importance import feature_importances
 from jaxrtp._limit.fitting import limit_of
 from jaxrtp._limit.limit import sensitivities
 from jaxrtp._process.inputs import require
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
-from jaxrtp._process.misses import Misses
 from jaxrtp._process.rows import Given, check_rows
 from jaxrtp._runtime.devices import default_devices
 from jaxrtp._runtime.waiting import displaying
@@ -68,7 +67,7 @@ class Blend(TableEstimator):
         point, spread = blend(held_out, weights, power)
         fitted = data.fitted | held_out_scores(labels, point, spread, None)
         if not labels.n_classes:
-            fitted["misses_"] = Misses.of(labels.y - point, spread, ~np.isnan(point), labels.floor)
+            fitted["misses_"] = misses_of_blend(point, spread, held_out.get("forest"), labels)
         parts = {name: found[name][0] for name in held_out}
         return self._store(
             fitted | {"parts_": parts, "weights_": weights, "power_": power, "seed_": seed}

@@ -1,6 +1,7 @@
 """From an estimator's labels and weights to those that its models are fitted with."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
-from jaxrtp._core.robust import capped
+from jaxrtp._core.robust import capped, reach_of
 from jaxrtp._process.inputs import require, shaped
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._tables.scaling import Scaling
+
+_HEAVY_ROWS = 3.0
 
 
 class Labels(NamedTuple):
@@ -43,6 +46,7 @@ def as_classes(
     classes = np.unique(given if classes is None else classes)
     require("y", given, np.isin(given, classes), f"the classes are {classes}")
     codes = np.searchsorted(classes, given)
+    unit = _unit(weight)
     if class_weight is not None:
         by_class = compute_class_weight(class_weight, classes=classes, y=given)
         if class_weight == "balanced" and weight is not None:
@@ -51,7 +55,7 @@ def as_classes(
         if not np.all(np.isfinite(by_class) & (by_class >= 0)):
             raise ValueError(f"class_weight must be finite and at least 0: {class_weight}.")
         weight = by_class[codes] * (1 if weight is None else weight)
-    kept, weight = _relative(weight, len(given))
+    kept, weight = _relative(weight, len(given), unit)
     if likelihood is None:
         alpha = None if weight is None else _alpha_for(codes[kept], weight, len(classes))
         likelihood = Categorical(len(classes), alpha)
@@ -78,13 +82,19 @@ def as_scaled(
     own: Any = Gaussian() if likelihood is None else likelihood
     if not hasattr(own, "log_marginal") or leaves_of(own).n_classes:
         raise TypeError(f"likelihood must be a Gaussian or your own, not {likelihood!r}.")
-    kept, weight = _relative(weight, len(y))
+    kept, weight = _relative(weight, len(y), _unit(weight))
     if scaling is None:
         scaling = Scaling.of((y[kept] if leaves_of(own).scalable else np.zeros(1))[:, None], False)
     floor = -np.inf if y[kept].min() < 0 else 0.0
     y = scaling.transform(y[kept, None])[:, 0]
-    if likelihood is None and weight is not None:
-        own = Gaussian(mean_rows=0.01 * min(1, weight.min())).with_defaults(y, capped(weight))
+    if likelihood is None:
+        # The prior's mean is the median, or else a long tail would lift every small label.
+        middle, reach = reach_of(y, np.ones(len(y), bool))  # type: ignore[arg-type]
+        own = Gaussian(middle, reach=reach)
+        if weight is not None:
+            own = replace(own, mean_rows=0.01 * min(1, weight.min())).with_defaults(
+                y, capped(weight)
+            )
     return Labels(given, kept, y, weight, own, scaling.restore, {"label_scaling_": scaling}, floor)
 
 
@@ -102,11 +112,22 @@ def check_weights(weight: Any, n_rows: int) -> np.ndarray | None:
     return weight
 
 
-def _relative(weight: np.ndarray | None, n_rows: int) -> tuple[np.ndarray, Any]:
+def _unit(weight: Any) -> float:
+    """Return the rows that the median weight counts as: few, if a good many rows far outweigh it.
+
+    Leaves of light rows can then borrow from cells that hold heavy ones.
+    """
+    own = np.ones(1) if weight is None or not weight.any() else weight[weight > 0]
+    return min(1.0, _HEAVY_ROWS * np.median(own) / np.quantile(own, 0.95))
+
+
+def _relative(weight: np.ndarray | None, n_rows: int, unit: float) -> tuple[np.ndarray, Any]:
     """Return the rows that count, and their weights over the median, within float32's reach."""
     if weight is None:
         return np.ones(n_rows, bool), None
     if not weight.any():
         raise ValueError("The weights are zero for all samples, which leaves none to fit.")
     own = weight[weight > 0]
-    return weight > 0, None if np.all(own == own[0]) else np.clip(own / np.median(own), 1e-6, 1e6)
+    return weight > 0, None if np.all(own == own[0]) else np.clip(
+        own / np.median(own) * unit, 1e-6, 1e6
+    )

@@ -9,9 +9,12 @@ import numpy as np
 from jaxrtp._core.backend import namespace
 from jaxrtp._core.robust import capped
 from jaxrtp._estimators.labels import Labels
+from jaxrtp._forest.calibration import LEAST_INTERVAL_ROWS
+from jaxrtp._process.misses import Misses
 
 _PULL = 10.0  # towards equal weights, in nats
 _STEPS = 20  # so a part that is worth under a fortieth gets nothing
+_ENOUGH_ROWS = 600  # to find an interval's coverage within about a point
 _POWERS = 1.0, 0.9, 1.1, 1.2, 1.35
 _SPREAD_SHARES = {"forest": 2.0, "limit": 1.0, "additive": 1e-3}
 """A forest's spread tells hard rows from easy ones, and a limit's grows away from the data."""
@@ -76,3 +79,14 @@ def choose_power(chances: np.ndarray, labels: Labels) -> float:
         return 20 * (power - 1) ** 2 - weight @ np.log(own + 0.5 / (weight.sum() + 2))
 
     return min(_POWERS, key=loss)
+
+
+def misses_of_blend(mean: Any, spread: Any, forest: Any, labels: Labels) -> Misses:
+    """All the parts left out only a few rows. The forest's errors stand in for the others'."""
+    ratio = (labels.y - mean) / spread
+    known = np.isfinite(ratio)
+    if forest is not None and LEAST_INTERVAL_ROWS <= known.sum() < _ENOUGH_ROWS:
+        others = (labels.y - forest[0]) / forest[1]
+        sizes = [np.quantile(np.abs(own[known]), [0.6, 0.75, 0.9]).sum() for own in (ratio, others)]
+        ratio = np.where(known, ratio, others * sizes[0] / (sizes[1] + 1e-30))
+    return Misses.of(ratio, np.ones_like(ratio), np.isfinite(ratio), labels.floor)  # type: ignore[arg-type]

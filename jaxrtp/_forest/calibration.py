@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrtp._core.arrays import along, contract, iota, take
 from jaxrtp._core.backend import mapped, namespace, on_host
-from jaxrtp._core.robust import capped, quantiles
+from jaxrtp._core.robust import capped, quantiles, reach_of
 from jaxrtp._forest.borrowing import borrower
 from jaxrtp._forest.forest import Calibration, Forest
 from jaxrtp._process.likelihoods.base import Leaves, leaves_of
@@ -24,6 +24,7 @@ _POWERS = np.array([0, 0.1, 0.25, 0.4, 0.6, 0.8, 1, 1.2, 1.4, 1.7, 2, 2.5, 3, 4]
 _STRETCHES = np.array([1, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.3], np.float32)
 _USUAL_SHARE, _SHARE_SPREAD = 0.75, 0.2
 _MOST_BORROWED_STATS = 2**26
+_SPARSE_SHARE = 0.7
 _LEAST_ROWS = 10
 LEAST_INTERVAL_ROWS = 30
 
@@ -149,12 +150,23 @@ def _strength_and_stretch(
     """Minimise the squared errors, up to a size that they seldom reach."""
     xp, means = namespace(summaries, target, weight), leaves.estimate(summaries)[0]
     limit = 4 * quantiles(abs(means[0] - target[0]), weight > 0, 0.75) + 1e-20
+    # If most labels are one value, as claims are zero, the mean is all in the rare others.
+    middle, reach = reach_of(target[0], weight > 0)
+    is_sparse = (
+        weight * (target[0] == middle).astype("float32")
+    ).sum() > _SPARSE_SHARE * weight.sum()
+    limit = xp.where(is_sparse, xp.maximum(limit, reach), limit)
 
     def loss(factor: Array) -> Array:
         miss = stretched(means, factor, leaves.target(labels)[0]) - target
         return (xp.minimum(abs(miss) / limit, 1) ** 2 * weight[None]).sum(1)
 
-    return _least(loss, _STRETCHES, xp)
+    strength, factor = _least(loss, _STRETCHES, xp)
+    wanted = (weight * xp.clip(target[0] - middle, -reach, reach)).sum()
+    found = (weight * (take(means, strength) - middle)).sum()
+    unbiased = xp.clip(wanted * found / (found * found + 1e-30), 0.5, 1.5)
+    is_one_sided = (labels[0] == labels[1]) | (labels[1] == labels[2])
+    return strength, xp.where(is_sparse & is_one_sided, unbiased, factor)
 
 
 def _least(loss: Any, values: np.ndarray, xp: Any) -> tuple[Array, Array]:

@@ -71,7 +71,7 @@ def test_shap_draws_an_explanation_of_classes():
     np.testing.assert_allclose(
         found.values.sum(1) + found.base_values, model.predict_proba(TEST[:5]), atol=1e-5
     )
-    assert shap.plots.waterfall(found[0, :, 1], show=False).patches
+    assert shap.plots.waterfall(found[0, :, 1], show=False).figure.axes[0].patches
     assert shap.plots.beeswarm(found[:, :, 1], show=False).collections
     assert "Probability" in jaxrtp.plot.explanation(found).get_xlabel()
 

@@ -27,6 +27,7 @@ class _Standardised(Leaves):
 
     def bounds(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
         bounds = {"mean": -math.inf, "noise": 0.0, "mean_rows": 0.0, "noise_rows": 2.0}
+        bounds |= {} if self.likelihood.reach is None else {"reach": -1.0}
         return [(name, getattr(self.likelihood, name), (), bound) for name, bound in bounds.items()]
 
     def units(self) -> tuple[Any, Any]:
@@ -36,9 +37,11 @@ class _Standardised(Leaves):
         """Return the usual three, those of a leaf that is pulled in, and whether it had to be."""
         xp = namespace(stats, self.likelihood)
         mean, variance = replace(self.likelihood, mean=0.0, noise=1.0).predictive(stats)
-        near, bounded = xp.clip(mean, -_FAR, _FAR), xp.minimum(variance, _FAR**2)
+        reach = self.likelihood.reach
+        far = _FAR if reach is None else xp.maximum(_FAR, reach / self.likelihood.noise)
+        near, bounded = xp.clip(mean, -far, far), xp.minimum(variance, xp.minimum(far, 1e15) ** 2)
         own, tame = ([m, m * m + v, m * m] for m, v in ((mean, variance), (near, bounded)))
-        return xp.stack([*own, *tame, (abs(mean) > _FAR).astype("float32")])
+        return xp.stack([*own, *tame, (abs(mean) > far).astype("float32")])
 
     def draw(self, key: Array, stats: Array) -> Array:
         own = self.likelihood
@@ -66,12 +69,15 @@ class Gaussian(Likelihood):
         noise: The prior guess of σ. None means 0.3 of the labels' standard deviation.
         mean_rows: The number of rows that the prior mean is worth.
         noise_rows: The number of rows that the guess of σ is worth; above 2.
+        reach: How far from `mean` a label may plausibly be. A calibrated forest doubts a leaf that
+            is beyond both this and five standard deviations.
     """
 
     mean: Any = None
     noise: Any = None
     mean_rows: Any = 0.01
     noise_rows: Any = 10.0
+    reach: Any = None
 
     _leaves = _Standardised
 
