@@ -13,7 +13,7 @@ from jaxrtp._additive.rounds import Tree, boost
 from jaxrtp._core.arrays import along, iota, put, take
 from jaxrtp._core.backend import stack
 from jaxrtp._core.robust import reach_of, weighted_moments, without_wild
-from jaxrtp._core.screening import f_statistics
+from jaxrtp._core.screening import screen
 from jaxrtp._core.seeds import Seed
 from jaxrtp._core.status import Status, flag
 from jaxrtp._process.misses import Misses, floor_of
@@ -76,7 +76,7 @@ def start(settings: Settings, given: Given, offset: Any, rate: Any) -> tuple[Dat
             if loss.n_classes
             else without_wild(rows.y, used)[:, None]
         )
-        strength, _ = f_statistics(rows.X, target, jnp.where(rows.judged, 0, rows.weight))
+        strength = screen(rows.X, target, jnp.where(rows.judged, 0, rows.weight)).strength
         columns = lax.top_k(strength, _MOST_FEATURES)[1]
     warp = Warp.of(rows.X[:, columns], used)
     rows = rows._replace(X=warp(rows.X[:, columns]))

@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from jaxrtp._core.screening import is_wide
 from jaxrtp._core.status import check_count
 from jaxrtp._estimators.answers import Classifier, Regressor, held_out_scores
 from jaxrtp._estimators.base import TableEstimator, Training
@@ -26,7 +25,7 @@ from jaxrtp._forest.importance import feature_importances
 from jaxrtp._forest.prediction import leaves_reached, predict_with_uncertainty
 from jaxrtp._forest.rules import write_rules
 from jaxrtp._forest.sampler import Sampler
-from jaxrtp._forest.screened import screened
+from jaxrtp._forest.screened import needs_screening, screened
 from jaxrtp._process.inputs import check_arguments
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
@@ -97,7 +96,11 @@ class TessellationForest(TableEstimator):
         recipe = self._recipe(data) if earlier is None else self._earlier_recipe()
         given = self._given(data, recipe, earlier)
         first, n_trees = self._trees_to_grow(earlier)
-        if recipe.holdout and self._screens(*data.X.shape):
+        if (
+            recipe.holdout
+            and self._is_default()
+            and needs_screening(given.X, given.y, given.sample_weight, given.likelihood)
+        ):
             plain = recipe._replace(holdout=0.0)
             trees = range(first, first + n_trees)
             forest = screened(
@@ -114,12 +117,10 @@ class TessellationForest(TableEstimator):
             return recipe, forest, None
         return recipe, *calibrated_on(forest, given)
 
-    def _screens(self, n_rows: int, n_features: int) -> bool:
-        """Only the default model does, and only on a wide table."""
+    def _is_default(self) -> bool:
         settings = self.measure, self.sampler
-        is_default = all(isinstance(setting, str) and setting == "auto" for setting in settings)
-        is_default &= self.preset is None and self.feature_weights is None and not self.pca
-        return is_default and is_wide(n_rows, n_features)
+        are_auto = all(isinstance(setting, str) and setting == "auto" for setting in settings)
+        return are_auto and self.preset is None and self.feature_weights is None and not self.pca
 
     def _given(self, data: Training, recipe: Recipe, forest: Forest | None) -> Arguments:
         likelihood = data.labels.likelihood if forest is None else forest.likelihood

@@ -11,9 +11,11 @@ import pandas as pd
 from sklearn import base, dummy
 
 from jaxrtp._core.arrays import pad_to, take_each
+from jaxrtp._core.screening import is_wide
 from jaxrtp._estimators.base import TableEstimator
 from jaxrtp._estimators.choices import choose
 from jaxrtp._estimators.forests import TessellationForest
+from jaxrtp._forest.screened import needs_screening
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.measures.base import with_weights
 from jaxrtp._tables.categories import FEW_VALUES, Target
@@ -73,7 +75,13 @@ class SplitData(NamedTuple):
         if not is_ours or getattr(model, "class_weight", None) or model.pca:
             return self._one_by_one(model)
         learns = str(model.feature_weights) == "learned"
-        learns |= self.pca is None and model._screens(self.train.sum(1).max(), self.Z.shape[-1])
+        if (
+            self.pca is None
+            and model._is_default()
+            and is_wide(self.train.sum(1).max(), self.Z.shape[-1])
+        ):
+            rows, Z = self.train[0], self.Z if self.Z.ndim == 2 else self.Z[0]
+            learns |= needs_screening(Z[rows], self.y[rows], None, self.likelihood)
         return self._one_by_one(model) if learns else self._batched(model, seed, progress)
 
     def _batched(self, model: Any, seed: int, progress: bool) -> Iterator[Any]:

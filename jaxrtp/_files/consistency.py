@@ -12,7 +12,6 @@ from jaxrtp._forest.sampler import Sampler
 from jaxrtp._limit.limit import Limit
 from jaxrtp._process.inputs import check_likelihood, check_measure
 from jaxrtp._process.likelihoods.base import leaves_of
-from jaxrtp._tables.dates import CYCLES
 from jaxrtp._verbs.models import check_verb
 
 MODELS = Forest | Limit | Additive
@@ -124,7 +123,7 @@ def _check_limit(limit: Any) -> None:
     _expect((rows >= 0) & (rows < n_rows), "a cell's row is out of range")
     cuts = n_tessellations, n_cells - 1
     _floats(limit.cells, normals=(*cuts, size), offsets=cuts)
-    _floats(limit, scale=(), noise=(), power=(), spread=(), mean=(n_targets,))
+    _floats(limit, scale=(), noise=(), power=(), stretch=(), spread=(), mean=(n_targets,))
     _floats(limit, rows=(n_rows, size), y=(n_rows,), weight=(n_rows,), alpha=(*shape, n_targets))
     _expect(min(limit.scale, limit.noise) > 0, "its scale or noise is not positive")
     _array(limit, "seed", (2,), np.uint32)
@@ -156,7 +155,9 @@ def _check_encoding(encoding: Any, n_columns: int) -> None:
     named = [*encoding.flagged.tolist(), *encoding.times, *encoding.durations, *encoding.categories]
     named += [*encoding.commas, *(encoding.zones or ())]
     for j, cycle in encoding.cycles:
-        _expect(j in encoding.zones and cycle in CYCLES, "a cycle of dates is unknown")
+        _expect(
+            j in encoding.zones and cycle in ("day", "week", "year"), "a cycle of dates is unknown"
+        )
     _expect([j in range(n_columns) for j in named], "the encoding names a column that is not there")
     for category in encoding.categories.values():
         _array(category, "effects", (len(category.values), category.effects.shape[1]), float)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrtp._core.robust import without_wild
-from jaxrtp._core.screening import f_statistics
+from jaxrtp._core.screening import is_wide, screen
 from jaxrtp._forest.forest import Forest, concatenate
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.measures.base import with_weights
@@ -22,14 +22,27 @@ _POWER = 3  # of F, so that a few strong features outweigh many that lead by cha
 _EVEN_SHARE = 0.3  # of the weight, for data in which many features each say a little
 
 
+def needs_screening(X: Any, y: Any, weight: Any, likelihood: Any) -> bool:
+    """Say whether a few features are strong. If many are, cuts find them with no help."""
+    if not is_wide(*X.shape):
+        return False
+    found = screen(X, _target(y, likelihood), np.ones(len(y), "f4") if weight is None else weight)
+    return bool(found.any_strong and not found.many_strong)
+
+
+def _target(y: Any, likelihood: Any) -> Any:
+    if leaves_of(likelihood).n_classes:
+        return likelihood.statistics(y).T
+    return without_wild(y, y == y)[:, None]
+
+
 def screened(grow: Callable[[Any, int, int], Any], given: Any, seed: int, trees: range) -> Forest:
     """`grow(arguments, first_tree, n_trees)` gives a forest of NumPy arrays, with no rows left
     out."""
     X, y, (n_rows, n_features) = given.X, given.y, given.X.shape
     weight: Any = np.ones(n_rows, "f4") if given.sample_weight is None else given.sample_weight
     likelihood = given.likelihood.with_defaults(y, weight)
-    classes = leaves_of(likelihood).n_classes
-    target = likelihood.statistics(y).T if classes else without_wild(y, weight > 0)[:, None]
+    target = _target(y, likelihood)
     groups = np.unique(given.groups, return_inverse=True)[1]
     folds = np.random.default_rng(seed).permutation(groups.max() + 1)[groups] % _FOLDS
 
@@ -37,7 +50,7 @@ def screened(grow: Callable[[Any, int, int], Any], given: Any, seed: int, trees:
     parts, held_out = [], np.full((len(runs[0]), n_rows), -1, np.int32)
     for fold, run in enumerate(runs):
         inside = folds != fold if (folds != fold).any() else np.ones(n_rows, bool)
-        strength = np.asarray(f_statistics(X, target, weight * inside)[0], float)
+        strength = np.asarray(screen(X, target, weight * inside).strength, float)
         order = np.argsort(-strength)
         others = np.random.default_rng([seed, run[0]]).permutation(order[_STRONGEST:])[:_OTHERS]
         columns = np.concatenate([order[:_STRONGEST], others]).astype(np.int32)

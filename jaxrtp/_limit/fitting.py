@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxrtp._core.arrays import matmul
 from jaxrtp._core.backend import is_traced
 from jaxrtp._core.robust import capped, without_wild
-from jaxrtp._core.screening import f_statistics, is_wide
+from jaxrtp._core.screening import is_wide, screen
 from jaxrtp._core.status import Status, flag
 from jaxrtp._limit.learning import learn, usual_scale
 from jaxrtp._limit.limit import Limit, Map, conditioned, probabilities, targets
@@ -21,6 +21,10 @@ from jaxrtp._process.misses import Misses, floor_of
 from jaxrtp._process.rows import Given, Rows, check_rows, run_fit, shuffled
 from jaxrtp._process.warp import Warp
 
+_GENTLE_POWER = 0.5  # of the F statistics, where many columns are strong
+# Among thousands of features all rows are about as far apart, which acts as noise, and pulls the
+# scores towards the commonest class. A few judging rows would choose these two worse.
+_WIDE_NOISE, _WIDE_STRETCH = 1e-3, 1.5
 _POWERS = np.array([1, 0.3, 0.45, 0.6, 0.8, 1.2, 1.45, 1.7, 2, 2.5, 3], np.float32)
 
 
@@ -104,6 +108,9 @@ def _fit(wide: bool, given: Given, map: Any, scale: Any, noise: Any) -> Any:
     likelihood, used = given.arguments.likelihood, rows.weight > 0
     is_fixed = map is not None and scale is not None and noise is not None
 
+    wide_classes = wide and map is None and bool(leaves_of(likelihood).n_classes)
+    noise = jnp.float32(_WIDE_NOISE) if wide_classes and noise is None else noise
+    stretch = jnp.float32(_WIDE_STRETCH if wide_classes else 1)
     judged_map = map = _given_map(rows, map)
     if not is_fixed:
         judged_map, map, noise = _learned(
@@ -113,7 +120,7 @@ def _fit(wide: bool, given: Given, map: Any, scale: Any, noise: Any) -> Any:
     def solved(map: Map) -> tuple[Limit, Array, Array]:
         Z = map(rows.X)
         unit = lax.stop_gradient(usual_scale(Z, used)) if scale is None else scale
-        unset = jnp.float32(1), Misses.gaussian(floor_of(rows.y, used))
+        unset = jnp.float32(1), Misses.gaussian(floor_of(rows.y, used)), stretch
         seed, data = jnp.stack(given.seed.fold(1)), (Z / unit, rows.y, rows.weight)
         return conditioned(Limit(map, unit, noise, likelihood, rows.status, seed, *data, *unset))
 
@@ -149,12 +156,14 @@ def _learned(
     def screened(weight: Array) -> Map:
         """Gradients cannot find ten columns in thousands."""
         own = likelihood.statistics(y).T if classes else target
-        strength, spread = f_statistics(rows.X, own, weight)
+        strength, spread, _, many_strong = screen(rows.X, own, weight)
+        strength **= jnp.where(many_strong, _GENTLE_POWER, 1)
         return _given_map(rows, strength / (strength.max() + 1e-30) * spread.min() / spread)
 
     judged = screened(jnp.where(rows.judged, 0, rows.weight)) if map is None else map
-    Z = judged(rows.X)
-    noise = learn(rows, Z, target, jnp.ones(Z.shape[1], "f4"), False, scale, noise)[1]
+    if noise is None:
+        Z = judged(rows.X)
+        noise = learn(rows, Z, target, jnp.ones(Z.shape[1], "f4"), False, scale, noise)[1]
     return judged, screened(rows.weight) if map is None else map, noise
 
 

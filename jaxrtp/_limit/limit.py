@@ -56,6 +56,7 @@ class Limit:
     weight: Array  # (capacity,); 0 in the padding
     power: Array  # (): of the class probabilities
     misses: Misses
+    stretch: Array  # (): of the scores, away from their mean
     # What `conditioned` finds.
     mean: Any = None  # (n_targets,): a class's target is its indicator
     spread: Any = None  # ()
@@ -110,7 +111,7 @@ def conditioned(limit: Limit) -> tuple[Limit, Array, Array]:
     # A new label has the noise of a row of weight 1.
     own_noise = limit.noise / jnp.where(limit.weight > 0, limit.weight, 1)
     doubt = jnp.sqrt(jnp.maximum(by_row(doubt**2) - own_noise, 1e-12) + limit.noise)
-    return limit, mean[None] + spread * (target - by_row(miss)), spread * doubt
+    return limit, mean[None] + limit.stretch * spread * (target - by_row(miss)), spread * doubt
 
 
 def probabilities(scores: Array, power: Array) -> Array:
@@ -157,7 +158,7 @@ def _posterior(limit: Limit, X: Array, with_variance: bool) -> tuple[Array, Any]
 
     found = lax.map(lambda own: tessellation(*own), (limit.cells, limit.alpha))
     scores, left = jax.tree.map(lambda a: a.mean(0), found)
-    return limit.mean[None] + limit.spread * scores, left
+    return limit.mean[None] + limit.stretch * limit.spread * scores, left
 
 
 def limit_answers(with_std: bool, limit: Limit, X: Array) -> tuple[Array, Any]:

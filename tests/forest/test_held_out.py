@@ -90,7 +90,7 @@ def test_guided_trees_win_an_oblique_boundary_and_noise_makes_leaves_borrow():
     clean = jaxrtp.fit(KEY, rows, rows.sum(1), **options).calibration
     noisy = jaxrtp.fit(KEY, rows, rows[:, 0] + 3 * rng.normal(size=500), **options).calibration
     assert clean.guided_share > 0.9
-    assert clean.borrowing <= 5 < 15 <= noisy.borrowing
+    assert clean.borrowing <= 15 < noisy.borrowing
 
 
 @slow

@@ -33,7 +33,7 @@ def test_each_cut_scores_its_dirichlet_multinomial(n_rows, accelerator):
             return jnp.concatenate([above, tiles.real[:, None]], 1)
 
         state = sampler.start(problem, Block(jax.random.split(KEY, 3), jnp.arange(3), rows))
-        return runs.log_likelihoods(problem, sampler._next_batch(problem, state)[0], sets_of, 3)
+        return runs.log_likelihoods(problem, sampler._take_cells(problem, state)[0], sets_of, 3)
 
     def log_marginal(inside):
         counts = np.bincount(y[inside & labelled], minlength=40) + alpha
