@@ -3,14 +3,12 @@
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import common
 import numpy as np
 import pandas as pd
 from common import Oblique
-from matplotlib.figure import Figure
 from sklearn import ensemble, metrics
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -38,7 +36,7 @@ def score_numbers(model: Any, X: np.ndarray, y: np.ndarray) -> dict[str, float]:
         return {"R2": metrics.r2_score(y, model.predict(X))}
     low, high = model.predict_interval(X, 0.9).T
     return {
-        "R2": metrics.r2_score(y, (low + high) / 2),
+        "R2": metrics.r2_score(y, model.predict(X)),
         "coverage of 90% intervals": np.mean((low <= y) & (y <= high)),
         "their width, in standard deviations of y": np.mean(high - low) / y.std(),
     }
@@ -51,13 +49,14 @@ def tabulate(
     score: Any,
     n_splits: int,
     blank: float = 0.0,
-) -> dict[str, pd.Series]:
-    """Small data get `n_splits` splits, and data of over 1,500 rows get 3. Return the means."""
+) -> None:
+    """Small data get `n_splits` splits, and data of over 1,500 rows get 3. --splits may lower
+    both."""
     records = []
     for name in names.split():
         X, y = common.load(name, options.data)
         X = np.where(np.random.default_rng(0).random(X.shape) < blank, np.nan, X)
-        masks = jaxrtp.random_splits(len(y), n_splits if len(y) < 1500 else 3)
+        masks = jaxrtp.random_splits(len(y), min(options.splits, n_splits if len(y) < 1500 else 3))
         for seed, train in enumerate(masks):
             for label, model in models(seed).items():
                 if label in (options.model or [label]) or label == "RF":
@@ -65,16 +64,14 @@ def tabulate(
                     scores = score(model.fit(X[train], y[train]), X[~train], y[~train])
                     taken = time.perf_counter() - began
                     records.append({"data": name, "model": label, "s": taken, **scores})
-    frame, means = pd.DataFrame(records), {}
+    frame = pd.DataFrame(records)
     for column in frame.columns[2:]:
         how = "median" if column == "s" else "mean"  # so that compiling is not counted
         table = frame.pivot_table(column, "data", "model", how, sort=False)
         if column == "s":
             table, column = table.div(table["RF"], axis=0), "time over RF's"
         table.loc["mean"] = np.exp(np.log(table).mean()) if how == "median" else table.mean()
-        means[column] = table.loc["mean"]
         print(f"\n{column}\n{table.round(2 if '%' in column[0] else 3).to_string()}", flush=True)
-    return means
 
 
 def catboost(kind: str, seed: int) -> Any:
@@ -87,6 +84,7 @@ def catboost(kind: str, seed: int) -> Any:
 def classifiers(seed: int) -> dict[str, Any]:
     return {
         "default": Classifier(random_state=seed),
+        "blend": jaxrtp.TessellationClassifier(random_state=seed),
         "learned": Classifier(feature_weights="learned", random_state=seed),
         "RF": ensemble.RandomForestClassifier(n_jobs=2, random_state=seed),
         "ExtraTrees": ensemble.ExtraTreesClassifier(n_jobs=2, random_state=seed),
@@ -98,28 +96,7 @@ def classifiers(seed: int) -> dict[str, Any]:
 
 def classification(options: Namespace) -> None:
     """Eleven tables. Probabilities are floored at 1e-6 in the log loss."""
-    means = tabulate(options, TABLES, classifiers, score_classes, 10)
-    if options.chart:
-        draw(means["time over RF's"], means["% correct"], options.chart)
-
-
-def draw(times: pd.Series, accuracy: pd.Series, path: Path) -> None:
-    ours = {"default": "jaxrtp", "learned": "jaxrtp, learned weights"}
-    others = {"RF": "Random forest", "HistGB": "HistGradientBoosting", "YDF": "YDF oblique"}
-    figure = Figure((7, 3.6), layout="constrained")
-    ax = figure.subplots()
-    for name, place in zip(times.index, zip(times, accuracy, strict=True), strict=True):
-        colour, label = "C0" if name in ours else "0.4", (ours | others).get(name, name)
-        ax.scatter(*place, 70, colour)
-        shift = (0, -16 if name in ("RF", "HistGB") else 8)
-        ax.annotate(label, place, shift, textcoords="offset points", ha="center", color=colour)
-    ax.set(xscale="log", ylabel="Mean % correct on eleven tables")
-    ax.set_xlabel("Warm time to fit and predict on two CPU cores, over the random forest's")
-    ax.set_xticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
-    ax.minorticks_off()
-    ax.margins(0.15)
-    ax.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=110)
+    tabulate(options, TABLES, classifiers, score_classes, 10)
 
 
 def gaps(options: Namespace) -> None:
@@ -137,6 +114,7 @@ def regression(options: Namespace) -> None:
     def models(seed: int) -> dict[str, Any]:
         return {
             "default": Regressor(random_state=seed),
+            "blend": jaxrtp.TessellationRegressor(random_state=seed),
             "RF": ensemble.RandomForestRegressor(n_jobs=2, random_state=seed),
             "ExtraTrees": ensemble.ExtraTreesRegressor(n_jobs=2, random_state=seed),
             "HistGB": ensemble.HistGradientBoostingRegressor(random_state=seed),
@@ -148,17 +126,19 @@ def regression(options: Namespace) -> None:
 
 
 def genes(options: Namespace) -> None:
-    """Four gene sets. The PCA is fitted on each training set."""
+    """Six gene sets. The PCA is fitted on each training set."""
 
     def models(seed: int) -> dict[str, Any]:
         return {
             "default": Classifier(random_state=seed),
+            "limit": jaxrtp.TessellationClassifier(("limit",), random_state=seed),
+            "blend": jaxrtp.TessellationClassifier(random_state=seed),
             "wuRTF": Classifier(preset="wuRTF", pca=True, random_state=seed),
             "RF": ensemble.RandomForestClassifier(n_jobs=2, random_state=seed),
             "LR": make_pipeline(StandardScaler(), LogisticRegression(max_iter=2000)),
         }
 
-    tabulate(options, "gl85 allaml colon prostate", models, score_classes, 20)
+    tabulate(options, "gl85 allaml colon prostate glioma tox171", models, score_classes, 20)
 
 
 def generated(options: Namespace) -> None:
@@ -179,5 +159,5 @@ if __name__ == "__main__":
         gaps,
         generated,
         model={"action": "append", "help": "run only this model, and RF; repeatable"},
-        chart={"type": Path, "help": "a picture of accuracy against time, to write"},
+        splits={"type": int, "default": 20},
     )

@@ -30,7 +30,7 @@ import jaxrtp
 from jaxrtp._runtime import programs
 
 LAUNCH_SECONDS, ROUND_TRIP_SECONDS, BYTES_A_SECOND = 5e-6, 20e-6, 320e9
-TRANSFER_BYTES_A_SECOND = 6e9
+TRANSFER_BYTES_A_SECOND, OPERATIONS_A_SECOND = 6e9, 2e12
 MEMORY = 7.5e9
 TWO = jaxrtp.Categorical(2)
 
@@ -65,6 +65,16 @@ def workloads(options: Namespace) -> dict[str, tuple[Callable[..., Any], tuple[A
         with mock.patch.dict(os.environ, JAXRTP_LAYOUT="accelerator"):
             return jaxrtp.predict(jaxrtp.fit(common.KEY, X, y, **model), X[:4000])
 
+    def other(name: str, n_splits: int) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        masks = jaxrtp.random_splits(5000, n_splits)
+
+        def call(X: Any, y: Any, **where: Any) -> Any:
+            model = {"likelihood": jaxrtp.Gaussian(), "model": name, **where}
+            with mock.patch.dict(os.environ, JAXRTP_LAYOUT="accelerator"):
+                return jaxrtp.evaluate_splits(common.KEY, X, y, masks, **model).r2
+
+        return call, (np.float32(rows[:5000]), np.float32(numbers[:5000]))
+
     rows, numbers = make_friedman1(10_000, noise=1.0, random_state=0)
     return {
         "one split": (wurtf, (X[masks[0]], y[masks[0]], weights)),
@@ -72,6 +82,9 @@ def workloads(options: Namespace) -> dict[str, tuple[Callable[..., Any], tuple[A
         "60,000 rows": (layerwise, (np.float32(cube[0]), np.int32(cube[1]))),
         "default, classes": (default, (np.float32(cube[0]), np.int32(cube[1]))),
         "default, numbers": (default, (np.float32(rows), np.float32(numbers))),
+        "limit": other("limit", 1),
+        "additive": other("additive", 1),
+        "additive, 50 times": (*other("additive", 50), other("additive", 1)[0]),
     }
 
 
@@ -107,10 +120,11 @@ def named_loops(passes: collections.Counter[str] | None) -> Iterator[None]:
         yield
 
 
-def estimate(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str, float]:
+def estimate(function: Callable[..., Any], arrays: tuple[Any, ...], like: Any = None) -> Any:
+    """`like` is a shorter call whose loops make as many passes, to run in this one's place."""
     passes: collections.Counter[str] = collections.Counter()
     with named_loops(passes), mock.patch.dict(os.environ, JAXRTP_LAYOUT="accelerator"):
-        jax.block_until_ready(jax.jit(lambda *a: function(*a, memory=MEMORY))(*arrays))
+        jax.block_until_ready(jax.jit(lambda *a: (like or function)(*a, memory=MEMORY))(*arrays))
         jax.effects_barrier()
 
     described = Path(__file__).with_name("t4.txtpb").read_text()
@@ -120,7 +134,8 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str,
     with named_loops(None):
         began = time.process_time()
         call = jax.jit(lambda *a: function(*a, memory=MEMORY, devices=list(t4.devices)))
-        lowered = call.lower(*types)
+        traced = call.trace(*types)
+        lowered = traced.lower()
         compiled = lowered.compile()
         compiling = time.process_time() - began
 
@@ -135,9 +150,12 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str,
     trips = sum(r.passes for r in regions if r.asks_host)
     # What a kernel writes, another reads.
     seconds = launches * LAUNCH_SECONDS + trips * ROUND_TRIP_SECONDS + 2 * written / BYTES_A_SECOND
+    operations = hlo.arithmetic(traced.jaxpr)
+    seconds += operations / OPERATIONS_A_SECOND
     return {
         "launches": launches,
         "GB written": written / 1e9,
+        "G operations": operations / 1e9,
         "round trips": trips,
         "scratch MB": compiled.memory_analysis().temp_size_in_bytes / 1e6,
         "estimated s": seconds,
@@ -184,7 +202,13 @@ def on_the_host(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[s
 def t4(options: Namespace) -> None:
     """The whole of each call, as counts and an estimated time."""
     works = {n: w for n, w in workloads(options).items() if re.search(options.only, n)}
-    common.show({name: estimate(*work) | on_the_host(*work) for name, work in works.items()}, 3)
+    common.show(
+        {
+            name: estimate(*work) | ({} if work[2:] else on_the_host(*work))
+            for name, work in works.items()
+        },
+        3,
+    )
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all")
 
@@ -94,3 +94,21 @@ class Program:
 
 
 _NESTING = ("while", "conditional")
+
+
+def arithmetic(jaxpr: Any) -> float:
+    """Count the operations of a JAX program's products and factorisations.
+
+    A loop of no fixed length counts once.
+    """
+    total = 0.0
+    for step in jaxpr.eqns:
+        name, shape = step.primitive.name, step.invars[0].aval.shape if step.invars else ()
+        if name == "dot_general":
+            inner = math.prod(shape[axis] for axis in step.params["dimension_numbers"][0][0])
+            total += 2 * inner * step.outvars[0].aval.size
+        elif name in ("cholesky", "triangular_solve"):
+            total += shape[-1] * step.outvars[0].aval.size / (3 if name == "cholesky" else 1)
+        within = [part for part in step.params.values() if hasattr(part, "eqns")]
+        total += step.params.get("length", 1) * sum(map(arithmetic, within))
+    return total

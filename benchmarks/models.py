@@ -1,0 +1,160 @@
+"""The limit, the additive model and the blend: standard splits, optimisation, growth, first
+calls."""
+
+import functools
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import common
+import jax
+import numpy as np
+import pandas as pd
+from common import KEY, in_new_process, peak_gb, race, seconds, show
+from scipy import stats
+from sklearn import datasets, gaussian_process
+from sklearn.ensemble import RandomForestClassifier
+
+import jaxrtp
+
+# RMSE and negative log density, from Table 1 of Matsubara, Wasserstein Gradient Boosting (2024).
+PUBLISHED = pd.DataFrame(
+    {
+        "concrete": [5.06, 3.04, 4.15, 2.83],
+        "energy": [0.46, 0.60, 0.42, 0.53],
+        "kin8nm": [0.16, -0.49, 0.07, -1.24],
+        "naval": [0.00, -5.34, 0.00, -5.87],
+        "power": [3.79, 2.79, 3.19, 2.60],
+        "wine_red": [0.63, 0.91, 0.61, 0.89],
+        "yacht": [0.50, 0.20, 0.48, 0.16],
+    },
+    pd.MultiIndex.from_product([["NGBoost", "best published"], ["RMSE", "NLD"]]),
+)
+
+
+def _bartz(X: Any, y: Any, test_X: Any) -> tuple[Any, Any]:
+    from bartz.BART import gbart
+
+    X, y, test_X = (np.float32(a) for a in (X, y, test_X))
+    found = gbart(X, y, x_test=test_X, printevery=None)
+    return np.asarray(found.yhat_test_mean), np.sqrt(found.yhat_test.var(0) + found.sigma_mean**2)
+
+
+def _ours(name: str, X: Any, y: Any, test_X: Any) -> tuple[Any, Any]:
+    parts = {} if name == "blend" else {"parts": (name,)}
+    return jaxrtp.TessellationRegressor(random_state=0, **parts).fit(X, y).predict(test_X, True)
+
+
+def uci(options: Namespace) -> None:
+    """RMSE and a Gaussian's negative log density (NLD) on the standard 90/10 splits."""
+    if options.data is None:
+        raise FileNotFoundError("the UCI splits need --data.")
+    rows = []
+    for table in options.tables or PUBLISHED:
+        frame = pd.read_csv(next(options.data.glob(f"*/*{table}.csv.gz")))
+        y, X = frame.pop("label").to_numpy(float), frame.to_numpy(float)
+        lines = (options.data / "uci_test_rows" / f"{table}.txt").read_text().splitlines()
+        for line in lines[: options.splits if len(y) < 2000 else max(1, options.splits // 5)]:
+            test = np.isin(np.arange(len(y)), np.array(line.replace(",", " ").split(), int))
+            for name in options.models:
+                model = _bartz if name == "bartz" else functools.partial(_ours, name)
+                mean, std = model(X[~test], y[~test], X[test])
+                rows.append((table, name, "RMSE", np.sqrt(np.mean((mean - y[test]) ** 2))))
+                rows.append((table, name, "NLD", -stats.norm.logpdf(y[test], mean, std).mean()))
+    found = pd.DataFrame(rows).pivot_table(3, [1, 2], 0, sort=False)
+    print(pd.concat([found, PUBLISHED]).to_string(float_format="{:.4g}".format))
+
+
+def _branin(X: np.ndarray) -> np.ndarray:
+    a, b = 15 * X[:, 0] - 5, 15 * X[:, 1]
+    bowl = (b - 5.1 * (a / 2 / np.pi) ** 2 + 5 * a / np.pi - 6) ** 2
+    return bowl + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10 - 0.397887
+
+
+def _hartmann(X: np.ndarray) -> np.ndarray:
+    widths = [[10, 3, 17, 3.5, 1.7, 8], [0.05, 10, 17, 0.1, 8, 14]]
+    widths += [[3, 3.5, 1.7, 10, 17, 8], [17, 8, 0.05, 10, 0.1, 14]]
+    centres = [[1312, 1696, 5569, 124, 8283, 5886], [2329, 4135, 8307, 3736, 1004, 9991]]
+    centres += [[2348, 1451, 3522, 2883, 3047, 6650], [4047, 8828, 8732, 5743, 1091, 381]]
+    bumps = np.exp(-(np.array(widths) * (X[:, None] - np.array(centres) / 1e4) ** 2).sum(2))
+    return 3.32237 - bumps @ [1, 1.2, 3, 3.2]
+
+
+def _by_limit(X: np.ndarray, y: np.ndarray, options: np.ndarray) -> tuple[Any, Any]:
+    fixed = {"map": np.ones(X.shape[1]), "scale": 2.0, "noise": 1e-4}
+    limit = jaxrtp.fit_limit(KEY, X, y, likelihood=jaxrtp.Gaussian(), **fixed)
+    return jax.device_get((jaxrtp.predict(limit, options), jaxrtp.predict_std(limit, options)))
+
+
+def _by_scikit_learn(X: np.ndarray, y: np.ndarray, options: np.ndarray) -> tuple[Any, Any]:
+    kernel = 1.0 * gaussian_process.kernels.Matern(np.ones(X.shape[1]), (0.01, 100), nu=2.5)
+    model = gaussian_process.GaussianProcessRegressor(kernel, alpha=1e-6, normalize_y=True)
+    with warnings.catch_warnings(action="ignore"):  # of its optimiser
+        return model.fit(X, y).predict(options, return_std=True)
+
+
+def _regret(function: Callable[..., Any], size: int, model: Any, seed: int) -> float:
+    """Ten random points, then 40 by expected improvement among 2,000 random ones, half of them near
+    the best so far."""
+    rng = np.random.default_rng(seed)
+    X = rng.random((10 if model else 50, size))
+    while len(X) < 50:
+        y = function(X)
+        near = np.clip(X[y.argmin()] + 0.05 * rng.normal(size=(1000, size)), 0, 1)
+        options = np.vstack([near, rng.random((1000, size))])
+        mean, std = model(X, y, options)
+        z = (y.min() - mean) / (std + 1e-12)
+        X = np.vstack([X, options[np.argmax(std * (z * stats.norm.cdf(z) + stats.norm.pdf(z)))]])
+    return function(X).min()
+
+
+def optimisation(options: Namespace) -> None:
+    """The median regret of Bayesian optimisation after 50 evaluations, over 10 seeds."""
+    models = {"limit": _by_limit, "Matérn 5/2, fitted": _by_scikit_learn, "random": None}
+    rows = {}
+    for name, problem in {"Branin": (_branin, 2), "Hartmann-6": (_hartmann, 6)}.items():
+        rows[name] = {
+            n: np.median([_regret(*problem, m, s) for s in range(10)]) for n, m in models.items()
+        }
+    show(rows, 3)
+
+
+def _growth(name: str, n_rows: int) -> dict[str, float]:
+    X, y = datasets.make_friedman1(n_rows + 4000, noise=1.0, random_state=0)
+    work, found = functools.partial(_ours, name, X[4000:], y[4000:], X[:4000]), []
+    first = seconds(lambda: found.append(work()))
+    r2 = 1 - np.var(found[0][0] - y[:4000]) / np.var(y[:4000])
+    return {"first s": first, "warm s": seconds(work), "peak GB": peak_gb(), "R2": r2}
+
+
+def growth(options: Namespace) -> None:
+    """Friedman 1 at 10,000 and 100,000 rows: a fit, and 4,000 means and standard deviations."""
+    cases = [(name, n_rows) for name in options.models for n_rows in (10_000, 100_000)]
+    show({case: in_new_process(_growth, *case) for case in cases}, 3)
+
+
+def _first(name: str) -> dict[str, float]:
+    X, y = common.load("wine", None)
+    model = jaxrtp.TessellationClassifier(**{} if name == "blend" else {"parts": (name,)})
+    peer = race(5, rf=lambda: RandomForestClassifier().fit(X[::2], y[::2]).predict(X[1::2]))["rf"]
+    first = seconds(lambda: model.fit(X[::2], y[::2]).predict(X[1::2]))
+    return {"s": first, "RFs": first / peer}
+
+
+def first(options: Namespace) -> None:
+    """A new process's fit and predict on wine, imports not counted."""
+    show({name: in_new_process(_first, name) for name in options.models}, 1)
+
+
+if __name__ == "__main__":
+    common.main(
+        __doc__,
+        uci,
+        optimisation,
+        growth,
+        first,
+        models={"nargs": "+", "default": ["limit", "blend"], "help": "or additive, forest, bartz"},
+        splits={"type": int, "default": 20, "help": "a fifth as many above 2,000 rows"},
+        tables={"nargs": "+"},
+    )
