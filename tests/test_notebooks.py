@@ -46,7 +46,7 @@ def cell(notebook, beginning):
 def test_a_failed_install_shows_pips_reason(tmp_path, monkeypatch, capsys):
     if not importlib.util.find_spec("pip"):
         pytest.skip("this environment has no pip")
-    (install,) = {cell(notebook, "SOURCE = ") for notebook in range(1, 5)}
+    (install,) = {cell(notebook, "SOURCE = ") for notebook in range(1, 6)}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
