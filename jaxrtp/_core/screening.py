@@ -39,7 +39,7 @@ def screen(X: Any, target: Any, weight: Any) -> Screening:
     bar = 2 * math.log(X.shape[1]) + 2.3 * freedom - 5.5
     n_strong = (surprise > bar).sum()
     any_strong = (n_strong > 3) | (surprise.max() > bar + 6)
-    many_strong = n_strong > max(_FEW, X.shape[1] / 400)
+    many_strong = n_strong > max(_FEW, X.shape[1] // 400)
     strength = between / xp.square(xp.sqrt(within) + extra)
     return Screening(strength, spread + extra, any_strong, many_strong)
 

@@ -30,8 +30,9 @@ from jaxrtp._runtime.devices import is_accelerator, n_cores
 from jaxrtp._runtime.programs import on_device, placed, program, sharding_on
 from jaxrtp._runtime.waiting import in_threads
 
-_MOST_NUMPY_WORK = 2**20
-"""Pairs of a tree and a row, times their terms and some overhead. Beyond it a program is faster."""
+_MOST_NUMPY_ROWS, _MOST_NUMPY_WORK = 512, 2**20
+"""Work is pairs of a tree and a row, times their terms and some overhead. Beyond it a program is
+faster."""
 
 
 def leaf_values(forest: Forest) -> Array:
@@ -98,7 +99,7 @@ class Predictor:
             return on_device(find_leaves, static, device, routes, X, trees)
         n_nodes = self.forest.node_cut.shape[1]
         trees = np.broadcast_to(jax.device_get(trees), (len(trees), len(X)))
-        if self._is_little(trees.size):
+        if self._is_little(*trees.shape):
             nodes = roots_of(np.maximum(trees, 0), n_nodes).ravel().astype(np.intp)
             with np.errstate(all="ignore"):  # a masked row may hold anything
                 for _ in levels(self.routes, X, nodes, np.arange(trees.size) % max(1, len(X))):
@@ -132,7 +133,7 @@ class Predictor:
             return on_device(
                 add_leaves, (is_accelerator(device), n_nodes), device, routes, values, X
             )
-        if self._is_little(n_trees * len(X)):
+        if self._is_little(n_trees, len(X)):
             nodes = self.leaves(X, iota(n_trees, 0, 2, np), device)
             return self.values.take(nodes, 0).sum(0).T
         pages, group = self._pages(device), TREES_IN_A_PAGE[is_accelerator(device)]
@@ -157,9 +158,9 @@ class Predictor:
             : len(X), : self.values.shape[1]
         ].T
 
-    def _is_little(self, n_pairs: int) -> bool:
+    def _is_little(self, n_trees: int, n_rows: int) -> bool:
         n_values = self.forest.normal_values.shape[1] + self.forest.node_stats.shape[2]
-        return n_pairs * (32 + n_values) <= _MOST_NUMPY_WORK
+        return n_rows <= _MOST_NUMPY_ROWS and n_trees * n_rows * (32 + n_values) <= _MOST_NUMPY_WORK
 
     def _pages(self, device: Any) -> list[Page]:
         key = "pages", device, is_accelerator(device)

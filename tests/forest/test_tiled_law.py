@@ -10,7 +10,7 @@ from exact import ALPHA, CLASSES, NUMBERS, POINTS
 
 import jaxrtp
 from jaxrtp._core.seeds import Seed
-from jaxrtp._forest.tiled import layerwise, prior
+from jaxrtp._forest.tiled import layerwise, offsets, prior
 from jaxrtp._process import box as regions
 
 LIMIT = 4.5
@@ -161,20 +161,20 @@ class TestWrongSamplersFail:
                 check()
 
     def test_candidates_that_ignore_the_width(self, monkeypatch):
-        tried = layerwise._try_offsets
+        tried = layerwise.try_offsets
 
         def without_widths(*arguments):
             width, *rest = tried(*arguments)
             return width**-2, *rest
 
-        monkeypatch.setattr(layerwise, "_try_offsets", without_widths)
+        monkeypatch.setattr(layerwise, "try_offsets", without_widths)
         with pytest.raises(AssertionError):
             test_layerwise_cut_approaches_the_one_step_posterior(
                 CATEGORICAL, CLASSES, exact.categorical
             )
 
     def test_offsets_that_crowd_the_low_side(self, monkeypatch):
-        monkeypatch.setattr(layerwise, "offset_between", lambda a, b, u: a + u * u * (b - a))
+        monkeypatch.setattr(offsets, "offset_between", lambda a, b, u: a + u * u * (b - a))
         with pytest.raises(AssertionError):
             test_many_offsets_keep_the_one_step_posterior()
 
