@@ -62,7 +62,8 @@ def uci(options: Namespace) -> None:
                 mean, std = model(X[~test], y[~test], X[test])
                 rows.append((table, name, "RMSE", np.sqrt(np.mean((mean - y[test]) ** 2))))
                 rows.append((table, name, "NLD", -stats.norm.logpdf(y[test], mean, std).mean()))
-    found = pd.DataFrame(rows).pivot_table(3, [1, 2], 0, sort=False)
+    found = pd.DataFrame(rows, columns=["table", "model", "score", "value"])
+    found = found.groupby(["model", "score", "table"]).value.mean().unstack()
     print(pd.concat([found, PUBLISHED]).to_string(float_format="{:.4g}".format))
 
 

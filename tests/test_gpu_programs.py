@@ -1,4 +1,4 @@
-"""What XLA's GPU compiler makes of three calls, for a T4. It needs the `cuda12` extra."""
+"""What XLA's GPU compiler makes of four calls, for a T4. It needs the `cuda12` extra."""
 
 import importlib.metadata
 import json
@@ -11,9 +11,10 @@ pytestmark = [pytest.mark.slow, pytest.mark.t4]
 
 COUNTS = "launches", "GB written", "round trips", "scratch MB", "nested asks"
 LIMITS = {
-    "one split": (3000, 0.8, 90, 30, 2),
-    "200 splits": (42_000, 70, 1050, 550, 3),
-    "60,000 rows": (5300, 7, 80, 500, 1),
+    "one split": (1950, 0.52, 60, 23, 2),
+    "200 splits": (32_000, 61, 830, 490, 3),
+    "60,000 rows": (5600, 6.8, 86, 320, 1),
+    "default, classes": (12_200, 29, 140, 980, 2),
 }
 """About a sixth above today's counts. `benchmarks/gpu_estimate.py` shows where they arise."""
 
@@ -34,5 +35,5 @@ def test_no_count_has_grown(name):
     printed = python("-c", ESTIMATE, name, PYTHONPATH=benchmarks, JAX_PLATFORMS="cpu").stdout
     found = json.loads(printed.splitlines()[-1])
     for count, limit in zip(COUNTS, LIMITS[name], strict=True):
-        assert limit / 4 < found[count] <= limit, f"{count}:\n{printed}"
+        assert limit / 1.4 < found[count] <= limit, f"{count}:\n{printed}"
     assert found["inexact products"] == found["callbacks"] == 0
