@@ -138,7 +138,7 @@ def genes(options: Namespace) -> None:
             "LR": make_pipeline(StandardScaler(), LogisticRegression(max_iter=2000)),
         }
 
-    tabulate(options, "gl85 allaml colon prostate glioma tox171", models, score_classes, 20)
+    tabulate(options, options.genes, models, score_classes, 20)
 
 
 def generated(options: Namespace) -> None:
@@ -159,5 +159,6 @@ if __name__ == "__main__":
         gaps,
         generated,
         model={"action": "append", "help": "run only this model, and RF; repeatable"},
+        genes={"default": "gl85 allaml colon prostate glioma tox171"},
         splits={"type": int, "default": 20},
     )

@@ -40,6 +40,8 @@ def screen(X: Any, target: Any, weight: Any) -> Screening:
     n_strong = (surprise > bar).sum()
     any_strong = (n_strong > 3) | (surprise.max() > bar + 6)
     many_strong = n_strong > max(_FEW, X.shape[1] // 400)
+    # Columns that each say a little raise the usual surprise too.
+    many_strong |= xp.minimum(surprise, bar).mean() > 1.3 * freedom
     strength = between / xp.square(xp.sqrt(within) + extra)
     return Screening(strength, spread + extra, any_strong, many_strong)
 
