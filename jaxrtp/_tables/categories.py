@@ -98,11 +98,14 @@ class Category:
                 for i in others:
                     places[i] = known.get(spelling(distinct[i]), -1) if places[i] < 0 else places[i]
         codes = places[own]
-        if self.values and (share := np.mean(codes < 0)) > self.usual_unseen + _SURPRISING_SHARE:
+        usual, share = self.usual_unseen, np.mean(codes < 0)
+        chance = _STANDARD_ERRORS * np.sqrt(usual * (1 - usual) / len(codes))
+        if self.values and share > usual + chance + _SURPRISING_SHARE:
             unseen = [distinct[i] for i in np.unique(own[codes < 0])]
             warnings.warn(
-                f"In {share:.0%} of the rows, column {column.name!r} has a value that the fit did "
-                f"not see, and which counts as none of the known ones: {listing(unseen)}.",
+                f"In {share:.0%} of the rows, column {column.name!r} has a value that was rare or "
+                f"absent in the fit, and which counts as none of the known ones: "
+                f"{listing(unseen)}.",
                 stacklevel=2,
             )
         return codes
