@@ -89,4 +89,4 @@ def misses_of_blend(mean: Any, spread: Any, forest: Any, labels: Labels) -> Miss
         others = (labels.y - forest[0]) / forest[1]
         sizes = [np.quantile(np.abs(own[known]), [0.6, 0.75, 0.9]).sum() for own in (ratio, others)]
         ratio = np.where(known, ratio, others * sizes[0] / (sizes[1] + 1e-30))
-    return Misses.of(ratio, np.ones_like(ratio), np.isfinite(ratio), labels.floor)  # type: ignore[arg-type]
+    return Misses.of(ratio, np.ones_like(ratio), np.isfinite(ratio), labels.floor)
