@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrtp._forest.calibration import kind_weights
 from jaxrtp._forest.forest import Forest, check_fitted
-from jaxrtp._forest.predictor import Predictor, predictor_of
+from jaxrtp._forest.predictor import Predictor, predictor_of, tree_weights
 from jaxrtp._forest.routes import levels
 from jaxrtp._process.inputs import check_arguments
 from jaxrtp._process.likelihoods.base import Leaves, leaves_of
@@ -72,10 +71,7 @@ def _gains(forest: Forest, leaves: Leaves, real: np.ndarray) -> tuple[np.ndarray
     gain = below * above / rows * np.square(upper - lower).sum(0)
     if forest.calibration is not None:
         gain *= np.square(rows / (rows + forest.calibration.borrowing))
-        if forest.guided is not None:
-            counts: Any = np.bincount(forest.guided, minlength=2)
-            weights = kind_weights(counts, forest.calibration.guided_share)
-            gain *= weights[forest.guided.astype(int)][np.nonzero(real)[0]]
+        gain *= tree_weights(forest)[np.nonzero(real)[0]]
     return gain, (upper - lower).T
 
 

@@ -68,6 +68,9 @@ class Predictor:
             self._made[key] = make()
         return self._made[key]
 
+    def _on(self, device: Any, part: Callable[[Forest], Any]) -> Any:
+        return self._once(lambda: on_device(part, (), device, self._source), part, device)
+
     @functools.cached_property
     def forest(self) -> Any:
         """The forest in NumPy."""
@@ -92,9 +95,7 @@ class Predictor:
     def leaves(self, X: Any, trees: Any, device: Any) -> Any:
         """Return the nodes that the rows reach in (·, n_rows or 1) trees, and 0 for tree -1."""
         if not on_host(X):
-            routes = self._once(
-                lambda: on_device(Routes.of, (), device, self._source), "on", device
-            )
+            routes = self._on(device, Routes.of)
             static = is_accelerator(device), self._source.node_cut.shape[1]
             return on_device(find_leaves, static, device, routes, X, trees)
         n_nodes = self.forest.node_cut.shape[1]
@@ -126,10 +127,8 @@ class Predictor:
         """Return the (·, n_rows) sums of the values of the rows' leaves."""
         n_trees, n_nodes = self._source.node_cut.shape
         if not on_host(X):
-            routes = self._once(
-                lambda: on_device(Routes.of, (), device, self._source), "on", device
-            )
-            values = self._once(lambda: on_device(leaf_values, (), device, self._source), 0, device)
+            routes = self._on(device, Routes.of)
+            values = self._on(device, leaf_values)
             return on_device(
                 add_leaves, (is_accelerator(device), n_nodes), device, routes, values, X
             )

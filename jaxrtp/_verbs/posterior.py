@@ -56,9 +56,10 @@ def update(model: Any, X: Any, y: Any, *, mask: Any = None, sample_weight: Any =
     """Return the model, having seen more rows.
 
     A limit keeps its map, scale, noise and calibration, and is solved again. Under a trace its
-    arrays
-    grow by the new rows, and otherwise only when they are full. A forest **keeps its cuts** and its
-    calibration, and adds the rows to its nodes' statistics, so it cannot learn a new boundary.
+    arrays grow by the new rows, and otherwise only when they are full.
+
+    A forest **keeps its cuts** and its calibration, and adds the rows to its nodes' statistics, so
+    it cannot learn a new boundary.
     """
     X, device = check_matrix(X), default_devices(X, _with_posterior(model, "update").status)[0]
     given = check_arguments(X, y, mask, None, sample_weight, UNIFORM, model.likelihood, 0, None)
@@ -69,10 +70,10 @@ def update(model: Any, X: Any, y: Any, *, mask: Any = None, sample_weight: Any =
         capacity = len(model.weight) + len(X) if is_limit else 0
         capacity = row_bucket(capacity) if capacity > MOST_EXACT_ROWS else capacity
         return jitted(_updated, 2)(capacity, accelerator, model, given)
-    if not on_host(given[:5]):
-        given = vetted(given, device)
     if on_host(given[:5]):
         given = given.map_rows(lambda values: pad_to(values, row_bucket(len(X))))
+    else:
+        given = vetted(given, device)
     capacity = 0
     if is_limit:
         n_rows = int(jax.device_get(lightly(_n_used, (), device, model.weight))) + len(X)
