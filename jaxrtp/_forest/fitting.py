@@ -32,6 +32,7 @@ from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Arguments
+from jaxrtp._process.queries import check_width
 from jaxrtp._runtime.devices import default_devices, delivered, in_trace
 from jaxrtp._runtime.programs import lightly
 from jaxrtp._runtime.waiting import displaying
@@ -120,8 +121,7 @@ def calibrate(
     likelihood = check_fitted(forest, "calibrate").likelihood
     given = check_arguments(X, y, mask, labelled, sample_weight, UNIFORM, likelihood, 0, None)
     check_held_out(forest, len(given.X))
-    if (n_features := given.X.shape[1]) != forest.n_features:
-        raise ValueError(f"X has {n_features} features, but the forest has {forest.n_features}.")
+    check_width(forest, given.X)
     if not in_trace(forest, given):
         _check_same_rows(*jax.device_get((forest, given)))
     return delivered(calibrated_on(forest, given)[0], forest.n_cuts)

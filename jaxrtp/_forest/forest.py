@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxrtp._core.arrays import iota, pad_to, put, take, take_each
 from jaxrtp._core.backend import namespace, on_host
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._process.likelihoods.base import Likelihood
+from jaxrtp._process.queries import check_kind
 
 
 class Calibration(NamedTuple):
@@ -208,10 +209,7 @@ def check_forest(forest: Any) -> Forest:
 
 
 def check_fitted(forest: Any, caller: str, classes: bool | None = None) -> Forest:
-    """`classes` says whether the labels must be classes, or must be numbers."""
     if (likelihood := check_forest(forest).likelihood) is None:
         raise ValueError(f"{caller} needs labels, and a draw from the prior has none: use apply.")
-    if classes == (leaves_of(likelihood).n_classes is None):
-        needed = "Categorical likelihood" if classes else "Gaussian likelihood or your own"
-        raise ValueError(f"{caller} needs a {needed}, not a {type(likelihood).__name__} one.")
+    check_kind(likelihood, caller, classes)
     return forest

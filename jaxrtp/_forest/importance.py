@@ -11,6 +11,7 @@ from jaxrtp._forest.routes import levels
 from jaxrtp._process.inputs import check_arguments
 from jaxrtp._process.likelihoods.base import Leaves, leaves_of
 from jaxrtp._process.measures.uniform import UNIFORM
+from jaxrtp._process.queries import check_width
 
 _TERMS_AT_ONCE = 2**22
 
@@ -47,10 +48,7 @@ def feature_importances(forest: Forest, X: Any = None, y: Any = None) -> np.ndar
     else:
         given = check_arguments(X, y, None, None, None, UNIFORM, forest.likelihood, 0, None)
         X, y = jax.device_get(given[:2])
-        if X.shape[1] != forest.n_features:
-            raise ValueError(
-                f"X has {X.shape[1]} features, but the forest has {forest.n_features}."
-            )
+        check_width(forest, X)
         parts = _covariances(predictor, X, np.asarray(leaves.target(y)).T, gap, real)
     shares = parts * (gain / np.maximum(np.abs(parts).sum(1, float), 1e-200))[:, None]
     totals = np.bincount(features[index].ravel(), shares.ravel(), forest.n_features)

@@ -24,19 +24,21 @@ from jaxrtp._forest.calibration import (
 from jaxrtp._forest.forest import Forest, check_fitted, check_forest, earliest_cuts
 from jaxrtp._forest.predictor import add_leaves, find_leaves, leaf_values, predictor_of
 from jaxrtp._forest.routes import Routes, roots_of
-from jaxrtp._process.inputs import as_array, check_matrix, finite_features, require
+from jaxrtp._process.inputs import as_array, check_matrix, require
 from jaxrtp._process.likelihoods.base import leaves_of
-from jaxrtp._runtime.devices import default_devices, delivered, in_trace, is_accelerator
-from jaxrtp._runtime.programs import lightly, on_device
+from jaxrtp._process.queries import check_features
+from jaxrtp._runtime.devices import default_devices, delivered, is_accelerator
+from jaxrtp._runtime.programs import on_device
 
 
 def predict_with_uncertainty(forest: Forest, X: Any, held_out: bool = False) -> Any:
     """Return both in NumPy if X is on the host."""
-    X, device = _checked(forest, X, held_out)
     if held_out:
-        return _finish(
-            _read_held_out, forest, device, X, _leaves(forest, X, forest.held_out, device)
-        )
+        check_held_out(forest, len(X := check_matrix(X)))
+        X, device = check_features(forest, X, forest.held_out)
+        nodes = _leaves(forest, X, forest.held_out, device)
+        return _finish(_read_held_out, forest, device, X, nodes)
+    X, device = check_features(forest, X)
     if device is not None:
         return _finish(_read, forest, device, X, predictor_of(forest).sums(X, device))
     return _traced(_is_on_accelerator(), forest, X)
@@ -75,7 +77,7 @@ def apply(forest: Forest, X: Any) -> Array:
 
 
 def leaves_reached(forest: Forest, X: Any) -> Any:
-    X, device = _checked(forest, X)
+    X, device = check_features(forest, X)
     nodes = _leaves(forest, X, iota(forest.n_trees, 0, 2, np), device)
     return _finish(_assignments, forest, device, X, nodes)
 
@@ -89,7 +91,7 @@ def predict_by_cuts(forest: Forest, X: Any, n_cuts: Any = None) -> Array:
         n_cuts: The numbers of cuts. None means 0, 1, ... up to the largest tree's.
     """
     forest = check_fitted(forest, "predict_by_cuts")
-    X, device = _checked(forest, X)
+    X, device = check_features(forest, X)
     if n_cuts is None:
         most = forest.offsets.shape[1] if is_traced(forest) else jax.device_get(forest.n_cuts).max()
         n_cuts = np.arange(most + 1)
@@ -132,38 +134,11 @@ def calibrated(
     return predictor_of(forest).calibrated(calibration, forest), held_out
 
 
-def _checked(forest: Forest, X: Any, training: bool = False) -> tuple[Any, Any]:
-    """Return the rows, and the device to walk them on, which is None under a trace."""
-    traced, X = in_trace(forest, X), check_matrix(X)
-    if X.shape[1] != forest.n_features:
-        raise ValueError(
-            f"X has {X.shape[1]} features, but the forest was fitted on {forest.n_features}."
-        )
-    if training:
-        check_held_out(forest, len(X))
-    device = None if traced else default_devices(X, forest.n_cuts)[0]
-    used = forest.held_out if training else None
-    if on_host(X) and not is_traced(used):
-        return finite_features(X, None if used is None else _is_used(jax.device_get(used))), device
-    if not traced and not jax.device_get(lightly(_is_finite, (), device, X, used)):
-        _checked(forest, jax.device_get(X), training)
-    return X, device
-
-
 def check_held_out(forest: Forest, n_rows: int) -> None:
     if forest.held_out is None:
         raise ValueError("No tree of this forest left a row out: fit it with holdout=0.1.")
     if (fitted := forest.held_out.shape[1]) != n_rows:
         raise ValueError(f"X has {n_rows} rows, but must be the {fitted} rows of the fit.")
-
-
-def _is_used(held_out: Array) -> Array:
-    return (held_out >= 0).any(0)
-
-
-def _is_finite(X: Array, held_out: Array | None) -> Array:
-    finite = namespace(X).isfinite(X.astype("float32")).all(1)
-    return (finite if held_out is None else finite | ~_is_used(held_out)).all()
 
 
 def _spoiled(forest: Forest, X: Array, summary: Array) -> Array:

@@ -16,9 +16,9 @@ from jaxrtp._core.backend import on_host
 from jaxrtp._forest.forest import Forest, check_fitted
 from jaxrtp._forest.prediction import predict_with_uncertainty
 from jaxrtp._limit.limit import Limit, limit_answers
-from jaxrtp._process.inputs import check_matrix, finite_features
 from jaxrtp._process.likelihoods.base import leaves_of
-from jaxrtp._runtime.devices import default_devices, in_trace, is_accelerator, n_cores
+from jaxrtp._process.queries import check_features, check_kind
+from jaxrtp._runtime.devices import default_devices, is_accelerator, n_cores
 from jaxrtp._runtime.programs import jitted, on_device
 from jaxrtp._runtime.waiting import in_threads
 
@@ -41,7 +41,6 @@ def also_by_forest(verb: Verb) -> Verb:
 
 
 def check_verb(model: Any, caller: str, classes: bool | None = None) -> Any:
-    """`classes` says whether the labels must be classes, or must be numbers."""
     if isinstance(model, Forest):
         return check_fitted(model, caller, classes)
     if not isinstance(model, Limit | Additive):
@@ -50,27 +49,8 @@ def check_verb(model: Any, caller: str, classes: bool | None = None) -> Any:
         raise TypeError(f"model must be {kinds}, not {type(model).__name__}.{hint}")
     if model.status.ndim:
         raise ValueError("model is a batch of models: map over it with jax.vmap.")
-    if classes == (leaves_of(model.likelihood).n_classes is None):
-        needed, kind = "Categorical" if classes else "Gaussian", type(model.likelihood).__name__
-        raise ValueError(f"{caller} needs a {needed} likelihood, not a {kind} one.")
+    check_kind(model.likelihood, caller, classes)
     return model
-
-
-def check_features(model: Any, X: Any) -> tuple[Any, Any]:
-    """Return the rows, and the device to take them to, which is None under a trace."""
-    traced, X = in_trace(model, X), check_matrix(X)
-    if X.shape[1] != model.n_features:
-        raise ValueError(
-            f"X has {X.shape[1]} features, but the model was fitted on {model.n_features}."
-        )
-    device = None if traced else default_devices(X, model.status)[0]
-    if on_host(X) or (device and not jax.device_get(on_device(_is_finite, (), device, X))):
-        return finite_features(jax.device_get(X)), device
-    return X, device
-
-
-def _is_finite(X: Array) -> Array:
-    return jnp.isfinite(X.astype("f4")).all()
 
 
 @jax.custom_jvp

@@ -26,9 +26,10 @@ from jaxrtp._process.inputs import (
 )
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._process.problem import Arguments, input_status
+from jaxrtp._process.queries import check_features, check_width
 from jaxrtp._runtime.devices import default_devices, in_trace, is_accelerator
 from jaxrtp._runtime.programs import jitted, lightly, on_device
-from jaxrtp._verbs.models import check_features, check_verb
+from jaxrtp._verbs.models import check_verb
 
 
 def sample_predictions(key: Array, model: Any, X: Any, n_draws: int) -> Array:
@@ -63,8 +64,7 @@ def update(model: Any, X: Any, y: Any, *, mask: Any = None, sample_weight: Any =
     """
     X, device = check_matrix(X), default_devices(X, _with_posterior(model, "update").status)[0]
     given = check_arguments(X, y, mask, None, sample_weight, UNIFORM, model.likelihood, 0, None)
-    if X.shape[1] != model.n_features:
-        raise ValueError(f"X has {X.shape[1]} features, but the model has {model.n_features}.")
+    check_width(model, X)
     is_limit, accelerator = isinstance(model, Limit), is_accelerator(device)
     if in_trace(model, given):
         capacity = len(model.weight) + len(X) if is_limit else 0
