@@ -146,11 +146,11 @@ def _learned(
     """Return a map that the judging rows did not shape, the map to keep, and the noise."""
     classes, used = leaves_of(likelihood).n_classes, rows.weight > 0
     y = rows.y if classes else without_wild(rows.y, used)
-    target, ones = targets(likelihood, y, rows.weight)[0], jnp.ones(rows.X.shape[1], "f4")
+    target = targets(likelihood, y, rows.weight)[0]
     if map is None and not wide:
         warp = Warp.of(rows.X, used)
-        matrix, noise = learn(rows, warp(rows.X), target, ones, True, scale, noise)
-        map = Map(warp, 0 * ones, matrix)
+        matrix, noise = learn(rows, warp(rows.X), target, True, scale, noise)
+        map = Map(warp, jnp.zeros(len(matrix), "f4"), matrix)
         return map, map, noise
 
     def screened(weight: Array) -> Map:
@@ -162,8 +162,7 @@ def _learned(
 
     judged = screened(jnp.where(rows.judged, 0, rows.weight)) if map is None else map
     if noise is None:
-        Z = judged(rows.X)
-        noise = learn(rows, Z, target, jnp.ones(Z.shape[1], "f4"), False, scale, noise)[1]
+        noise = learn(rows, judged(rows.X), target, False, scale, noise).noise
     return judged, screened(rows.weight) if map is None else map, noise
 
 

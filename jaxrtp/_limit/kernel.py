@@ -47,12 +47,13 @@ def factor(matrix: Array) -> Array:
 
     def attempt(carry: Any) -> Any:
         extra = first * growth ** carry[1] * jnp.eye(len(matrix), dtype="f4")
-        return plain_factor(matrix + extra), carry[1] + 1
+        return plain_factor(matrix + extra).T, carry[1] + 1
 
     def failed(carry: Any) -> Array:
         return ~(jnp.diagonal(carry[0]) > 0).all() & (carry[1] < n_tries)
 
-    return lax.while_loop(failed, attempt, (plain_factor(matrix), jnp.float32(0)))[0]
+    # A loop would copy LAPACK's factor to reorder it, but takes its transpose as it is.
+    return lax.while_loop(failed, attempt, (plain_factor(matrix).T, jnp.float32(0)))[0].T
 
 
 @factor.defjvp

@@ -12,6 +12,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 import jaxrtp
 from jaxrtp._limit import kernel as kernel_module
 from jaxrtp._limit.kernel import factor, kernel
+from jaxrtp._limit.learning import left_out_slope
 
 slow, GAUSSIAN = pytest.mark.slow, jaxrtp.Gaussian()
 RNG = np.random.default_rng(0)
@@ -104,6 +105,26 @@ def test_a_weight_of_two_is_a_repeated_row():
     repeated = fixed(X[:40].repeat(weight, 0), Y[:40].repeat(weight))
     found = jaxrtp.predict(fixed(X[:40], Y[:40], sample_weight=weight), NEW)
     np.testing.assert_allclose(found, jaxrtp.predict(repeated, NEW), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("power", "matches"), [(1, True), (0, False)])
+def test_the_slope_that_learns_the_map_is_that_of_refits_without_each_row(power, matches):
+    rng = np.random.default_rng(0)
+    matrix = np.asarray(kernel(X[:12], X[:12]), float) + 0.1 * np.eye(12)
+    target, weight, change = rng.normal(size=(12, 2)), rng.random(12), rng.normal(size=(12, 12))
+
+    def loss(matrix):
+        rests = ~np.eye(12, dtype=bool)
+        found = [
+            matrix[~rest][0, rest] @ np.linalg.solve(matrix[rest][:, rest], target[rest])
+            for rest in rests
+        ]
+        return 12 * np.log(weight**power @ np.square(target - found).sum(1))
+
+    change += change.T
+    wanted = (loss(matrix + 1e-6 * change) - loss(matrix - 1e-6 * change)) / 2e-6
+    slope = jax.jit(left_out_slope)(*map(np.float32, (matrix, target, weight)))[1]
+    assert np.isclose((np.asarray(slope) * change).sum(), wanted, rtol=1e-3) == matches
 
 
 def test_a_failed_factorisation_gets_more_noise():
