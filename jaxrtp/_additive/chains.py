@@ -24,7 +24,7 @@ SLICE = 25  # rounds between two looks at the loss
 _MOST_FEATURES = 512  # of more, those that go best with the label on their own
 _MANY_ROWS = 8192  # with more, two chains are enough, and each leaves out fewer rows
 _CUTTING_ROWS = 4096, 32768  # cuts are chosen on a third of the rows, within these bounds
-_LONGER = 1.25  # the mean of the chains overfits later than one chain does
+_LONGER = 1.15  # the mean of the chains overfits later than one chain does
 # Noisy data stop early and want short steps. Data that are still learned late can take long ones.
 _FIRST_PACE, _LAST_PACE, _PACE_ROUNDS = 0.6, 2.5, 250
 _PATIENCE = 25

@@ -1,6 +1,7 @@
 """One round of boosting: a tree in which one hyperplane cuts all the cells of a level."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,18 +9,19 @@ from jax import Array, lax
 
 from jaxrtp._additive.losses import Labels, Loss
 from jaxrtp._core.arrays import iota, matmul, take, take_each
-from jaxrtp._core.backend import stack
 from jaxrtp._core.kernels import apart, as_key, extremes, first_true, sum_over
 from jaxrtp._core.seeds import Seed
 from jaxrtp._process.measures.base import directions_of
 from jaxrtp._process.measures.sparse import Sparse
 from jaxrtp._process.ridge import ridge_normals
 
-BINS = 64
-RIDGE = 3.0  # added to a cell's curvature
+BINS = 32
+RIDGE = 1.5  # added to a cell's curvature
 _TERMS = np.array([1] * 14 + [2, 2, 4], np.int32)  # of a round's normals from the measure
 _GUIDED, _GUIDED_AXES, _GUIDED_ROWS = 3, 32, 512
-_MOST_SCORES = 8  # of more classes, a round cuts for those with most to gain
+_MOST_SCORES = 4  # of more classes, a round cuts for those with most to gain
+_LEVEL_NORMALS, _STRIDE = 8, 7  # a level tries every seventh normal, which is some of each kind
+_TEMPERATURE = 0.3
 _GAIN_SHARE = 0.75  # of a feature's chance, which follows what it has gained so far
 
 
@@ -92,9 +94,9 @@ def cut_gains(bins: Array, cells: Array, n_cells: int, g: Array, h: Array) -> Ar
 
 
 def draw_cut(seed: Seed, gains: Array, unit: Array) -> Array:
-    """Pick an entry in proportion to `exp(gain / 2 unit)`, by a race of exponential clocks."""
+    """Pick an entry in proportion to `exp(gain / unit)`, by a race of exponential clocks."""
     clocks = apart(lambda seed: jnp.log(seed.spread(gains.size).exponential()), seed)
-    keys = as_key(gains.ravel() / (2 * unit) - clocks)
+    keys = as_key(gains.ravel() / unit - clocks)
     return first_true(keys == keys.max())
 
 
@@ -115,15 +117,24 @@ def draw_cuts(
 
     bins = apart(binned, heights, low, 1 / width)
 
-    unit = jnp.square(g).sum() / (h.sum() + 1e-30) + 1e-30
-    cells, cuts = jnp.zeros(len(X), "i4"), []
-    for level in range(depth):
-        gains = cut_gains(bins, cells, 2**level, g, h)
-        cut = draw_cut(seed.fold(2 + level), gains, unit)
-        line, last = jnp.divmod(jnp.minimum(cut, gains.size - 1), BINS)
+    unit = _TEMPERATURE * jnp.square(g).sum() / (h.sum() + 1e-30) + 1e-30
+    starts = seed.fold(2).spread(depth).below(len(normals))[:, None]
+    tried = (starts + _STRIDE * iota(min(_LEVEL_NORMALS, len(normals)), 1, 2)) % len(normals)
+
+    def divide(n_cells: int, cells: Array, level: Array) -> tuple[Array, Any]:
+        lines = take(tried, level)
+        gains = cut_gains(take(bins, lines), cells, n_cells, g, h).ravel()
+        cut = jnp.minimum(draw_cut(seed.fold(3).fold(level), gains, unit), gains.size - 1)
+        line, last = take(lines, cut // BINS), cut % BINS
         cells += (take(bins, line) > last).astype("i4") << level
-        cuts.append((line, last, take(gains, line, last)))
-    line, last, gain = stack(cuts)
+        return cells, (line, last, take(gains, cut))
+
+    # One loop would give every level the last one's cells, and six would be slow to compile.
+    cells, cuts = jnp.zeros(len(X), "i4"), []
+    for levels in filter(len, np.split(np.arange(depth, dtype="i4"), [max(depth - 2, 0)])):
+        cells, own = lax.scan(functools.partial(divide, 2 ** int(levels[-1])), cells, levels)
+        cuts.append(own)
+    line, last, gain = map(jnp.concatenate, zip(*cuts, strict=True))
     return (
         take(normals, line),
         take(low, line) + (last + 1).astype("f4") * take(width, line),

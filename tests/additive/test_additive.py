@@ -31,7 +31,7 @@ def error(model, wanted):
     return np.sqrt(np.mean((np.asarray(jaxrtp.predict(model, NEW)) - wanted) ** 2))
 
 
-def fit_of(cells, g, h, ridge=3):
+def fit_of(cells, g, h, ridge=1.5):
     return sum(
         (g[cells == c].sum(0) ** 2 / (h[cells == c].sum(0) + ridge)).sum() for c in set(cells)
     )
@@ -43,15 +43,15 @@ gains_of = jax.jit(rounds.cut_gains, static_argnums=2)
 @given(st.integers(0, 2**16))
 def test_gains_are_those_of_numpy_in_any_order_of_the_rows(seed):
     rng = np.random.default_rng(seed)
-    bins, cells = rng.integers(64, size=(3, 80), dtype="i4"), rng.integers(4, size=80, dtype="i4")
+    bins, cells = rng.integers(32, size=(3, 80), dtype="i4"), rng.integers(4, size=80, dtype="i4")
     g, h = (
         np.float32(rng.integers(-64, 64, (80, 2)) / 64),
         np.float32(rng.integers(64, size=(80, 2)) / 64),
     )
     found = gains_of(bins, cells, 4, g, h)
-    for ridge, matches in ((3, True), (1, False)):
+    for ridge, matches in ((1.5, True), (3, False)):
         wanted = [
-            [fit_of(2 * cells + (own > last), g, h, ridge) for last in range(64)] for own in bins
+            [fit_of(2 * cells + (own > last), g, h, ridge) for last in range(32)] for own in bins
         ]
         assert (
             np.allclose(found, np.array(wanted) - fit_of(cells, g, h, ridge), atol=1e-3) == matches
@@ -74,11 +74,11 @@ def test_a_round_is_that_of_numpy():
         )
         np.testing.assert_allclose(gains[level], fit_of(cells, g, h) - before, rtol=1e-3)
     np.testing.assert_array_equal(leaves, cells)
-    wanted = -np.bincount(cells, g[:, 0], 8) / (np.bincount(cells, minlength=8) + 3)
+    wanted = -np.bincount(cells, g[:, 0], 8) / (np.bincount(cells, minlength=8) + 1.5)
     np.testing.assert_allclose(rounds.leaf_steps(leaves, 8, g, h)[:, 0], wanted, atol=1e-5)
 
 
-@pytest.mark.parametrize(("unit", "matches"), [(0.5, True), (0.25, False)])
+@pytest.mark.parametrize(("unit", "matches"), [(1.0, True), (0.5, False)])
 def test_a_cut_is_drawn_by_its_exact_probabilities(unit, matches):
     gains = np.float32([[0, 1, 2], [0.5, 2.5, -1]])
     cuts = jax.vmap(lambda seed: rounds.draw_cut(seed, gains, unit))(SEED.spread(20_000))
