@@ -61,10 +61,16 @@ def test_labels_that_are_mostly_zero_keep_their_mean(model):
 
 
 def test_quantiles_follow_skew_and_stay_above_zero(model):
-    y, wanted = np.exp(X[:, 0] / 2 + NOISE), np.exp(NEW[:, 0] / 2 + NEW_NOISE)
-    found = model.fit(X, y).predict_quantiles(NEW, [0.05, 0.5, 0.95])
-    np.testing.assert_allclose((wanted[:, None] < found).mean(0), [0.05, 0.5, 0.95], atol=0.04)
-    assert found.min() >= 0
+    """One fit judges by 300 rows, so its median is off by about 0.03. A Gaussian's is by 0.2."""
+    shares = []
+    for rng in map(np.random.default_rng, range(3)):
+        y, wanted = (np.exp(rows[:, 0] / 2 + rng.normal(size=1000)) for rows in (X, NEW))
+        found = model.fit(X, y).predict_quantiles(NEW, [0.05, 0.5, 0.95])
+        shares.append((wanted[:, None] < found).mean(0))
+        assert found.min() >= 0
+    low, middle, high = np.mean(shares, 0)
+    assert middle == pytest.approx(0.5, abs=0.06)
+    assert (low, high) == pytest.approx((0.05, 0.95), abs=0.03)
 
 
 def test_a_categorys_effect_follows_the_weights(model):
