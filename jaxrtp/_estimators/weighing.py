@@ -12,7 +12,7 @@ from jaxrtp._estimators.labels import Labels
 from jaxrtp._forest.calibration import LEAST_INTERVAL_ROWS
 from jaxrtp._process.misses import Misses
 
-_PULL = 10.0  # towards equal weights, in nats
+_PULL = 5.0  # towards equal weights, in nats
 _STEPS = 20  # so a part that is worth under a fortieth gets nothing
 _ENOUGH_ROWS = 600  # to find an interval's coverage within about a point
 _POWERS = 1.0, 0.9, 1.1, 1.2, 1.35
@@ -21,7 +21,7 @@ _SPREAD_SHARES = {"forest": 2.0, "limit": 1.0, "additive": 1e-3}
 
 
 def weigh(answers: dict[str, Any], labels: Labels) -> dict[str, float]:
-    """Minimise the loss in nats plus `10 · Σ (w - equal)²`, over a grid on the simplex."""
+    """Minimise the loss in nats plus `5 · Σ (w - equal)²`, over a grid on the simplex."""
     count, steps = len(answers), itertools.product(range(_STEPS + 1), repeat=len(answers))
     options = np.array([[_STEPS / count] * count, *(s for s in steps if sum(s) == _STEPS)]) / _STEPS
     if labels.n_classes:
