@@ -22,8 +22,10 @@ from jaxrtp._process.warp import Warp
 
 SLICE = 25  # rounds between two looks at the loss
 _MOST_FEATURES = 512  # of more, those that go best with the label on their own
-_MANY_ROWS = 8192  # with more, two chains are enough, and each leaves out fewer rows
-_CUTTING_ROWS = 4096, 32768  # cuts are chosen on a third of the rows, within these bounds
+_MANY_ROWS = (
+    8192  # with more, trees are deeper, and two chains that leave out fewer rows are enough
+)
+_CUTTING_ROWS = 16384, 65536  # cuts are chosen on a third of the rows, within these bounds
 _LONGER = 1.15  # the mean of the chains overfits later than one chain does
 # Noisy data stop early and want short steps. Data that are still learned late can take long ones.
 _FIRST_PACE, _LAST_PACE, _PACE_ROUNDS = 0.6, 2.5, 250
@@ -38,8 +40,9 @@ class Settings(NamedTuple):
     n_chains: int
 
     @staticmethod
-    def of(loss: Loss, n_rounds: int, depth: int, n_rows: int) -> "Settings":
-        return Settings(loss, n_rounds, depth, 2 if n_rows > _MANY_ROWS else 4)
+    def of(loss: Loss, n_rounds: int, depth: int | None, n_rows: int) -> "Settings":
+        usual, n_chains = (8, 2) if n_rows > _MANY_ROWS else (6, 4)
+        return Settings(loss, n_rounds, depth or usual, n_chains)
 
 
 class Data(NamedTuple):
@@ -190,8 +193,13 @@ def finish(settings: Settings, data: Data, chains: list[Chain]) -> Any:
     own = take(own, jnp.maximum(data.chain[-tail:], 0), iota(tail))
     scores = jnp.pad(own, ((len(rows.X) - tail, 0), (0, 0))) + model.base[None]
     scores += (data.labels.offset * data.unit)[:, None]
-    mean, spread = linked(model.link, settings.loss.n_classes, scores)
     counted, misses = (data.chain >= 0) & (iota(len(scores)) >= len(scores) - tail), model.misses
+    if settings.loss.name == "own" and not settings.loss.n_classes:
+        # A fit draws its own rows closer, which would pull a quantile towards the median.
+        rest = data.labels._replace(offset=scores[:, 0]), jnp.where(counted, rows.weight, 0)
+        shift = jnp.where(counted.sum() < _LEAST_JUDGED, 0, settings.loss.start(*rest))
+        scores, model = scores + shift[None], replace(model, base=model.base + shift)
+    mean, spread = linked(model.link, settings.loss.n_classes, scores)
     if mean is not None:
         # With no row left out, the labels' own spread stands in.
         usual = data.unit if model.link == "identity" else jnp.float32(1)

@@ -35,7 +35,7 @@ def fit_additive(
     groups: Any = None,
     n_rounds: int = 500,
     learning_rate: Any = 0.1,
-    depth: int = 6,
+    depth: int | None = None,
     progress: bool = True,
 ) -> Additive:
     """Fit a sum of tessellations by boosting. It works under `jit` and `vmap`.
@@ -54,7 +54,7 @@ def fit_additive(
         n_rounds: The most rounds. Rows left out choose how many are kept.
         learning_rate: The share of its step that a tree takes in round 100. It rises from 0.6 times
             that to 2.5 times.
-        depth: The hyperplanes in a tree.
+        depth: The hyperplanes in a tree. None means 6, or 8 past 8,192 rows.
 
     Example:
         >>> import jax, jaxrtp
@@ -76,12 +76,15 @@ def additive_of(
     offset: Any = None,
     n_rounds: int = 500,
     rate: Any = 0.1,
-    depth: int = 6,
+    depth: int | None = None,
 ) -> Any:
     """Return the model, and its answers for the given rows: NaN unless they were left out."""
     n_rows, device = len(given.leaders), default_devices(given.arguments.X)[0]
-    sizes = check_count("n_rounds", n_rounds), check_count("depth", depth)
-    if depth > _MOST_DEPTH:
+    sizes = (
+        check_count("n_rounds", n_rounds),
+        None if depth is None else check_count("depth", depth),
+    )
+    if depth and depth > _MOST_DEPTH:
         raise ValueError(f"depth must be at most {_MOST_DEPTH}, not {depth}.")
     settings = Settings.of(Loss.of(loss, given.arguments.likelihood), *sizes, n_rows)
     offset = (

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._core.arrays import iota, matmul
+from jaxrtp._core.arrays import iota, matmul, take
 from jaxrtp._process.likelihoods.base import leaves_of
 
-_STEP_FACTORS = np.float32(2.0 ** np.arange(-30, 31, 1.5))
+_STEP_FACTORS, _MOST_LONGER = np.float32(2.0 ** np.arange(-30, 31, 1.5)), 8
 
 
 class Labels(NamedTuple):
@@ -108,18 +108,26 @@ class Loss(NamedTuple):
         ends = np.arcsinh(np.array([-most, most], "f4"))
         return jnp.sinh(lax.scan(halve, ends, length=32)[0].mean())[None]
 
-    def step_factor(self, scores: Array, step: Array, labels: Labels, weight: Array) -> Array:
-        """A loss of the user's may have any units, or no curvature, so its steps are searched."""
-        if self.function is None:
-            return jnp.float32(1)
-        now = self.values(scores, labels)
+    def searched(
+        self, steps: Array, leaves: Array, scores: Array, labels: Labels, weight: Array
+    ) -> Array:
+        """Return the leaves' steps at their best lengths.
+
+        A loss of the user's may have any units, or no curvature. One length for all leaves would
+        then be held back by the rows that are already fitted.
+        """
+        now, step = self.values(scores, labels), take(steps, leaves)
 
         def change(factor: Array) -> Array:
             own = self.values(scores + factor * step, labels) - now
-            return jnp.nan_to_num(jnp.where(weight > 0, weight * own, 0).sum(), nan=jnp.inf)
+            own = jax.ops.segment_sum(jnp.where(weight > 0, weight * own, 0), leaves, len(steps))
+            return jnp.nan_to_num(own, nan=jnp.inf)
 
-        best = jnp.asarray(_STEP_FACTORS)[lax.map(change, _STEP_FACTORS).argmin()]
-        return jnp.minimum(best, 8) if self.n_classes else best
+        changes, factors = lax.map(change, _STEP_FACTORS), jnp.asarray(_STEP_FACTORS)
+        common = factors[changes.sum(1).argmin()]
+        if self.n_classes:  # a leaf of one class would go on for ever
+            return steps * jnp.minimum(common, _MOST_LONGER)
+        return steps * jnp.minimum(factors[changes.argmin(0)], _MOST_LONGER * common)[:, None]
 
 
 def class_scores(scores: Array, n_classes: Any) -> Array:

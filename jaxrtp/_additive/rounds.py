@@ -178,5 +178,6 @@ def boost(
     leaves = leaves if sample is None else leaves_in(normals, offsets, X)
     values = leaf_steps(leaves, 2**depth, g, h)
     values = jnp.clip(values, -4, 4) if loss.name == "poisson" else values
-    values *= loss.step_factor(scores, take(values, leaves), labels, weight)
+    if loss.function is not None:
+        values = loss.searched(values, leaves, scores, labels, weight)
     return Tree(normals, offsets, values), leaves, matmul(jnp.maximum(gain, 0), jnp.square(normals))

@@ -112,8 +112,8 @@ def test_counts_with_an_exposure():
 def test_a_loss_with_no_curvature_converges_in_any_units(unit):
     model = fit(unit * (50 + truth(X) + 0.3 * NOISE), loss=pinball)
     below = unit * (50 + truth(NEW) + 0.3 * NOISE) < np.asarray(jaxrtp.predict(model, NEW))
-    assert 0.7 < below.mean() < 0.87
-    assert error(model, unit * (50.25 + truth(NEW))) < 0.35 * unit
+    assert 0.73 < below.mean() < 0.88
+    assert error(model, unit * (50.25 + truth(NEW))) < 0.27 * unit
 
 
 def pinball(scores, y):
