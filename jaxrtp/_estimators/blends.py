@@ -31,6 +31,7 @@ from jaxrtp._verbs.posterior import update
 
 PARTS = "forest", "additive", "limit"
 _MOST_FOREST_ROWS = 250_000  # beyond, it takes most of the time and gigabytes
+_TREES_FOR_A_SPREAD = 40  # for numbers, a forest adds little to the others but its spread
 _LEAST_ADDITIVE_ROWS = 40  # fewer cannot fill its leaves
 _MOST_ADDITIVE_CLASSES = 50  # every leaf holds a value for each
 
@@ -59,7 +60,8 @@ class Blend(TableEstimator):
             name: self._scaled(name, own, labels.fitted) for name, (_, own) in found.items()
         }
         weights = dict.fromkeys(self._wanted(), 0.0) | weigh(held_out, labels)
-        held_out = {name: own for name, own in held_out.items() if weights[name] > 0}
+        for_spread = None if labels.n_classes else "forest"
+        held_out = {n: own for n, own in held_out.items() if weights[n] > 0 or n == for_spread}
 
         power = 1.0 if labels.n_classes else None
         if power and len(held_out) > 1:
@@ -117,8 +119,7 @@ class Blend(TableEstimator):
             found["additive"] = additive_of(given(y), loss)
         if "forest" in names:
             try:
-                forest = TessellationForest(oob_score=True, memory=self.memory, random_state=seed)
-                found["forest"] = forest._grown(data, None)[1:]
+                found["forest"] = self._forest(len(names), data, seed)._grown(data, None)[1:]
             except MemoryError:
                 if len(names) == 1:
                     raise
@@ -128,6 +129,10 @@ class Blend(TableEstimator):
             name: (model, jax.tree.map(lambda a: a[: len(data.X)], held_out))
             for name, (model, held_out) in jax.device_get(found).items()
         }
+
+    def _forest(self, n_parts: int, data: Training, seed: int) -> TessellationForest:
+        n_trees = 100 if data.labels.n_classes or n_parts == 1 else _TREES_FOR_A_SPREAD
+        return TessellationForest(n_trees, oob_score=True, memory=self.memory, random_state=seed)
 
     def _scaled(self, name: str, own: Any, fitted: dict[str, Any]) -> Any:
         """Under a loss, the additive part sees the labels as they were given."""
@@ -142,6 +147,7 @@ class Blend(TableEstimator):
         found = {
             name: self._scaled(name, answers(model, features, with_std), self.__dict__)
             for name, model in self.parts_.items()
+            if with_std or self.weights_[name] > 0
         }
         return blend(found, self.weights_, self.power_)
 
