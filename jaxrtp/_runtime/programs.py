@@ -36,6 +36,7 @@ _THOROUGH = {"xla_cpu_use_fusion_emitters": True}
 _NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
 
 _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_unknown_options: set[str] = set()
 _lock = threading.RLock()
 
 
@@ -142,14 +143,15 @@ def _build(
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    """Drop the options that this version of XLA does not know."""
+    """Drop the options that this version of XLA does not know, for good."""
     while True:
+        known = {name: value for name, value in options.items() if name not in _unknown_options}
         try:
-            return lowered.compile(options)
+            return lowered.compile(known)
         except jax.errors.JaxRuntimeError as error:
-            if not (unknown := [name for name in options if name in str(error)]):
+            if not (unknown := [name for name in known if name in str(error)]):
                 raise
-            del options[unknown[0]]
+            _unknown_options.add(unknown[0])
 
 
 def lightly(
