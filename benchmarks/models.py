@@ -1,5 +1,4 @@
-"""The limit, the additive model and the blend: standard splits, optimisation, growth, first
-calls."""
+"""The limit, the additive model and the blend: standard splits, optimisation, size, first calls."""
 
 import functools
 import warnings
@@ -130,8 +129,8 @@ def _growth(name: str, n_rows: int) -> dict[str, float]:
 
 
 def growth(options: Namespace) -> None:
-    """Friedman 1 at 10,000 and 100,000 rows: a fit, and 4,000 means and standard deviations."""
-    cases = [(name, n_rows) for name in options.models for n_rows in (10_000, 100_000)]
+    """Friedman 1 at each size of --rows: a fit, and 4,000 means and standard deviations."""
+    cases = [(name, n_rows) for name in options.models for n_rows in options.rows]
     show({case: in_new_process(_growth, *case) for case in cases}, 3)
 
 
@@ -157,5 +156,6 @@ if __name__ == "__main__":
         first,
         models={"nargs": "+", "default": ["limit", "blend"], "help": "or additive, forest, bartz"},
         splits={"type": int, "default": 20, "help": "a fifth as many above 2,000 rows"},
+        rows={"nargs": "+", "type": int, "default": [10_000, 100_000]},
         tables={"nargs": "+"},
     )

@@ -100,7 +100,7 @@ def additive_of(
     # A CPU's cores take a chain each, and an accelerator takes them all at once.
     groups = [own] if is_accelerator(device) else [[chain] for chain in own]
     types = placed((data, groups[0], np.int32(0)), sharding_on(device))
-    advance = program(chains.advance, (settings, SLICE), *types, hasty=False)
+    advance = program(chains.advance, (settings, SLICE), *types, hasty=given.hasty)
 
     def one_slice(work: Any, _: Any) -> Any:
         return jax.block_until_ready(advance(data, *jax.device_put(work, device)))

@@ -29,6 +29,7 @@ from jaxrtp._runtime.programs import jitted, lightly, on_device
 from jaxrtp._runtime.waiting import in_threads
 
 JUDGED_SHARE = 0.3
+_MOST_HASTY_ROWS = 256
 
 
 class Given(NamedTuple):
@@ -37,6 +38,11 @@ class Given(NamedTuple):
     arguments: Any  # `Arguments`, with a likelihood and weights
     leaders: Array  # (n_rows,) int32: as in `copies`
     seed: Seed
+
+    @property
+    def hasty(self) -> bool:
+        """Whether the fit is so short that quick compiling matters more than quick code."""
+        return len(self.leaders) <= _MOST_HASTY_ROWS
 
 
 class Rows(NamedTuple):
@@ -104,6 +110,8 @@ def run_fit(function: Any, static: tuple[Any, ...], given: Given, *more: Any) ->
     device = default_devices(given.arguments.X)[0]
 
     def run(*_: Any) -> Any:
-        return jax.block_until_ready(on_device(function, static, device, given, *more, hasty=False))
+        return jax.block_until_ready(
+            on_device(function, static, device, given, *more, hasty=given.hasty)
+        )
 
     return in_threads(run, [None], 1)[0]
