@@ -14,6 +14,11 @@ FIXTURES = Path(__file__).with_name("fixtures")
 KEY = jax.random.key(0)
 TWO = jaxrtp.Categorical(2)
 SAMPLERS = {"smc": jaxrtp.SMC(20), "prior": jaxrtp.Prior(), "layerwise": jaxrtp.Layerwise()}
+EXPECTED_FAILURES = dict.fromkeys(
+    (f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")),
+    "Only the ratios of weights matter, and a repeated row also changes the columns' scaling. "
+    "scikit-learn's own forests fail this check too.",
+)
 
 
 def blobs(n_rows=30, n_features=3, seed=0):

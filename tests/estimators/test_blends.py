@@ -8,7 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.utils.estimator_checks import check_estimator
+from helpers import EXPECTED_FAILURES
+from sklearn.utils import get_tags
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxrtp
 from jaxrtp import TessellationClassifier, TessellationRegressor
@@ -37,6 +39,18 @@ def test_a_model_scores_as_its_left_out_rows_say_and_is_kept_whole(model, tmp_pa
             other.explain(TEST[:1]).values, model.explain(TEST[:1]).values
         )
         np.testing.assert_array_equal(other.feature_importances_, model.feature_importances_)
+
+
+def test_its_tags_say_what_it_takes(model):
+    tags = get_tags(model).input_tags
+    assert (tags.string, tags.categorical, tags.allow_nan) == (True, True, True)
+
+
+def test_an_arrow_table_is_read_by_its_names(model):
+    table = pytest.importorskip("pyarrow").Table.from_pandas(TEST, preserve_index=False)
+    np.testing.assert_array_equal(model.predict(table), model.predict(TEST))
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(table.select(["b", "a", "noise", "town"]))
 
 
 def test_its_pure_function_gives_its_predictions_under_jit(model):
@@ -114,8 +128,9 @@ def test_unknown_parts_are_named():
 
 
 @slow
-@pytest.mark.parametrize("kind", [TessellationClassifier, TessellationRegressor])
-def test_scikit_learns_contract(kind):
-    """The legacy checks fit on dozens of shapes, and each would compile all three parts."""
-    results = check_estimator(kind(), legacy=False, on_skip=None)
-    assert {result["status"] for result in results} == {"passed"}
+@parametrize_with_checks(
+    [TessellationClassifier(), TessellationRegressor()],
+    expected_failed_checks=lambda _: EXPECTED_FAILURES,
+)
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)

@@ -70,3 +70,13 @@ def test_the_effects_of_categories_are_learned_inside_each_split():
         jaxrtp.compare(frame, y, 3, methods=["default"]).table["mean"].item() for y in (told, noise)
     ]
     assert means[0] > 0.95 > 0.57 > means[1]
+
+
+@pytest.mark.slow
+def test_the_models_are_compared_by_name_on_a_mixed_frame():
+    rows, y = blobs(120)
+    frame = pd.DataFrame({"a": rows[:, 0], "b": rows[:, 1], "side": np.where(y, "left", "right")})
+    names = ["forest", "additive", "limit", "blend"]
+    result = jaxrtp.compare(frame, y, 2, methods=names, scoring="auc")
+    assert list(result.scores) == names
+    assert result.scores.min(axis=None) > 0.95

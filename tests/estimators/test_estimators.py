@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import blobs
+from helpers import EXPECTED_FAILURES, blobs
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -20,12 +20,6 @@ from jaxrtp._estimators.choices import choose
 X, Y = blobs(120)
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
 NAMES = np.array(["no", "yes"])[Y]
-
-EXPECTED_FAILURES = dict.fromkeys(
-    (f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")),
-    "Only the ratios of weights matter, and a repeated row also changes the columns' scaling. "
-    "scikit-learn's own forests fail this check too.",
-)
 
 
 @pytest.mark.slow
