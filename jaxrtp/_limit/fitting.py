@@ -13,7 +13,7 @@ from jaxrtp._core.backend import is_traced
 from jaxrtp._core.robust import capped, without_wild
 from jaxrtp._core.screening import is_wide, screen
 from jaxrtp._core.status import Status, flag
-from jaxrtp._limit.learning import learn, usual_scale
+from jaxrtp._limit.learning import choose_noise, learn_map, samples_of, usual_scale
 from jaxrtp._limit.limit import Limit, Map, conditioned, probabilities, targets
 from jaxrtp._process.inputs import as_array, as_float32, require, shaped
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
@@ -149,7 +149,7 @@ def _learned(
     target = targets(likelihood, y, rows.weight)[0]
     if map is None and not wide:
         warp = Warp.of(rows.X, used)
-        matrix, noise = learn(rows, warp(rows.X), target, True, scale, noise)
+        matrix, noise = learn_map(*samples_of(rows, warp(rows.X), target, scale), noise)
         map = Map(warp, jnp.zeros(len(matrix), "f4"), matrix)
         return map, map, noise
 
@@ -162,7 +162,7 @@ def _learned(
 
     judged = screened(jnp.where(rows.judged, 0, rows.weight)) if map is None else map
     if noise is None:
-        noise = learn(rows, judged(rows.X), target, False, scale, noise).noise
+        noise = choose_noise(*samples_of(rows, judged(rows.X), target, scale))
     return judged, screened(rows.weight) if map is None else map, noise
 
 

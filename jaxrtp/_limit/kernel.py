@@ -35,8 +35,7 @@ def kernel(A: Array, B: Array) -> Array:
 
 
 def plain_factor(matrix: Array) -> Array:
-    """It is NaN if it fails. The matrix is symmetric, and LAPACK takes its transpose with no
-    copy."""
+    """It is NaN if it fails. LAPACK takes the symmetric matrix's transpose with no copy."""
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 

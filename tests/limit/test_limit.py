@@ -12,7 +12,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 import jaxrtp
 from jaxrtp._limit import kernel as kernel_module
 from jaxrtp._limit.kernel import factor, kernel
-from jaxrtp._limit.learning import left_out_slope
+from jaxrtp._limit.steps import left_out_slope
 
 slow, GAUSSIAN = pytest.mark.slow, jaxrtp.Gaussian()
 RNG = np.random.default_rng(0)
@@ -190,6 +190,17 @@ def test_a_learned_limit_finds_its_direction_and_is_calibrated(n_rows, tmp_path)
     assert far > 2 * near
     draws = np.asarray(jaxrtp.sample_predictions(KEY, limit, rows[:20], 500))
     np.testing.assert_allclose(draws.mean(0), jaxrtp.predict(limit, rows[:20]), atol=0.05)
+
+
+@slow
+def test_the_noise_is_chosen_for_a_given_map():
+    rows, noise = np.split(np.random.default_rng(1).normal(size=(400, 3)), [2], 1)
+    low, high = (
+        fixed(rows, rows[:, 0] + size * noise[:, 0], map=np.ones(2), scale=None, noise=None).noise
+        for size in (0, 1)
+    )
+    assert low < 0.02
+    assert high > 0.1
 
 
 @slow
