@@ -223,7 +223,8 @@ class TessellationClassifier(Classifier, Blend):
 class TessellationRegressor(Regressor, Blend):
     """The blend for numbers, with a standard deviation, quantiles and intervals.
 
-    It takes the arguments of `TessellationClassifier`, less `class_weight`, and:
+    Its forest gives most of the spread, so it stays in `parts_` even at a weight of 0. It takes
+    the arguments of `TessellationClassifier`, less `class_weight`, and:
 
     Args:
         loss: As in `fit_additive`, on the labels as they are. With a function, the additive part is
