@@ -50,8 +50,7 @@ def tabulate(
     n_splits: int,
     blank: float = 0.0,
 ) -> None:
-    """Small data get `n_splits` splits, and data of over 1,500 rows get 3. --splits may lower
-    both."""
+    """Small data get `n_splits` splits, and those of over 1,500 rows 3, or at most --splits."""
     records = []
     for name in names.split():
         X, y = common.load(name, options.data)

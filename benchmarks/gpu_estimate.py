@@ -167,8 +167,7 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...], like: Any = 
 
 
 def on_the_host(function: Callable[..., Any], arrays: tuple[Any, ...]) -> dict[str, float]:
-    """Time a warm eager call, less the time in which any of its programs ran, and count the bytes
-    that it sends and fetches."""
+    """Time a warm eager call, less its programs, and count the bytes that it sends and fetches."""
     spans, moved = [], []
     run, put, get = programs.Program.__call__, jax.device_put, jax.device_get
 

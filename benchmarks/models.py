@@ -95,8 +95,10 @@ def _by_scikit_learn(X: np.ndarray, y: np.ndarray, options: np.ndarray) -> tuple
 
 
 def _regret(function: Callable[..., Any], size: int, model: Any, seed: int) -> float:
-    """Ten random points, then 40 by expected improvement among 2,000 random ones, half of them near
-    the best so far."""
+    """Take ten random points, then 40 by expected improvement.
+
+    Each is the best of 2,000 random ones, half of them near the best so far.
+    """
     rng = np.random.default_rng(seed)
     X = rng.random((10 if model else 50, size))
     while len(X) < 50:

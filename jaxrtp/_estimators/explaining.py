@@ -44,8 +44,7 @@ def explanation(**fields: Any) -> Any:
 
 
 def background_of(encoded: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """Return rows that span each column evenly. Columns are shuffled apart, so none is a real
-    row."""
+    """Return rows that span each column evenly. Columns are shuffled apart, so no row is real."""
     size = int(np.clip(_BACKGROUND_VALUES // encoded.shape[1], *_BACKGROUND_ROWS))
     rng, n_columns = np.random.default_rng(0), sources.max() + 1
     sample = encoded[:: len(encoded) // 2048 + 1]

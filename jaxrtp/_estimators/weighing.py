@@ -56,8 +56,7 @@ def _row_weights(labels: Labels, rows: np.ndarray) -> np.ndarray:
 
 
 def blend(answers: dict[str, Any], weights: dict[str, float], power: float | None) -> Any:
-    """Return the answers of the whole. `power` is that of the probabilities, or None for
-    numbers."""
+    """Return the answers of the whole. `power` is the probabilities', or None for numbers."""
     xp = namespace(answers)
     mean = sum(weights[name] * own[power is not None] for name, own in answers.items())
     if power is not None:

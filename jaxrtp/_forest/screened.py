@@ -37,8 +37,7 @@ def _target(y: Any, likelihood: Any) -> Any:
 
 
 def screened(grow: Callable[[Any, int, int], Any], given: Any, seed: int, trees: range) -> Forest:
-    """`grow(arguments, first_tree, n_trees)` gives a forest of NumPy arrays, with no rows left
-    out."""
+    """`grow(arguments, first_tree, n_trees)` gives a NumPy forest, with no rows left out."""
     X, y, (n_rows, n_features) = given.X, given.y, given.X.shape
     weight: Any = np.ones(n_rows, "f4") if given.sample_weight is None else given.sample_weight
     likelihood = given.likelihood.with_defaults(y, weight)

@@ -103,8 +103,7 @@ def shuffled(given: Given, status: Any = 0) -> Rows:
 
 
 def run_fit(function: Any, static: tuple[Any, ...], given: Given, *more: Any) -> Any:
-    """Call `function(*static, given, *more)` in the trace, or as a program that Ctrl-C can
-    leave."""
+    """Call `function(*static, given, *more)`, in the trace or so that Ctrl-C can leave it."""
     if in_trace(given, more):
         return jitted(function, len(static))(*static, given, *more)
     device = default_devices(given.arguments.X)[0]

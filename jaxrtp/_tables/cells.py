@@ -34,8 +34,7 @@ def fold(name: Any) -> str:
 
 
 def plainly(text: str) -> Any:
-    """Return what is left of a value without its letter case, accents and way of writing
-    numbers."""
+    """Return a value without its letter case, accents and way of writing numbers."""
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not "\u0300" <= c <= "\u036f")
     text = TRUTHS.get(text.casefold(), text.casefold())
     return Decimal(text) if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", text) else text
