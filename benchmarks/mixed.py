@@ -119,7 +119,8 @@ def chart(loss: pd.Series, forests: pd.Series, path: Path) -> None:
     for name in loss.index:
         colour, place = "C0" if name in MODELS else "0.45", (forests[name], loss[name])
         ax.plot(*place, "o", color=colour)
-        ax.annotate(name, place, xytext=(6, 4), textcoords="offset points", color=colour)
+        shift, side = ((-7, -3), "right") if name in ("forest", "CatBoost") else ((7, -3), "left")
+        ax.annotate(name, place, shift, textcoords="offset points", ha=side, color=colour)
     ax.set(xscale="log", xlabel="Warm time, in random forests", ylabel="Loss over CatBoost's")
     ax.set_xticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
     ax.set_title("22 mixed tables on two CPU cores: lower left is better", fontsize=10)
