@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrtp._core.arrays import iota, matmul, take
+from jaxrtp._core.robust import quantiles
 from jaxrtp._process.likelihoods.base import leaves_of
 
-_STEP_FACTORS, _MOST_LONGER = np.float32(2.0 ** np.arange(-30, 31, 1.5)), 8
+_STEP_FACTORS = np.float32(2.0 ** np.arange(-30, 31, 1.5))
+_MOST_LONGER = 8  # times the step that suits all leaves, or for classes the Newton step
 
 
 class Labels(NamedTuple):
@@ -98,11 +100,14 @@ class Loss(NamedTuple):
             own = labels.y[None] == iota(self.n_scores, 0, 2).astype("f4")
             return jnp.log((matmul(own.astype("f4"), weight) + 0.1) / (weight.sum() + 1))
         most = 12.0 if self.n_classes else 30.0 if self.name == "poisson" else 1e15
+        # A robust loss may be flat far from the labels, and then the way leads towards them.
+        (usual,) = quantiles(labels.y - labels.offset, weight > 0, np.array([0.5], "f4"))
 
         def halve(ends: Array, _: None) -> tuple[Array, None]:
             middle = ends.mean()
             scores = jnp.full((len(weight), 1), jnp.sinh(middle))
-            rises = matmul(weight, self.derivatives(scores, labels)[0])[0] > 0
+            slope = matmul(weight, self.derivatives(scores, labels)[0])[0]
+            rises = jnp.where(slope == 0, jnp.sinh(middle) > usual, slope > 0)
             return ends.at[rises.astype("i4")].set(middle), None
 
         ends = np.arcsinh(np.array([-most, most], "f4"))

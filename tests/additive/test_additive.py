@@ -116,6 +116,12 @@ def test_a_loss_with_no_curvature_converges_in_any_units(unit):
     assert error(model, unit * (50.25 + truth(NEW))) < 0.27 * unit
 
 
+@slow
+def test_a_loss_that_is_flat_far_from_the_labels():
+    model = fit(500 + truth(X) + 0.3 * NOISE, loss=lambda s, y: -jnp.exp(-jnp.square(s - y) / 8))
+    assert error(model, 500 + truth(NEW)) < 0.3
+
+
 def pinball(scores, y):
     return jnp.maximum(0.8 * (y - scores), 0.2 * (scores - y))
 
