@@ -22,9 +22,7 @@ from jaxrtp._process.warp import Warp
 
 SLICE = 25  # rounds between two looks at the loss
 _MOST_FEATURES = 512  # of more, those that go best with the label on their own
-_MANY_ROWS = (
-    8192  # with more, trees are deeper, and two chains that leave out fewer rows are enough
-)
+_MANY_ROWS = 8192  # with more, trees are deeper, and two chains that leave out less are enough
 _CUTTING_ROWS = 16384, 65536  # cuts are chosen on a third of the rows, within these bounds
 _LONGER = 1.15  # the mean of the chains overfits later than one chain does
 # Noisy data stop early and want short steps. Data that are still learned late can take long ones.

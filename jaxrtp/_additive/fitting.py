@@ -80,13 +80,10 @@ def additive_of(
 ) -> Any:
     """Return the model, and its answers for the given rows: NaN unless they were left out."""
     n_rows, device = len(given.leaders), default_devices(given.arguments.X)[0]
-    sizes = (
-        check_count("n_rounds", n_rounds),
-        None if depth is None else check_count("depth", depth),
-    )
-    if depth and depth > _MOST_DEPTH:
+    n_rounds = check_count("n_rounds", n_rounds)
+    if depth is not None and (depth := check_count("depth", depth)) > _MOST_DEPTH:
         raise ValueError(f"depth must be at most {_MOST_DEPTH}, not {depth}.")
-    settings = Settings.of(Loss.of(loss, given.arguments.likelihood), *sizes, n_rows)
+    settings = Settings.of(Loss.of(loss, given.arguments.likelihood), n_rounds, depth, n_rows)
     offset = (
         np.zeros(n_rows, "f4") if offset is None else lightly(_longer, (n_rows,), device, offset)
     )
