@@ -13,6 +13,11 @@ _ROUNDING = 2.0**-20  # of a squared distance, as a share of a row's squared len
 _EXTRA_NOISES = 1e-6, 10.0, 8  # the first, the factor between them, and their number
 
 
+def times(X: Array, matrix: Array) -> Array:
+    """Multiply rows by a map's matrix. A vector stands for a diagonal."""
+    return X * matrix[None] if matrix.ndim == 1 else matmul(X, matrix)
+
+
 def distances(A: Array, B: Array) -> Array:
     """A distance that is all rounding error is 0, with no gradient in place of an infinite one."""
     return _root((A * A).sum(1)[:, None] + (B * B).sum(1)[None] - (2 + _ROUNDING) * matmul(A, B.T))

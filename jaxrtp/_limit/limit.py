@@ -13,7 +13,7 @@ from jaxrtp._core.arrays import matmul, pad_to, take, take_each
 from jaxrtp._core.robust import weighted_moments
 from jaxrtp._core.seeds import Seed
 from jaxrtp._limit.cells import Cells
-from jaxrtp._limit.kernel import factor, forward, kernel, solve, with_noise
+from jaxrtp._limit.kernel import factor, forward, kernel, solve, times, with_noise
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.misses import Misses, floor_of
 from jaxrtp._process.warp import Warp
@@ -34,7 +34,7 @@ class Map(NamedTuple):
     def __call__(self, X: Array) -> Array:
         X = jnp.asarray(X, "f4")
         X = (X if self.warp is None else self.warp(X)) - self.origin[None]
-        return X * self.matrix[None] if self.matrix.ndim == 1 else matmul(X, self.matrix)
+        return times(X, self.matrix)
 
 
 @jax.tree_util.register_dataclass

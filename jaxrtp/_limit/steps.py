@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrtp._core.arrays import along, matmul
-from jaxrtp._limit.kernel import forward, plain_factor
+from jaxrtp._limit.kernel import forward, plain_factor, times
 
 
 class Step(NamedTuple):
@@ -24,7 +24,7 @@ class Trial(NamedTuple):
     noise: Array
 
     def mapped(self, X: Array) -> Array:
-        return X * self.matrix[None] if self.matrix.ndim == 1 else matmul(X, self.matrix)
+        return times(X, self.matrix)
 
     def no_step(self) -> Step:
         turn = 0 * self.matrix if self.matrix.ndim == 2 else jnp.float32(0)
