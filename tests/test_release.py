@@ -1,5 +1,6 @@
 """Programs written against a release keep working, and so do the models that they kept."""
 
+import gzip
 import json
 import pickle
 import re
@@ -12,40 +13,65 @@ from helpers import FIXTURES, python
 
 import jaxrtp
 
-MODELS = "classifier", "regressor", "recipe", "prior"
+ESTIMATORS = {
+    "1.0": ("classifier", "regressor", "recipe", "prior"),
+    "1.1": ("classifier", "regressor", "recipe", "prior"),
+    "1.2": ("classifier", "regressor", "poisson", "limit", "forest"),
+}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", ["1.0", "1.1"])
+@pytest.mark.parametrize("release", ESTIMATORS)
 def test_a_program_for_a_release(release, tmp_path, monkeypatch):
     program = Path(__file__).with_name(f"release_{release.replace('.', '_')}.py")
     monkeypatch.chdir(tmp_path)
     assert python(program).stdout == f"{jaxrtp.__version__}\n"
 
 
-def assert_answers(model, release, name):
-    expected = json.loads((FIXTURES / f"expected-{release}.json").read_text())
-    answer = model.predict_proba if hasattr(model, "classes_") else model.predict_interval
-    found = answer(pd.DataFrame(expected["table"])[:8])
-    np.testing.assert_allclose(found, expected[name]["answers"], atol=1e-4)
-    if "importances" in expected[name]:
-        found = model.feature_importances_
-        np.testing.assert_allclose(found, expected[name]["importances"], atol=1e-4)
+def expected_of(release):
+    return json.loads((FIXTURES / f"expected-{release}.json").read_text())
+
+
+def unpickled(pattern):
+    (path,) = FIXTURES.glob(pattern)
+    data = path.read_bytes()
+    return pickle.loads(gzip.decompress(data) if path.suffix == ".gz" else data)
+
+
+def assert_predicts_as_released(model, release, name):
+    expected, frame = expected_of(release)[name], pd.DataFrame(expected_of(release)["table"])[:8]
+    predict = model.predict_proba if hasattr(model, "classes_") else model.predict_interval
+    np.testing.assert_allclose(predict(frame), expected["answers"], rtol=1e-5, atol=1e-4)
+    if "means" in expected:
+        np.testing.assert_allclose(model.predict(frame), expected["means"], rtol=1e-5)
+    if "importances" in expected:
+        np.testing.assert_allclose(model.feature_importances_, expected["importances"], atol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize("release", ["1.0", "1.1"])
+@pytest.mark.parametrize("release", ESTIMATORS)
 def test_the_pickles_of_a_release(release, tmp_path):
-    models = pickle.loads((FIXTURES / f"estimators-{release}.pickle").read_bytes())
-    for name in MODELS:
-        assert_answers(models[name], release, name)
+    models = unpickled(f"estimators-{release}.pickle*")
+    for name in ESTIMATORS[release]:
+        assert_predicts_as_released(models[name], release, name)
         jaxrtp.save(tmp_path / "again.rtp", models[name])
-        assert_answers(jaxrtp.load(tmp_path / "again.rtp"), release, name)
+        assert_predicts_as_released(jaxrtp.load(tmp_path / "again.rtp"), release, name)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_the_files_of_version_1_1(name):
-    assert_answers(jaxrtp.load(FIXTURES / f"{name}-1.1.rtp"), "1.1", name)
+@pytest.mark.parametrize(
+    ("release", "name"), [(r, name) for r in ("1.1", "1.2") for name in ESTIMATORS[r]]
+)
+def test_the_files_of_a_release(release, name):
+    assert_predicts_as_released(jaxrtp.load(FIXTURES / f"{name}-{release}.rtp"), release, name)
+
+
+@pytest.mark.parametrize("name", ["Forest", "Limit", "Additive"])
+def test_the_models_of_1_2_in_files_and_pickles(name):
+    expected = expected_of("1.2")
+    loaded = jaxrtp.load(FIXTURES / f"{name.lower()}-v3.rtp")
+    for model in (loaded, unpickled("models-1.2.pickle")[name]):
+        quantiles = jaxrtp.predict_quantiles(model, expected["rows"], [0.1, 0.9])
+        np.testing.assert_allclose(quantiles, expected[name], rtol=1e-4)
 
 
 def test_the_citation_has_the_version():
