@@ -90,9 +90,20 @@ def read(path: Path, devices: list[Any]) -> Any:
         parts: tuple[Any, Any, Any] = pickle.loads(data[_DIGEST_BYTES:])
         with contextlib.suppress(OSError):
             path.touch()
+        _set_up_lapack()
         return serialize_executable.deserialize_and_load(*parts, devices[0].client, devices)
     except Exception:  # whatever is wrong with it, compiling is the remedy
         return None
+
+
+@functools.cache
+def _set_up_lapack() -> None:
+    """Have jaxlib find LAPACK, which it does only when it lowers a call (JAX issue 28908).
+
+    A program from disk was never lowered in this process, and would call a null pointer.
+    """
+    matrix = jax.ShapeDtypeStruct((1, 1), "float32")
+    jax.jit(jax.lax.linalg.cholesky).trace(matrix).lower(lowering_platforms=("cpu",))
 
 
 def write(path: Path, compiled: Any) -> None:

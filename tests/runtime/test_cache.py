@@ -92,3 +92,31 @@ def test_the_least_recently_used_programs_are_pruned(run, tmp_path, monkeypatch)
     jaxrtp.enable_cache(folder)
     expected, _ = run()
     assert (stale.exists(), own.exists(), run()) == (False, True, (expected, 0))
+
+
+COMMANDS = (
+    "fit t.csv --label y --model {model} --output m.rtp",
+    "predict m.rtp t.csv",
+    "evaluate t.csv --label y --model {model}",
+    "importances t.csv --label y --model {model} --seeds 2",
+)
+AS_THE_COMMAND = """
+import sys
+from jaxrtp._cli import main
+for command in sys.argv[1:]:
+    sys.argv[1:] = command.split()
+    assert main() == 0
+"""
+
+
+@pytest.mark.parametrize("model", ["forest", "additive", "limit", "blend"])
+def test_every_command_repeats_itself_from_a_warm_cache(model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = blobs(80)[0]
+    np.savetxt("t.csv", rows, delimiter=",", header="a,b,y", comments="")
+    commands = [command.format(model=model) for command in COMMANDS]
+    cold = python("-c", AS_THE_COMMAND, *commands).stdout
+    programs = set((tmp_path / "cache" / "compiled").iterdir())
+    # Each has a process of its own, in which no other has set anything up.
+    assert "".join(python("-m", "jaxrtp", *c.split()).stdout for c in commands) == cold
+    assert set((tmp_path / "cache" / "compiled").iterdir()) == programs != set()
