@@ -34,10 +34,11 @@ def fit(X, y, key=KEY, **options):
     return jaxrtp.fit(key, X, y, **defaults | options)
 
 
-def python(*arguments, **environment):
+def python(*arguments, timeout=900, **environment):
     """Run a new process, which must succeed."""
     command, environment = [sys.executable, *map(str, arguments)], os.environ | environment
-    result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=900)
+    options = {"capture_output": True, "text": True, "env": environment, "timeout": timeout}
+    result = subprocess.run(command, **options)
     assert result.returncode == 0, result.stderr[-3000:]
     return result
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxrtp._core.arrays import iota, matmul
+from jaxrtp._core.linalg import cholesky, solve_lower
 
 _ROUNDING = 2.0**-20  # of a squared distance, as a share of a row's squared length
 _EXTRA_NOISES = 1e-6, 10.0, 8  # the first, the factor between them, and their number
@@ -39,11 +39,6 @@ def kernel(A: Array, B: Array) -> Array:
     return jnp.exp(-distances(A, B))
 
 
-def plain_factor(matrix: Array) -> Array:
-    """It is NaN if it fails. LAPACK takes the symmetric matrix's transpose with no copy."""
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-
-
 @jax.custom_jvp
 def factor(matrix: Array) -> Array:
     """Return the Cholesky factor, with as much more noise on the diagonal as that takes."""
@@ -51,24 +46,20 @@ def factor(matrix: Array) -> Array:
 
     def attempt(carry: Any) -> Any:
         extra = first * growth ** carry[1] * jnp.eye(len(matrix), dtype="f4")
-        return plain_factor(matrix + extra).T, carry[1] + 1
+        return cholesky(matrix + extra).T, carry[1] + 1
 
     def failed(carry: Any) -> Array:
         return ~(jnp.diagonal(carry[0]) > 0).all() & (carry[1] < n_tries)
 
     # A loop would copy LAPACK's factor to reorder it, but takes its transpose as it is.
-    return lax.while_loop(failed, attempt, (plain_factor(matrix).T, jnp.float32(0)))[0].T
+    return lax.while_loop(failed, attempt, (cholesky(matrix).T, jnp.float32(0)))[0].T
 
 
 @factor.defjvp
 def _factor_change(primals: Any, tangents: Any) -> tuple[Array, Array]:
     lower = factor(*primals)
-    inner = forward(lower, forward(lower, tangents[0]).T)
+    inner = solve_lower(lower, solve_lower(lower, tangents[0]).T)
     return lower, matmul(lower, jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2)
-
-
-def forward(lower: Array, values: Array) -> Array:
-    return solve_triangular(lower, values, lower=True)
 
 
 def with_noise(among: Array, weight: Array, noise: Array) -> Array:
@@ -85,6 +76,6 @@ class Solution(NamedTuple):
 
 
 def solve(lower: Array, target: Array) -> Solution:
-    white, spread = forward(lower, target), jnp.diagonal(lower)
-    alpha = solve_triangular(lower, white, lower=True, trans=1)
+    white, spread = solve_lower(lower, target), jnp.diagonal(lower)
+    alpha = solve_lower(lower, white, transposed=True)
     return Solution(alpha, white * spread[:, None], spread)

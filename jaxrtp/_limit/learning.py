@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxrtp._core.arrays import iota, matmul, take_each
 from jaxrtp._core.kernels import norm, true_indices
+from jaxrtp._core.linalg import cholesky
 from jaxrtp._core.robust import weighted_moments
 from jaxrtp._core.seeds import mix
-from jaxrtp._limit.kernel import kernel, plain_factor, solve, with_noise
+from jaxrtp._limit.kernel import kernel, solve, with_noise
 from jaxrtp._limit.steps import Trial, adam, left_out_slope
 from jaxrtp._process.rows import Rows
 
@@ -63,7 +64,7 @@ def choose_noise(own: Sample, judged: Sample) -> Array:
     among, between = kernel(own.X, own.X), kernel(judged.X, own.X)
 
     def loss(noise: Array) -> Array:
-        alpha = solve(plain_factor(with_noise(among, own.weight, noise)), own.target).alpha
+        alpha = solve(cholesky(with_noise(among, own.weight, noise)), own.target).alpha
         return judged.loss(matmul(between, alpha))
 
     return jnp.asarray(_NOISES)[lax.map(loss, _NOISES).argmin()]

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrtp._core.arrays import matmul, pad_to, take, take_each
+from jaxrtp._core.linalg import solve_lower
 from jaxrtp._core.robust import weighted_moments
 from jaxrtp._core.seeds import Seed
 from jaxrtp._limit.cells import Cells
-from jaxrtp._limit.kernel import factor, forward, kernel, solve, times, with_noise
+from jaxrtp._limit.kernel import factor, kernel, solve, times, with_noise
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.misses import Misses, floor_of
 from jaxrtp._process.warp import Warp
@@ -127,7 +128,7 @@ def _factor_of(limit: Limit, rows: Array) -> Array:
 
 def _explained(limit: Limit, rows: Array, lower: Array, between: Array) -> Array:
     """Return the (size, n_new_rows) parts of new rows that a cell's rows account for."""
-    return forward(lower, jnp.where(take(limit.weight, rows)[:, None] > 0, between.T, 0))
+    return solve_lower(lower, jnp.where(take(limit.weight, rows)[:, None] > 0, between.T, 0))
 
 
 def _posterior(limit: Limit, X: Array, with_variance: bool) -> tuple[Array, Any]:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrtp._core.arrays import along, matmul
-from jaxrtp._limit.kernel import forward, plain_factor, times
+from jaxrtp._core.linalg import cholesky, solve_lower
+from jaxrtp._limit.kernel import times
 
 
 class Step(NamedTuple):
@@ -44,7 +45,7 @@ def left_out_slope(matrix: Array, target: Array, weight: Array) -> tuple[Array, 
     A row's miss from all the others is its entry of the first, over its entry of the inverse's
     diagonal. By hand, the gradient takes one product of large matrices, where JAX's takes four.
     """
-    root = forward(plain_factor(matrix), jnp.eye(len(matrix), dtype="f4"))
+    root = solve_lower(cholesky(matrix), jnp.eye(len(matrix), dtype="f4"))
     inverse = matmul(root.T, root)
     alpha, diagonal = matmul(inverse, target), jnp.diagonal(inverse)[:, None]
     miss = alpha / diagonal

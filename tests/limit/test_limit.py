@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, TWO
+from helpers import KEY, TWO, python
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.scipy.linalg import solve_triangular
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxrtp
-from jaxrtp._limit import kernel as kernel_module
+from jaxrtp._core.linalg import cholesky, solve_lower
 from jaxrtp._limit.kernel import factor, kernel
 from jaxrtp._limit.steps import left_out_slope
 
@@ -128,7 +129,7 @@ def test_the_slope_that_learns_the_map_is_that_of_refits_without_each_row(power,
 
 
 def test_a_failed_factorisation_gets_more_noise():
-    assert np.isnan(kernel_module.plain_factor(jnp.ones((5, 5)))).any()
+    assert np.isnan(cholesky(jnp.ones((5, 5)))).any()
     lower = np.asarray(factor(jnp.ones((5, 5))))
     np.testing.assert_allclose(lower @ lower.T, 1, atol=1e-3)
 
@@ -210,3 +211,51 @@ def test_ten_columns_among_twenty_thousand():
     limit = jaxrtp.fit_limit(KEY, rows[:51], y[:51], likelihood=TWO)
     assert np.mean(np.asarray(jaxrtp.predict(limit, rows[51:])) == y[51:]) >= 0.9
     assert max(leaf.size for leaf in jax.tree.leaves(limit)) < 100 * 20_000
+
+
+BATCHES = """
+import jax, jax.numpy as jnp, jaxrtp, numpy as np
+rng, key, gaussian = np.random.default_rng(0), jax.random.key(0), jaxrtp.Gaussian()
+X = rng.normal(size=(1030, 8)).astype("f4")
+y, masks = np.sin(X[:, 0]) + X[:, 1] * X[:, 2], rng.random((10, 1030)) < 0.9
+
+def learned(mask):
+    limit = jaxrtp.fit_limit(key, X, y, likelihood=gaussian, mask=mask)
+    return jaxrtp.predict(limit, X), jaxrtp.predict_std(limit, X)
+
+def objective(scale, mask):
+    fixed = {"map": np.ones(8), "scale": scale, "noise": 0.1}
+    limit = jaxrtp.fit_limit(key, X, y, likelihood=gaussian, mask=mask, **fixed)
+    return limit.log_evidence + jaxrtp.predict_std(limit, X[:50] + 1).sum()
+
+batch = jax.jit(jax.vmap(learned))
+for _ in range(2):
+    assert np.abs(batch(masks)[0] - y).mean() < 0.2
+scales, masks = jnp.arange(2.0, 6.0), masks[:4]
+one_by_one = [jax.jit(jax.grad(objective))(*pair) for pair in zip(scales, masks)]
+inside = jax.jit(jax.vmap(jax.grad(objective)))(scales, masks)
+outside = jax.jit(jax.grad(lambda scales: jax.vmap(objective)(scales, masks).sum()))(scales)
+np.testing.assert_allclose([inside, outside], [one_by_one] * 2, rtol=2e-3, atol=0.02)
+print(np.abs(one_by_one).max() > 1)
+"""
+
+
+@slow
+def test_batches_of_fits_and_of_their_gradients_do_not_hang():
+    assert python("-c", BATCHES, timeout=400).stdout == "True\n"
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_batched_solves_and_their_gradients_are_those_of_jax(axes, transposed):
+    lower, right = np.float32(RNG.normal(size=(2, 3, 4, 4)))
+    lower = np.tril(lower) + 4 * np.eye(4, dtype="f4")[None]
+    arrays = [a if axis == 0 else a[0] for a, axis in zip((lower, right), axes, strict=True)]
+
+    def gradients(solve):
+        return jax.jit(jax.grad(lambda a: (jax.vmap(solve, axes)(*a) ** 2).sum()))(arrays)
+
+    ours = gradients(lambda a, b: solve_lower(a, b, transposed))
+    theirs = gradients(lambda a, b: solve_triangular(a, b, lower=True, trans=int(transposed)))
+    for one, other in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-5)
