@@ -1,6 +1,5 @@
 """An estimator's predictions on many splits: in one batch if it is a tessellation forest."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from jaxrtp._estimators.forests import TessellationForest
 from jaxrtp._forest.screened import needs_screening
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.measures.base import with_weights
+from jaxrtp._runtime.warning_filters import filtering_warnings
 from jaxrtp._tables.categories import FEW_VALUES, Target
 from jaxrtp._tables.components import fit_pca
 from jaxrtp._tables.encoding import Encoding
@@ -55,7 +55,7 @@ class SplitData(NamedTuple):
 
         def of_split(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             target = Target.of(y[mask], leaves_of(likelihood).n_classes)
-            with warnings.catch_warnings(action="ignore"):  # they have been given once
+            with filtering_warnings():  # they have been given once
                 own, fitted = Encoding.of(X[mask], target, None)
             encoded = replace(own, times=encoding.times).transform(X)
             encoded[mask] = fitted

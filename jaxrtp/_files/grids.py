@@ -5,12 +5,12 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxrtp._runtime.warning_filters import filtering_warnings
 from jaxrtp._tables.cells import MISSING, decimal_mark, error_cells, fold, listing, tidy
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -207,9 +207,7 @@ def _parse(
     stream = io.BytesIO(data)
     stream.seek(start)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        with filtering_warnings(pd.errors.DtypeWarning, raise_on=pd.errors.ParserWarning):
             frame = pd.read_csv(
                 _Undecoded(stream),
                 sep=r"\s+" if separator == " " else separator,

@@ -5,8 +5,7 @@ import itertools
 import json
 import math
 import os
-import tokenize
-import warnings
+import re
 import zipfile
 from collections.abc import Callable
 from typing import Any
@@ -29,6 +28,11 @@ from jaxrtp._version import __version__
 
 FORMAT, VERSION = "jaxrtp", 3
 
+_NPY_MAGIC = b"\x93NUMPY\x01\x00"
+_NPY_HEADER = re.compile(
+    rb"\{'descr': '(?P<dtype>[<>|][biufcmMOSU]\d{0,9}(\[\w+\])?)', 'fortran_order': (True|False), "
+    rb"'shape': \((?P<shape>((0|[1-9]\d{0,9}), )*((0|[1-9]\d{0,9}),?)?)\), \} *\n"
+)
 _ESTIMATORS = (
     *("RandomTessellationForestClassifier", "RandomTessellationForestRegressor"),
     *("TessellationClassifier", "TessellationRegressor"),
@@ -236,13 +240,14 @@ def _read_array(archive: zipfile.ZipFile, seen: set[str], name: str) -> np.ndarr
         raise ValueError(f"it names {name} twice")
     seen.add(name)
     with archive.open(name) as entry:
-        try:
-            with warnings.catch_warnings(action="error"):  # NumPy tries to mend a bad header
-                version = np.lib.format.read_magic(entry)
-                shape, _, kind = np.lib.format.read_array_header_1_0(entry)
-        except (tokenize.TokenError, SyntaxError, MemoryError, Warning):
-            version = None
-        if version != (1, 0) or not kind.itemsize or not all(0 <= n < 2**31 for n in shape):
+        # NumPy would try to mend a bad header, with a warning, so it sees only well-formed ones.
+        start = entry.read(len(_NPY_MAGIC) + 2)
+        header = _NPY_HEADER.fullmatch(entry.read(int.from_bytes(start[-2:], "little")))
+        if not start.startswith(_NPY_MAGIC) or header is None:
+            raise ValueError(f"{name} has a malformed header")
+        kind = np.dtype(header["dtype"].decode())
+        shape = [int(length) for length in re.findall(rb"\d+", header["shape"])]
+        if not kind.itemsize or max(shape, default=0) >= 2**31:
             raise ValueError(f"{name} has a malformed header")
         if kind.hasobject:
             raise ValueError(f"{name} holds pickled objects")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jaxrtp._files.geo import is_series_matrix, series_from
 from jaxrtp._files.streams import PathLike, naming, read_bytes
 from jaxrtp._files.tables import Options, Roles, Table, table_from
+from jaxrtp._runtime.warning_filters import filters_lock
 
 
 def read_table(
@@ -41,8 +42,9 @@ def read_table(
     """
     options = Options(separator, decimal, encoding, sheet)
     roles = Roles(label, id_column, tuple(keep), tuple(drop))
-    with naming(path):
+    with filters_lock, naming(path):
         data = read_bytes(path)
         if labels is None and is_series_matrix(data):
             return series_from(data, roles, None, bool(label), None, False)
-    return table_from(path, data, roles, options, labels, samples_in_columns)
+    with filters_lock:
+        return table_from(path, data, roles, options, labels, samples_in_columns)

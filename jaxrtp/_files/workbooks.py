@@ -3,12 +3,12 @@
 import csv
 import io
 import itertools
-import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 
 from jaxrtp._files.streams import ZIP_DAMAGE, check_archive_size, check_unpacked_size
+from jaxrtp._runtime.warning_filters import filtering_warnings
 from jaxrtp._tables.cells import listing, tidy
 
 _DAMAGE = (*ZIP_DAMAGE, LookupError, SyntaxError, TypeError, AttributeError, OverflowError)
@@ -24,7 +24,7 @@ def workbook_as_text(data: bytes, sheet: str | None, notes: list[str]) -> bytes:
     text = io.StringIO()
     try:
         check_archive_size(zipfile.ZipFile(io.BytesIO(data)), len(data))
-        with warnings.catch_warnings(action="ignore"):  # about styles, which we do not read
+        with filtering_warnings():  # about styles, which we do not read
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheets = {page.title: page for page in book.worksheets}
             if sheet is None:

@@ -5,10 +5,11 @@ import contextvars
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
+
+from jaxrtp._runtime.warning_filters import filtering_warnings
 
 Result = TypeVar("Result")
 
@@ -26,7 +27,7 @@ class _Display:
     def show(self, done: int = 0, total: int = 1) -> None:
         text = "Compiling" if self.compiling else self.label
         if self.bar is None and (self.compiling or time.monotonic() - self.began > QUIET_SECONDS):
-            with warnings.catch_warnings(action="ignore"):  # without widgets it is a text bar
+            with filtering_warnings():  # without widgets it is a text bar
                 from tqdm.auto import tqdm
 
             self.bar = tqdm(desc=text, total=total, unit="chunk", leave=False)

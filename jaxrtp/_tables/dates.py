@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxrtp._runtime.warning_filters import filtering_warnings
+
 ORDERS = ("dmy", "mdy")
 CYCLES = {"day": 1, "week": 7, "year": 365}  # their days
 
@@ -165,7 +167,7 @@ def read_dates(texts: Any, order: str | None, name: Any = None) -> np.ndarray:
     cells = pd.Series([plain(text) for text in texts], dtype=object)
     found = seconds(pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True))
     if (others := np.isnan(found) & cells.notna().to_numpy()).any():
-        with warnings.catch_warnings(action="ignore"):  # about parsing them one by one
+        with filtering_warnings(module=__name__):  # about parsing them one by one
             parsed = pd.to_datetime(cells[others], format="mixed", errors="coerce", utc=True)
         found[others] = seconds(parsed)
     for place in np.flatnonzero(np.isnan(found) & cells.notna().to_numpy()):

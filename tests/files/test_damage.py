@@ -3,7 +3,10 @@
 import gzip
 import io
 import json
+import sys
+import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import openpyxl
@@ -141,3 +144,21 @@ def test_an_interrupt_inside_an_entry_stays_an_interrupt(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         jaxrtp.save(tmp_path / "m.rtp", model)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("read", "data"),
+    [(jaxrtp.load, MODEL.read_bytes()), (jaxrtp.read_table, TEXT), (jaxrtp.read_table, workbook())],
+    ids=["model", "text", "workbook"],
+)
+def test_reading_in_threads_leaves_the_warning_filters_alone(read, data, tmp_path):
+    (path := tmp_path / "file").write_bytes(data)
+    read(path)  # its imports may add filters of their own
+    filters, interval = list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(read, [path] * 60))
+    finally:
+        sys.setswitchinterval(interval)
+    assert warnings.filters == filters
