@@ -74,7 +74,7 @@ def learn_weights(
     work = Work.of(Crediting(n_candidates), given, max_cuts, None, None, traced, 1)
     counts = check_count("n_steps", n_steps, 0), check_count("n_trees", n_trees)
     climb = _Climb(work, _OPTIMIZER if optimizer is None else optimizer, *counts)
-    arrays = check_seed(key), given if traced else vetted(given, work), np.float32(prior_scale)
+    arrays = check_seed(key), given if traced else vetted(given, work.home), np.float32(prior_scale)
     if traced:
         return with_weights(measure, jax.jit(_learn, static_argnums=0)(climb, *arrays))
     return with_weights(measure, delivered(_learn(climb, *arrays)))

@@ -1,0 +1,104 @@
+"""Every public function takes NumPy arrays and JAX arrays, and most run under `jit`."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, TWO, blobs
+from sklearn.model_selection import KFold
+
+import jaxrtp
+
+X, CLASSES = blobs(40)
+ARRAYS = {
+    "X": X,
+    "y": CLASSES.astype("i4"),
+    "numbers": X[:, 0] + X[:, 1],
+    "weight": np.float32(1 + np.arange(40) % 3),
+    "mask": np.arange(40) > 3,
+    "groups": np.arange(40, dtype="i4") // 2,
+    "splits": jaxrtp.random_splits(40, 2),
+    "levels": np.float32([0.2, 0.7]),
+}
+GAUSSIAN, SMALL = jaxrtp.Gaussian(), {"sampler": jaxrtp.Layerwise(4), "n_trees": 20}
+
+
+def rows(a):
+    return {"mask": a["mask"], "sample_weight": a["weight"]}
+
+
+def fitted(fit, a, labels="numbers", **options):
+    likelihood = TWO if labels == "y" else GAUSSIAN
+    return fit(KEY, a["X"], a[labels], likelihood=likelihood, **rows(a), **options)
+
+
+def forest(a, labels="numbers"):
+    return fitted(jaxrtp.fit, a, labels, holdout=0.1, groups=a["groups"], **SMALL)
+
+
+def means(model, a):
+    return jaxrtp.predict(model, a["X"] + 0.1)
+
+
+def smc_evidence(a):
+    smc = jaxrtp.SMC(4)
+    state, _ = smc.step(smc.init(KEY, a["X"], a["y"], likelihood=TWO, **rows(a)))
+    return smc.finish(state).log_evidence
+
+
+TRACEABLE = {
+    "fit": lambda a: forest(a).n_cuts,
+    "fit_limit": lambda a: means(fitted(jaxrtp.fit_limit, a, groups=a["groups"]), a),
+    "fit_additive": lambda a: means(
+        fitted(jaxrtp.fit_additive, a, groups=a["groups"], offset=0 * a["weight"], n_rounds=25), a
+    ),
+    "sample_prior": lambda a: jaxrtp.sample_prior(KEY, a["X"], n_trees=2, mask=a["mask"]).n_cuts,
+    "merge": lambda a: means(jaxrtp.merge(forest(a), forest(a)), a),
+    "calibrate": lambda a: means(jaxrtp.calibrate(forest(a), a["X"], a["numbers"], **rows(a)), a),
+    "predict": lambda a: means(forest(a), a),
+    "predict_proba": lambda a: jaxrtp.predict_proba(forest(a, "y"), a["X"]),
+    "predict_std": lambda a: jaxrtp.predict_std(forest(a), a["X"]),
+    "predict_quantiles": lambda a: jaxrtp.predict_quantiles(forest(a), a["X"], a["levels"]),
+    "predict_by_cuts": lambda a: jaxrtp.predict_by_cuts(forest(a), a["X"], a["groups"][:4]),
+    "apply": lambda a: jaxrtp.apply(forest(a), a["X"]),
+    "sample_predictions": lambda a: jaxrtp.sample_predictions(KEY, forest(a), a["X"], 3),
+    "update": lambda a: means(jaxrtp.update(forest(a), a["X"], a["numbers"], **rows(a)), a),
+    "evaluate_splits": lambda a: (
+        fitted(jaxrtp.evaluate_splits, a, train_masks=a["splits"], **SMALL).log_loss
+    ),
+    "learn_weights": lambda a: fitted(jaxrtp.learn_weights, a, "y", n_steps=1).weights,
+    "SMC": smc_evidence,
+}
+EAGER_ONLY = {
+    "feature_importances": lambda a: jaxrtp.feature_importances(forest(a), a["X"], a["numbers"]),
+    "describe_tree": lambda a: len(jaxrtp.describe_tree(forest(a), class_names=None)),
+    "fit_pca": lambda a: abs(jaxrtp.fit_pca(a["X"]).transform(a["X"])),
+    "random_splits": lambda a: jaxrtp.random_splits(40, 2, stratify=a["y"]),
+    "splits_from": lambda a: jaxrtp.splits_from(KFold(2), a["X"], a["y"]),
+    "sample_box": lambda a: jaxrtp.sample_box(KEY, a["levels"], a["levels"] + 1, max_cuts=3).times,
+    "compare": lambda a: jaxrtp.compare(a["X"], a["y"], a["splits"], methods=["LR"]).scores,
+}
+WITHOUT_ARRAYS = {"enable_cache", "load", "read_table", "save", "table_options"}
+
+
+def test_every_public_function_is_listed():
+    functions = {name for name in jaxrtp.__all__ if inspect.isfunction(getattr(jaxrtp, name))}
+    assert functions | {"SMC"} == {*TRACEABLE, *EAGER_ONLY, *WITHOUT_ARRAYS}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name == "learn_weights" else pytest.param(name, marks=pytest.mark.slow)
+        for name in TRACEABLE | EAGER_ONLY
+    ],
+)
+def test_jax_arrays_and_a_trace_give_what_numpy_arrays_give(name):
+    call, on_device = (TRACEABLE | EAGER_ONLY)[name], jax.tree.map(jnp.asarray, ARRAYS)
+    expected = np.asarray(call(ARRAYS), float)
+    for variant in [call, jax.jit(call)] if name in TRACEABLE else [call]:
+        # Sums round in another order, which can move a cut between near ties.
+        error = np.abs(np.asarray(variant(on_device), float) - expected).mean()
+        assert error <= 0.03 * np.abs(expected).mean()
