@@ -1,7 +1,7 @@
 """Finding a class by its name alone, wherever an earlier release kept it.
 
 A pickle names the module of each class, and so does an installed `jaxrtp` command. Any module under
-the folders of 1.0 and 1.1 therefore imports, and looks its names up here.
+the folders of earlier releases therefore imports, and looks its names up here.
 """
 
 import importlib
@@ -10,21 +10,24 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_OLD_FOLDERS = "jaxrtp._steps", "jaxrtp._functions", "jaxrtp._tools"
+_OLD_MODULES = (
+    *("_steps", "_functions", "_tools"),  # of 1.0 and 1.1
+    *("_core", "_forest", "_limit", "_additive", "_process.misses", "_process.warp"),  # of 1.2
+)
 _PRIVATE = {
     "main": "._cli",
-    "Calibration": "._forest.forest",
-    "Cells": "._limit.cells",
-    "Map": "._limit.limit",
-    "Misses": "._process.misses",
-    "Tree": "._additive.rounds",
-    "Warp": "._process.warp",
+    "Calibration": "._models.forest.forest",
+    "Cells": "._models.limit.cells",
+    "Map": "._models.limit.limit",
+    "Misses": "._calibration.residuals",
+    "Tree": "._models.additive.rounds",
+    "Warp": "._data.warp",
     "Category": "._tables.categories",
     "Columns": "._files.version1",
     "Comparison": "._estimators.comparison",
     "Components": "._tables.components",
     "Encoding": "._tables.encoding",
-    "Evaluation": "._forest.evaluation",
+    "Evaluation": "._models.forest.evaluation.splits",
     "Scaling": "._tables.scaling",
     "Table": "._files.tables",
     "Tessellation": "._process.box",
@@ -39,7 +42,7 @@ def by_name(name: str) -> Any:
 
 class _OldModules:
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        is_old = ".".join(name.split(".")[:2]) in _OLD_FOLDERS
+        is_old = any(f"{name}.".startswith(f"jaxrtp.{old}.") for old in _OLD_MODULES)
         return ModuleSpec(name, self, is_package=True) if is_old else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:

@@ -10,8 +10,8 @@ try:
 except ImportError:
     raise ImportError("Plots need matplotlib: install jaxrtp's plot extra.") from None
 
-from jaxrtp._forest.forest import Forest
-from jaxrtp._forest.importance import feature_importances
+from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.inspection.importance import feature_importances
 from jaxrtp._process.box import Tessellation
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._verbs.prediction import predict, predict_proba

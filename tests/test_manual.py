@@ -64,7 +64,9 @@ def test_every_public_name_is_in_the_api_page():
             assert re.search(rf"`(\w+\.)?{name}\b", page), name
 
 
-LAYERS = "_core _runtime _process _forest _limit _additive _verbs _tables _estimators _files _cli"
+LAYERS = """
+_numerics _runtime _process _data _calibration _models _verbs _tables _estimators _files _cli
+"""
 
 
 def imports_of(path):

@@ -10,7 +10,7 @@ from sklearn.datasets import load_breast_cancer
 
 from jaxrtp._cli import say
 from jaxrtp._cli.inputs import build_estimator, check_output, read_training
-from jaxrtp._core.splits import random_splits
+from jaxrtp._data.splits import random_splits
 from jaxrtp._estimators.comparison import ON_COLUMNS, baselines, compare
 from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._files.streams import naming, replacing

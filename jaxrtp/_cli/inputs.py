@@ -18,8 +18,8 @@ from jaxrtp._files.geo import is_series_matrix, series_from
 from jaxrtp._files.intensities import logarithms
 from jaxrtp._files.streams import check_destination, naming, read_bytes
 from jaxrtp._files.tables import Options, Roles, Table, table_from
-from jaxrtp._forest.smc.sampler import SMC
-from jaxrtp._forest.tiled.layerwise import Layerwise
+from jaxrtp._models.forest.smc.sampler import SMC
+from jaxrtp._models.forest.tiled.layerwise import Layerwise
 from jaxrtp._tables.cells import listing, one_spelling
 
 MOST_NUMBERED_CLASSES = 20

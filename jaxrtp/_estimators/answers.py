@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 
-from jaxrtp._core.backend import on_host
+from jaxrtp._calibration.residuals import Misses, check_levels
 from jaxrtp._estimators.base import TableEstimator
 from jaxrtp._estimators.labels import Labels, as_classes, as_scaled
-from jaxrtp._process.misses import Misses, check_levels
+from jaxrtp._numerics.backend import on_host
 from jaxrtp._tables.scaling import Scaling
 
 

@@ -13,10 +13,10 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
-from jaxrtp._core.backend import single
-from jaxrtp._core.status import check_count
 from jaxrtp._estimators.explaining import MOST_COLUMNS, background_of, explanation, shapley_values
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
+from jaxrtp._numerics.backend import single
+from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import check_groups
 from jaxrtp._tables.categories import Target
 from jaxrtp._tables.encoding import Encoding

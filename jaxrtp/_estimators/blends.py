@@ -9,21 +9,21 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 
-from jaxrtp._additive.fitting import additive_of
-from jaxrtp._additive.losses import Loss
-from jaxrtp._core.screening import is_wide
+from jaxrtp._data.folds import Given, check_rows
+from jaxrtp._data.screening import is_wide
 from jaxrtp._estimators.answers import Classifier, Regressor, held_out_scores
 from jaxrtp._estimators.base import TableEstimator, Training
 from jaxrtp._estimators.forests import TessellationForest
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
 from jaxrtp._estimators.weighing import blend, choose_power, misses_of_blend, weigh
-from jaxrtp._forest.importance import feature_importances
-from jaxrtp._limit.fitting import limit_of
-from jaxrtp._limit.limit import sensitivities
+from jaxrtp._models.additive.fitting import additive_of
+from jaxrtp._models.additive.losses import Loss
+from jaxrtp._models.forest.inspection.importance import feature_importances
+from jaxrtp._models.limit.fitting import limit_of
+from jaxrtp._models.limit.limit import sensitivities
 from jaxrtp._process.inputs import require
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
-from jaxrtp._process.rows import Given, check_rows
 from jaxrtp._runtime.devices import default_devices
 from jaxrtp._runtime.waiting import displaying
 from jaxrtp._verbs.models import answers

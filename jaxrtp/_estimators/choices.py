@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxrtp._estimators.presets import PRESETS, Preset
-from jaxrtp._forest.defaults import table_options
-from jaxrtp._forest.sampler import Sampler, check_sampler
-from jaxrtp._forest.smc.sampler import SMC
-from jaxrtp._forest.tiled.layerwise import Layerwise
-from jaxrtp._forest.tiled.prior import Prior
+from jaxrtp._models.forest.defaults import table_options
+from jaxrtp._models.forest.growing.sampler import Sampler, check_sampler
+from jaxrtp._models.forest.smc.sampler import SMC
+from jaxrtp._models.forest.tiled.layerwise import Layerwise
+from jaxrtp._models.forest.tiled.prior import Prior
 from jaxrtp._process.inputs import check_measure
 from jaxrtp._process.measures.base import Measure, WeightedMeasure, weights_of, with_weights
 from jaxrtp._process.measures.mondrian import Mondrian

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 from sklearn import dummy, ensemble, linear_model, svm
 
-from jaxrtp._core.splits import random_splits
+from jaxrtp._data.splits import random_splits
 from jaxrtp._estimators.blends import PARTS, Blend, estimator_named
 from jaxrtp._estimators.forests import (
     RandomTessellationForestClassifier,

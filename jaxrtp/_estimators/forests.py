@@ -9,27 +9,27 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from jaxrtp._core.status import check_count
+from jaxrtp._calibration.residuals import Misses
 from jaxrtp._estimators.answers import Classifier, Regressor, held_out_scores
 from jaxrtp._estimators.base import TableEstimator, Training
 from jaxrtp._estimators.choices import choose
-from jaxrtp._forest.calibration import (
+from jaxrtp._models.forest.fitting import calibrated_on, grown, merge
+from jaxrtp._models.forest.forest import Forest, trimmed
+from jaxrtp._models.forest.growing.assembly import Order
+from jaxrtp._models.forest.growing.holdout import period_of
+from jaxrtp._models.forest.growing.sampler import Sampler
+from jaxrtp._models.forest.growing.screened import needs_screening, screened
+from jaxrtp._models.forest.inspection.importance import feature_importances
+from jaxrtp._models.forest.inspection.rules import write_rules
+from jaxrtp._models.forest.prediction.calibration import (
     LEAST_INTERVAL_ROWS,
     misses_of,
 )
-from jaxrtp._forest.fitting import calibrated_on, grown, merge
-from jaxrtp._forest.forest import Forest, trimmed
-from jaxrtp._forest.growing import Order
-from jaxrtp._forest.holdout import period_of
-from jaxrtp._forest.importance import feature_importances
-from jaxrtp._forest.prediction import leaves_reached, predict_with_uncertainty
-from jaxrtp._forest.rules import write_rules
-from jaxrtp._forest.sampler import Sampler
-from jaxrtp._forest.screened import needs_screening, screened
+from jaxrtp._models.forest.prediction.predictive import leaves_reached, predict_with_uncertainty
+from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import check_arguments
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
-from jaxrtp._process.misses import Misses
 from jaxrtp._process.problem import Arguments
 from jaxrtp._runtime.waiting import displaying
 from jaxrtp._tables.encoding import Encoding
@@ -149,7 +149,7 @@ class TessellationForest(TableEstimator):
         recipe = Recipe(*choices[:3], seed)
         if not choices.learn:
             return recipe
-        from jaxrtp._forest.learning import learn_weights  # optax is slow to import
+        from jaxrtp._models.forest.learning import learn_weights  # optax is slow to import
 
         learned = learn_weights(
             recipe.key(1),

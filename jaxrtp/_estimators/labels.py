@@ -9,7 +9,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
-from jaxrtp._core.robust import capped, reach_of
+from jaxrtp._numerics.robust import capped, reach_of
 from jaxrtp._process.inputs import require, shaped
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.likelihoods.categorical import Categorical

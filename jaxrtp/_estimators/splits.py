@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from sklearn import base, dummy
 
-from jaxrtp._core.arrays import pad_to, take_each
-from jaxrtp._core.screening import is_wide
+from jaxrtp._data.screening import is_wide
 from jaxrtp._estimators.base import TableEstimator
 from jaxrtp._estimators.choices import choose
 from jaxrtp._estimators.forests import TessellationForest
-from jaxrtp._forest.screened import needs_screening
+from jaxrtp._models.forest.growing.screened import needs_screening
+from jaxrtp._numerics.arrays import pad_to, take_each
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._process.measures.base import with_weights
 from jaxrtp._runtime.warning_filters import filtering_warnings

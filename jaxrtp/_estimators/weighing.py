@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxrtp._core.backend import namespace
-from jaxrtp._core.robust import capped
+from jaxrtp._calibration.residuals import Misses
 from jaxrtp._estimators.labels import Labels
-from jaxrtp._forest.calibration import LEAST_INTERVAL_ROWS
-from jaxrtp._process.misses import Misses
+from jaxrtp._models.forest.prediction.calibration import LEAST_INTERVAL_ROWS
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.robust import capped
 
 _PULL = 5.0  # towards equal weights, in nats
 _STEPS = 20  # so a part that is worth under a fortieth gets nothing

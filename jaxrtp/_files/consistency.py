@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrtp._additive.additive import Additive
-from jaxrtp._core.status import BAD_INPUT
-from jaxrtp._forest.forest import Forest, check_forest
-from jaxrtp._forest.sampler import Sampler
-from jaxrtp._limit.limit import Limit
+from jaxrtp._models.additive.additive import Additive
+from jaxrtp._models.forest.forest import Forest, check_forest
+from jaxrtp._models.forest.growing.sampler import Sampler
+from jaxrtp._models.limit.limit import Limit
+from jaxrtp._numerics.status import BAD_INPUT
 from jaxrtp._process.inputs import check_likelihood, check_measure
 from jaxrtp._process.likelihoods.base import leaves_of
 from jaxrtp._verbs.models import check_verb

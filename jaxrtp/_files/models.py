@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrtp._calibration.residuals import Misses
 from jaxrtp._files.consistency import MODELS, check_model
 from jaxrtp._files.streams import (
     FREE_BYTES,
@@ -23,7 +24,6 @@ from jaxrtp._files.streams import (
     replacing,
 )
 from jaxrtp._moved import by_name
-from jaxrtp._process.misses import Misses
 from jaxrtp._version import __version__
 
 FORMAT, VERSION = "jaxrtp", 3

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.seeds import Seed
-from jaxrtp._core.status import check_count
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import as_array, check_key, check_matrix, check_measure, require, shaped
 from jaxrtp._process.measures.base import Measure, directions_of
 from jaxrtp._process.measures.uniform import UNIFORM

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrtp._core.backend import is_traced, on_host, single
-from jaxrtp._core.seeds import Seed
-from jaxrtp._core.status import check_count
+from jaxrtp._numerics.backend import is_traced, on_host, single
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.status import check_count
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.measures.base import Measure, as_leaf
 from jaxrtp._process.problem import TINY, Arguments, is_suspect

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrtp._core.arrays import iota, matmul, pad_to, take
-from jaxrtp._core.backend import namespace
-from jaxrtp._core.kernels import norm, sum_over
+from jaxrtp._numerics.arrays import iota, matmul, pad_to, take
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.kernels import norm, sum_over
 
 ROUNDING = 2.0**-22
 """A projection's rounding error, as a share of the sum of its terms' magnitudes."""

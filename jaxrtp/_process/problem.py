@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import iota, pad_to
-from jaxrtp._core.backend import namespace, single
-from jaxrtp._core.buckets import cut_bucket, feature_bucket, row_bucket
-from jaxrtp._core.copies import leaders
-from jaxrtp._core.kernels import apart
-from jaxrtp._core.seeds import Seed, mix
-from jaxrtp._core.status import Status, flag
+from jaxrtp._data.copies import leaders
+from jaxrtp._numerics.arrays import iota, pad_to
+from jaxrtp._numerics.backend import namespace, single
+from jaxrtp._numerics.buckets import cut_bucket, feature_bucket, row_bucket
+from jaxrtp._numerics.kernels import apart
+from jaxrtp._numerics.seeds import Seed, mix
+from jaxrtp._numerics.status import Status, flag
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.measures.base import Directions, Measure, pytree
 

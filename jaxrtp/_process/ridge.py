@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrtp._core.arrays import contract, iota
-from jaxrtp._core.kernels import apart
-from jaxrtp._core.seeds import Seed
+from jaxrtp._numerics.arrays import contract, iota
+from jaxrtp._numerics.kernels import apart
+from jaxrtp._numerics.seeds import Seed
 
 _STEPS = 4  # of conjugate gradients
 _LEAST_RIDGE, _MOST_RIDGE = 1e-3, 0.3

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxrtp._core.backend import is_traced, on_host
+from jaxrtp._numerics.backend import is_traced, on_host
 from jaxrtp._runtime.forks import refuse_a_forked_child
 
 _UNKNOWN_CARD = 8 * 2**30

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrtp._core.backend import is_traced, on_host
+from jaxrtp._numerics.backend import is_traced, on_host
 from jaxrtp._runtime import cache
 from jaxrtp._runtime.waiting import announce_compiling
 

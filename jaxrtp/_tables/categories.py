@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxrtp._core.arrays import pad_to
-from jaxrtp._core.robust import tamed
+from jaxrtp._numerics.arrays import pad_to
+from jaxrtp._numerics.robust import tamed
 from jaxrtp._tables.cells import fold, listing, plainly
 from jaxrtp._tables.frames import texts
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from jaxrtp._core.copies import leaders
+from jaxrtp._data.copies import leaders
 from jaxrtp._tables import dates
 from jaxrtp._tables.cells import TRUTHS, as_numbers, coded
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._additive.fitting import fit_additive
-from jaxrtp._core.arrays import pad_to, take
-from jaxrtp._core.backend import each, is_traced, namespace, on_host
-from jaxrtp._core.buckets import row_bucket
-from jaxrtp._core.status import check_count
-from jaxrtp._forest.evaluation import Evaluation, evaluate_forests
-from jaxrtp._forest.fitting import DEFAULT_SAMPLER
-from jaxrtp._forest.sampler import Sampler
-from jaxrtp._forest.scoring import Splits, split_arguments, split_scores
-from jaxrtp._limit.cells import MOST_EXACT_ROWS
-from jaxrtp._limit.fitting import fit_limit
+from jaxrtp._models.additive.fitting import fit_additive
+from jaxrtp._models.forest.evaluation.scoring import Splits, split_arguments, split_scores
+from jaxrtp._models.forest.evaluation.splits import Evaluation, evaluate_forests
+from jaxrtp._models.forest.fitting import DEFAULT_SAMPLER
+from jaxrtp._models.forest.growing.sampler import Sampler
+from jaxrtp._models.limit.cells import MOST_EXACT_ROWS
+from jaxrtp._models.limit.fitting import fit_limit
+from jaxrtp._numerics.arrays import pad_to, take
+from jaxrtp._numerics.backend import each, is_traced, namespace, on_host
+from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import as_array, check_arguments, check_likelihood, check_seed
 from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
 from jaxrtp._process.measures.base import Measure

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._additive.additive import Additive, additive_answers
-from jaxrtp._core.arrays import along, pad_to
-from jaxrtp._core.backend import on_host
-from jaxrtp._forest.forest import Forest, check_fitted
-from jaxrtp._forest.prediction import predict_with_uncertainty
-from jaxrtp._limit.limit import Limit, limit_answers
+from jaxrtp._models.additive.additive import Additive, additive_answers
+from jaxrtp._models.forest.forest import Forest, check_fitted
+from jaxrtp._models.forest.prediction.predictive import predict_with_uncertainty
+from jaxrtp._models.limit.limit import Limit, limit_answers
+from jaxrtp._models.queries import check_features, check_kind
+from jaxrtp._numerics.arrays import along, pad_to
+from jaxrtp._numerics.backend import on_host
 from jaxrtp._process.likelihoods.base import leaves_of
-from jaxrtp._process.queries import check_features, check_kind
 from jaxrtp._runtime.devices import default_devices, is_accelerator, n_cores
 from jaxrtp._runtime.programs import jitted, on_device
 from jaxrtp._runtime.waiting import in_threads

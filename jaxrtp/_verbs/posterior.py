@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._additive.additive import Additive
-from jaxrtp._core.arrays import pad_to
-from jaxrtp._core.backend import is_traced, on_host
-from jaxrtp._core.buckets import row_bucket
-from jaxrtp._core.seeds import Seed
-from jaxrtp._core.status import check_count
-from jaxrtp._forest.forest import Forest
-from jaxrtp._forest.posterior import forest_draws, forest_updated
-from jaxrtp._limit.cells import MOST_EXACT_ROWS
-from jaxrtp._limit.limit import Limit, limit_draws, limit_updated
+from jaxrtp._models.additive.additive import Additive
+from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.prediction.posterior import forest_draws, forest_updated
+from jaxrtp._models.limit.cells import MOST_EXACT_ROWS
+from jaxrtp._models.limit.limit import Limit, limit_draws, limit_updated
+from jaxrtp._models.queries import check_features, check_width
+from jaxrtp._numerics.arrays import pad_to
+from jaxrtp._numerics.backend import is_traced, on_host
+from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import (
     check_arguments,
     check_matrix,
@@ -26,7 +27,6 @@ from jaxrtp._process.inputs import (
 )
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._process.problem import Arguments, input_status
-from jaxrtp._process.queries import check_features, check_width
 from jaxrtp._runtime.devices import default_devices, in_trace, is_accelerator
 from jaxrtp._runtime.programs import jitted, lightly, on_device
 from jaxrtp._verbs.models import check_verb

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._core.backend import on_host, single
-from jaxrtp._forest.calibration import misses_of
-from jaxrtp._forest.forest import Forest
-from jaxrtp._forest.prediction import predict_with_uncertainty
-from jaxrtp._process.misses import check_levels
+from jaxrtp._calibration.residuals import check_levels
+from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.prediction.calibration import misses_of
+from jaxrtp._models.forest.prediction.predictive import predict_with_uncertainty
+from jaxrtp._numerics.backend import on_host, single
 from jaxrtp._runtime.devices import delivered
 from jaxrtp._verbs.models import also_by_forest, answers, check_verb
 

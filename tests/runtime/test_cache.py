@@ -77,7 +77,9 @@ def test_a_change_to_any_module_after_the_import_turns_the_cache_off(tmp_path):
         jaxrtp.enable_cache()
         print(jaxrtp._runtime.cache.entry_for("name", (), jax.devices()[:1]))
     """
-    before, during, after = (python("-c", code, tmp_path, *a).stdout for a in ((), ["_core"], ()))
+    before, during, after = (
+        python("-c", code, tmp_path, *a).stdout for a in ((), ["_numerics"], ())
+    )
     assert during == "None\n"
     assert len({before, during, after}) == 3
 

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.backend import namespace
-from jaxrtp._core.buckets import class_bucket
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.buckets import class_bucket
 
 
 class Likelihood(abc.ABC):

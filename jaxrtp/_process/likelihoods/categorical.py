@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._core.arrays import along, iota, pad_to
-from jaxrtp._core.backend import namespace
-from jaxrtp._core.kernels import first_true, max_over, sum_over
-from jaxrtp._core.status import check_count
+from jaxrtp._numerics.arrays import along, iota, pad_to
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.kernels import first_true, max_over, sum_over
+from jaxrtp._numerics.status import check_count
 from jaxrtp._process.likelihoods.base import Leaves, Likelihood, log_gamma
 from jaxrtp._process.measures.base import as_leaf
 

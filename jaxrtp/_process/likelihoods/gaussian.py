@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._core.backend import namespace
-from jaxrtp._core.robust import tamed, weighted_moments
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.robust import tamed, weighted_moments
 from jaxrtp._process.likelihoods.base import Leaves, Likelihood, log_gamma
 
 _NOISE_SHARE = 0.3

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import along, pad_to
-from jaxrtp._core.backend import namespace
-from jaxrtp._core.kernels import norm
-from jaxrtp._core.seeds import Seed
+from jaxrtp._numerics.arrays import along, pad_to
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.kernels import norm
+from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.normals import Normals
 
 Kind = TypeVar("Kind", bound=type)

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._core.arrays import select
-from jaxrtp._core.backend import namespace
-from jaxrtp._core.kernels import apart
-from jaxrtp._core.sampling import locate, weight_ends
-from jaxrtp._core.seeds import Seed
+from jaxrtp._numerics.arrays import select
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.kernels import apart
+from jaxrtp._numerics.sampling import locate, weight_ends
+from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.measures.base import Directions, Measure, as_leaf, pytree
 from jaxrtp._process.normals import Normals
 

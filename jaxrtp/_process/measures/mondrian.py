@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._core.arrays import along, take
-from jaxrtp._core.backend import namespace
-from jaxrtp._core.sampling import locate, weight_ends
-from jaxrtp._core.seeds import Seed
+from jaxrtp._numerics.arrays import along, take
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.sampling import locate, weight_ends
+from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree
 from jaxrtp._process.normals import Normals
 

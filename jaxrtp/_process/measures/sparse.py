@@ -6,12 +6,12 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._core.arrays import along, iota, select, take, take_each
-from jaxrtp._core.backend import constant, namespace, scan
-from jaxrtp._core.kernels import sum_over
-from jaxrtp._core.sampling import locate, weight_ends
-from jaxrtp._core.seeds import Seed
-from jaxrtp._core.status import check_count
+from jaxrtp._numerics.arrays import along, iota, select, take, take_each
+from jaxrtp._numerics.backend import constant, namespace, scan
+from jaxrtp._numerics.kernels import sum_over
+from jaxrtp._numerics.sampling import locate, weight_ends
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.status import check_count
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree, unit
 from jaxrtp._process.normals import Normals
 

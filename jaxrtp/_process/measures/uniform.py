@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._core.arrays import along, take
-from jaxrtp._core.backend import constant, namespace
-from jaxrtp._core.kernels import apart, norm
-from jaxrtp._core.sampling import locate, weight_ends
-from jaxrtp._core.seeds import Seed
+from jaxrtp._numerics.arrays import along, take
+from jaxrtp._numerics.backend import constant, namespace
+from jaxrtp._numerics.kernels import apart, norm
+from jaxrtp._numerics.sampling import locate, weight_ends
+from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree, unit
 from jaxrtp._process.normals import Normals
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import KEY
 
 import jaxrtp
-from jaxrtp._core.seeds import Seed
+from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.measures.base import directions_of
 
 

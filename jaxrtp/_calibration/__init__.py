@@ -1,0 +1,1 @@
+"""What held-out rows choose for any model, such as a temperature and residual quantiles."""

@@ -1,0 +1,1 @@
+"""The rows of a fit, as every model takes them: checked, weighted, grouped and in folds."""

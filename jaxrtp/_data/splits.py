@@ -1,0 +1,61 @@
+"""Train/test splits as boolean masks."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrtp._numerics.status import check_count
+
+
+def random_splits(
+    n_rows: int, n_splits: int, *, train_share: float = 0.6, stratify: Any = None, seed: int = 0
+) -> np.ndarray:
+    """Return (n_splits, n_rows) training masks.
+
+    Split `s` trains on the first rows of `numpy.random.default_rng(seed + s).permutation(n_rows)`.
+
+    Args:
+        n_rows: Rows in the data.
+        n_splits: Splits to make.
+        train_share: The share of rows to train on; the paper's is 0.6.
+        stratify: (n_rows,) labels. If given, each class keeps its share of the training rows.
+        seed: The first split's seed.
+
+    Example:
+        >>> import jaxrtp
+        >>> jaxrtp.random_splits(85, 3).sum(1).tolist()
+        [51, 51, 51]
+    """
+    n_rows, n_splits = check_count("n_rows", n_rows, 2), check_count("n_splits", n_splits)
+    if not 0 < train_share < 1:
+        raise ValueError(f"train_share must be between 0 and 1, not {train_share}.")
+    n_train = min(max(round(train_share * n_rows), 1), n_rows - 1)
+    labels = np.zeros(n_rows) if stratify is None else np.asarray(stratify)
+    if labels.shape != (n_rows,):
+        raise ValueError(f"stratify has shape {labels.shape}, but must have shape ({n_rows},).")
+    _, group, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    masks = np.zeros((n_splits, n_rows), bool)
+    for split, mask in enumerate(masks):
+        order = np.random.default_rng(check_count("seed", seed, 0) + split).permutation(n_rows)
+        # Each class spreads its rows evenly over (0, 1), and the lowest are taken.
+        place = np.empty(n_rows)
+        for index, size in enumerate(sizes):
+            place[group[order] == index] = (np.arange(size) + 0.5) / size
+        mask[order[np.argsort(place, kind="stable")[:n_train]]] = True
+    return masks
+
+
+def splits_from(
+    splitter: Any, X: Any, y: Any = None, groups: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the training masks and the test masks of a scikit-learn splitter.
+
+    Pass both to `evaluate_splits`: some splitters leave rows out of either set.
+    """
+    if not hasattr(splitter, "split") or isinstance(splitter, str):
+        raise TypeError(f"splitter must have a split method, as KFold(5) has, not {splitter!r}.")
+    pairs = list(splitter.split(X, y) if groups is None else splitter.split(X, y, groups))
+    masks = np.zeros((2, len(pairs), len(X)), bool)
+    for split, (train, test) in enumerate(pairs):
+        masks[0, split, train] = masks[1, split, test] = True
+    return masks[0], masks[1]

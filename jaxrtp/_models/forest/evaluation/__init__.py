@@ -1,0 +1,1 @@
+"""Growing and scoring the forests of many splits, without ever assembling one."""

@@ -1,0 +1,1 @@
+"""From a data set to trees: the samplers' interface, and running and joining blocks of trees."""

@@ -1,0 +1,1 @@
+"""What a forest has learned: the features' importances, and a tree as rules."""

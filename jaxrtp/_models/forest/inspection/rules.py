@@ -1,0 +1,91 @@
+"""Writing out what a tree does."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrtp._models.forest.forest import Forest, check_fitted
+from jaxrtp._numerics.status import check_count
+from jaxrtp._process.likelihoods.base import leaves_of
+
+
+def describe_tree(
+    forest: Forest,
+    tree: int = 0,
+    *,
+    feature_names: Sequence[Any] | None = None,
+    class_names: Sequence[Any] | None = None,
+    max_depth: int = 4,
+    max_terms: int = 4,
+) -> str:
+    """Write a tree's cuts as nested rules, with the `max_terms` terms that matter most in each.
+
+    A leaf shows its own rows' label, before any borrowing. Constant features are left out.
+    """
+    label = np.asarray if class_names is None else np.asarray(class_names).take
+    return write_rules(forest, tree, feature_names, label, max_depth, max_terms)
+
+
+def write_rules(
+    forest: Forest,
+    tree: int,
+    names: Any,
+    label: Callable[[np.ndarray], np.ndarray],
+    max_depth: int,
+    max_terms: int,
+    centre: Any = 0.0,
+    scale: Any = 1.0,
+    show: Callable[[int, float], str] = lambda feature, value: f"{value:.7g}",
+) -> str:
+    """Write the rules for columns that were turned into features by `(x - centre) / scale`.
+
+    `show` writes the threshold of a rule that has one feature.
+    """
+    forest = jax.device_get(check_fitted(forest, "describe_tree"))
+    likelihood = forest.likelihood
+    max_terms = check_count("max_terms", max_terms)
+    assert likelihood is not None
+    if check_count("tree", tree, 0) >= forest.n_trees:
+        raise ValueError(f"tree is {tree}, but the forest has {forest.n_trees} trees.")
+    names = [f"x{j}" for j in range(forest.n_features)] if names is None else list(names)
+    if len(names) != forest.n_features:
+        raise ValueError(f"feature_names has {len(names)} names for {forest.n_features} features.")
+    node_cut, stats = np.asarray(forest.node_cut)[tree], np.asarray(forest.node_stats)[tree]
+    leaves, per_node = leaves_of(likelihood), stats.T
+    labels = label(np.asarray(leaves.point(leaves.summary(per_node))))
+    rows, normals = np.asarray(leaves.count(per_node)), np.asarray(forest.normals(tree), float)
+    means, spreads = (0, 1) if forest.moments is None else forest.moments
+    offsets = forest.offsets[tree] - (normals * np.where(spreads, 0, means)).sum(1)
+    order = np.argsort(-np.abs(normals) * spreads, axis=1, kind="stable")
+    normals = np.where(spreads, normals / scale, 0)
+    offsets = offsets + (normals * centre).sum(1)
+
+    def rule(cut: int) -> tuple[str, bool]:
+        """Scale the leading term to 1, and say whether that swaps the sides."""
+        first, *others = order[cut][normals[cut, order[cut]] != 0]
+        normal, text = normals[cut] / normals[cut, first], f"{names[first]}"
+        for j in others[: max_terms - 1]:
+            text += f" {'-' if normal[j] < 0 else '+'} {abs(normal[j]):.4g}*{names[j]}"
+        if len(others) >= max_terms:
+            text += f" + ({len(others) + 1 - max_terms} more terms)"
+        limit = offsets[cut] / normals[cut, first]
+        return f"{text} <= {f'{limit:.10g}' if others else show(first, limit)}", normals[
+            cut, first
+        ] < 0
+
+    lines, waiting = [], [(0, 0, "")]
+    while waiting:
+        node, depth, heading = waiting.pop()
+        indent, cut = "    " * depth, node_cut[node]
+        lines += [heading] if heading else []
+        if cut < 0 or depth >= max_depth:
+            shown = f"{labels[node]:.5g}" if labels.dtype.kind == "f" else labels[node]
+            more = "" if cut < 0 else ", cut further"
+            lines.append(f"{indent}{shown}  ({rows[node]:.6g} rows{more})")
+        else:
+            text, swapped = rule(cut)
+            waiting.append((2 * cut + 2 - swapped, depth + 1, f"{indent}else:"))
+            waiting.append((2 * cut + 1 + swapped, depth + 1, f"{indent}if {text}:"))
+    return "\n".join(lines)

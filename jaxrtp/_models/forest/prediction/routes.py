@@ -1,0 +1,127 @@
+"""Following rows down trees, at a cost of the trees' depth."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrtp._models.forest.forest import Forest
+from jaxrtp._numerics.arrays import iota, put, take
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.kernels import SHORT, dot_last, in_any_job, running_sum, true_indices
+
+_LEVELS_IN_A_PASS = 6
+
+
+class Routes(NamedTuple):
+    """Nodes, tree after tree. A leaf leads to itself, so a row that has arrived may step on."""
+
+    child: Array  # (n_nodes,) int32: the lower one, which the upper one follows
+    offset: Array  # (n_nodes,); infinite in a leaf
+    normal: Array  # (n_nodes,) int32: a row of the two tables
+    features: Array | None  # (·, n_terms)
+    values: Array  # (·, n_terms)
+
+    @staticmethod
+    def of(forest: Forest, max_cuts: Any = None) -> "Routes":
+        xp, (n_trees, n_nodes) = namespace(forest, max_cuts), forest.node_cut.shape
+        tree, cut = iota(n_trees, 0, 2, xp), forest.node_cut
+        is_cut = cut >= 0 if max_cuts is None else (cut >= 0) & (cut < max_cuts)
+        place = tree * forest.offsets.shape[1] + xp.maximum(cut, 0)
+        return Routes(
+            (tree * n_nodes + xp.where(is_cut, 2 * cut + 1, iota(n_nodes, 1, 2, xp))).ravel(),
+            xp.where(is_cut, take(forest.offsets.ravel(), place), np.inf).ravel(),
+            take(forest.normal_index.ravel(), place).ravel(),
+            forest.normal_features,
+            forest.normal_values,
+        )
+
+
+def roots_of(trees: Array, n_nodes: int) -> Array:
+    """Return the first nodes of trees. A negative number stands for none, here and there."""
+    return trees * np.int32(n_nodes)
+
+
+def levels(routes: Any, X: np.ndarray, nodes: Any, rows: np.ndarray) -> Iterator[Any]:
+    """Move pairs of a node and a row down in NumPy, which writes their leaves to `nodes`.
+
+    Each level yields the pairs still under way, their nodes, and the terms of their heights.
+    """
+    pairs, at, flat, starts = np.arange(len(nodes)), nodes.copy(), X.ravel(), rows * X.shape[1]
+    while True:
+        child = routes.child[at]
+        if len(moving := (child != at).nonzero()[0]) < len(at):
+            nodes[pairs] = at
+            pairs, at, child = pairs[moving], at[moving], child[moving]
+        if not len(pairs):
+            return
+        normal = routes.normal[at]
+        if routes.features is None:
+            terms = X.take(rows[pairs], 0)
+        else:
+            terms = flat.take(routes.features.take(normal, 0) + starts[pairs, None])
+        terms *= routes.values.take(normal, 0)
+        yield pairs, at, terms
+        at = child + (np.einsum("pt->p", terms) > routes.offset[at])
+
+
+def descend(accelerator: bool, routes: Routes, X: Array, roots: Array, n_rows: Any = None) -> Array:
+    """Return the leaves that the rows reach from (·, len(X)) roots, in JAX.
+
+    A negative root gives node 0, and rows after the first `n_rows` stay at their roots.
+    """
+    routes, X = lax.stop_gradient((routes, X))
+    n_terms, start = routes.values.shape[1], jnp.maximum(roots, 0).ravel()
+    wanted = ((roots >= 0) & (iota(len(X), 1, 2) < (len(X) if n_rows is None else n_rows))).ravel()
+
+    def height(normal: Array, row: Array) -> Array:
+        features, values = routes.features, routes.values
+        if n_terms > SHORT:
+            x = take(X, row) if features is None else take(X, row[:, None], take(features, normal))
+            return dot_last(take(values, normal), x)
+        total = jnp.float32(0)
+        for term in range(n_terms):
+            place = normal * n_terms + term
+            feature = term if features is None else take(features.ravel(), place)
+            total += take(values.ravel(), place) * take(X.ravel(), row * X.shape[1] + feature)
+        return total
+
+    def go_down(pairs: Array, node: Array) -> tuple[Array, Array]:
+        """Move pairs of a tree and a row a few levels, and say which have further to go."""
+        row = lax.rem(pairs, np.int32(len(X)))
+
+        def level(node: Array, _: None) -> tuple[Array, None]:
+            above = height(take(routes.normal, node), row) > take(routes.offset, node)
+            return take(routes.child, node) + above.astype(jnp.int32), None
+
+        node = lax.scan(level, node, length=_LEVELS_IN_A_PASS)[0]
+        return node, take(routes.child, node) != node
+
+    if accelerator:
+
+        def all_down(at: tuple[Array, Array]) -> tuple[Array, Array]:
+            node, further = go_down(iota(len(start)), at[0])
+            return node, further & wanted
+
+        nodes = lax.while_loop(lambda at: in_any_job(at[1].any()), all_down, (start, wanted))[0]
+        return jnp.where(wanted, nodes, start).reshape(roots.shape)
+
+    # A few pairs go much deeper than the rest, so a CPU keeps a ring of those still under way.
+    length: Any = np.int32(len(start))
+    size = min(length, 2048 if n_terms <= SHORT else 512 if n_terms < 256 else 64)
+
+    def some_down(carry: Any) -> Any:
+        ring, nodes, head, n_waiting = carry
+        pairs, waits = take(ring, lax.rem(head + iota(size), length)), iota(size) < n_waiting
+        node, further = go_down(pairs, take(nodes, pairs))
+        rank, n_taken = running_sum(further & waits), jnp.minimum(n_waiting, size)
+        places = jnp.where(further & waits, lax.rem(head + n_waiting + rank - 1, length), length)
+        nodes = put(nodes, jnp.where(waits, pairs, length), node)
+        n_waiting += rank[-1] - n_taken
+        return put(ring, places, pairs), nodes, lax.rem(head + n_taken, length), n_waiting
+
+    ring = jnp.minimum(true_indices(wanted, length), length - 1)
+    first = ring, start, jnp.int32(0), wanted.sum(dtype=jnp.int32)
+    return lax.while_loop(lambda c: in_any_job(c[3] > 0), some_down, first)[1].reshape(roots.shape)

@@ -1,0 +1,123 @@
+"""Point-to-leaf assignments of many particles, as bit planes.
+
+Plane `b` holds bit `b` of each row's cell number, 32 rows to a word, so a cell's rows are found,
+tested and counted a word at a time. A particle's open cells are numbered from 0 with no gaps.
+Paused cells are numbered down from the top, and masked rows carry the top number. Particles lie
+on the last axis, along which the arithmetic vectorises.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrtp._numerics.arrays import iota, matmul, take
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.bits import FULL_WORD, any_row, count_bits, first_row, pack, unpack
+from jaxrtp._numerics.kernels import apart, sum_over
+from jaxrtp._process.problem import Problem
+
+
+class Cells(NamedTuple):
+    planes: Array  # (n_bits, n_words, n_particles) uint32
+    n_open: Array  # (n_particles,) int32
+    n_cuts: Array  # (n_particles,) int32
+
+
+class RowSets(NamedTuple):
+    """Sets of rows that decide a cell's likelihood, and when it pauses."""
+
+    classes: Array | None  # (n_words, n_stats), if the statistics are counts
+    labelled: Array  # (n_words,)
+    same_label: Array  # (n_rows, n_words): for each row, those that do not contradict its label
+    same_point: Array  # (n_rows, n_words): for each row, those that coincide with it
+
+    @staticmethod
+    def of(problem: Problem) -> "RowSets":
+        y, points, unknown = problem.y, problem.points, namespace(problem).isnan(problem.y)
+        return RowSets(
+            pack(problem.statistics.T > 0) if problem.shape.counts else None,
+            pack(~unknown),
+            pack(((y[:, None] == y[None]) | unknown[None]).T).T,
+            pack((points[:, None] == points[None]).T).T,
+        )
+
+    def is_open(self, rows: Array) -> Array:
+        """Say which (n_words, n_cells) sets have two labels and two points."""
+        first = first_row(rows & self.labelled[:, None])
+        word = iota(len(rows), 0, 2)
+        same_label, same_point = (take(a, first[None], word) for a in self[2:])
+        return any_row(rows & ~same_label) & any_row(rows & ~same_point)
+
+    def tally(self, statistics: Array, rows: Array) -> Array:
+        """Return the statistics of (n_words, n_cells) sets, as (n_stats, n_cells)."""
+        if self.classes is None:
+            return matmul(statistics, unpack(rows).astype(jnp.float32))
+        return sum_over(count_bits(self.classes[:, :, None] & rows[:, None])).astype(jnp.float32)
+
+
+def _bit(cell: Array, index: Array | int) -> Array:
+    """Return a word of copies of one bit of a cell's number."""
+    return (cell << 31 - index >> 31).astype(jnp.uint32)
+
+
+def roots(rows: Array, is_open: Array, room: int, n_particles: int) -> Cells:
+    """Return uncut particles, from the (n_words, n_trees) rows of each tree."""
+    outside = jnp.repeat(jnp.where(is_open[None], ~rows, FULL_WORD), n_particles, 1)
+    planes = jnp.broadcast_to(outside, (max(1, room.bit_length()), *outside.shape))
+    n_open = jnp.repeat(is_open, n_particles).astype(jnp.int32)
+    return Cells(planes, n_open, jnp.zeros_like(n_open))
+
+
+def rows_of(planes: Array, cell: Array) -> Array:
+    """Return the rows of (n_particles, ...) cells, as (n_words, n_particles, ...)."""
+    planes, cell = lax.expand_dims(planes, range(3, cell.ndim + 2)), cell[None]
+    differs = planes[0] ^ _bit(cell, 0)
+    for index in range(1, len(planes)):
+        differs |= planes[index] ^ _bit(cell, index)
+    return ~differs
+
+
+def open_rows(cells: Cells) -> Array:
+    """Return the rows whose number is below `n_open`, as (n_words, n_particles)."""
+    below = jnp.zeros_like(cells.planes[0])
+    for index in range(len(cells.planes)):
+        plane, limit = cells.planes[index], _bit(cells.n_open[None], index)
+        below = ~plane & limit | ~(plane ^ limit) & below
+    return below
+
+
+def numbers(planes: Array) -> Array:
+    """Return each row's cell, as (n_rows, n_particles) int32."""
+    bits = unpack(planes.swapaxes(0, 1)).astype(jnp.int32)
+    return sum_over(bits << iota(len(planes), 1, 3), 1)
+
+
+def split_cell(
+    cells: Cells, sets: RowSets, cell: Array, below: Array, above: Array, cut: Array
+) -> Cells:
+    """Replace a cell by its two halves in each particle that is `cut`, and pause those that must.
+
+    The halves are empty in the other particles.
+    """
+    planes, n_open, n_cuts = cells
+    open_below, open_above = sets.is_open(below), sets.is_open(above)
+    both, neither = open_below & open_above, cut & ~open_below & ~open_above
+    paused = 2 ** len(planes) - 1 - (n_cuts + 1 - n_open)
+    above_paused = paused - neither.astype(jnp.int32)
+    moves = (
+        # The last open cell fills the gap that the cell leaves.
+        (jnp.where(neither[None], rows_of(planes, n_open - 1), 0), cell),
+        (below, jnp.where(open_below, cell, paused)),
+        (above, jnp.where(both, n_open, jnp.where(open_above, cell, above_paused))),
+    )
+
+    def renumber(planes: Array, moves: Any) -> Array:
+        for rows, number in moves:
+            bits = _bit(number[None, None], iota(len(planes), 0, 3))
+            planes = planes & ~rows[None] | bits & rows[None]
+        return planes
+
+    planes = apart(renumber, planes, moves)
+    n_open += both.astype(jnp.int32) - neither.astype(jnp.int32)
+    return Cells(planes, n_open, n_cuts + cut.astype(jnp.int32))

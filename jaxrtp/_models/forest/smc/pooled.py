@@ -1,0 +1,167 @@
+"""The first stage of a search for a cut: hyperplanes shared by all particles, tested on bits.
+
+Each step draws a fresh pool of normals and projects the rows once. A lap gives every normal an
+offset and a waiting time. The laps are joined end to end, and thinned to the hyperplanes that hit
+the hull of all open rows, which bounds every cell. A particle reads at most one lap's length from
+a place of its own, so what it sees is independent and its law is exact. For each hyperplane it
+picks an open cell, and it stops when the cell has rows on both sides.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrtp._models.forest.smc.cells import Cells, open_rows, rows_of
+from jaxrtp._models.forest.smc.state import Constants, Proposal, Stream
+from jaxrtp._numerics.arrays import iota, put, take, take_columns, windows
+from jaxrtp._numerics.bits import first_row, pack, unpack
+from jaxrtp._numerics.kernels import SHORT, apart, extremes, first_true, running_sum
+from jaxrtp._numerics.seeds import Seed, as_exponential, as_uniform
+from jaxrtp._process.normals import offset_between
+from jaxrtp._process.problem import Problem
+
+TESTS = 32
+"""Hyperplanes that a particle tests. A limit that depended on their results would bias it."""
+
+
+class Hull(NamedTuple):
+    """The rows that lie in an open cell of any live particle."""
+
+    X: Array  # (n_rows, n_features), with one of them in place of each other row
+    rate: Array  # () a bound on its rate
+
+
+class Pool(NamedTuple):
+    """Hyperplanes, lap after lap. Hyperplane `i` has the normal `i % n_normals`."""
+
+    offset: Array  # (n_hyperplanes,)
+    clock: Array  # (n_hyperplanes,): time from the start of the lap, for one cell
+    hits_until: Array  # (n_hyperplanes,) int32: hits so far, this hyperplane included
+    hits: Array  # (n_hyperplanes + TESTS,) int32: the hyperplanes that hit, then padding
+    side: Array  # (n_words, n_hyperplanes + TESTS): the rows above each of `hits`
+
+
+class Picker(NamedTuple):
+    """Uniform picks of a cell. Shared lots stay independent when a particle shifts them all."""
+
+    lots: Array  # (TESTS,) uint32
+    shift: Array  # (n_particles,) uint32
+    first_cell: Array  # (n_particles,) int32: it picks among `n_cells` cells from this one
+    n_cells: Array  # (n_particles,) int32
+
+    def cells(self, lots: Array) -> Array:
+        """Return (n_particles, k) cells, for lots that broadcast to that shape."""
+        place = as_uniform(lots + self.shift[:, None]) * self.n_cells[:, None].astype(jnp.float32)
+        return self.first_cell[:, None] + place.astype(jnp.int32)
+
+
+def pool_shape(n_particles: int, n_rows: int) -> tuple[int, int]:
+    """Return the numbers of laps and of normals."""
+    n_normals = max(256, 64 * -(-n_particles // 256))
+    return max(2, min(3 * n_particles, 2**21 // n_rows) // n_normals), n_normals
+
+
+def n_pool_draws(n_particles: int, n_rows: int) -> int:
+    n_laps, n_normals = pool_shape(n_particles, n_rows)
+    return TESTS + n_particles + 2 * n_laps * n_normals
+
+
+def search_pool(
+    problem: Problem,
+    constants: Constants,
+    step: Array,
+    bits: Array,
+    cells: Cells,
+    time: Array,
+    live: Array,
+    cell: Array | None,
+) -> Proposal:
+    """Look for a cut of any open cell, or of `cell` if it is given. `live` has an axis of trees."""
+    n_laps, n_normals = pool_shape(live.size, len(problem.X))
+    start, live = _starts(live.shape, n_laps, n_normals), live.ravel()
+    lots, shifts, bits = jnp.split(bits, [TESTS, TESTS + len(live)])
+    zeros = jnp.zeros_like(cells.n_open)
+    picker = Picker(lots, shifts, *((zeros, cells.n_open) if cell is None else (cell, zeros + 1)))
+    seeds = constants.seed(Stream.NORMALS, step, iota(n_normals))
+    hull = _hull(problem, cells, live)
+    pool = _draw_pool(problem, seeds, bits.reshape(2, n_laps, n_normals), hull)
+    cut = _read(pool, start, n_normals, cells.planes, picker, problem.shape.accelerator)
+    if cell is None:
+        time += jnp.where(live, cut.time / cells.n_open.astype(jnp.float32), 0)
+    return cut._replace(found=cut.found & live, time=time)
+
+
+def _hull(problem: Problem, cells: Cells, live: Array) -> Hull:
+    X, words = problem.X, jnp.where(live[None], open_rows(cells), 0)
+    words = lax.reduce(words, np.uint32(0), lax.bitwise_or, (1,))
+    inside = unpack(words if problem.tables.passive is None else words | problem.tables.passive)
+    X = take(X, jnp.where(inside, iota(len(X)), first_row(words)))
+    if problem.tables.reaches is None:
+        diameter = 2 * problem.directions.reach(X - (X / len(X)).sum(0)[None]).max()
+    else:
+        diameter = jnp.where(inside[:, None] & inside[None], problem.tables.reaches, 0).max()
+    return Hull(X, 1.001 * diameter)
+
+
+def _draw_pool(problem: Problem, seeds: Seed, bits: Array, hull: Hull) -> Pool:
+    size = bits[0].size
+    normals, scale = apart(type(problem.directions).propose, problem.directions, seeds)
+    heights = normals.project(hull.X)
+    low, high = (end[None] for end in extremes(heights, heights, 0))
+    share = as_uniform(bits[0]) / (scale[None] * (high - low) / hull.rate)
+    offset, is_hit = offset_between(low, high, share), (share < 1).ravel()
+    clock = running_sum(as_exponential(bits[1])).ravel() / hull.rate
+
+    hits_until = running_sum(is_hit)
+    slot = jnp.where(is_hit, hits_until - 1, size + TESTS)
+    hits = put(jnp.zeros(size + TESTS, jnp.int32), slot, iota(size))
+    side = apart(lambda heights, offset: pack(heights[:, None] > offset[None]), heights, offset)
+    return Pool(offset.ravel(), clock, hits_until, hits, take_columns(side.reshape(-1, size), hits))
+
+
+def _starts(shape: tuple[int, ...], n_laps: int, n_normals: int) -> np.ndarray:
+    """Start each particle of a tree in its own share of the normals, so few read the same one."""
+    scatter, n_own = np.random.default_rng(0), shape[1]
+    place = (np.arange(n_own) + scatter.random(shape)) * n_normals // n_own
+    return (scatter.integers(n_laps - 1, size=shape) * n_normals + place).astype(np.int32).ravel()
+
+
+def _read(
+    pool: Pool, start: np.ndarray, n_normals: int, planes: Array, picker: Picker, at_once: bool
+) -> Proposal:
+    """Follow each particle to its first cut, or as far as it may read. Times are for one cell."""
+    first = take(pool.hits_until, start)
+    n_hits = take(pool.hits_until, start + n_normals) - first
+    is_cut = _cuts(planes, picker.cells(picker.lots[None]), pool.side, first, at_once)
+    misses = first_true(is_cut & (iota(TESTS, 1, 2) < n_hits[:, None]), 1)
+
+    found, last = misses < TESTS, jnp.minimum(misses, TESTS - 1)
+    stop = jnp.where(found | (n_hits >= TESTS), take(pool.hits, first + last), start + n_normals)
+    lap_end = start - start % n_normals + n_normals - 1
+    waited = take(pool.clock, stop) - take(pool.clock, start)
+    return Proposal(
+        found=found,
+        time=waited + jnp.where(stop > lap_end, take(pool.clock, lap_end), 0),
+        cell=picker.cells(take(picker.lots, last)[:, None])[:, 0],
+        normal=lax.rem(stop, jnp.int32(n_normals)),
+        offset=take(pool.offset, stop),
+        side=take_columns(pool.side, first + last),
+    )
+
+
+def _cuts(planes: Array, cell: Array, side: Array, first: Array, at_once: bool) -> Array:
+    """Say which (n_particles, TESTS) cells are cut by the run of sides that starts at `first`."""
+    size = len(side) if at_once else min(SHORT, len(side))
+
+    def look(turn: Any, seen: Array) -> Array:
+        rows = rows_of(lax.dynamic_slice_in_dim(planes, turn * size, size, 1), cell)
+        above = windows(lax.dynamic_slice_in_dim(side, turn * size, size), first, TESTS, 1)
+        # As one reduction, a GPU writes out none of it.
+        sides = (rows & above != 0).astype(jnp.int32) | (rows & ~above != 0).astype(jnp.int32) << 1
+        return seen | lax.reduce(sides, np.int32(0), lax.bitwise_or, (0,))
+
+    if len(side) == size:
+        return look(0, jnp.zeros_like(cell)) == 3
+    return lax.fori_loop(0, -(-len(side) // size), look, jnp.zeros_like(cell)) == 3

@@ -1,0 +1,91 @@
+"""From a run's history to its trees: trace each winner back, then make its cuts again."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrtp._models.forest.growing.sampler import Cuts
+from jaxrtp._models.forest.smc.state import Entry, Particles, Stream
+from jaxrtp._numerics.arrays import iota, matmul, select, take
+from jaxrtp._numerics.kernels import apart, extremes, in_any_job
+from jaxrtp._process.normals import clear_of_rows
+from jaxrtp._process.problem import Problem
+
+
+def heaviest(state: Particles) -> Array:
+    """Return each tree's heaviest particle. Ties are common, and are broken at random."""
+    log_weight = state.log_weight
+    index = iota(log_weight.size).reshape(log_weight.shape)
+    lots = state.constants.seed(Stream.TIES, jnp.int32(0), index).uniform()
+    best = jnp.where(log_weight == log_weight.max(1, keepdims=True), lots, 0).argmax(1)
+    return index[:, 0] + best.astype(jnp.int32)
+
+
+def lineage(state: Particles, winners: Array) -> Array:
+    """Return the winners' ancestors after each step, as (n_steps, n_trees)."""
+
+    def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, particle, path = carry
+        place = jnp.where(step < 0, len(path) - 1, step)
+        path = lax.dynamic_update_index_in_dim(path, particle, place, 0)
+        return step - 1, take(state.history, place, 0 * place, particle), path
+
+    start = state.step - 1, winners, jnp.zeros((len(state.history), len(winners)), jnp.int32)
+    return lax.while_loop(lambda carry: in_any_job(carry[0] >= 0), back, start)[2]
+
+
+def winners_cuts(problem: Problem, state: Particles) -> Cuts:
+    X, directions, constants = problem.X, problem.directions, state.constants
+    room, n_trees = problem.shape.room, len(state.log_weight)
+    winners, tree = heaviest(state), iota(n_trees)
+    n_cuts, path = take(state.cells.n_cuts, winners), lineage(state, winners)
+    steps = iota(room, 0, 2) + constants.delay[None]
+    fields = take(state.history, steps[None], iota(5, 0, 3), take(path, steps, tree[None])[None])
+    entries = Entry(*fields[:3], *fields[3:].view(jnp.float32))
+
+    def remake(index: Array, node: Array) -> tuple[Array, Any]:
+        entry = jax.tree.map(lambda field: take(field, index), entries)
+        seeds = constants.seed(Stream.NORMALS, index + constants.delay, entry.normal)
+        drawn, _ = apart(type(directions).propose, directions, seeds)
+        axes = drawn.axes(jnp.maximum(-1 - entry.normal, 0), directions.support)
+        normal, length = select(entry.normal < 0, axes, drawn).unit()
+        heights, offset = normal.project(X), entry.offset / length
+        parent = take(node, entry.row, tree)
+        inside = (node == parent[None]) & (index < n_cuts)[None]
+
+        # These heights may differ from the search's in the last digit.
+        low, high = _between(heights, inside, inside)
+        beyond = (heights > offset[None]) | (heights == high[None])
+        above = inside & (heights > low[None]) & beyond
+        below = inside & ~above
+        nearest_above, nearest_below = _between(heights, above, below)
+        rounding = take(normal.rounding(X), entry.row, tree)
+        offset = clear_of_rows(offset, nearest_below, nearest_above, rounding)
+        halves = jnp.stack([below, above], 2).reshape(len(X), -1).astype(jnp.float32)
+        stats = matmul(halves.T, problem.statistics.T).reshape(n_trees, 2, -1)
+        node = jnp.where(inside, 2 * index + 1 + above.astype(jnp.int32), node)
+        return node, (parent, offset, stats, normal.terms_last())
+
+    remake = jax.jit(remake)  # so that it is traced once
+
+    def next_cut(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        index, node, logs = carry
+        node, new = remake(index, node)
+        write = lambda log, new: lax.dynamic_update_index_in_dim(log, new, index, 1)  # noqa: E731
+        return index + 1, node, jax.tree.map(write, logs, new)
+
+    first, node = jnp.int32(0), jnp.where(constants.rows.T, jnp.int32(0), -1)
+    kinds = jax.eval_shape(remake, first, node)[1]
+    empty = jax.tree.map(lambda a: jnp.zeros((n_trees, room, *a.shape[1:]), a.dtype), kinds)
+    most = n_cuts.max()
+    logs = lax.while_loop(lambda carry: in_any_job(carry[0] < most), next_cut, (first, node, empty))
+    nodes, offsets, stats, (features, values) = logs[2]
+    cuts = Cuts(n_cuts, nodes, values, offsets, entries.time.T, stats, state.log_evidence, features)
+    return cuts._replace(forced=entries.normal.T < 0, ess=take(state.ess, steps, tree[None]).T)
+
+
+def _between(heights: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Return the least height of some rows, and the greatest of others."""
+    return extremes(jnp.where(lower, heights, jnp.inf), jnp.where(upper, heights, -jnp.inf), 0)

@@ -1,0 +1,203 @@
+"""The `SMC` sampler, and its public `init`, `step` and `finish`."""
+
+import functools
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrtp._models.forest.forest import Forest, resize
+from jaxrtp._models.forest.growing.sampler import (
+    Block,
+    Cuts,
+    Plan,
+    Sampler,
+    as_forest,
+    largest_block,
+)
+from jaxrtp._models.forest.smc import algorithm
+from jaxrtp._models.forest.smc.bounded import search_shape
+from jaxrtp._models.forest.smc.cells import numbers
+from jaxrtp._models.forest.smc.pooled import pool_shape
+from jaxrtp._models.forest.smc.replay import winners_cuts
+from jaxrtp._models.forest.smc.state import MOST_TABLED_ROWS, Particles, Tables
+from jaxrtp._numerics.arrays import iota, matmul
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.status import check_count
+from jaxrtp._process.inputs import check_arguments, check_likelihood, check_seed
+from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._process.measures.base import Measure
+from jaxrtp._process.measures.uniform import UNIFORM
+from jaxrtp._process.problem import Arguments, Findings, Problem, Shape, prepare
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class SMCState:
+    """A run between steps; a pytree of fixed shapes."""
+
+    _problem: Problem
+    _findings: Findings
+    _particles: Particles
+    _n_rows: int = field(metadata={"static": True})
+    _capacity: int = field(metadata={"static": True})
+
+    @property
+    def done(self) -> Array:
+        """() bool: whether every tree is finished."""
+        return ~self._particles.live.any(-1)
+
+    @property
+    def log_weights(self) -> Array:
+        """(n_trees, n_particles): from each tree's latest step."""
+        return self._particles.log_weight
+
+    @property
+    def log_evidence(self) -> Array:
+        """(n_trees,): the estimate so far."""
+        return self._particles.log_evidence
+
+    @property
+    def n_cuts(self) -> Array:
+        """(n_trees, n_particles) int32."""
+        return self._particles.cells.n_cuts.reshape(self.log_weights.shape)
+
+    @property
+    def assignments(self) -> Array:
+        """(n_trees, n_particles, n_rows) int32: equal for rows in one cell; -1 if masked."""
+        number = numbers(self._particles.cells.planes)
+        number = jnp.where(self._problem.mask[:, None], number, -1)
+        return number[: self._n_rows].T.reshape(*self.log_weights.shape, -1)
+
+
+class SMCInfo(NamedTuple):
+    """What a step did."""
+
+    ancestors: Array  # (n_trees, n_particles) int32: within each tree
+    ess: Array  # (n_trees,): of the new weights; NaN for a tree that was finished
+    log_evidence_increment: Array  # (n_trees,)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class SMC(Sampler):
+    """The paper's sampler: each tree is the heaviest particle of a run of its own.
+
+    Its cost is quadratic in rows, unless `max_cuts` or a budget limits it.
+
+    Args:
+        n_particles: Particles in each tree's run.
+        rates: "exact" cuts a cell at its true rate, by Poisson thinning. "ball" takes half the
+            cell's diameter as its rate, as the authors' program does.
+    """
+
+    n_particles: int = 100
+    rates: Literal["exact", "ball"] = "exact"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n_particles", check_count("n_particles", self.n_particles))
+        if self.rates not in ("exact", "ball"):
+            raise ValueError(f"rates must be 'exact' or 'ball', not {self.rates!r}.")
+
+    def init(
+        self,
+        key: Array,
+        X: Any,
+        y: Any,
+        *,
+        likelihood: Likelihood,
+        measure: Measure = UNIFORM,
+        n_trees: int = 1,
+        budget: Any = math.inf,
+        max_cuts: int | None = None,
+        mask: Any = None,
+        labelled: Any = None,
+        sample_weight: Any = None,
+    ) -> SMCState:
+        """Start `n_trees` runs with uncut particles. The arguments are those of `fit`."""
+        model = measure, check_likelihood(likelihood), budget, max_cuts
+        given = check_arguments(X, y, mask, labelled, sample_weight, *model)
+        shape, n_trees = Shape.of(given, max_cuts, False), check_count("n_trees", n_trees)
+        problem, findings, particles = _init(self, shape, n_trees, check_seed(key), given)
+        capacity = shape.room if max_cuts is None else max(1, min(max_cuts, shape.room))
+        return SMCState(problem, findings, particles, len(given.X), capacity)
+
+    def step(self, state: SMCState) -> tuple[SMCState, SMCInfo]:
+        """Resample, cut and reweight the particles. Finished trees are left as they are."""
+        return _step(state)
+
+    def finish(self, state: SMCState) -> Forest:
+        """Return the heaviest particle of each run, finished or not, as a forest."""
+        return _finish(state)
+
+    _stops_at_max_cuts = True
+
+    def plan(self, shape: Shape, memory: float) -> Plan:
+        n, d = shape.n_rows, shape.n_terms
+        n_trees = largest_block(
+            (2500 if n <= 256 else 1000 if n <= 640 else 500) / self.n_particles
+        )
+        size = n_trees * self.n_particles
+        n_laps, n_normals = pool_shape(size, n)
+        n_queued, n_tries = search_shape(size, shape)
+        pairs = n * n * (self.rates == "ball")
+        trees = n_trees * shape.room * (2 * d + 2 * shape.n_stats + 8)
+        particles = size * (10 * shape.room + 6 * n + 12 * shape.n_stats + 64)
+        pool = n_normals * (4 * d + n * (n_laps + 4))
+        bounds = 3 * n_queued * n * (shape.n_features + n_tries)
+        needed = 4 * (2 * trees + particles + pool + bounds + pairs) + 3 * n * n
+        work = size * (200 + n + pairs // 2) + n_normals * (8 * d + n * (2 + d // 16))
+        tabled = n * n * shape.n_features * (n <= MOST_TABLED_ROWS or self.rates == "ball")
+        return Plan(n_trees, needed, work, tabled // 8, joint=True)
+
+    def _tables(self, seed: Seed, problem: Problem) -> Tables:
+        return Tables.of(problem, self.rates == "ball" and not problem.shape.axis_aligned)
+
+    def start(self, problem: Problem, block: Block) -> Particles:
+        seed, delay = Seed.of_keys(block.keys[0]), iota(len(block.rows)) % algorithm.STARTS
+        return algorithm.init(problem, seed, block.rows, delay, self.n_particles)
+
+    def advance(self, problem: Problem, state: Particles) -> Particles:
+        return algorithm.step(problem, state)[0]
+
+    def is_done(self, state: Particles) -> Array:
+        return ~state.live.any()
+
+    def cuts(self, problem: Problem, state: Particles) -> Cuts:
+        return winners_cuts(problem, state)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _init(
+    sampler: SMC, shape: Shape, n_trees: int, seed: Seed, given: Arguments
+) -> tuple[Problem, Findings, Particles]:
+    problem, findings = prepare(shape, given)
+    problem = replace(problem, tables=sampler._tables(seed, problem))
+    rows = jnp.broadcast_to(problem.mask, (n_trees, shape.n_rows))
+    delay = jnp.zeros(n_trees, jnp.int32)
+    return problem, findings, algorithm.init(problem, seed, rows, delay, sampler.n_particles)
+
+
+@jax.jit
+def _step(state: SMCState) -> tuple[SMCState, SMCInfo]:
+    before = state._particles
+    after, ancestor = algorithm.step(state._problem, before)
+    info = SMCInfo(
+        ancestor.reshape(after.log_weight.shape) % after.log_weight.shape[1],
+        after.ess[before.step],
+        after.log_evidence - before.log_evidence,
+    )
+    return replace(state, _particles=after), info
+
+
+@jax.jit
+def _finish(state: SMCState) -> Forest:
+    problem, findings, particles = state._problem, state._findings, state._particles
+    assert findings.likelihood is not None
+    roots = matmul(particles.constants.rows.astype(jnp.float32), problem.statistics.T)
+    n_stats = leaves_of(findings.likelihood).n_stats
+    forest = as_forest(winners_cuts(problem, particles), roots, findings, n_stats)
+    return resize(replace(forest, ess=forest.ess[:, : state._capacity]), state._capacity)

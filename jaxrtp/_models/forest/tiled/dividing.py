@@ -1,0 +1,92 @@
+"""Dividing the rows of a batch of cells by their cuts."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrtp._models.forest.tiled.tiles import Batch, count_in, no_extents, sum_in
+from jaxrtp._numerics.arrays import iota, put, take, take_each
+from jaxrtp._numerics.bits import WORD, count_bits, pack_word
+from jaxrtp._numerics.kernels import (
+    LEAST_KEY,
+    apart,
+    as_key,
+    from_key,
+    key_extremes,
+    max_over,
+    running_sum,
+    sum_over,
+)
+from jaxrtp._process.normals import Normals
+from jaxrtp._process.problem import Problem
+
+
+class Halves(NamedTuple):
+    n_above: Array  # (n_cells,) int32
+    stats: Array  # (n_cells, 2, n_stats)
+    two_labels: Array  # (n_cells, 2) bool
+    top_below: Array  # (n_cells,): the heights nearest to the cut
+    bottom_above: Array
+    differ: Array  # (n_cells,) bool: whether the cell has two points
+
+
+def divide(problem: Problem, batch: Batch, normal: Normals, offset: Array) -> tuple[Array, Halves]:
+    """Copy each cell's rows to the other half of the order, with those above its cut last."""
+    shape, n_cells, lanes = problem.shape, batch.sizes.n_cells, batch.sizes.lanes
+    normal, half = normal._replace(values=normal.values[:, None]), (len(batch.order) - WORD) // 2
+    target = batch.cells.start + (~batch.cells.depth & 1) * half
+
+    def sides(heights: Array, offset: Array, real: Array, points: Array, y: Any) -> Any:
+        """Return the halves' rows, and `extents` of the gap, the points and each half's labels."""
+        is_above, key = heights[:, 0] > offset[:, None], as_key(heights[:, 0])
+        ranges: list[Any] = [(key, is_above, ~is_above), (points.view(jnp.int32), True, True)]
+        if y is not None:
+            ranges += [(as_key(y), *[side & (y == y)] * 2) for side in (~is_above, is_above)]
+        found = [
+            key_extremes(jnp.where(a, key, ~LEAST_KEY), jnp.where(b, key, LEAST_KEY), 1)
+            for key, a, b in ranges
+        ]
+        low, high = (jnp.stack(ends, 1) for ends in zip(*found, strict=True))
+        above = pack_word(is_above, 1)
+        return jnp.stack([~above & real, above & real], 1), jnp.stack([high, ~low], 1)
+
+    def places(halves: Array, first_below: Array, last_above: Array) -> Array:
+        lane = iota(lanes, 1, 2)
+        bit = jnp.uint32(1) << lane.astype(jnp.uint32)
+        below, above = halves[:, :1], halves[:, 1:]
+        rank = count_bits(above & (bit - 1))
+        place = jnp.where(above & bit != 0, last_above[:, None], first_below[:, None] + lane) - rank
+        return jnp.where((below | above) & bit != 0, place, len(batch.order))
+
+    def visit(index: Array, totals: Any) -> Any:
+        order, n_above, stats, greatest = totals
+        tiles = batch.tiles(index, order)
+        seen = take_each((problem.points, None if shape.counts else problem.y), tiles.rows)
+        more = tiles.own(offset), tiles.real, *seen
+        halves, own_greatest = tiles.along(problem.X, normal, sides, *more)
+        if shape.counts:
+            own_stats = count_in(tiles.classes(problem), halves).astype(jnp.float32)
+        else:
+            own_stats = sum_in(tiles.statistics(problem), halves)
+
+        own_above = count_bits(halves[:, 1])
+        before = running_sum(own_above) - own_above
+        first_tile = jnp.maximum(iota(len(before)) - lax.div(tiles.skipped, jnp.int32(lanes)), 0)
+        start, size, earlier = tiles.own((target, batch.cells.size, n_above))
+        before += earlier - take(before, first_tile)
+        place = apart(places, halves, start + tiles.skipped - before, start + size - 1 - before)
+        return (
+            put(order, place, tiles.rows),
+            tiles.total(n_above, own_above),
+            tiles.total(stats, own_stats),
+            tiles.greatest(greatest, own_greatest),
+        )
+
+    zeros = jnp.zeros(n_cells, jnp.int32), jnp.zeros((n_cells, shape.n_stats, 2), jnp.float32)
+    start = batch.order, *zeros, no_extents(n_cells, 2 if shape.counts else 4)
+    order, n_above, stats, greatest = batch.over_slices(visit, start)
+    high, low = from_key(greatest[:, 0]), from_key(~greatest[:, 1])
+    two_labels = max_over(stats, 1) < sum_over(stats, 1) if shape.counts else (low < high)[:, 2:]
+    nearest, differ = (high[:, 0], low[:, 0]), low[:, 1] < high[:, 1]
+    return order, Halves(n_above, stats.swapaxes(1, 2), two_labels, *nearest, differ)

@@ -1,0 +1,265 @@
+"""Growing a block of trees from one queue of open cells.
+
+Cells evolve independently under the prior, and the likelihood factorises over them, so any set
+of open cells can be cut together. A step takes cells from the front of the queue, asks the sampler
+for a cut of each, records the cuts, and queues the halves that are still open. A cell for which no
+cut was found goes to the back. A tree thus does not depend on the sizes of blocks and steps.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrtp._models.forest.growing.sampler import Block, Cuts, Plan, Sampler
+from jaxrtp._models.forest.tiled.dividing import divide
+from jaxrtp._models.forest.tiled.sizes import (
+    MOST_SAMPLED_TILES,
+    MOST_SLICED_TILES,
+    Needs,
+    keeps_runs,
+    plan_block,
+    step_sizes,
+)
+from jaxrtp._models.forest.tiled.tiles import Batch, Cell
+from jaxrtp._numerics.arrays import iota, put, select, take, take_columns, take_each
+from jaxrtp._numerics.bits import WORD
+from jaxrtp._numerics.kernels import (
+    apart,
+    dot_last,
+    extremes,
+    lay_side_by_side,
+    read_side_by_side,
+    running_sum,
+    sum_over,
+)
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._process.normals import ROUNDING, Normals, clear_of_rows
+from jaxrtp._process.problem import LATEST, Problem, Shape
+
+_SPANS = 2**10  # four to each doubling of time: the top bits of a positive float32
+
+
+class Choice(NamedTuple):
+    """A sampler's answer for each cell of a batch."""
+
+    found: Array  # bool
+    wait: Array  # the time that the search took
+    normal: Normals  # (n_cells, n_terms), of unit length
+    index: Array  # type: ignore[assignment]  # int32: the normal's place in the sampler's table, or -1 - feature if forced
+    offset: Array
+    width: Array
+
+
+class Record(NamedTuple):
+    """What is logged of a cut."""
+
+    node: Array
+    index: Array  # type: ignore[assignment]
+    offset: Array
+    time: Array
+    stats: Array  # (2, n_stats): of the halves
+    normal: Normals | None  # None if the index tells it
+
+
+class Growth(NamedTuple):
+    seeds: Seed  # (n_trees,)
+    guided: Array  # (n_trees,) bool
+    order: Array  # (2 n_trees n_rows + 32,) int32: a cut moves a cell's rows to the other half
+    queue: Array  # (length, 6) int32: a ring of `Cell`s
+    head: Array  # () int32
+    n_waiting: Array  # () int32
+    n_cuts: Array  # (n_trees,) int32
+    log: Array  # (n_trees n_rows, ·) int32: `Record`s
+    by_time: Array | None  # (n_trees, ·) int32: the cuts in each span of time, under `max_cuts`
+
+
+class TiledSampler(Sampler):
+    @abc.abstractmethod
+    def _needs(self, shape: Shape) -> Needs: ...
+
+    @abc.abstractmethod
+    def _choose(self, problem: Problem, batch: Batch) -> Choice:
+        """Look for a cut of each cell."""
+
+    def plan(self, shape: Shape, memory: float) -> Plan:
+        return plan_block(self._needs(shape), shape, memory)
+
+    def start(self, problem: Problem, block: Block) -> Growth:
+        n_trees, n_rows = block.rows.shape
+        rows, inside = iota(n_rows), block.rows
+        if keeps_runs(problem.shape):
+            rows = jnp.argsort(problem.y).astype(jnp.int32)
+            inside = take_columns(inside, rows)
+        rank, root = running_sum(inside), iota(n_trees) * n_rows
+        places = jnp.where(inside, root[:, None] + rank - 1, 2 * block.rows.size + WORD)
+        order = jnp.zeros(2 * block.rows.size + WORD, jnp.int32)
+        order = put(order, places, 0 * rank + rows[None])
+        known = block.rows & ~jnp.isnan(problem.y)[None]
+        y = problem.y[None]
+        least, greatest = extremes(jnp.where(known, y, jnp.inf), jnp.where(known, y, -jnp.inf), 1)
+        # A root that is not open has no rows, and leaves the queue at once.
+        size = jnp.where((least < greatest) & (problem.max_cuts > 0), rank[:, -1], 0)
+        zeros = jnp.zeros_like(size)
+        roots = lay_side_by_side(Cell(root, size, zeros, zeros, zeros, zeros), 1)
+        # An open cell has two rows or more, which bounds the queue.
+        length = n_trees * n_rows // 2
+        width = sum(leaf.size for leaf in jax.tree.leaves(self._record_like(problem.shape)))
+        return Growth(
+            seeds=Seed.of_keys(block.keys),
+            guided=block.trees & int(self._needs(problem.shape).guides) == 1,
+            order=order,
+            queue=jnp.pad(roots, ((0, length - n_trees), (0, 0))),
+            head=jnp.int32(0),
+            n_waiting=jnp.int32(n_trees),
+            n_cuts=zeros,
+            log=jnp.zeros((n_trees * n_rows, width), jnp.int32),
+            by_time=jnp.zeros((n_trees, _SPANS), jnp.int32) if problem.shape.limited else None,
+        )
+
+    def is_done(self, state: Growth) -> Array:
+        return state.n_waiting == 0
+
+    def advance(self, problem: Problem, state: Growth) -> Growth:
+        batch, n_taken = self._take_cells(problem, state)
+        choice = self._choose(problem, batch)
+        return self._divide(problem, state, batch, n_taken, choice)
+
+    def _take_cells(self, problem: Problem, state: Growth) -> tuple[Batch, Array]:
+        """Take as many of the waiting cells as fit."""
+        shape, needs = problem.shape, self._needs(problem.shape)
+        sizes = step_sizes(needs, shape, len(state.n_cuts))
+        turn = iota(sizes.n_cells)
+        front = take(state.queue, lax.rem(state.head + turn, jnp.int32(len(state.queue))))
+        cells = read_side_by_side(lax.optimization_barrier(front), _CELL, 1)
+        tree = lax.div(cells.start, jnp.int32(shape.n_rows))
+        n_tiles = lax.div(cells.size + (sizes.lanes - 1), jnp.int32(sizes.lanes))
+        n_sampled = jnp.where(take(state.guided, tree), jnp.minimum(n_tiles, MOST_SAMPLED_TILES), 0)
+        ends = running_sum(jnp.stack([n_tiles, n_sampled]))
+        most = MOST_SLICED_TILES + shape.n_rows // sizes.lanes if sizes.sliced else sizes.n_tiles
+        taken = (turn < state.n_waiting) & (ends[0] <= most) & (ends[1] <= sizes.n_sampled)
+        totals = jnp.where(taken[None], jnp.concatenate([ends, turn[None] + 1]), 0).max(1)
+        ends = jnp.minimum(ends, totals[:2, None])
+
+        def seeds(seed: Seed, cells: Cell) -> Seed:
+            """A cell's rows name it. Its node's number would depend on what else was cut."""
+            start = lax.rem(cells.start, jnp.int32(shape.n_rows))
+            return seed.fold(start).fold(cells.size).fold(cells.misses)
+
+        place = cells.start + (cells.depth & 1) * len(state.log)
+        batch = Batch(
+            cells._replace(size=jnp.where(taken, cells.size, 0)),
+            place,
+            ends[0],
+            ends[1],
+            apart(seeds, take_each(state.seeds, tree), cells),
+            cells.misses * needs.tries >= problem.directions.patience,
+            lax.optimization_barrier(apart(take, state.order, place)),
+            state.order,
+            sizes,
+        )
+        return batch, totals[2]
+
+    def _divide(
+        self, problem: Problem, state: Growth, batch: Batch, n_taken: Array, choice: Choice
+    ) -> Growth:
+        """Divide the cells, log their cuts, and queue the halves that are still open."""
+        cells, shape, needs = batch.cells, problem.shape, self._needs(problem.shape)
+        rounding = jnp.where(batch.forced, 0, _rounding(problem.X, batch, choice.normal))
+        resolved = choice.found & (choice.width > 2 * rounding)
+        offset = jnp.where(resolved, choice.offset, jnp.inf)
+        order, halves = divide(problem, batch, choice.normal, offset)
+        found = (halves.n_above > 0) & (halves.n_above < cells.size)
+        time = jnp.minimum(cells.time + choice.wait, LATEST)
+        alive = (cells.size > 0) & problem.in_budget(time)
+        # Once every axis has had its turn, nothing can cut the cell.
+        hopeful = (cells.misses - 2) * needs.tries < problem.directions.patience + shape.n_features
+        cut, again = alive & found, alive & ~found & halves.differ & hopeful
+        is_open = halves.two_labels & (cut & (cells.depth + 1 < problem.max_cuts))[:, None]
+        is_open &= jnp.stack([cells.size - halves.n_above, halves.n_above], 1) > needs.leaf_rows
+        n_trees, tree = len(state.n_cuts), lax.div(cells.start, jnp.int32(shape.n_rows))
+        if state.by_time is not None:  # a cut after `max_cuts` earlier ones cannot be kept
+            span = lax.shift_right_logical(time.view(jnp.int32), jnp.int32(21)) % _SPANS
+            by_time = state.by_time.at[tree, span].add(cut.astype(jnp.int32))
+            earlier = take(running_sum(by_time) - by_time, tree, span)
+            is_open &= (earlier < problem.max_cuts)[:, None]
+            state = state._replace(by_time=by_time)
+        queued = is_open | jnp.stack([again, jnp.zeros_like(again)], 1)
+
+        by_tree = (cut[None] & (tree[None] == iota(n_trees, 0, 2))).astype(jnp.int32)
+        ranks = running_sum(jnp.concatenate([by_tree, sum_over(queued.astype(jnp.int32), 1)[None]]))
+        index = take(state.n_cuts, tree) + take(ranks, tree, iota(len(tree))) - 1
+        offset = clear_of_rows(choice.offset, halves.top_below, halves.bottom_above, rounding)
+        normal = choice.normal if needs.logged_terms else None
+        record = Record(cells.node, choice.index, offset, time, halves.stats, normal)
+        slots = jnp.where(cut, tree * shape.n_rows + index, len(state.log))
+        log = put(state.log, slots, lay_side_by_side(record, 1))
+
+        n_below, zero = cells.size - halves.n_above, jnp.zeros_like(index)
+        lower = Cell(cells.start, n_below, 2 * index + 1, cells.depth + 1, zero, time)
+        upper = Cell(cells.start + n_below, halves.n_above, 2 * index + 2, *lower[3:])
+        lower = select(again, cells._replace(misses=cells.misses + 1, time=time), lower)
+        length, last = jnp.int32(len(state.queue)), state.head + state.n_waiting + ranks[-1] - 1
+        places = jnp.stack([last - queued[:, 1].astype(jnp.int32), last], 1)
+        places = jnp.where(queued, lax.rem(places, length), length)
+        return state._replace(
+            order=order,
+            queue=put(state.queue, places, lay_side_by_side((lower, upper), 1).reshape(-1, 2, 6)),
+            head=lax.rem(state.head + n_taken, length),
+            n_waiting=state.n_waiting - n_taken + ranks[-1, -1],
+            n_cuts=state.n_cuts + ranks[:-1, -1],
+            log=log,
+        )
+
+    def _record_like(self, shape: Shape) -> Record:
+        needs = self._needs(shape)
+        integers, reals = (jax.ShapeDtypeStruct((1, needs.logged_terms), t) for t in ("i4", "f4"))
+        normal = Normals(integers if needs.sparse else None, reals)  # type: ignore[arg-type]
+        stats: Any = jax.ShapeDtypeStruct((1, 2, shape.n_stats), "f4")
+        return Record(
+            _CELL.node,
+            _CELL.node,
+            _CELL.time,
+            _CELL.time,
+            stats,
+            normal if needs.logged_terms else None,
+        )
+
+    def cuts(self, problem: Problem, state: Growth) -> Cuts:
+        def by_tree(field: Array) -> Array:
+            return field.reshape(len(state.n_cuts), -1, *field.shape[1:])
+
+        records = read_side_by_side(state.log, self._record_like(problem.shape), 1)
+        node, index, offset, time, stats, normal = jax.tree.map(by_tree, records)
+        features, values = normal or (None, None)
+        guided = state.guided if self._needs(problem.shape).guides else None
+        cuts = Cuts(state.n_cuts, node, values, offset, time, stats, None, features)  # type: ignore[arg-type]
+        return cuts._replace(index=None if normal else index, forced=index < 0, guided=guided)
+
+
+_CELL: Any = Cell(*(jax.ShapeDtypeStruct((1,), kind) for kind in ["i4"] * 5 + ["f4"]))  # type: ignore[arg-type]
+
+
+def axes_instead(problem: Problem, batch: Batch, normals: Normals) -> tuple[Normals, Array]:
+    """Give forced cells the next axes in place of their (n_cells, k, n_terms) normals.
+
+    Float32 can always cut along an axis. The (n_cells, k) features are returned too.
+    """
+    (_, count, n_terms), support = normals.values.shape, problem.directions.support
+    turn = batch.cells.misses[:, None] * count + iota(count, 1, 2)
+    feature = lax.rem(turn, jnp.int32(len(support)))
+    term = feature[..., None] if normals.features is None else 0
+    axes = (iota(n_terms, 2, 3) == term) & take(support, feature)[..., None]
+    forced = batch.forced[:, None, None]
+    values = jnp.where(forced, axes.astype(jnp.float32), normals.values)
+    if normals.features is None:
+        return Normals(None, values), feature
+    return Normals(jnp.where(forced, feature[..., None], normals.features), values), feature
+
+
+def _rounding(X: Array, batch: Batch, normal: Normals) -> Array:
+    rows = batch.first_rows
+    x = take(X, rows) if normal.features is None else take(X, rows[:, None], normal.features)
+    return ROUNDING * dot_last(jnp.abs(x), jnp.abs(normal.values))

@@ -1,0 +1,156 @@
+"""Normals from a ridge fit of a cell's labels on a few of its features.
+
+For classes, the fit tells two of the cell's classes apart. Each row has a random exponential
+weight, which keeps the trees diverse. A few steps of conjugate gradients solve it, with products
+by the cell's rows alone, and a large cell gives an evenly spaced sample of its rows.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrtp._models.forest.tiled.sizes import MOST_SAMPLED_TILES
+from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, lay_out
+from jaxrtp._numerics.arrays import iota, take, take_each, windows
+from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.kernels import apart, in_any_job
+from jaxrtp._numerics.robust import tamed, weighted_moments
+from jaxrtp._numerics.sampling import locate, weight_ends
+from jaxrtp._numerics.seeds import Seed, as_exponential
+from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.normals import Normals
+from jaxrtp._process.problem import Problem
+from jaxrtp._process.ridge import ridge_normals
+
+
+class Guide(NamedTuple):
+    """What the fits of all cells share."""
+
+    target: Array  # (n_rows,): classes, or tamed and scaled numbers
+    weight: Array  # (n_rows,): 0 for a row with no label
+    chances: Array  # (n_features,), summing to 1
+    features: Array | None  # a long list drawn by those chances, unless a fit sees all features
+
+    @staticmethod
+    def of(seed: Seed, problem: Problem, sparse: bool) -> "Guide":
+        xp, chances = namespace(seed, problem), problem.directions.chances
+        weight = leaves_of(problem.likelihood).count(problem.statistics)
+        target = xp.where(weight > 0, problem.y, 0)
+        if problem.shape.n_classes is None:
+            target = tamed(target, weight > 0)
+            mean, spread = weighted_moments(target, (weight > 0).astype("float32"))
+            target = (target - mean) / xp.maximum(spread, 1e-30)
+        features = None
+        if sparse:
+            ends = weight_ends(chances)
+            features = locate(ends, seed.spread(4096 + 8 * len(ends)).below(ends[-1]))
+        return Guide(
+            target, weight / xp.maximum(weight.max(), 1e-37), chances / chances.sum(), features
+        )
+
+
+def normals(problem: Problem, batch: Batch, count: int, n_axes: int) -> Normals:
+    """Return (n_cells, count, n_terms) unit normals, and the features that a cell's share.
+
+    They are zero in the cells of plain trees, and in forced ones.
+    """
+    guide, seed = problem.tables.guide, batch.seeds.fold(4)
+    features = None
+    if guide.features is not None:
+        n_axes = min(n_axes, len(guide.features))
+        features = windows(guide.features, seed.below(len(guide.features) - n_axes + 1), n_axes)
+
+    def fit() -> Array:
+        return _fit(problem, batch, seed, features, count, n_axes)
+
+    if problem.shape.accelerator:
+        return Normals(features, fit())
+    size = batch.sizes.n_cells, count, problem.shape.n_features if features is None else n_axes
+    any_guided = in_any_job(batch.sampled_ends[-1] > 0)
+    return Normals(features, lax.cond(any_guided, fit, lambda: jnp.zeros(size, jnp.float32)))
+
+
+def _sample(batch: Batch, seed: Seed) -> Tiles:
+    n_tiles, lanes = batch.sizes.n_sampled, batch.sizes.lanes
+
+    def lay(ends: Array, size: Array, place: Array, shift: Array, order: Array) -> Tiles:
+        owner = lay_out(ends, n_tiles)
+        own = take_each((ends, size, place, shift), jnp.minimum(owner, len(ends) - 1))
+        end, size, place, shift = own
+        n_taken = jnp.clip(size, 1, MOST_SAMPLED_TILES * lanes)
+        skipped = (iota(n_tiles) - end + (n_taken + lanes - 1) // lanes) * lanes
+        count = jnp.where(owner < len(ends), jnp.clip(n_taken - skipped, 0, lanes), 0)
+        stride = size.astype(jnp.float32) / n_taken.astype(jnp.float32)
+        stride = jnp.where(size == n_taken, 1, stride)  # a GPU's division may miss it
+        turn = (skipped[:, None] + iota(lanes, 1, 2)).astype(jnp.float32)
+        lane = (turn * stride[:, None] + (shift * (stride - 1))[:, None]).astype(jnp.int32)
+        lane = jnp.maximum(jnp.minimum(lane, size[:, None] - 1), 0)
+        return Tiles(owner, skipped, count, take(order, place[:, None] + lane))
+
+    shift = seed.fold(0).uniform()
+    tiles = apart(lay, batch.sampled_ends, batch.cells.size, batch.place, shift, batch.order)
+    return lax.optimization_barrier(tiles)
+
+
+def _in_cell(pair: Callable[..., Array], fill: float, values: Array, owner: Array) -> Array:
+    """Give each tile the reduction over its cell's tiles, in one order on any device."""
+    reach, size = MOST_SAMPLED_TILES - 1, len(owner)
+
+    def reduce(padded: Array, owners: Array) -> Array:
+        total: Any = None
+        for shift in range(2 * reach + 1):
+            same = owners[shift : shift + size] == owners[reach : reach + size]
+            term = jnp.where(same[:, None], padded[shift : shift + size], fill)
+            total = term if total is None else pair(total, term)
+        return total
+
+    padded = jnp.pad(values.reshape(size, -1), ((reach, reach), (0, 0)))
+    return apart(reduce, padded, jnp.pad(owner, reach, constant_values=-1)).reshape(values.shape)
+
+
+def _weights_and_targets(
+    problem: Problem, tiles: Tiles, seed: Seed, count: int
+) -> tuple[Array, Array]:
+    """Return both as (n_tiles, count, lanes), given the seeds of the tiles."""
+    guide, lanes = problem.tables.guide, tiles.rows.shape[1]
+    target, weight = (a[:, None] for a in take_each((guide.target, guide.weight), tiles.rows))
+    weight = jnp.where(iota(lanes, 2, 3) < tiles.count[:, None, None], weight, 0)
+    bits = apart(lambda seed: seed.beside(count * lanes).low, seed).reshape(-1, count, lanes)
+    weight = weight * as_exponential(bits)
+    if problem.shape.n_classes is None:
+        return weight, jnp.broadcast_to(target, weight.shape)
+
+    # A lot is random in its high bits, and names the row's class in its low ones.
+    mask, label = (1 << (problem.shape.n_classes - 1).bit_length()) - 1, target.astype(jnp.int32)
+    lots = jnp.where(weight > 0, (bits >> 1).astype(jnp.int32) & ~mask | label, -1)
+
+    def drawn(lots: Array) -> Array:
+        return label == _in_cell(jnp.maximum, -1, lots.max(2), tiles.owner)[..., None] & mask
+
+    first = label == 0 if problem.shape.n_classes == 2 else drawn(lots)
+    if problem.shape.n_classes > 2:
+        weight = jnp.where(first | drawn(jnp.where(first, -1, lots)), weight, 0)
+    return weight, jnp.broadcast_to(first.astype(jnp.float32), weight.shape)
+
+
+def _fit(
+    problem: Problem, batch: Batch, seed: Seed, features: Array | None, count: int, n_axes: int
+) -> Array:
+    guide, tiles = problem.tables.guide, _sample(batch, seed)
+    seed, first_row, features = tiles.own((seed, batch.first_rows, features))
+    X = problem.X
+    # Measured from one of the cell's rows, a narrow cell keeps its digits.
+    origin = take(X, first_row) if features is None else take(X, first_row[:, None], features)
+    x = tiles.columns(X, features) - origin[:, None]
+    weight, target = _weights_and_targets(problem, tiles, seed.fold(tiles.skipped + 2), count)
+
+    def total(values: Array) -> Array:
+        return _in_cell(jnp.add, 0, values, tiles.owner)
+
+    chances = guide.chances if features is None else None
+    values = ridge_normals(seed.fold(1), x, weight, target, n_axes, chances, total)
+    ends = batch.sampled_ends
+    wanted = (jnp.diff(ends, prepend=0) > 0) & ~batch.forced
+    return jnp.where(wanted[:, None, None], take(values, jnp.maximum(ends - 1, 0)), 0)

@@ -1,0 +1,70 @@
+"""Exact draws from the prior, by Poisson thinning in every open cell at once."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrtp._models.forest.tiled.engine import Choice, TiledSampler, axes_instead
+from jaxrtp._models.forest.tiled.sizes import Needs
+from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, no_extents
+from jaxrtp._numerics.arrays import iota, take, take_each
+from jaxrtp._numerics.kernels import apart, first_true, from_key
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._process.normals import Normals, offset_between
+from jaxrtp._process.problem import Problem, Shape
+
+_PROPOSALS = 16
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Prior(TiledSampler):
+    """Cuts that ignore the likelihood: the paper's MRTF.i and uRTF.i. Cells still pause."""
+
+    def _needs(self, shape: Shape) -> Needs:
+        per_tile = _PROPOSALS * (32 + shape.n_terms) + 32 * shape.n_features
+        per_cell = 4 * _PROPOSALS * shape.n_terms + 2 * shape.n_stats
+        return Needs(
+            _PROPOSALS, per_tile, per_cell, shape.n_terms, shape.n_terms < shape.n_features
+        )
+
+    def _choose(self, problem: Problem, batch: Batch) -> Choice:
+        X, directions, n_cells = problem.X, problem.directions, batch.sizes.n_cells
+        seed = apart(lambda seed: seed.beside(_PROPOSALS), batch.seeds)
+
+        def propose(seed: Seed) -> tuple[Normals, Array]:
+            normals, scale = directions.propose(seed.fold(0))
+            if problem.shape.n_terms == problem.shape.n_features:
+                normals = normals.dense(problem.shape.n_features)
+            normals, length = normals.unit()
+            return normals.terms_last(), scale * length
+
+        normals, scale = apart(propose, seed)
+        normals, _ = axes_instead(problem, batch, normals)
+        anchors = take(X, batch.first_rows)
+
+        def measure(tiles: Tiles, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            reach = directions.reach(take(X, tiles.rows) - tiles.own(anchors)[:, None]).max(1)
+            own = tiles.extents_along(X, normals, problem.shape.accelerator)
+            return tiles.greatest(totals[0], reach), tiles.greatest(totals[1], own)
+
+        empty = jnp.zeros(n_cells, jnp.float32), no_extents(n_cells, _PROPOSALS)
+        reach, ends = batch.over_tiles(measure, empty)
+        rate, high, low = 2.002 * reach, from_key(ends[:, 0]), from_key(~ends[:, 1])
+        share = seed.fold(1).uniform() * (rate[:, None] / (scale * (high - low)))
+        share = jnp.where(batch.forced[:, None], 0.5, share)
+        hit = first_true((high > low) & (share < 1), 1)
+
+        last = jnp.minimum(hit, _PROPOSALS - 1)
+        waits = jnp.where(iota(_PROPOSALS, 1, 2) <= last[:, None], seed.fold(2).exponential(), 0)
+        normal, low, high, share = take_each((normals, low, high, share), iota(n_cells), last)
+        return Choice(
+            hit < _PROPOSALS,
+            waits.sum(1) / rate,
+            normal,
+            -batch.forced.astype(jnp.int32),
+            offset_between(low, high, share),
+            jnp.where(batch.forced, jnp.inf, high - low),
+        )

@@ -1,0 +1,208 @@
+"""A batch of cells of any sizes, as tiles of up to 32 rows.
+
+Each tree keeps its rows in an order in which every cell is a run. Work on a tile's rows is dense,
+a cell's tiles are joined by scattering, and rows in finished cells cost nothing. A CPU takes the
+tiles of large cells a slice at a time, so that they stay in its cache.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrtp._models.forest.tiled.sizes import Sizes
+from jaxrtp._numerics.arrays import contract, iota, matmul, take, take_each, windows
+from jaxrtp._numerics.backend import Tree
+from jaxrtp._numerics.bits import FULL_WORD, WORD, count_bits, pack_word
+from jaxrtp._numerics.kernels import (
+    LEAST_KEY,
+    SHORT,
+    apart,
+    as_key,
+    in_any_job,
+    key_extremes,
+    running_sum,
+)
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._process.normals import Normals
+from jaxrtp._process.problem import Problem
+
+
+class Cell(NamedTuple):
+    """Open cells, in the queue or in a batch."""
+
+    start: Array  # int32: its first place in the order, where tree t has the t-th n_rows places
+    size: Array  # int32; 0 in the padding
+    node: Array  # int32
+    depth: Array  # int32
+    misses: Array  # int32: earlier visits, which found no cut
+    time: Array  # its clock
+
+
+class Tiles(NamedTuple):
+    """A slice of tiles. A tile's first row is repeated to fill it."""
+
+    owner: Array  # (n_tiles,) int32: a tile's cell; n_cells in the padding
+    skipped: Array  # (n_tiles,) int32: the cell's rows in earlier tiles
+    count: Array  # type: ignore[assignment]  # (n_tiles,) int32: rows that are not repeats
+    rows: Array  # (n_tiles, lanes) int32
+
+    @property
+    def real(self) -> Array:
+        """(n_tiles,) words of the rows that are not repeats."""
+        return jnp.where(self.count > 0, FULL_WORD >> (WORD - self.count).astype(jnp.uint32), 0)
+
+    def own(self, of_cells: Tree) -> Tree:
+        """Give each tile its cell's values."""
+        return jax.tree.map(lambda a: take(a, jnp.minimum(self.owner, len(a) - 1)), of_cells)
+
+    def _into(self, how: str, totals: Array, values: Array) -> Array:
+        scatter = getattr(totals.at[self.owner], how)
+        return scatter(values, mode="drop", wrap_negative_indices=False, indices_are_sorted=True)
+
+    def greatest(self, totals: Array, values: Array) -> Array:
+        return self._into("max", totals, values)
+
+    def total(self, totals: Array, values: Array) -> Array:
+        return self._into("add", totals, values)
+
+    def columns(self, X: Array, features: Array | None) -> Array:
+        """Return (n_tiles, lanes, ·) values of all features, or of each tile's own."""
+        if features is None:
+            return take(X, self.rows)
+        return apart(take, X, self.rows[:, :, None], features[:, None])
+
+    def along(self, X: Array, normals: Normals, use: Callable[..., Tree], *more: Any) -> Tree:
+        """Return `use(heights, *more)` for the (n_tiles, k, lanes) heights along cells' normals.
+
+        Values are (n_cells, k, n_terms). Features are too, or (n_cells, n_terms) if all share them.
+        With few terms the heights are never written out.
+        """
+        features, values = self.own(normals)
+        n_terms = values.shape[2]
+        if features is not None and features.ndim == 3:
+            return apart(use, apart(_by_own_terms, X, self.rows, features, values), *more)
+        if features is None and n_terms <= SHORT:
+            x = apart(lambda X, rows: take(X, rows[None], iota(n_terms, 0, 3)), X, self.rows)
+            x, more = lax.optimization_barrier((x, more))  # or two uses would share the heights
+            return apart(lambda x, n, *more: use(_by_shared_terms(x, n), *more), x, values, *more)
+        return apart(use, contract("tkf,trf->tkr", values, self.columns(X, features)), *more)
+
+    def extents_along(self, X: Array, normals: Normals, accelerator: bool) -> Array:
+        """Return the `extents` of the heights."""
+        if not accelerator or normals.features is not None or normals.values.shape[2] > SHORT:
+            return self.along(X, normals, extents)
+        # A GPU writes out what two reductions read, so it takes one over both signs.
+        both = Normals(None, jnp.concatenate([normals.values, -normals.values], 1))
+        found = self.along(X, both, lambda heights: as_key(heights).max(2))
+        return found.reshape(len(found), 2, -1)
+
+    def classes(self, problem: Problem) -> Array:
+        """Return the (n_tiles, n_classes) words of each class's rows."""
+
+        def words(label: Array, real: Array) -> Array:
+            kinds = iota(problem.shape.n_stats, 1, 3).astype(jnp.float32)
+            return pack_word(label[:, None] == kinds, 2) & real[:, None]
+
+        return apart(words, take(problem.y, self.rows), self.real)
+
+    def statistics(self, problem: Problem) -> Array:
+        """Return (n_tiles, n_stats, lanes), with zeros for the repeats."""
+        stats = take(problem.statistics, iota(problem.shape.n_stats, 1, 3), self.rows[:, None])
+        return jnp.where(iota(self.rows.shape[1], 2, 3) < self.count[:, None, None], stats, 0)
+
+
+def _by_own_terms(X: Array, rows: Array, features: Array, values: Array) -> Array:
+    if values.shape[2] > SHORT:
+        return (take(X, rows[:, None, None], features[..., None]) * values[..., None]).sum(2)
+    terms = zip(*(jnp.split(a, a.shape[2], 2) for a in (features, values)), strict=True)
+    first, *others = (take(X, rows[:, None], feature) * value for feature, value in terms)
+    return sum(others, first)
+
+
+def _by_shared_terms(x: Array, values: Array) -> Array:
+    first, *others = (x[j][:, None] * values[:, :, j, None] for j in range(len(x)))
+    return sum(others, first)
+
+
+def extents(heights: Array) -> Array:
+    """Return the (n_tiles, 2, k) keys of the greatest heights and of the negated least ones."""
+    low, high = key_extremes(as_key(heights), as_key(heights), 2)
+    return jnp.stack([high, ~low], 1)
+
+
+def no_extents(n_cells: int, k: int) -> Array:
+    return jnp.full((n_cells, 2, k), LEAST_KEY)
+
+
+def count_in(classes: Array, sets: Array) -> Array:
+    """Return the (n_tiles, n_classes, k) rows of each class in (n_tiles, k) sets."""
+    return count_bits(classes[:, :, None] & sets[:, None])
+
+
+def sum_in(stats: Array, sets: Array) -> Array:
+    """Return the (n_tiles, n_stats, k) sums of (n_tiles, n_stats, lanes) over (n_tiles, k) sets."""
+    lane = iota(stats.shape[2], 3, 4).astype(jnp.uint32)
+    inside = sets[:, None, :, None] >> lane & 1 != 0
+    if stats.dtype == jnp.float32:
+        return matmul(stats, inside[:, 0].astype(jnp.float32).swapaxes(1, 2))
+    return jnp.where(inside, stats[:, :, None], 0).sum(3, dtype=jnp.int32)
+
+
+def lay_out(ends: Array, n_tiles: int, first: Any = 0) -> Array:
+    """Return the cell of each tile from the `first` on, given where the cells' tiles end."""
+    marks = jnp.zeros(n_tiles, jnp.int32).at[jnp.maximum(ends - first, 0)].add(1, mode="drop")
+    return running_sum(marks)
+
+
+class Batch(NamedTuple):
+    """The cells of a step."""
+
+    cells: Cell
+    place: Array  # (n_cells,) int32: where a cell's rows now begin in the order
+    ends: Array  # (n_cells,) int32: the tiles of the cells so far
+    sampled_ends: Array  # (n_cells,) int32: the same, for the samples of guided cells
+    seeds: Seed  # (n_cells,): of this visit
+    forced: Array  # (n_cells,) bool: out of patience, so that only axes are tried
+    first_rows: Array  # (n_cells,) int32
+    order: Array
+    sizes: Sizes
+
+    def tiles(self, index: Any, order: Array) -> Tiles:
+        n_tiles, lanes = self.sizes.n_tiles, self.sizes.lanes
+
+        def lay(ends: Array, size: Array, place: Array, first: Array, order: Array) -> Tiles:
+            owner = lay_out(ends, n_tiles, first)
+            end, size, place = take_each((ends, size, place), jnp.minimum(owner, len(ends) - 1))
+            skipped = (
+                first + iota(n_tiles) - end + lax.div(size + lanes - 1, np.int32(lanes))
+            ) * lanes
+            count = jnp.clip(size - skipped, 0, lanes)
+            runs = windows(order, jnp.where(count > 0, place + skipped, 0), lanes)
+            return Tiles(owner, skipped, count, runs)
+
+        def filled(runs: Array, count: Array) -> Array:
+            return jnp.where(iota(lanes, 1, 2) < count[:, None], runs, runs[:, :1])
+
+        found = apart(lay, self.ends, self.cells.size, self.place, index * n_tiles, order)
+        found = found._replace(rows=apart(filled, found.rows, found.count))
+        return lax.optimization_barrier(found)  # a later read of the order would copy it
+
+    def over_tiles(self, visit: Callable[[Tiles, Tree], Tree], totals: Tree) -> Tree:
+        """Fold `visit` over the slices of tiles."""
+        return self.over_slices(lambda index, t: visit(self.tiles(index, self.order), t), totals)
+
+    def over_slices(self, visit: Callable[[Array, Tree], Tree], totals: Tree) -> Tree:
+        if not self.sizes.sliced:
+            return visit(jnp.int32(0), totals)
+
+        def next_slice(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            return carry[0] + 1, visit(*carry)
+
+        def more(carry: tuple[Array, Any]) -> Array:
+            return in_any_job(carry[0] * self.sizes.n_tiles < self.ends[-1])
+
+        return lax.while_loop(more, next_slice, (jnp.int32(0), totals))[1]

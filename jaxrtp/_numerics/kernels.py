@@ -1,0 +1,188 @@
+"""Reductions and calls, in the forms that XLA compiles well."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxrtp._numerics.arrays import iota, matmul, pad_to, put
+from jaxrtp._numerics.backend import Tree, namespace, on_host
+
+SHORT = 8
+
+
+_MOST_SUMMED_AT_ONCE = 128
+
+
+LEAST_KEY = np.int32(-0x7F800001)
+"""The key of minus infinity. `~key` is the key of the negated value."""
+
+
+def apart(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Call a function in kernels of its own on a CPU.
+
+    There XLA fuses arithmetic with the gathers and slices around it, and then runs it one element
+    at a time. Some versions remove optimisation barriers first, but none fuses through a call.
+    """
+    if on_host(arguments):
+        return function(*arguments)
+    call = jax.jit(lambda *own: function(*own))
+
+    def walled(*own: Any) -> Tree:
+        return set_xla_metadata(call(*own), inlineable="false")
+
+    return lax.platform_dependent(*arguments, cpu=walled, default=call)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_job(flag: Array) -> Array:
+    """Return a flag, which under `vmap` is that of any member of the batch.
+
+    A loop whose condition is batched selects between its old state and its new one at every
+    pass, which copies it. With this condition it does not, but finished members must idle.
+    """
+    return flag
+
+
+@in_any_job.def_vmap
+def _in_any_job(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_job(flags.any()), False
+
+
+def _reducer(pair: Callable[[Array, Array], Array], whole: str) -> Callable[..., Array]:
+    """Reduce a short axis term by term, which XLA fuses with its neighbours."""
+
+    def reduce(values: Array, axis: int = 0) -> Array:
+        size = values.shape[axis]
+        if on_host(values) or (size > SHORT and (whole != "sum" or values.dtype != np.float32)):
+            return getattr(values, whole)(axis).astype(values.dtype)
+        if size > 2 * SHORT:  # a CPU's library of reductions is far slower than its products
+            return jnp.tensordot(np.ones(size, np.float32), values, (0, axis), precision="highest")
+        return functools.reduce(
+            pair, [lax.index_in_dim(values, i, axis, False) for i in range(size)]
+        )
+
+    return reduce
+
+
+sum_over = _reducer(lax.add, "sum")
+
+
+min_over = _reducer(lax.min, "min")
+
+
+max_over = _reducer(lax.max, "max")
+
+
+def extremes(for_least: Array, for_greatest: Array, axis: int) -> tuple[Array, Array]:
+    """Return a least and a greatest value in one pass, with no care for NaN."""
+    low, high = as_key(for_least), as_key(for_greatest)
+    if axis == 0 and len(low) > 128 and len(low) % 32 == 0:
+        # A CPU goes down each column in turn, so a long one leaves the cache.
+        runs = (-1, 32, *low.shape[1:])
+        low, high = key_extremes(low.reshape(runs), high.reshape(runs), 1)
+    low, high = key_extremes(low, high, axis)
+    return from_key(low), from_key(high)
+
+
+def key_extremes(for_least: Array, for_greatest: Array, axis: int) -> tuple[Array, Array]:
+    def both(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.min(a[0], b[0]), lax.max(a[1], b[1])
+
+    return lax.reduce((for_least, for_greatest), (~LEAST_KEY, LEAST_KEY), both, (axis,))
+
+
+def as_key(values: Array) -> Array:
+    """Return int32 in the order of floats. XLA vectorises the extremes of integers alone."""
+    return _flipped(lax.bitcast_convert_type(values, jnp.int32))
+
+
+def from_key(keys: Array) -> Array:
+    return lax.bitcast_convert_type(_flipped(keys), jnp.float32)
+
+
+def _flipped(bits: Array) -> Array:
+    sign = lax.shift_right_arithmetic(bits, np.int32(31))
+    return lax.bitwise_xor(bits, lax.bitwise_and(sign, np.int32(2**31 - 1)))
+
+
+def dot_last(a: Array, b: Array) -> Array:
+    products = a * b
+    if products.shape[-1] <= 2 * SHORT or on_host(products):
+        return sum_over(products, products.ndim - 1)
+    return matmul(products, np.ones(products.shape[-1], np.float32))
+
+
+def norm(vectors: Array, axis: int) -> Array:
+    """Euclidean length whose squares neither overflow nor vanish in float32."""
+    xp = namespace(vectors)
+    unit = xp.maximum(max_over(abs(vectors), axis), 1e-37)
+    return unit * xp.sqrt(sum_over(xp.square(vectors / xp.expand_dims(unit, axis)), axis))
+
+
+def running_sum(values: Array) -> Array:
+    """Inclusive sum along the last axis. Booleans and integers give int32, exact up to 2**24."""
+    kind = jnp.float32 if values.dtype == jnp.float32 else jnp.int32
+
+    def plain(values: Array) -> Array:
+        return lax.cumsum(values.astype(kind), values.ndim - 1)
+
+    if values.shape[-1] > 2**24:
+        return plain(values)
+    on_cpu = lambda values: _by_triangles(values.astype(jnp.float32)).astype(kind)  # noqa: E731
+    return lax.platform_dependent(values, cpu=on_cpu, default=plain)
+
+
+def _by_triangles(values: Array) -> Array:
+    """On a CPU, products with a triangle of ones beat `cumsum` to run and to compile."""
+    if (size := values.shape[-1]) <= _MOST_SUMMED_AT_ONCE:
+        return matmul(values, np.triu(np.ones((size, size), np.float32)))
+    runs = pad_to(values, size + -size % 64, -1).reshape(*values.shape[:-1], -1, 64)
+    within = _by_triangles(runs.reshape(-1, 64)).reshape(runs.shape)
+    before = _by_triangles(within[..., -1]) - within[..., -1]
+    return (within + before[..., None]).reshape(*values.shape[:-1], -1)[..., :size]
+
+
+def first_true(flags: Array, axis: int = 0) -> Array:
+    """Return the first true index along an axis, or its length if there is none."""
+    size, xp = flags.shape[axis], namespace(flags)
+    return min_over(xp.where(flags, iota(size, axis, flags.ndim, xp), size), axis)
+
+
+def true_indices(flags: Array, size: int) -> Array:
+    """Return the first `size` true indices, padded with `len(flags)`."""
+    slot = jnp.where(flags, running_sum(flags) - 1, size)
+    return put(jnp.full(size, len(flags), jnp.int32), slot, iota(len(flags)))
+
+
+def lay_side_by_side(fields: Any, axis: int = 0) -> Array:
+    """Stack arrays that share a first axis (`axis=1`) or a last one (`axis=0`) as one of int32.
+
+    One kernel then moves them all.
+    """
+
+    def columns(leaf: Array) -> Array:
+        leaf = leaf.reshape((len(leaf), -1) if axis else (-1, leaf.shape[-1]))
+        return leaf.astype("int32") if leaf.dtype == bool else leaf.view("int32")
+
+    return jnp.concatenate([columns(leaf) for leaf in jax.tree.leaves(fields)], axis)
+
+
+def read_side_by_side(matrix: Array, like: Tree, axis: int = 0) -> Tree:
+    """Undo `lay_side_by_side`. The shared axis may have another length than in `like`."""
+    taken = 0
+
+    def field(kind: Any) -> Array:
+        nonlocal taken
+        own = kind.shape[1:] if axis else kind.shape[:-1]
+        part = lax.slice_in_dim(matrix, taken, taken := taken + math.prod(own), axis=axis)
+        part = part != 0 if kind.dtype == bool else part.view(kind.dtype)
+        return part.reshape((len(matrix), *own) if axis else (*own, matrix.shape[1]))
+
+    return jax.tree.map(field, like)

@@ -1,0 +1,149 @@
+"""Counter-based random numbers that fuse into the expression that uses them.
+
+A seed is 64 bits, and `fold` derives independent seeds from it by a Feistel network over a
+32-bit integer hash. Any variate can thus be made again from its coordinates (tree, step,
+index), so a sampler logs an index in place of a normal. `jax.random` offers the same, but on
+a CPU each of its calls is a separate loop, which costs more to run and to compile than the
+rest of a step. Seeds of NumPy arrays give the same variates in NumPy.
+"""
+
+import functools
+import statistics
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrtp._numerics.arrays import iota
+from jaxrtp._numerics.backend import namespace, on_host
+
+u32 = np.uint32
+
+
+def _in_either(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Broadcast the arguments, and let integers wrap. JAX traces it once for each shape."""
+    jitted = jax.jit(lambda *arrays: function(*jnp.broadcast_arrays(*arrays)))
+
+    @functools.wraps(function)
+    def either(*arrays: Any) -> Any:
+        if not on_host(arrays):
+            return jitted(*arrays)
+        with np.errstate(over="ignore"):
+            return function(*arrays)
+
+    return either
+
+
+def _unsigned(values: Any) -> Any:
+    return (values if isinstance(values, Array) else np.asarray(values)).astype(u32)
+
+
+def _mix(x: Array) -> Array:
+    """Scramble 32 bits, with the constants of Wellons' "lowbias32" hash."""
+    for shift, factor in ((16, 0x7FEB352D), (15, 0x846CA68B)):
+        x = (x ^ x >> u32(shift)) * u32(factor)
+    return x ^ x >> u32(16)
+
+
+mix = _in_either(_mix)
+
+
+def as_uniform(bits: Array) -> Array:
+    """Turn random uint32 into draws from (0, 1), ends excluded."""
+    return ((bits >> 9).astype("int32").astype("float32") + 0.5) * 2.0**-23
+
+
+def as_exponential(bits: Array) -> Array:
+    return -namespace(bits).log(as_uniform(bits))
+
+
+class Seed(NamedTuple):
+    """An array of seeds, as two uint32 arrays of one shape. Each yields one variate."""
+
+    high: Array
+    low: Array
+
+    @staticmethod
+    def of(words: Array) -> "Seed":
+        """Return the seed of a JAX key of any kind, or of its words."""
+        words = words if words.dtype == u32 else jax.random.key_data(words)
+        seed = Seed(words[0], words[min(1, len(words) - 1)]).fold(0)
+        for i in range(2, len(words)):
+            seed = seed.fold(words[i])
+        return seed
+
+    @staticmethod
+    def of_keys(keys: Array) -> "Seed":
+        """Undo `key`."""
+        words = jax.random.key_data(keys)
+        return Seed(words[..., 0], words[..., 1])
+
+    def key(self) -> Array:
+        """Return JAX keys of this shape."""
+        return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
+
+    def fold(self, index: Any) -> "Seed":
+        """Return a seed for each index. Seeds and indices broadcast together."""
+        return Seed(*_feistel(self.high, self.low, _unsigned(index)))
+
+    def spread(self, count: int) -> "Seed":
+        """Return `count` seeds for each, along a new first axis."""
+        return self.fold(iota(count, 0, self.low.ndim + 1, namespace(self)))
+
+    def beside(self, count: int) -> "Seed":
+        """Return `count` seeds for each, along a new last axis."""
+        index = iota(count, -1, self.low.ndim + 1, namespace(self))
+        return Seed(self.high[..., None], self.low[..., None]).fold(index)
+
+    def uniform(self) -> Array:
+        return as_uniform(self.low)
+
+    def exponential(self) -> Array:
+        return as_exponential(self.low)
+
+    def gaussian(self) -> Array:
+        return _gaussian_quantile(self.uniform())
+
+    def below(self, limit: Any) -> Array:
+        """Draw an int32 from [0, limit), as the top half of a 64-bit product."""
+        return _top_half(self.low, _unsigned(limit))
+
+
+def _quantile_divisor(s: np.ndarray) -> np.ndarray:
+    x = np.sqrt(1 - s**8)
+    return x / np.vectorize(statistics.NormalDist().inv_cdf)((1 + x) / 2)
+
+
+_DIVISOR = np.polynomial.Chebyshev.interpolate(_quantile_divisor, 12, [2 ** (-22 / 8), 1])
+_SHIFT, _STRETCH = map(float, _DIVISOR.mapparms())
+_TERMS = np.polynomial.chebyshev.cheb2poly(_DIVISOR.coef).tolist()[::-1]
+
+
+@_in_either
+def _gaussian_quantile(uniform: Array) -> Array:
+    """With `x = 2u - 1`, `x / quantile` is a smooth function of `(1 - x²)^(1/8)`.
+
+    Its polynomial gives six digits, and is more than twice as fast on a CPU as `erf_inv`.
+    """
+    x, sqrt = 2 * uniform - 1, namespace(uniform).sqrt
+    t = _SHIFT + _STRETCH * sqrt(sqrt(sqrt((1 - x) * (1 + x))))
+    divisor = _TERMS[0]
+    for term in _TERMS[1:]:
+        divisor = divisor * t + term
+    return x / divisor
+
+
+@_in_either
+def _feistel(high: Array, low: Array, index: Array) -> tuple[Array, Array]:
+    high = high ^ _mix(low + (index + u32(1)) * u32(0x9E3779B9))
+    return high, low ^ _mix(high + u32(0x85EBCA6B))
+
+
+@_in_either
+def _top_half(a: Array, b: Array) -> Array:
+    a0, a1, b0, b1 = a & 0xFFFF, a >> 16, b & 0xFFFF, b >> 16
+    middle = a1 * b0 + (a0 * b0 >> 16)
+    return (a1 * b1 + (middle >> 16) + (a0 * b1 + (middle & 0xFFFF) >> 16)).astype("int32")
