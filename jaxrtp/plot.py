@@ -13,7 +13,7 @@ except ImportError:
 from jaxrtp._models.forest.forest import Forest
 from jaxrtp._models.forest.inspection.importance import feature_importances
 from jaxrtp._process.box import Tessellation
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._verbs.prediction import predict, predict_proba
 
 __all__ = [
@@ -118,7 +118,7 @@ def decision_surface(
 
         points = pd.DataFrame(points, columns=model.feature_names_in_)
     if isinstance(model, Forest):
-        is_classes = model.likelihood is not None and leaves_of(model.likelihood).n_classes
+        is_classes = model.likelihood is not None and leaf_model_of(model.likelihood).n_classes
         values = np.asarray((predict_proba if is_classes else predict)(model, points))
     else:
         values = getattr(model, "predict_proba", model.predict)(points)

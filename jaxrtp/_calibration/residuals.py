@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrtp._numerics.backend import is_traced, namespace
+from jaxrtp._numerics.backend import array_namespace, is_traced
 from jaxrtp._numerics.robust import quantiles
 from jaxrtp._process.inputs import as_array, require
 
@@ -24,7 +24,7 @@ class Misses(NamedTuple):
     @staticmethod
     def of(miss: Array, spread: Array, counted: Array, floor: Any) -> "Misses":
         """Few rows show no shape, so theirs is pulled towards a Gaussian's."""
-        xp, n_rows = namespace(miss, spread, counted), counted.sum(dtype="float32")
+        xp, n_rows = array_namespace(miss, spread, counted), counted.sum(dtype="float32")
         ratio = xp.clip(xp.where(counted, miss, 0) / xp.maximum(spread, 1e-37), -1e15, 1e15)
         # A new row falls below the k-th of n with the chance k / (n + 1).
         levels = xp.clip((LEVELS * (n_rows + 1) - 1) / xp.maximum(n_rows - 1, 1), 0, 1)
@@ -38,12 +38,12 @@ class Misses(NamedTuple):
 
     @staticmethod
     def gaussian(floor: Any = -np.inf) -> "Misses":
-        return Misses(np.float32(1), GAUSSIAN, namespace(floor).asarray(floor, "float32"))  # type: ignore[arg-type]
+        return Misses(np.float32(1), GAUSSIAN, array_namespace(floor).asarray(floor, "float32"))  # type: ignore[arg-type]
 
     @staticmethod
     def of_sizes(sizes: Any) -> "Misses":
         """Take quantiles of |error| / spread, with either sign as likely."""
-        xp = namespace(sizes)
+        xp = array_namespace(sizes)
         scale = xp.sqrt(xp.square(sizes).mean())
         shape = xp.concatenate([-sizes[::-1], sizes]) / scale
         return Misses(*(xp.asarray(a, "float32") for a in (scale, shape, -np.inf)))
@@ -54,14 +54,16 @@ class Misses(NamedTuple):
 
     def quantiles(self, mean: Any, std: Any, levels: Any) -> Any:
         """Return (n_rows, n_levels)."""
-        xp = namespace(self, mean, std, levels)
+        xp = array_namespace(self, mean, std, levels)
         own = (np.arange(len(self.shape), dtype="f4") + 0.5) / len(self.shape)
         found = mean[:, None] + std[:, None] * xp.interp(levels, own, self.shape)[None]
         return xp.maximum(found, self.floor)
 
 
 def floor_of(y: Array, counted: Array) -> Array:
-    return namespace(y, counted).where((counted & (y < 0)).any(), -np.inf, 0).astype("float32")
+    return (
+        array_namespace(y, counted).where((counted & (y < 0)).any(), -np.inf, 0).astype("float32")
+    )
 
 
 def check_levels(levels: Any) -> Any:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxrtp._data.copies import leaders
 from jaxrtp._numerics.arrays import iota, pad_to, take
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.buckets import row_bucket
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.inputs import (
@@ -21,11 +21,11 @@ from jaxrtp._process.inputs import (
     check_seed,
     vetted,
 )
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._process.measures.uniform import UNIFORM
-from jaxrtp._process.problem import Arguments, input_status
+from jaxrtp._process.problem import ForestInputs, input_status
 from jaxrtp._runtime.devices import default_devices, in_trace
-from jaxrtp._runtime.programs import jitted, lightly, on_device
+from jaxrtp._runtime.programs import jitted, run_on_device, run_where_stored
 from jaxrtp._runtime.waiting import in_threads
 
 JUDGED_SHARE = 0.3
@@ -35,12 +35,12 @@ _MOST_HASTY_ROWS = 256
 class Given(NamedTuple):
     """The checked arrays of a fit, padded to a bucket of rows."""
 
-    arguments: Any  # `Arguments`, with a likelihood and weights
+    arguments: Any  # `ForestInputs`, with a likelihood and weights
     leaders: Array  # (n_rows,) int32: as in `copies`
     seed: Seed
 
     @property
-    def hasty(self) -> bool:
+    def fast_compile(self) -> bool:
         """Whether the fit is so short that quick compiling matters more than quick code."""
         return len(self.leaders) <= _MOST_HASTY_ROWS
 
@@ -68,17 +68,17 @@ def check_rows(
     key: Any, X: Any, y: Any, likelihood: Any, mask: Any, weight: Any, groups: Any, caller: str
 ) -> Given:
     likelihood = check_likelihood(likelihood)
-    if not (leaves_of(likelihood).n_classes or leaves_of(likelihood).scalable):
+    if not (leaf_model_of(likelihood).n_classes or leaf_model_of(likelihood).scalable):
         kind = type(likelihood).__name__
         raise TypeError(f"{caller} takes a Gaussian or a Categorical likelihood, not a {kind}.")
     given = check_arguments(X, y, mask, None, weight, UNIFORM, likelihood, 0, None, groups)
     device = default_devices(given.X)[0]
     given = given if in_trace(key, given) else vetted(given, device)
-    return lightly(_padded, (), device, given, check_seed(key))
+    return run_where_stored(_padded, (), device, given, check_seed(key))
 
 
-def _padded(given: Arguments, seed: Seed) -> Given:
-    xp, size = namespace(given), row_bucket(len(given.X))
+def _padded(given: ForestInputs, seed: Seed) -> Given:
+    xp, size = array_namespace(given), row_bucket(len(given.X))
     weight = given.mask if given.sample_weight is None else given.sample_weight
     weight = xp.where(given.mask, weight.astype("float32"), 0)
     given = given._replace(sample_weight=weight)
@@ -110,7 +110,7 @@ def run_fit(function: Any, static: tuple[Any, ...], given: Given, *more: Any) ->
 
     def run(*_: Any) -> Any:
         return jax.block_until_ready(
-            on_device(function, static, device, given, *more, hasty=given.hasty)
+            run_on_device(function, static, device, given, *more, fast_compile=given.fast_compile)
         )
 
     return in_threads(run, [None], 1)[0]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxrtp._numerics.arrays import matmul
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.robust import quantiles
 
 _FEW = 12
@@ -25,7 +25,7 @@ def screen(X: Any, target: Any, weight: Any) -> Screening:
     A fifth of the median spread is added to each column's, so that nearly constant columns do not
     lead by chance.
     """
-    xp, share = namespace(X, target, weight), (weight / (weight.sum() + 1e-30))[:, None]
+    xp, share = array_namespace(X, target, weight), (weight / (weight.sum() + 1e-30))[:, None]
     X, centred = (a - (share * a).sum(0, keepdims=True) for a in (X, target))
     variance = (share * X * X).sum(0)
     sizes = (share * (centred * centred if target.shape[1] == 1 else target)).sum(0)

@@ -15,7 +15,7 @@ from sklearn.utils.validation import (
 
 from jaxrtp._estimators.explaining import MOST_COLUMNS, background_of, explanation, shapley_values
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
-from jaxrtp._numerics.backend import single
+from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import check_groups
 from jaxrtp._tables.categories import Target
@@ -139,7 +139,7 @@ class TableEstimator(BaseEstimator):
         """
         check_is_fitted(self)
         frozen = copy.copy(self)
-        return lambda features: jax.numpy.asarray(single(frozen._values(features)))
+        return lambda features: jax.numpy.asarray(to_32_bits(frozen._values(features)))
 
     def explain(self, X: Any, background: Any = None, *, n_orders: int = 128) -> Any:
         """Return each row's Shapley values, by the table's columns.

@@ -25,7 +25,7 @@ from jaxrtp._process.inputs import require
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._runtime.devices import default_devices
-from jaxrtp._runtime.waiting import displaying
+from jaxrtp._runtime.waiting import progress_bar
 from jaxrtp._verbs.models import answers
 from jaxrtp._verbs.posterior import update
 
@@ -54,7 +54,7 @@ class Blend(TableEstimator):
 
     def _fit(self, data: Training) -> Any:
         labels, seed = data.labels, int(check_random_state(self.random_state).randint(2**31 - 1))
-        with displaying("Fitting the parts", self.progress):
+        with progress_bar("Fitting the parts", self.progress):
             found = self._fit_parts(data, seed)
         held_out = {
             name: self._scaled(name, own, labels.fitted) for name, (_, own) in found.items()

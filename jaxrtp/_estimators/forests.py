@@ -14,8 +14,8 @@ from jaxrtp._estimators.answers import Classifier, Regressor, held_out_scores
 from jaxrtp._estimators.base import TableEstimator, Training
 from jaxrtp._estimators.choices import choose
 from jaxrtp._models.forest.fitting import calibrated_on, grown, merge
-from jaxrtp._models.forest.forest import Forest, trimmed
-from jaxrtp._models.forest.growing.assembly import Order
+from jaxrtp._models.forest.forest import Forest, trim_padding
+from jaxrtp._models.forest.growing.assembly import TreeRequest
 from jaxrtp._models.forest.growing.holdout import period_of
 from jaxrtp._models.forest.growing.sampler import Sampler
 from jaxrtp._models.forest.growing.screened import needs_screening, screened
@@ -30,8 +30,8 @@ from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import check_arguments
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
-from jaxrtp._process.problem import Arguments
-from jaxrtp._runtime.waiting import displaying
+from jaxrtp._process.problem import ForestInputs
+from jaxrtp._runtime.waiting import progress_bar
 from jaxrtp._tables.encoding import Encoding
 from jaxrtp._verbs.models import answers
 
@@ -80,7 +80,7 @@ class TessellationForest(TableEstimator):
         data = self._training(X, y, sample_weight, groups, self.pca, earlier is not None)
         if not n_trees:
             return self
-        with displaying("Growing trees", self.progress):
+        with progress_bar("Growing trees", self.progress):
             recipe, forest, held_out = self._grown(data, earlier)
             fitted = data.fitted | {f"{name}_": part for name, part in recipe._asdict().items()}
             if held_out is not None:
@@ -122,7 +122,7 @@ class TessellationForest(TableEstimator):
         are_auto = all(isinstance(setting, str) and setting == "auto" for setting in settings)
         return are_auto and self.preset is None and self.feature_weights is None and not self.pca
 
-    def _given(self, data: Training, recipe: Recipe, forest: Forest | None) -> Arguments:
+    def _given(self, data: Training, recipe: Recipe, forest: Forest | None) -> ForestInputs:
         likelihood = data.labels.likelihood if forest is None else forest.likelihood
         rows = data.X, data.labels.y, None, None, data.labels.weight
         return check_arguments(
@@ -167,10 +167,10 @@ class TessellationForest(TableEstimator):
     def _earlier_recipe(self) -> Recipe:
         return Recipe._make(getattr(self, f"{name}_") for name in Recipe._fields)
 
-    def _grow(self, given: Arguments, recipe: Recipe, stream: int, first: int, n: int) -> Forest:
-        order = Order(first, n, self.max_cuts, period_of(recipe.holdout), tight=True)
+    def _grow(self, given: ForestInputs, recipe: Recipe, stream: int, first: int, n: int) -> Forest:
+        order = TreeRequest(first, n, self.max_cuts, period_of(recipe.holdout), tight=True)
         forest = grown(recipe.key(stream), given, recipe.sampler, order, self.memory, None)
-        return trimmed(jax.device_get(forest))
+        return trim_padding(jax.device_get(forest))
 
     def _misses(self, forest: Forest, data: Training, recipe: Recipe) -> Misses:
         """If no row was held out, grow a few trees that do leave some out."""

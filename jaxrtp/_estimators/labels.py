@@ -9,9 +9,9 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
-from jaxrtp._numerics.robust import capped, reach_of
-from jaxrtp._process.inputs import require, shaped
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._numerics.robust import capped, median_and_clip_radius
+from jaxrtp._process.inputs import check_shape, require
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._tables.scaling import Scaling
@@ -31,7 +31,7 @@ class Labels(NamedTuple):
 
     @property
     def n_classes(self) -> int | None:
-        return leaves_of(self.likelihood).n_classes
+        return leaf_model_of(self.likelihood).n_classes
 
 
 def as_classes(
@@ -59,7 +59,7 @@ def as_classes(
     if likelihood is None:
         alpha = None if weight is None else _alpha_for(codes[kept], weight, len(classes))
         likelihood = Categorical(len(classes), alpha)
-    if leaves_of(likelihood).n_classes != len(classes):
+    if leaf_model_of(likelihood).n_classes != len(classes):
         raise ValueError(f"likelihood must be a Categorical({len(classes)}), not {likelihood}.")
     return Labels(given, kept, codes[kept], weight, likelihood, classes.take, {"classes_": classes})
 
@@ -80,16 +80,18 @@ def as_scaled(
         raise ValueError(f"y must be numbers; for classes use the classifier: {error}") from None
     require("y", y, np.isfinite(y), "labels must be finite")
     own: Any = Gaussian() if likelihood is None else likelihood
-    if not hasattr(own, "log_marginal") or leaves_of(own).n_classes:
+    if not hasattr(own, "log_marginal") or leaf_model_of(own).n_classes:
         raise TypeError(f"likelihood must be a Gaussian or your own, not {likelihood!r}.")
     kept, weight = _relative(weight, len(y), _unit(weight))
     if scaling is None:
-        scaling = Scaling.of((y[kept] if leaves_of(own).scalable else np.zeros(1))[:, None], False)
+        scaling = Scaling.of(
+            (y[kept] if leaf_model_of(own).scalable else np.zeros(1))[:, None], False
+        )
     floor = -np.inf if y[kept].min() < 0 else 0.0
     y = scaling.transform(y[kept, None])[:, 0]
     if likelihood is None:
         # The prior's mean is the median, or else a long tail would lift every small label.
-        middle, reach = reach_of(y, np.ones(len(y), bool))  # type: ignore[arg-type]
+        middle, reach = median_and_clip_radius(y, np.ones(len(y), bool))  # type: ignore[arg-type]
         own = Gaussian(middle, reach=reach)
         if weight is not None:
             own = replace(own, mean_rows=0.01 * min(1, weight.min())).with_defaults(
@@ -106,7 +108,9 @@ def checked_labels(X: Any, y: Any) -> np.ndarray:
 
 def check_weights(weight: Any, n_rows: int) -> np.ndarray | None:
     if weight is not None:
-        weight = np.asarray(shaped("sample_weight", weight, (n_rows,), "one for each row"), float)
+        weight = np.asarray(
+            check_shape("sample_weight", weight, (n_rows,), "one for each row"), float
+        )
         valid = np.isfinite(weight) & (weight >= 0)
         require("sample_weight", weight, valid, "it must be finite and at least 0")
     return weight

@@ -15,7 +15,7 @@ from jaxrtp._estimators.choices import choose
 from jaxrtp._estimators.forests import TessellationForest
 from jaxrtp._models.forest.growing.screened import needs_screening
 from jaxrtp._numerics.arrays import pad_to, take_each
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._process.measures.base import with_weights
 from jaxrtp._runtime.warning_filters import filtering_warnings
 from jaxrtp._tables.categories import FEW_VALUES, Target
@@ -54,7 +54,7 @@ class SplitData(NamedTuple):
             )
 
         def of_split(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            target = Target.of(y[mask], leaves_of(likelihood).n_classes)
+            target = Target.of(y[mask], leaf_model_of(likelihood).n_classes)
             with filtering_warnings():  # they have been given once
                 own, fitted = Encoding.of(X[mask], target, None)
             encoded = replace(own, times=encoding.times).transform(X)
@@ -132,7 +132,7 @@ class SplitData(NamedTuple):
 
     @property
     def _n_classes(self) -> int | None:
-        return leaves_of(self.likelihood).n_classes
+        return leaf_model_of(self.likelihood).n_classes
 
     def _class_scores(self, model: Any, Z: Any) -> np.ndarray | None:
         """Return probabilities, or else whatever ranks the rows for each class."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrtp._calibration.residuals import Misses
 from jaxrtp._estimators.labels import Labels
 from jaxrtp._models.forest.prediction.calibration import LEAST_INTERVAL_ROWS
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.robust import capped
 
 _PULL = 5.0  # towards equal weights, in nats
@@ -57,7 +57,7 @@ def _row_weights(labels: Labels, rows: np.ndarray) -> np.ndarray:
 
 def blend(answers: dict[str, Any], weights: dict[str, float], power: float | None) -> Any:
     """Return the answers of the whole. `power` is the probabilities', or None for numbers."""
-    xp = namespace(answers)
+    xp = array_namespace(answers)
     mean = sum(weights[name] * own[power is not None] for name, own in answers.items())
     if power is not None:
         chances = mean**power / (mean**power).sum(1, keepdims=True)

@@ -11,7 +11,7 @@ from jaxrtp._models.forest.growing.sampler import Sampler
 from jaxrtp._models.limit.limit import Limit
 from jaxrtp._numerics.status import BAD_INPUT
 from jaxrtp._process.inputs import check_likelihood, check_measure
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._verbs.models import check_verb
 
 MODELS = Forest | Limit | Additive
@@ -31,7 +31,7 @@ def _array(owner: Any, name: str, shape: tuple[int, ...], kind: Any, finite: boo
 
 
 def _n_classes(forest: Any) -> int | None:
-    return None if forest.likelihood is None else leaves_of(forest.likelihood).n_classes
+    return None if forest.likelihood is None else leaf_model_of(forest.likelihood).n_classes
 
 
 def check_model(model: Any) -> None:
@@ -74,7 +74,7 @@ def _check_forest(forest: Forest) -> None:
     _expect((cut >= 0).sum(1) == n_cuts, "node_cut does not match n_cuts")
     n_stats = 1
     if forest.likelihood is not None:
-        leaves = leaves_of(check_likelihood(forest.likelihood))
+        leaves = leaf_model_of(check_likelihood(forest.likelihood))
         n_stats, given = leaves.n_stats, [values is not None for _, values, *_ in leaves.bounds()]
         _expect(given, "the likelihood lacks a parameter")
     stats = _array(forest, "node_stats", (*cut.shape, n_stats), np.float32)

@@ -5,16 +5,16 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._numerics.backend import is_traced, namespace, on_host
+from jaxrtp._numerics.backend import array_namespace, is_traced, on_host
 from jaxrtp._process.inputs import check_matrix, finite_features
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._runtime.devices import default_devices, in_trace
-from jaxrtp._runtime.programs import lightly
+from jaxrtp._runtime.programs import run_where_stored
 
 
 def check_kind(likelihood: Any, caller: str, classes: bool | None) -> None:
     """`classes` says whether the labels must be classes, or must be numbers."""
-    if classes == (leaves_of(likelihood).n_classes is None):
+    if classes == (leaf_model_of(likelihood).n_classes is None):
         needed = "Categorical likelihood" if classes else "Gaussian likelihood or your own"
         raise ValueError(f"{caller} needs a {needed}, not a {type(likelihood).__name__} one.")
 
@@ -36,7 +36,7 @@ def check_features(model: Any, X: Any, held_out: Any = None) -> tuple[Any, Any]:
     if on_host(X) and not is_traced(held_out):
         used = None if held_out is None else _is_used(jax.device_get(held_out))
         return finite_features(X, used), device
-    if not traced and not jax.device_get(lightly(_is_finite, (), device, X, held_out)):
+    if not traced and not jax.device_get(run_where_stored(_is_finite, (), device, X, held_out)):
         check_features(model, jax.device_get(X), held_out)  # which names the value
     return X, device
 
@@ -46,5 +46,5 @@ def _is_used(held_out: Array) -> Array:
 
 
 def _is_finite(X: Array, held_out: Array | None) -> Array:
-    finite = namespace(X).isfinite(X.astype("float32")).all(1)
+    finite = array_namespace(X).isfinite(X.astype("float32")).all(1)
     return (finite if held_out is None else finite | ~_is_used(held_out)).all()

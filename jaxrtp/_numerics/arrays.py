@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrtp._numerics.backend import Tree, namespace, on_host
+from jaxrtp._numerics.backend import PyTreeT, array_namespace, on_host
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
@@ -21,7 +21,7 @@ def iota(size: int, axis: int = 0, ndim: int = 1, xp: Any = jnp) -> Array:
     return lax.broadcasted_iota(jnp.int32, shape, axis % ndim)
 
 
-def along(values: Array, like: Array, axis: int = -1) -> Array:
+def along_axis(values: Array, like: Array, axis: int = -1) -> Array:
     """Shape a vector to broadcast along an axis of another array."""
     shape = [1] * like.ndim
     shape[axis] = len(values)
@@ -54,11 +54,11 @@ def take(table: Array, *indices: Any) -> Array:
     return lax.gather(table, index, numbers, sizes, mode=_IN_BOUNDS)
 
 
-def take_each(tree: Tree, *indices: Any) -> Tree:
+def take_each(tree: PyTreeT, *indices: Any) -> PyTreeT:
     return jax.tree.map(lambda leaf: take(leaf, *indices), tree)
 
 
-def take_columns(tree: Tree, index: Array) -> Tree:
+def take_columns(tree: PyTreeT, index: Array) -> PyTreeT:
     """Index the last axis of each leaf, element by element: XLA would transpose it twice."""
 
     def columns(leaf: Array) -> Array:
@@ -84,12 +84,12 @@ def put(table: Array, indices: Array | tuple[Any, ...], values: Any) -> Array:
     return table.at[indices].set(values, mode="drop", wrap_negative_indices=False)
 
 
-def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: Array, if_true: PyTreeT, if_false: PyTreeT) -> PyTreeT:
     """`where` over pytrees. The condition matches the last axes of each leaf."""
 
     def pick(a: Array, b: Array) -> Array:
         flags = condition.reshape((1,) * (a.ndim - condition.ndim) + condition.shape)
-        return namespace(flags, a, b).where(flags, a, b)
+        return array_namespace(flags, a, b).where(flags, a, b)
 
     return jax.tree.map(pick, if_true, if_false)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Tree = TypeVar("Tree")
+PyTreeT = TypeVar("PyTreeT")
 
 
 def on_host(*trees: Any) -> bool:
@@ -24,15 +24,15 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def array_namespace(*trees: Any) -> Any:
     return np if on_host(trees) else jnp
 
 
-def constant(values: Any) -> Any:
+def stop_gradient(values: Any) -> Any:
     return values if on_host(values) else lax.stop_gradient(values)
 
 
-def single(values: Any) -> Any:
+def to_32_bits(values: Any) -> Any:
     """Narrow to the 32 bits that the programs take: NumPy widens where JAX does not."""
     values = values if isinstance(values, Array) else np.asarray(values)
     with np.errstate(over="ignore"):
@@ -40,29 +40,31 @@ def single(values: Any) -> Any:
         return values.astype(f"{values.dtype.kind}4") if wide else values
 
 
-def scan(step: Callable[[Any, Any], Any], carry: Any, count: int, xp: Any) -> Any:
-    """Return the stacked results of `lax.scan` over 0..count-1."""
+def scan_or_loop(step: Callable[[Any, Any], Any], carry: Any, count: int, xp: Any) -> Any:
+    """Return the stacked results of `lax.scan_or_loop` over 0..count-1."""
     if xp is not np:
         return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))[1]
     results = []
     for turn in np.arange(count, dtype=np.int32):
         carry, result = step(carry, turn)
         results.append(result)
-    return stack(results)
+    return stack_pytrees(results)
 
 
-def stack(trees: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
+def stack_pytrees(trees: list[PyTreeT]) -> PyTreeT:
+    return jax.tree.map(lambda *leaves: array_namespace(leaves).stack(leaves), *trees)
 
 
-def each(function: Callable[..., Tree], *stacked: Any) -> Tree:
+def vmap_or_loop(function: Callable[..., PyTreeT], *stacked: Any) -> PyTreeT:
     """`vmap`, or for NumPy arrays a loop."""
     if not on_host(stacked):
         return jax.vmap(function)(*stacked)
     count = len(jax.tree.leaves(stacked)[0])
-    return stack([function(*jax.tree.map(lambda a, i=i: a[i], stacked)) for i in range(count)])
+    return stack_pytrees(
+        [function(*jax.tree.map(lambda a, i=i: a[i], stacked)) for i in range(count)]
+    )
 
 
-def mapped(function: Callable[[Any], Tree], stacked: Any) -> Tree:
+def map_or_loop(function: Callable[[Any], PyTreeT], stacked: Any) -> PyTreeT:
     """`lax.map`, or for NumPy arrays a loop."""
-    return each(function, stacked) if on_host(stacked) else lax.map(function, stacked)
+    return vmap_or_loop(function, stacked) if on_host(stacked) else lax.map(function, stacked)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxrtp._numerics.arrays import iota, matmul, pad_to, put
-from jaxrtp._numerics.backend import Tree, namespace, on_host
+from jaxrtp._numerics.backend import PyTreeT, array_namespace, on_host
 
 SHORT = 8
 
@@ -24,7 +24,7 @@ LEAST_KEY = np.int32(-0x7F800001)
 """The key of minus infinity. `~key` is the key of the negated value."""
 
 
-def apart(function: Callable[..., Tree], *arguments: Any) -> Tree:
+def unfused(function: Callable[..., PyTreeT], *arguments: Any) -> PyTreeT:
     """Call a function in kernels of its own on a CPU.
 
     There XLA fuses arithmetic with the gathers and slices around it, and then runs it one element
@@ -34,14 +34,14 @@ def apart(function: Callable[..., Tree], *arguments: Any) -> Tree:
         return function(*arguments)
     call = jax.jit(lambda *own: function(*own))
 
-    def walled(*own: Any) -> Tree:
+    def walled(*own: Any) -> PyTreeT:
         return set_xla_metadata(call(*own), inlineable="false")
 
     return lax.platform_dependent(*arguments, cpu=walled, default=call)
 
 
 @jax.custom_batching.custom_vmap
-def in_any_job(flag: Array) -> Array:
+def any_in_batch(flag: Array) -> Array:
     """Return a flag, which under `vmap` is that of any member of the batch.
 
     A loop whose condition is batched selects between its old state and its new one at every
@@ -50,9 +50,9 @@ def in_any_job(flag: Array) -> Array:
     return flag
 
 
-@in_any_job.def_vmap
+@any_in_batch.def_vmap
 def _in_any_job(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return in_any_job(flags.any()), False
+    return any_in_batch(flags.any()), False
 
 
 def _reducer(pair: Callable[[Array, Array], Array], whole: str) -> Callable[..., Array]:
@@ -121,7 +121,7 @@ def dot_last(a: Array, b: Array) -> Array:
 
 def norm(vectors: Array, axis: int) -> Array:
     """Euclidean length whose squares neither overflow nor vanish in float32."""
-    xp = namespace(vectors)
+    xp = array_namespace(vectors)
     unit = xp.maximum(max_over(abs(vectors), axis), 1e-37)
     return unit * xp.sqrt(sum_over(xp.square(vectors / xp.expand_dims(unit, axis)), axis))
 
@@ -151,7 +151,7 @@ def _by_triangles(values: Array) -> Array:
 
 def first_true(flags: Array, axis: int = 0) -> Array:
     """Return the first true index along an axis, or its length if there is none."""
-    size, xp = flags.shape[axis], namespace(flags)
+    size, xp = flags.shape[axis], array_namespace(flags)
     return min_over(xp.where(flags, iota(size, axis, flags.ndim, xp), size), axis)
 
 
@@ -174,7 +174,7 @@ def lay_side_by_side(fields: Any, axis: int = 0) -> Array:
     return jnp.concatenate([columns(leaf) for leaf in jax.tree.leaves(fields)], axis)
 
 
-def read_side_by_side(matrix: Array, like: Tree, axis: int = 0) -> Tree:
+def read_side_by_side(matrix: Array, like: PyTreeT, axis: int = 0) -> PyTreeT:
     """Undo `lay_side_by_side`. The shared axis may have another length than in `like`."""
     taken = 0
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrtp._numerics.arrays import pad_to, take
-from jaxrtp._numerics.backend import constant, namespace, on_host
+from jaxrtp._numerics.backend import array_namespace, on_host, stop_gradient
 from jaxrtp._numerics.kernels import SHORT, running_sum, sum_over
 
 
@@ -17,7 +17,7 @@ def integer_weights(weights: Array) -> Array:
 
     Sums of integers are exact, so a draw below their total never picks a weight of zero.
     """
-    xp, weights = namespace(weights), constant(weights)
+    xp, weights = array_namespace(weights), stop_gradient(weights)
     weights = weights / xp.maximum(weights.max(), 1e-37)
     return xp.ceil(weights / xp.maximum(weights.sum(), 1.0) * 2.0**30).astype("int32")
 

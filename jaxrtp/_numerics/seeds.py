@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxrtp._numerics.arrays import iota
-from jaxrtp._numerics.backend import namespace, on_host
+from jaxrtp._numerics.backend import array_namespace, on_host
 
 u32 = np.uint32
 
@@ -57,7 +57,7 @@ def as_uniform(bits: Array) -> Array:
 
 
 def as_exponential(bits: Array) -> Array:
-    return -namespace(bits).log(as_uniform(bits))
+    return -array_namespace(bits).log(as_uniform(bits))
 
 
 class Seed(NamedTuple):
@@ -89,13 +89,13 @@ class Seed(NamedTuple):
         """Return a seed for each index. Seeds and indices broadcast together."""
         return Seed(*_feistel(self.high, self.low, _unsigned(index)))
 
-    def spread(self, count: int) -> "Seed":
+    def split(self, count: int) -> "Seed":
         """Return `count` seeds for each, along a new first axis."""
-        return self.fold(iota(count, 0, self.low.ndim + 1, namespace(self)))
+        return self.fold(iota(count, 0, self.low.ndim + 1, array_namespace(self)))
 
-    def beside(self, count: int) -> "Seed":
+    def split_last(self, count: int) -> "Seed":
         """Return `count` seeds for each, along a new last axis."""
-        index = iota(count, -1, self.low.ndim + 1, namespace(self))
+        index = iota(count, -1, self.low.ndim + 1, array_namespace(self))
         return Seed(self.high[..., None], self.low[..., None]).fold(index)
 
     def uniform(self) -> Array:
@@ -128,7 +128,7 @@ def _gaussian_quantile(uniform: Array) -> Array:
 
     Its polynomial gives six digits, and is more than twice as fast on a CPU as `erf_inv`.
     """
-    x, sqrt = 2 * uniform - 1, namespace(uniform).sqrt
+    x, sqrt = 2 * uniform - 1, array_namespace(uniform).sqrt
     t = _SHIFT + _STRETCH * sqrt(sqrt(sqrt((1 - x) * (1 + x))))
     divisor = _TERMS[0]
     for term in _TERMS[1:]:

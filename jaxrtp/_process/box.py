@@ -19,7 +19,14 @@ from jax import Array
 
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import check_count
-from jaxrtp._process.inputs import as_array, check_key, check_matrix, check_measure, require, shaped
+from jaxrtp._process.inputs import (
+    as_array,
+    check_key,
+    check_matrix,
+    check_measure,
+    check_shape,
+    require,
+)
 from jaxrtp._process.measures.base import Measure, directions_of
 from jaxrtp._process.measures.uniform import UNIFORM
 
@@ -47,7 +54,7 @@ class Tessellation:
     def apply(self, X: Any) -> np.ndarray:
         """Return the (n_rows,) leaves that points fall in."""
         X = np.asarray(check_matrix(X))
-        X = shaped("X", X, (len(X), len(self.lower)), "one column for each side of the box")
+        X = check_shape("X", X, (len(X), len(self.lower)), "one column for each side of the box")
         rows = {0: np.arange(len(X))}
         for cut, node in enumerate(self.nodes):
             inside = rows.pop(node)
@@ -140,7 +147,7 @@ def sample_box(
     lower = np.asarray(as_array("lower", lower), float)
     if lower.ndim != 1 or not len(lower):
         raise ValueError(f"lower has shape {lower.shape}, but must be (n_features,).")
-    upper = np.asarray(shaped("upper", upper, lower.shape, "that of lower"), float)
+    upper = np.asarray(check_shape("upper", upper, lower.shape, "that of lower"), float)
     require("lower", lower, np.isfinite(lower), "it must be finite")
     require("upper", upper, (upper > lower) & (upper < np.inf), "it must be finite and above lower")
     if not budget >= 0:
@@ -189,5 +196,5 @@ def _normals(words: np.ndarray, measure: Measure, n_features: int) -> Iterator[A
 @functools.partial(jax.jit, static_argnums=3)
 def _draw(words: Array, turn: Array, measure: Measure, n_features: int) -> tuple[Array, Array]:
     directions = directions_of(measure, jax.numpy.ones(n_features, bool))
-    normals, _ = directions.draw(Seed.of(words).fold(turn).spread(256))
+    normals, _ = directions.draw(Seed.of(words).fold(turn).split(256))
     return directions.mass, normals.dense(n_features).values.T

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrtp._numerics.backend import is_traced, on_host, single
+from jaxrtp._numerics.backend import is_traced, on_host, to_32_bits
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import check_count
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 from jaxrtp._process.measures.base import Measure, as_leaf
-from jaxrtp._process.problem import TINY, Arguments, is_suspect
-from jaxrtp._runtime.programs import lightly
+from jaxrtp._process.problem import TINY, ForestInputs, is_suspect
+from jaxrtp._runtime.programs import run_where_stored
 
 
 def as_array(name: str, values: Any) -> Any:
@@ -54,7 +54,7 @@ def require_weights(name: str, values: np.ndarray, exempt: Any = False) -> None:
     require(name, values, valid | exempt, "it must be finite and at least 0")
 
 
-def shaped(name: str, values: Any, shape: tuple[int, ...], reason: str) -> Any:
+def check_shape(name: str, values: Any, shape: tuple[int, ...], reason: str) -> Any:
     array = as_array(name, values)
     if array.shape != shape:
         raise ValueError(f"{name} has shape {array.shape}, but must have shape {shape}: {reason}.")
@@ -94,7 +94,7 @@ def finite_features(X: Any, mask: Any = None) -> Any:
 def check_flags(name: str, flags: Any, n_rows: int) -> Any:
     if flags is None:
         return np.ones(n_rows, bool)
-    flags = shaped(name, flags, (n_rows,), "one for each row of X")
+    flags = check_shape(name, flags, (n_rows,), "one for each row of X")
     if flags.dtype != bool:
         raise TypeError(f"{name} must be boolean, not {flags.dtype}.")
     return flags
@@ -108,7 +108,7 @@ def check_groups(groups: Any, n_rows: int) -> Any:
         names = np.asarray(groups)
         names = names.astype(str) if names.dtype == object else names
         groups = np.unique(names, return_inverse=True)[1].astype(np.int32).reshape(names.shape)
-    return shaped("groups", groups, (n_rows,), "one for each row of X")
+    return check_shape("groups", groups, (n_rows,), "one for each row of X")
 
 
 def _check_pytree(part: Any) -> None:
@@ -123,7 +123,7 @@ def check_measure(measure: Any, n_features: int) -> Measure:
     _check_pytree(measure)
     for name, values, length in measure._parameters(n_features):
         reason = "one for each " + ("measure" if name.endswith("proportions") else "feature of X")
-        if on_host(values := shaped(name, values, (length,), reason)):
+        if on_host(values := check_shape(name, values, (length,), reason)):
             require_weights(name, values)
             if not np.any(as_float32(values) >= TINY):
                 raise ValueError(f"{name} are all zero in float32, but one must be positive.")
@@ -131,7 +131,7 @@ def check_measure(measure: Any, n_features: int) -> Measure:
     def convert(leaf: Any) -> Any:
         leaf = as_array("measure", leaf)
         # The arrays of a user's own measure may be indices.
-        return as_float32(leaf) if measure._is_built_in() or not on_host(leaf) else single(leaf)
+        return as_float32(leaf) if measure._is_built_in() or not on_host(leaf) else to_32_bits(leaf)
 
     return jax.tree.map(convert, measure)
 
@@ -143,9 +143,9 @@ def check_likelihood(likelihood: Any) -> Likelihood:
             f"jaxrtp.Likelihood, not {likelihood!r}."
         )
     _check_pytree(likelihood)
-    for name, values, shape, bound in leaves_of(likelihood).bounds():
+    for name, values, shape, bound in leaf_model_of(likelihood).bounds():
         reason = "one for each class" if shape else "a scalar"
-        if values is not None and on_host(values := shaped(name, values, shape, reason)):
+        if values is not None and on_host(values := check_shape(name, values, shape, reason)):
             valid = (as_float32(values) > bound) & (as_float32(values) < np.inf)
             require(name, values, valid, f"it must be finite and above {bound:g}")
 
@@ -167,18 +167,20 @@ def check_arguments(
     budget: Any,
     max_cuts: Any,
     groups: Any = None,
-) -> Arguments:
+) -> ForestInputs:
     """Check the arguments of a fit. If X is on the host, all come there unless some are traced."""
     X = check_matrix(X)
     n_rows, n_features = X.shape
     if n_rows == 0:
         raise ValueError("X has no rows.")
-    y = shaped("y", y, (n_rows,), "one label for each row of X")
+    y = check_shape("y", y, (n_rows,), "one label for each row of X")
     mask, labelled = check_flags("mask", mask, n_rows), check_flags("labelled", labelled, n_rows)
     if sample_weight is not None:
-        sample_weight = shaped("sample_weight", sample_weight, (n_rows,), "one for each row of X")
+        sample_weight = check_shape(
+            "sample_weight", sample_weight, (n_rows,), "one for each row of X"
+        )
     limit = n_rows if max_cuts is None else min(check_count("max_cuts", max_cuts, 0), n_rows)
-    given = Arguments(
+    given = ForestInputs(
         X,
         y,
         mask,
@@ -186,7 +188,7 @@ def check_arguments(
         sample_weight,
         check_measure(measure, n_features),
         likelihood and check_likelihood(likelihood),
-        shaped("budget", budget, (), "a scalar"),
+        check_shape("budget", budget, (), "a scalar"),
         np.int32(limit),  # type: ignore[arg-type]
         check_groups(groups, n_rows),
     )
@@ -195,13 +197,13 @@ def check_arguments(
     return _check_values(given)
 
 
-def refuse_bad_values(given: Arguments) -> Arguments:
+def refuse_bad_values(given: ForestInputs) -> ForestInputs:
     """Fetch the arguments, and check them all."""
     fetched = jax.device_get(given)
     return check_arguments(*fetched[:-2], int(fetched.max_cuts), fetched.groups)  # type: ignore[call-arg]
 
 
-def _check_values(given: Arguments) -> Arguments:
+def _check_values(given: ForestInputs) -> ForestInputs:
     X, y, mask, labelled, weight, _, likelihood, budget, *_ = given
     if on_host(mask) and not mask.any():
         raise ValueError("mask is False everywhere, which leaves no row to fit.")
@@ -209,7 +211,9 @@ def _check_values(given: Arguments) -> Arguments:
     if likelihood is not None and on_host(y, mask, labelled):
         valid = likelihood.is_label(as_float32(y))
         if not is_traced(valid):
-            rule = f"{leaves_of(likelihood).label_rule}; mark an unknown one with labelled=False"
+            rule = (
+                f"{leaf_model_of(likelihood).label_rule}; mark an unknown one with labelled=False"
+            )
             require("y", y, jax.device_get(valid) | ~(mask & labelled), rule)
     if weight is not None and on_host(weight, mask):
         require_weights("sample_weight", weight, ~mask)  # type: ignore[arg-type]
@@ -221,10 +225,10 @@ def _check_values(given: Arguments) -> Arguments:
     return given._replace(X=X, y=y, sample_weight=weight, budget=budget)
 
 
-def vetted(given: Arguments, device: Any) -> Arguments:
+def vetted(given: ForestInputs, device: Any) -> ForestInputs:
     """Check the values of arrays on a device, and fetch them only to name a fault."""
     if on_host(given) or is_traced(given):
         return given
-    if jax.process_count() > 1 or jax.device_get(lightly(is_suspect, (), device, given)):
+    if jax.process_count() > 1 or jax.device_get(run_where_stored(is_suspect, (), device, given)):
         return refuse_bad_values(given)
     return given

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrtp._numerics.arrays import iota, matmul, pad_to, take
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.kernels import norm, sum_over
 
 ROUNDING = 2.0**-22
@@ -39,7 +39,7 @@ class Normals(NamedTuple):
     def dense(self, n_features: int) -> "Normals":
         if self.features is None:
             return self
-        xp = namespace(self)
+        xp = array_namespace(self)
         is_term = self.features[None] == iota(n_features, 0, self.features.ndim + 1, xp)
         return Normals(None, sum_over(xp.where(is_term, self.values[None], 0), 1))
 
@@ -54,7 +54,7 @@ class Normals(NamedTuple):
         return axes.dense(len(support)) if self.features is None else axes.padded(len(self.values))
 
     def terms_last(self) -> "Normals":
-        return jax.tree.map(lambda terms: namespace(terms).moveaxis(terms, 0, -1), self)
+        return jax.tree.map(lambda terms: array_namespace(terms).moveaxis(terms, 0, -1), self)
 
 
 def offset_between(low: Array, high: Array, share: Array) -> Array:

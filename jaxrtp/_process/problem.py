@@ -11,21 +11,21 @@ from jax import Array
 
 from jaxrtp._data.copies import leaders
 from jaxrtp._numerics.arrays import iota, pad_to
-from jaxrtp._numerics.backend import namespace, single
+from jaxrtp._numerics.backend import array_namespace, to_32_bits
 from jaxrtp._numerics.buckets import cut_bucket, feature_bucket, row_bucket
-from jaxrtp._numerics.kernels import apart
+from jaxrtp._numerics.kernels import unfused
 from jaxrtp._numerics.seeds import Seed, mix
 from jaxrtp._numerics.status import Status, flag
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 from jaxrtp._process.measures.base import Directions, Measure, pytree
 
-LATEST = float(np.finfo(np.float32).max)
+MAX_TIME = float(np.finfo(np.float32).max)
 """Clocks stop here, so that an infinite budget admits every cut."""
 
 TINY = float(np.finfo(np.float32).tiny)
 
 
-class Arguments(NamedTuple):
+class ForestInputs(NamedTuple):
     """The arrays of a call to `fit`, in the caller's sizes."""
 
     X: Array  # (n_rows, n_features)
@@ -39,13 +39,13 @@ class Arguments(NamedTuple):
     max_cuts: Array  # () int32
     groups: Array | None = None  # (n_rows,) int32
 
-    def map_rows(self, change: Callable[[Array], Array]) -> "Arguments":
+    def map_rows(self, change: Callable[[Array], Array]) -> "ForestInputs":
         """Apply a function to each array that has an entry for every row."""
         *rows, groups = jax.tree.map(change, (*self[:5], self.groups))
-        return Arguments._make((*rows, *self[5:-1], groups))
+        return ForestInputs._make((*rows, *self[5:-1], groups))
 
 
-class Shape(NamedTuple):
+class StaticShape(NamedTuple):
     """What a compiled program depends on. The sizes include padding."""
 
     n_rows: int
@@ -67,15 +67,15 @@ class Shape(NamedTuple):
 
     @staticmethod
     def of(
-        given: Arguments, max_cuts: int | None, accelerator: bool, n_rows: int | None = None
-    ) -> "Shape":
+        given: ForestInputs, max_cuts: int | None, accelerator: bool, n_rows: int | None = None
+    ) -> "StaticShape":
         n_features, measure = given.X.shape[1], given.measure
         n_rows = row_bucket(n_rows or len(given.X))
         n_features = feature_bucket(n_features) if measure._is_built_in() else n_features
-        leaves = given.likelihood and leaves_of(given.likelihood)
+        leaves = given.likelihood and leaf_model_of(given.likelihood)
         n_stats = leaves.n_padded_stats if leaves else 1
         n_classes = n_stats if leaves and leaves.n_classes else None
-        return Shape(
+        return StaticShape(
             n_rows,
             n_features,
             measure._n_terms(n_features),
@@ -103,22 +103,22 @@ class Problem:
     points: Array  # (n_rows,) float32: a hash, equal for rows that no cut can separate
     leaders: Array  # (n_rows,) int32: as in `copies`
     tables: Any  # what the sampler made in advance
-    shape: Shape = field(metadata={"static": True})
+    shape: StaticShape = field(metadata={"static": True})
 
     def draw_normals(self, key: Array, count: int) -> Array:
         """Return (count, n_features) unit normals from the measure."""
-        normals, _ = self.directions.draw(Seed.of(key).spread(count))
+        normals, _ = self.directions.draw(Seed.of(key).split(count))
         return normals.dense(self.shape.n_features).values.T
 
     def in_budget(self, time: Array) -> Array:
         """The test is strict, since a wait can round to zero."""
-        return jnp.minimum(time, LATEST) < self.budget
+        return jnp.minimum(time, MAX_TIME) < self.budget
 
     def log_marginal(self, stats: Array) -> Array:
-        return apart(type(self.likelihood).log_marginal, self.likelihood, stats)
+        return unfused(type(self.likelihood).log_marginal, self.likelihood, stats)
 
 
-class Findings(NamedTuple):
+class InputSummary(NamedTuple):
     """What a forest keeps of its input."""
 
     status: Array  # () int32
@@ -126,9 +126,9 @@ class Findings(NamedTuple):
     moments: Array  # (2, n_features): as in `Forest`
 
 
-def prepare(shape: Shape, given: Arguments) -> tuple[Problem, Findings]:
+def make_problem(shape: StaticShape, given: ForestInputs) -> tuple[Problem, InputSummary]:
     """Bad input, which gets this far only in JAX arrays, masks every row so that the fit ends."""
-    xp, n_features = namespace(given), given.X.shape[1]
+    xp, n_features = array_namespace(given), given.X.shape[1]
     given = given if xp is np else jax.tree.map(jnp.asarray, given)
     X, y = xp.asarray(given.X, "f4"), xp.asarray(given.y, "f4")
     mask, labelled = given.mask, given.labelled
@@ -142,8 +142,8 @@ def prepare(shape: Shape, given: Arguments) -> tuple[Problem, Findings]:
 
     likelihood, padded, statistics = given.likelihood, None, weight[None]
     if likelihood is not None:
-        likelihood = jax.tree.map(single, likelihood.with_defaults(y, weight))
-        padded = leaves_of(likelihood).padded()
+        likelihood = jax.tree.map(to_32_bits, likelihood.with_defaults(y, weight))
+        padded = leaf_model_of(likelihood).padded()
         statistics = xp.where(labelled[None], padded.statistics(y) * weight[None], 0)
     directions = given.measure._directions(iota(shape.n_features, xp=xp) < n_features)
     own = leaders(X, y, mask, given.groups) if shape.holds_out else iota(len(y), xp=xp)
@@ -161,19 +161,19 @@ def prepare(shape: Shape, given: Arguments) -> tuple[Problem, Findings]:
         tables=None,
         shape=shape,
     )
-    findings = Findings(status, likelihood, _moments(X[:, :n_features], mask))
-    return jax.tree.map(single, (problem, findings))
+    findings = InputSummary(status, likelihood, _moments(X[:, :n_features], mask))
+    return jax.tree.map(to_32_bits, (problem, findings))
 
 
-def is_suspect(given: Arguments) -> Array:
+def is_suspect(given: ForestInputs) -> Array:
     """Say whether the checks on NumPy arrays would refuse these."""
     used = given.mask if given.sample_weight is None else given.mask & (given.sample_weight > 0)
     return (input_status(given) != 0) | ~used.any()
 
 
-def input_status(given: Arguments) -> Array:
+def input_status(given: ForestInputs) -> Array:
     X, y, mask, labelled, weight, measure, likelihood, budget, *_ = given
-    xp = namespace(given)
+    xp = array_namespace(given)
     X, y = xp.asarray(X, "float32"), xp.asarray(y, "float32")
     valid = budget >= 0
     if weight is not None:
@@ -183,7 +183,7 @@ def input_status(given: Arguments) -> Array:
     status = flag(xp.any(mask & ~xp.isfinite(X).all(1)), Status.BAD_FEATURES)
     if likelihood is not None:
         status |= flag(xp.any(mask & labelled & ~likelihood.is_label(y)), Status.BAD_LABELS)
-        for _, values, _, bound in leaves_of(likelihood).bounds():
+        for _, values, _, bound in leaf_model_of(likelihood).bounds():
             if values is not None:
                 valid &= xp.all(xp.isfinite(values) & (values > bound))
     return status | flag(~valid, Status.BAD_PARAMETERS)
@@ -191,7 +191,7 @@ def input_status(given: Arguments) -> Array:
 
 def _by_slices(function: Callable[..., Array], X: Any, *more: Any) -> Any:
     """Keep NumPy's temporaries small."""
-    if namespace(X, more) is not np:
+    if array_namespace(X, more) is not np:
         return function(X, *more)
     return np.concatenate(
         [function(part, *more) for part in np.array_split(X, X.size // 2**18 + 1)]
@@ -200,7 +200,7 @@ def _by_slices(function: Callable[..., Array], X: Any, *more: Any) -> Any:
 
 def _hashed(X: Array, support: Array) -> Array:
     """Return 30 bits for each row, as a finite float that is not subnormal."""
-    xp = namespace(X, support)
+    xp = array_namespace(X, support)
     salts = mix(iota(X.shape[1], 1, 2, xp).astype("uint32") + 1)
     terms = xp.where(support[None], mix(X.view("uint32") ^ salts), 0)
     return ((terms.sum(1, dtype="uint32") >> 2) + 2**23).view("float32")
@@ -208,7 +208,7 @@ def _hashed(X: Array, support: Array) -> Array:
 
 def _moments(X: Array, mask: Array) -> Array:
     """A sample of rows is enough, but a spread is zero only if the feature is constant."""
-    xp, inside, step = namespace(X, mask), mask[:, None], len(X) // 4096 + 1
+    xp, inside, step = array_namespace(X, mask), mask[:, None], len(X) // 4096 + 1
     low, high = X.min(0, initial=np.inf, where=inside), X.max(0, initial=-np.inf, where=inside)
     low, half = xp.where(high >= low, low, 0), xp.where(high > low, high / 2 - low / 2, 0)
     scaled = (X[::step] / 2 - low[None] / 2) / xp.where(half > 0, half, np.inf)[None]

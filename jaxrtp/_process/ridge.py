@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrtp._numerics.arrays import contract, iota
-from jaxrtp._numerics.kernels import apart
+from jaxrtp._numerics.kernels import unfused
 from jaxrtp._numerics.seeds import Seed
 
 _STEPS = 4  # of conjugate gradients
@@ -46,7 +46,9 @@ def ridge_normals(
     mean, product, square = jnp.split(sums[..., :-3] / mass, 3, 2)
     covariance, variance = product - mean * sums[..., -2:-1] / mass, square - mean * mean
 
-    draws = apart(lambda seed: seed.beside(weight.shape[1]).beside(n_terms + 2).uniform(), seed)
+    draws = unfused(
+        lambda seed: seed.split_last(weight.shape[1]).split_last(n_terms + 2).uniform(), seed
+    )
     # A fit takes a log-uniform number of features. Where each says little, it needs them all.
     least = min(n_axes, max(2, n_axes**2 // 512))
     k = least * jnp.exp(draws[..., :1] * math.log(max(1, n_axes / least)))

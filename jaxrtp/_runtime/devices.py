@@ -72,7 +72,7 @@ def device_memory(device: Any) -> int:
     return total // 2
 
 
-def budget_of(memory: Any, devices: list[Any]) -> float:
+def memory_budget(memory: Any, devices: list[Any]) -> float:
     if memory is None:
         return device_memory(next(d for d in devices if d.process_index == jax.process_index()))
     if isinstance(memory, str) or not memory > 0:
@@ -80,7 +80,7 @@ def budget_of(memory: Any, devices: list[Any]) -> float:
     return memory
 
 
-def too_large(needed: float, memory: float, remedy: str) -> MemoryError:
+def memory_error(needed: float, memory: float, remedy: str) -> MemoryError:
     def size(n_bytes: float) -> str:
         return f"{n_bytes / 1e9:.3g} GB" if n_bytes >= 1e8 else f"{n_bytes / 1e6:.3g} MB"
 
@@ -90,7 +90,7 @@ def too_large(needed: float, memory: float, remedy: str) -> MemoryError:
     )
 
 
-def delivered(tree: Any, beside: Any = None) -> Any:
+def to_default_device(tree: Any, beside: Any = None) -> Any:
     """Put results of NumPy's work on the default device, or on that of another array."""
     if is_traced(tree) or not any(map(on_host, jax.tree.leaves(tree))):
         return tree

@@ -63,7 +63,7 @@ class Program:
         return self._ready.done() and self._ready.exception() is not None
 
 
-def placed(tree: Any, sharding: Any) -> Any:
+def abstract_arrays(tree: Any, sharding: Any) -> Any:
     """Return the types that arrays will have once they are put on devices."""
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
 
@@ -77,25 +77,27 @@ def program(
     function: Callable[..., Any],
     static: tuple[Any, ...],
     *types: Any,
-    hasty: bool = True,
+    fast_compile: bool = True,
     **how: Any,
 ) -> Any:
     """Return `function(*static, *arguments)` as a `Program`. `how` is passed to `jax.jit`.
 
-    Unless it is `hasty`, it compiles for longer to run faster.
+    Unless it is `fast_compile`, it compiles for longer to run faster.
     """
     leaves, structure = jax.tree.flatten(types)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = function, static, hasty, structure, shapes, tuple(leaf.sharding for leaf in leaves)
+    key = function, static, fast_compile, structure, shapes, tuple(leaf.sharding for leaf in leaves)
     with _lock:
         if key not in _programs or _programs[key].failed():
             devices = list(leaves[0].sharding.device_set)
             entry = cache.entry_for(
-                function.__qualname__, (static, hasty, structure, shapes), devices
+                function.__qualname__, (static, fast_compile, structure, shapes), devices
             )
             bound: Any = functools.partial(function, *static)
             options = (
-                _CPU_OPTIONS | ({} if hasty else _THOROUGH) if devices[0].platform == "cpu" else {}
+                _CPU_OPTIONS | ({} if fast_compile else _THOROUGH)
+                if devices[0].platform == "cpu"
+                else {}
             )
             bound.__name__ = function.__name__
             _programs[key] = _build(bound, types, how, options, devices, entry)
@@ -154,26 +156,30 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
             _unknown_options.add(unknown[0])
 
 
-def lightly(
+def run_where_stored(
     function: Callable[..., Any], static: tuple[Any, ...], device: Any, *arrays: Any
 ) -> Any:
     """Do small work where its arrays are: in NumPy, in the caller's trace, or on the device."""
     if on_host(arrays) or is_traced(arrays):
         return function(*static, *arrays)
-    return on_device(function, static, device, *arrays)
+    return run_on_device(function, static, device, *arrays)
 
 
-def on_device(
+def run_on_device(
     function: Callable[..., Any],
     static: tuple[Any, ...],
     device: Any,
     *arrays: Any,
-    hasty: bool = True,
+    fast_compile: bool = True,
 ) -> Any:
     arrays, where = jax.device_put(arrays, device), sharding_on(device)
-    return program(function, static, *placed(arrays, where), hasty=hasty, out_shardings=where)(
-        *arrays
-    )
+    return program(
+        function,
+        static,
+        *abstract_arrays(arrays, where),
+        fast_compile=fast_compile,
+        out_shardings=where,
+    )(*arrays)
 
 
 @functools.cache

@@ -41,7 +41,7 @@ _display: contextvars.ContextVar[_Display | None] = contextvars.ContextVar("disp
 
 
 @contextlib.contextmanager
-def displaying(label: str, wanted: bool) -> Iterator[None]:
+def progress_bar(label: str, wanted: bool) -> Iterator[None]:
     """Show the progress of the work within, on a terminal or in a notebook."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     display = _Display(label) if wanted and watched else None

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrtp._numerics.arrays import pad_to
-from jaxrtp._numerics.robust import tamed
+from jaxrtp._numerics.robust import winsorize_by_deciles
 from jaxrtp._tables.cells import fold, listing, plainly
 from jaxrtp._tables.frames import texts
 
@@ -34,7 +34,7 @@ class Target(NamedTuple):
     @staticmethod
     def of(y: Any, n_classes: int | None, weight: Any = None, groups: Any = None) -> "Target":
         if n_classes is None:
-            values: Any = tamed(y, np.ones(len(y), bool)).astype(float)[:, None]  # type: ignore[arg-type]
+            values: Any = winsorize_by_deciles(y, np.ones(len(y), bool)).astype(float)[:, None]  # type: ignore[arg-type]
         else:
             values = (y[:, None] == np.arange(n_classes == 2, n_classes)).astype(np.float32)
         weight = (

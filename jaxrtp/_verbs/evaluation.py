@@ -17,25 +17,25 @@ from jaxrtp._models.forest.growing.sampler import Sampler
 from jaxrtp._models.limit.cells import MOST_EXACT_ROWS
 from jaxrtp._models.limit.fitting import fit_limit
 from jaxrtp._numerics.arrays import pad_to, take
-from jaxrtp._numerics.backend import each, is_traced, namespace, on_host
+from jaxrtp._numerics.backend import array_namespace, is_traced, on_host, vmap_or_loop
 from jaxrtp._numerics.buckets import row_bucket
 from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import as_array, check_arguments, check_likelihood, check_seed
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
-from jaxrtp._process.problem import Arguments, is_suspect
+from jaxrtp._process.problem import ForestInputs, is_suspect
 from jaxrtp._runtime.devices import (
-    budget_of,
     check_devices,
     default_devices,
-    delivered,
     in_trace,
     is_accelerator,
-    too_large,
+    memory_budget,
+    memory_error,
+    to_default_device,
 )
-from jaxrtp._runtime.programs import jitted, lightly, on_device
-from jaxrtp._runtime.waiting import displaying, in_threads
+from jaxrtp._runtime.programs import jitted, run_on_device, run_where_stored
+from jaxrtp._runtime.waiting import in_threads, progress_bar
 from jaxrtp._verbs.models import answers
 
 _FITS = {"limit": fit_limit, "additive": fit_additive}
@@ -111,15 +111,15 @@ def evaluate_splits(
         and not on_host(given)
         and (
             jax.process_count() > 1
-            or jax.device_get(lightly(_any_suspect, (), default_devices(X)[0], given))
+            or jax.device_get(run_where_stored(_any_suspect, (), default_devices(X)[0], given))
         )
     ):
         splits = splits._replace(given=_check_splits(*jax.device_get((X, *rest))))
-    with displaying("Fitting splits", progress):
+    with progress_bar("Fitting splits", progress):
         if model != "forest":
             return _of_other_models(model, splits, memory, device, traced)
         options = sampler, max_cuts, holdout, n_trees, memory, devices, traced
-        return delivered(evaluate_forests(splits, *options))
+        return to_default_device(evaluate_forests(splits, *options))
 
 
 def _of_other_models(model: Any, splits: Splits, memory: Any, device: Any, traced: bool) -> Any:
@@ -128,19 +128,19 @@ def _of_other_models(model: Any, splits: Splits, memory: Any, device: Any, trace
     if not callable(fit):
         raise ValueError(f"model is {model!r}, but must be 'forest', 'limit', 'additive' or a fit.")
     n_rows, n_features = splits.fitted.shape[1], splits.given.X.shape[-1]
-    n_scores = leaves_of(splits.given.likelihood).n_classes or 1  # type: ignore[arg-type]
+    n_scores = leaf_model_of(splits.given.likelihood).n_classes or 1  # type: ignore[arg-type]
     # A limit holds a few kernels, and each chain of an additive model its bins and its trees.
     own = 24 * min(n_rows, MOST_EXACT_ROWS) * max(min(n_rows, MOST_EXACT_ROWS), 512)
     own = own if fit is not fit_additive else n_rows * 700 * (1 + n_scores) + 2**21 * n_scores
     needed = own + (32 * n_rows + 8 * splits.tested.shape[1] + 10**5) * n_features
-    if needed > (memory := budget_of(memory, [device])):
-        raise too_large(needed, memory, "fewer rows or features")
+    if needed > (memory := memory_budget(memory, [device])):
+        raise memory_error(needed, memory, "fewer rows or features")
     batch = int(min(memory / needed, len(splits.train), _MOST_SPLITS_AT_ONCE))
     static = fit, batch if is_accelerator(device) else 1
     if traced:
         return jitted(_all_splits, 2)(*static, splits)
     return in_threads(
-        lambda *_: jax.block_until_ready(on_device(_all_splits, static, device, splits)), [0], 1
+        lambda *_: jax.block_until_ready(run_on_device(_all_splits, static, device, splits)), [0], 1
     )[0]
 
 
@@ -166,14 +166,14 @@ def _all_splits(fit: Any, batch: int, splits: Splits) -> Evaluation:
         found = answers(
             model, take(given.X, jnp.where(tested <= last, tested, tested[0] % len(given.X)))
         )
-        leaves = leaves_of(given.likelihood)  # type: ignore[arg-type]
+        leaves = leaf_model_of(given.likelihood)  # type: ignore[arg-type]
         return split_scores(leaves, leaves.n_classes, given.y.astype("f4"), tested, *found)
 
     numbers = jnp.arange(len(splits.train), dtype="i4")
     return Evaluation(*lax.map(one, numbers, batch_size=batch if batch > 1 else None), None)  # type: ignore[call-arg]
 
 
-def _check_splits(X: Any, y: Any, *rest: Any) -> Arguments:
+def _check_splits(X: Any, y: Any, *rest: Any) -> ForestInputs:
     """If X has an axis of splits, the result keeps it, and so do the measure's weights."""
     if X.ndim != 3 or not len(X):
         return check_arguments(X, y, *rest)
@@ -198,9 +198,9 @@ def _check_splits(X: Any, y: Any, *rest: Any) -> Arguments:
     return given._replace(X=X, measure=measure)
 
 
-def _any_suspect(given: Arguments) -> Array:
+def _any_suspect(given: ForestInputs) -> Array:
     index = jnp.arange(len(given.X) if given.X.ndim == 3 else 1)
-    return each(lambda split: is_suspect(split_arguments(given, split)), index).any()
+    return vmap_or_loop(lambda split: is_suspect(split_arguments(given, split)), index).any()
 
 
 def _fetched(flags: Any) -> Any:
@@ -237,7 +237,7 @@ def check_masks(train_masks: Any, test_masks: Any, usable: Any) -> tuple[Any, An
 
 def _listed(masks: Any) -> Any:
     """Return each split's row numbers, padded with the number of rows."""
-    xp, n_rows = namespace(masks), masks.shape[1]
+    xp, n_rows = array_namespace(masks), masks.shape[1]
     size = row_bucket(n_rows if is_traced(masks) else int(masks.sum(1).max()))
     rows = xp.where(masks, xp.arange(n_rows, dtype="int32")[None], n_rows)
     return pad_to(xp.sort(rows, 1), size, 1, n_rows)

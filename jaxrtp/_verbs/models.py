@@ -15,11 +15,11 @@ from jaxrtp._models.forest.forest import Forest, check_fitted
 from jaxrtp._models.forest.prediction.predictive import predict_with_uncertainty
 from jaxrtp._models.limit.limit import Limit, limit_answers
 from jaxrtp._models.queries import check_features, check_kind
-from jaxrtp._numerics.arrays import along, pad_to
+from jaxrtp._numerics.arrays import along_axis, pad_to
 from jaxrtp._numerics.backend import on_host
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._runtime.devices import default_devices, is_accelerator, n_cores
-from jaxrtp._runtime.programs import jitted, on_device
+from jaxrtp._runtime.programs import jitted, run_on_device
 from jaxrtp._runtime.waiting import in_threads
 
 Verb = TypeVar("Verb", bound=Callable[..., Any])
@@ -78,12 +78,14 @@ def answers(model: Any, X: Any, with_std: bool = True) -> tuple[Any, Any]:
     if isinstance(model, Forest):
         return predict_with_uncertainty(model, X)
     X, device = check_features(model, X)
-    with_std = with_std and isinstance(model, Limit) and not leaves_of(model.likelihood).n_classes
+    with_std = (
+        with_std and isinstance(model, Limit) and not leaf_model_of(model.likelihood).n_classes
+    )
     static = with_std, is_accelerator(device or default_devices()[0])
     if device is None:
         return jitted(_answers, 2)(*static, model, X)
     if not on_host(X):
-        return on_device(_answers, static, device, model, X)
+        return run_on_device(_answers, static, device, model, X)
     # A limit may factorise once for each batch, or spread a batch over many cells.
     whole = isinstance(model, Limit) and (static[0] or model.cells.rows.shape[1] > 1)
     sizes = (*_BATCHES, 2**15) if whole or static[1] else _BATCHES[:2]
@@ -92,7 +94,9 @@ def answers(model: Any, X: Any, with_std: bool = True) -> tuple[Any, Any]:
 
     def batch(first: int, _: Any = None) -> Any:
         rows = pad_to(X[first : first + size], size)
-        return jax.device_get(on_device(_answers, static, device, model, rows, hasty=False))
+        return jax.device_get(
+            run_on_device(_answers, static, device, model, rows, fast_compile=False)
+        )
 
     found = in_threads(batch, range(0, len(X), size), n_cores()) if len(X) > size else [batch(0)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(X)], *found)
@@ -107,5 +111,5 @@ def _answers(with_std: bool, accelerator: bool, model: Any, X: Array) -> tuple[A
         found = limit_answers(with_std, model, X)
     else:
         found = additive_answers(accelerator, model, X)
-    point, other = jax.tree.map(lambda a: jnp.where(along(valid, a, 0), a, jnp.nan), found)
+    point, other = jax.tree.map(lambda a: jnp.where(along_axis(valid, a, 0), a, jnp.nan), found)
     return jnp.where(valid, other.argmax(1).astype("i4"), -1) if point is None else point, other

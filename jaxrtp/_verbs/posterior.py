@@ -26,9 +26,9 @@ from jaxrtp._process.inputs import (
     vetted,
 )
 from jaxrtp._process.measures.uniform import UNIFORM
-from jaxrtp._process.problem import Arguments, input_status
+from jaxrtp._process.problem import ForestInputs, input_status
 from jaxrtp._runtime.devices import default_devices, in_trace, is_accelerator
-from jaxrtp._runtime.programs import jitted, lightly, on_device
+from jaxrtp._runtime.programs import jitted, run_on_device, run_where_stored
 from jaxrtp._verbs.models import check_verb
 
 
@@ -43,7 +43,7 @@ def sample_predictions(key: Array, model: Any, X: Any, n_draws: int) -> Array:
     words = jnp.stack(check_seed(key)) if is_traced(key) else np.stack(check_seed(key))
     if device is None or is_traced(key):
         return jitted(_draws, 2)(*static, model, X, words)
-    return on_device(_draws, static, device, model, X, words)
+    return run_on_device(_draws, static, device, model, X, words)
 
 
 def _draws(n_draws: int, accelerator: bool, model: Any, X: Array, words: Array) -> Array:
@@ -76,16 +76,16 @@ def update(model: Any, X: Any, y: Any, *, mask: Any = None, sample_weight: Any =
         given = vetted(given, device)
     capacity = 0
     if is_limit:
-        n_rows = int(jax.device_get(lightly(_n_used, (), device, model.weight))) + len(X)
+        n_rows = int(jax.device_get(run_where_stored(_n_used, (), device, model.weight))) + len(X)
         capacity = max(len(model.weight), row_bucket(n_rows))
-    return on_device(_updated, (capacity, accelerator), device, model, given)
+    return run_on_device(_updated, (capacity, accelerator), device, model, given)
 
 
 def _n_used(weight: Array) -> Array:
     return (weight > 0).sum()
 
 
-def _updated(capacity: int, accelerator: bool, model: Any, given: Arguments) -> Any:
+def _updated(capacity: int, accelerator: bool, model: Any, given: ForestInputs) -> Any:
     given = jax.tree.map(jnp.asarray, given)
     status, weight = input_status(given), given.sample_weight
     weight = jnp.where(given.mask & (status == 0), 1 if weight is None else weight, 0).astype("f4")

@@ -9,8 +9,8 @@ from jaxrtp._calibration.residuals import check_levels
 from jaxrtp._models.forest.forest import Forest
 from jaxrtp._models.forest.prediction.calibration import misses_of
 from jaxrtp._models.forest.prediction.predictive import predict_with_uncertainty
-from jaxrtp._numerics.backend import on_host, single
-from jaxrtp._runtime.devices import delivered
+from jaxrtp._numerics.backend import on_host, to_32_bits
+from jaxrtp._runtime.devices import to_default_device
 from jaxrtp._verbs.models import also_by_forest, answers, check_verb
 
 
@@ -46,7 +46,7 @@ def _predicted(model: Any, X: Any, held_out: bool, part: int) -> Array:
     if held_out and not isinstance(model, Forest):
         raise ValueError(f"held_out is for a Forest, and this is a {type(model).__name__}.")
     found = predict_with_uncertainty(model, X, True) if held_out else answers(model, X, part == 1)
-    return delivered(found[part], model.status)
+    return to_default_device(found[part], model.status)
 
 
 def predict_quantiles(model: Any, X: Any, levels: Any) -> Array:
@@ -59,4 +59,4 @@ def predict_quantiles(model: Any, X: Any, levels: Any) -> Array:
     mean, std = answers(model, X)
     misses = misses_of(model) if isinstance(model, Forest) else model.misses
     misses = jax.device_get(misses) if on_host(mean) else misses
-    return delivered(single(misses.quantiles(mean, std, levels)), model.status)
+    return to_default_device(to_32_bits(misses.quantiles(mean, std, levels)), model.status)

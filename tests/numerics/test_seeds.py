@@ -9,7 +9,7 @@ from jaxrtp._numerics.seeds import Seed
 
 
 def test_variates_follow_their_laws_and_neighbours_are_independent():
-    seeds = Seed.of(KEY).spread(300).spread(300)
+    seeds = Seed.of(KEY).split(300).split(300)
     for values, law in ((seeds.uniform(), "uniform"), (seeds.gaussian(), "norm")):
         assert stats.kstest(np.ravel(values), law).pvalue > 1e-3
     digits = np.asarray(seeds.below(10))
@@ -26,7 +26,7 @@ def test_every_gaussian_variate_is_the_quantile_of_its_uniform():
 
 def test_numpy_draws_the_same_variates():
     on_host, on_device = (
-        Seed.of(xp.uint32([1, 2]) if xp is np else xp.array([1, 2], "uint32")).spread(999)
+        Seed.of(xp.uint32([1, 2]) if xp is np else xp.array([1, 2], "uint32")).split(999)
         for xp in (np, jnp)
     )
     assert isinstance(on_host.low, np.ndarray)

@@ -12,8 +12,8 @@ from jaxrtp._data.warp import Warp
 from jaxrtp._models.additive.losses import class_scores
 from jaxrtp._models.additive.rounds import Tree, leaves_in
 from jaxrtp._numerics.arrays import iota, take
-from jaxrtp._numerics.kernels import apart, sum_over
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._numerics.kernels import sum_over, unfused
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 
 TREES_IN_A_BLOCK = 20  # their heights stay in a CPU's cache
 
@@ -50,8 +50,8 @@ def summed(trees: Tree, n_trees: Array, Z: Array, block: int = TREES_IN_A_BLOCK)
         own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, block), trees)
         number = first + iota(block, 0, 3)
         values = jnp.where((number >= index * block) & (number < n_trees), own.values, 0)
-        leaves = apart(leaves_in, own.normals, own.offsets, Z) + n_leaves * iota(block, 0, 2)
-        return total + sum_over(apart(take, values.reshape(-1, n_scores), leaves))
+        leaves = unfused(leaves_in, own.normals, own.offsets, Z) + n_leaves * iota(block, 0, 2)
+        return total + sum_over(unfused(take, values.reshape(-1, n_scores), leaves))
 
     nothing = jnp.zeros((len(Z), n_scores), "f4")
     return lax.fori_loop(jnp.int32(0), -(-n_trees // block), add, nothing)
@@ -71,5 +71,5 @@ def additive_answers(accelerator: bool, model: Additive, X: Array) -> tuple[Any,
     Z = model.warp(jnp.asarray(X, "f4")[:, model.columns])
     block = TREES_IN_A_BLOCK * (10 if accelerator else 1)
     scores = model.base[None] + summed(model.trees, model.n_trees, Z, block)
-    mean, spread = linked(model.link, leaves_of(model.likelihood).n_classes, scores)
+    mean, spread = linked(model.link, leaf_model_of(model.likelihood).n_classes, scores)
     return mean, spread if mean is None else spread * model.misses.scale

@@ -14,9 +14,9 @@ from jaxrtp._data.warp import Warp
 from jaxrtp._models.additive.additive import Additive, linked, summed
 from jaxrtp._models.additive.losses import Labels, Loss
 from jaxrtp._models.additive.rounds import Tree, boost
-from jaxrtp._numerics.arrays import along, iota, put, take
-from jaxrtp._numerics.backend import stack
-from jaxrtp._numerics.robust import reach_of, weighted_moments, without_wild
+from jaxrtp._numerics.arrays import along_axis, iota, put, take
+from jaxrtp._numerics.backend import stack_pytrees
+from jaxrtp._numerics.robust import median_and_clip_radius, weighted_moments, winsorize
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import Status, flag
 
@@ -73,9 +73,7 @@ def start(settings: Settings, given: Given, offset: Any, rate: Any) -> tuple[Dat
     columns = iota(n_features)
     if n_features > _MOST_FEATURES:
         target = (
-            likelihood.statistics(rows.y).T
-            if loss.n_classes
-            else without_wild(rows.y, used)[:, None]
+            likelihood.statistics(rows.y).T if loss.n_classes else winsorize(rows.y, used)[:, None]
         )
         strength = screen(rows.X, target, jnp.where(rows.judged, 0, rows.weight)).strength
         columns = lax.top_k(strength, _MOST_FEATURES)[1]
@@ -84,10 +82,10 @@ def start(settings: Settings, given: Given, offset: Any, rate: Any) -> tuple[Dat
 
     origin, unit, y = jnp.float32(0), jnp.float32(1), rows.y
     if loss.name == "squared":
-        origin, unit = weighted_moments(without_wild(y, used), rows.weight)
+        origin, unit = weighted_moments(winsorize(y, used), rows.weight)
         unit = jnp.maximum(unit, 1e-6 * abs(origin) + 1e-30)
         y = jnp.clip((y - origin) / unit, -1e15, 1e15)
-    middle, reach = reach_of(y, used)
+    middle, reach = median_and_clip_radius(y, used)
     reach = jnp.maximum(reach + middle if loss.name == "poisson" else reach, 1)
     labels = Labels(y, jnp.where(used, take(offset, rows.place), 0) / unit, reach)
     base = loss.start(labels, rows.weight)
@@ -163,7 +161,7 @@ def advance(settings: Settings, length: int, data: Data, chains: list[Chain], fi
 
     if len(chains) == 1:
         return [rounds(chains[0])]
-    found = jax.vmap(rounds)(stack(chains))
+    found = jax.vmap(rounds)(stack_pytrees(chains))
     return [jax.tree.map(lambda a, i=i: a[i], found) for i in range(len(chains))]
 
 
@@ -181,9 +179,9 @@ def rounds_to_keep(losses: list[Array], chain: Array) -> tuple[Array, Array]:
 def finish(settings: Settings, data: Data, chains: list[Chain]) -> Any:
     """Return the model, and its answers for the given rows: NaN unless a chain left them out."""
     n_rounds, _ = rounds_to_keep([chain.losses for chain in chains], data.chain)
-    trees, rows, model = stack([chain.trees for chain in chains]), data.rows, data.model
+    trees, rows, model = stack_pytrees([chain.trees for chain in chains]), data.rows, data.model
     kept = iota(settings.n_rounds) < n_rounds
-    trees = jax.tree.map(lambda a: jnp.where(along(kept, a, 1), a, 0), trees)
+    trees = jax.tree.map(lambda a: jnp.where(along_axis(kept, a, 1), a, 0), trees)
     trees = trees._replace(values=trees.values * data.unit)
 
     tail = len(rows.X) // 3 + 1
@@ -204,7 +202,9 @@ def finish(settings: Settings, data: Data, chains: list[Chain]) -> Any:
         misses = Misses.of(rows.y - mean, spread * usual, counted, misses.floor)
         misses = misses._replace(scale=misses.scale * usual)
         spread *= misses.scale
-    held_out = jax.tree.map(lambda a: jnp.where(along(counted, a, 0), a, jnp.nan), (mean, spread))
+    held_out = jax.tree.map(
+        lambda a: jnp.where(along_axis(counted, a, 0), a, jnp.nan), (mean, spread)
+    )
 
     trees = trees._replace(values=trees.values / len(chains))
     trees = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), trees)

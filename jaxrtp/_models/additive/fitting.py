@@ -13,11 +13,18 @@ from jaxrtp._models.additive.chains import SLICE, Settings
 from jaxrtp._models.additive.losses import Loss
 from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.status import check_count
-from jaxrtp._process.inputs import as_float32, require, shaped
+from jaxrtp._process.inputs import as_float32, check_shape, require
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._runtime.devices import default_devices, in_trace, is_accelerator, n_cores
-from jaxrtp._runtime.programs import jitted, lightly, on_device, placed, program, sharding_on
-from jaxrtp._runtime.waiting import displaying, in_threads
+from jaxrtp._runtime.programs import (
+    abstract_arrays,
+    jitted,
+    program,
+    run_on_device,
+    run_where_stored,
+    sharding_on,
+)
+from jaxrtp._runtime.waiting import in_threads, progress_bar
 
 _MOST_DEPTH = 10
 
@@ -65,8 +72,8 @@ def fit_additive(
     """
     given = check_rows(key, X, y, likelihood, mask, sample_weight, groups, "fit_additive")
     if offset is not None:
-        offset = as_float32(shaped("offset", offset, (len(y),), "one for each row of X"))
-    with displaying("Boosting", progress):
+        offset = as_float32(check_shape("offset", offset, (len(y),), "one for each row of X"))
+    with progress_bar("Boosting", progress):
         return additive_of(given, loss, offset, n_rounds, learning_rate, depth)[0]
 
 
@@ -85,19 +92,21 @@ def additive_of(
         raise ValueError(f"depth must be at most {_MOST_DEPTH}, not {depth}.")
     settings = Settings.of(Loss.of(loss, given.arguments.likelihood), n_rounds, depth, n_rows)
     offset = (
-        np.zeros(n_rows, "f4") if offset is None else lightly(_longer, (n_rows,), device, offset)
+        np.zeros(n_rows, "f4")
+        if offset is None
+        else run_where_stored(_longer, (n_rows,), device, offset)
     )
-    rate = as_float32(shaped("learning_rate", rate, (), "a scalar"))
+    rate = as_float32(check_shape("learning_rate", rate, (), "a scalar"))
     if in_trace(given, offset, rate):
         return jitted(_whole, 1)(settings, given, offset, rate)
 
-    data, own = on_device(chains.start, (settings,), device, given, offset, rate)
+    data, own = run_on_device(chains.start, (settings,), device, given, offset, rate)
     if jax.device_get(data.rows.status):
         _refuse(*jax.device_get((given.arguments, offset, rate)))
     # A CPU's cores take a chain each, and an accelerator takes them all at once.
     groups = [own] if is_accelerator(device) else [[chain] for chain in own]
-    types = placed((data, groups[0], np.int32(0)), sharding_on(device))
-    advance = program(chains.advance, (settings, SLICE), *types, hasty=given.hasty)
+    types = abstract_arrays((data, groups[0], np.int32(0)), sharding_on(device))
+    advance = program(chains.advance, (settings, SLICE), *types, fast_compile=given.fast_compile)
 
     def one_slice(work: Any, _: Any) -> Any:
         return jax.block_until_ready(advance(data, *jax.device_put(work, device)))
@@ -108,11 +117,11 @@ def additive_of(
         own = [chain for group in groups for chain in group]
         losses = [chain.losses for chain in own]
         if (
-            jax.device_get(on_device(chains.rounds_to_keep, (), device, losses, data.chain)[1])
+            jax.device_get(run_on_device(chains.rounds_to_keep, (), device, losses, data.chain)[1])
             <= first + SLICE
         ):
             break
-    return on_device(chains.finish, (settings,), device, data, own)
+    return run_on_device(chains.finish, (settings,), device, data, own)
 
 
 def _longer(size: int, values: Array) -> Array:

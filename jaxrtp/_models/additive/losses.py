@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrtp._numerics.arrays import iota, matmul, take
 from jaxrtp._numerics.robust import quantiles
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 
 _STEP_FACTORS = np.float32(2.0 ** np.arange(-30, 31, 1.5))
 _MOST_LONGER = 8  # times the step that suits all leaves, or for classes the Newton step
@@ -32,7 +32,7 @@ class Loss(NamedTuple):
 
     @staticmethod
     def of(loss: Any, likelihood: Any) -> "Loss":
-        n_classes = leaves_of(likelihood).n_classes
+        n_classes = leaf_model_of(likelihood).n_classes
         usual = n_classes if n_classes and n_classes > 2 else 1
         if loss is None:
             return Loss("classes" if n_classes else "squared", n_classes, usual)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrtp._models.additive.losses import Labels, Loss
 from jaxrtp._numerics.arrays import iota, matmul, take, take_each
-from jaxrtp._numerics.kernels import apart, as_key, extremes, first_true, sum_over
+from jaxrtp._numerics.kernels import as_key, extremes, first_true, sum_over, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.measures.base import directions_of
 from jaxrtp._process.measures.sparse import Sparse
@@ -45,14 +45,14 @@ def draw_normals(seed: Seed, X: Array, g: Array, h: Array, gains: Array, varies:
     even = varies.astype("f4") + 1e-9
     chances = (1 - _GAIN_SHARE) * even / even.sum() + _GAIN_SHARE * gains / (gains.sum() + 1e-30)
     directions = directions_of(Sparse(_TERMS.max(), chances), jnp.ones_like(varies))
-    drawn, _ = directions.draw(seed.fold(0).spread(len(_TERMS)))
+    drawn, _ = directions.draw(seed.fold(0).split(len(_TERMS)))
     # The first terms of a sparse normal are one of fewer terms.
     values = jnp.where(iota(len(drawn.values), 0, 2) < _TERMS[None], drawn.values, 0)
     drawn = drawn._replace(values=values).unit()[0].dense(len(varies))
 
-    rows = seed.fold(1).spread(min(_GUIDED_ROWS, len(X))).below(len(X))
+    rows = seed.fold(1).split(min(_GUIDED_ROWS, len(X))).below(len(X))
     rows = rows if len(X) > _GUIDED_ROWS else iota(len(X))
-    score = seed.fold(2).spread(_GUIDED).below(g.shape[1])
+    score = seed.fold(2).split(_GUIDED).below(g.shape[1])
     g, h = (take(take(values, rows).T, score)[None] for values in (g, h))
     own = Seed(*(word[None] for word in seed.fold(3)))
     fit = take(X, rows)[None], h, -g / jnp.maximum(h, 1e-12), _GUIDED_AXES, chances / chances.sum()
@@ -78,7 +78,7 @@ def cut_gains(bins: Array, cells: Array, n_cells: int, g: Array, h: Array) -> Ar
     def places(cells: Array, bins: Array) -> Array:
         return (cells[None] * n_normals + iota(n_normals, 0, 2)) * BINS + bins
 
-    index = apart(places, cells, bins)
+    index = unfused(places, cells, bins)
     sums, unit = sums_by(index, n_cells * n_normals * BINS, jnp.concatenate([g, h], 1), 23)
     sums = sums.T.astype("f4").reshape(-1, BINS)
     below = matmul(sums, np.triu(np.ones((BINS, BINS), "f4"))).reshape(2, n_scores, -1, BINS)
@@ -89,13 +89,13 @@ def cut_gains(bins: Array, cells: Array, n_cells: int, g: Array, h: Array) -> Ar
 
         return fit(below) + fit(below[..., -1:] - below) - fit(below[..., -1:])
 
-    gains = apart(gain, below, unit.reshape(2, n_scores, 1, 1))
+    gains = unfused(gain, below, unit.reshape(2, n_scores, 1, 1))
     return sum_over(gains.reshape(-1, n_normals * BINS)).reshape(n_normals, BINS)
 
 
 def draw_cut(seed: Seed, gains: Array, unit: Array) -> Array:
     """Pick an entry in proportion to `exp(gain / unit)`, by a race of exponential clocks."""
-    clocks = apart(lambda seed: jnp.log(seed.spread(gains.size).exponential()), seed)
+    clocks = unfused(lambda seed: jnp.log(seed.split(gains.size).exponential()), seed)
     keys = as_key(gains.ravel() / unit - clocks)
     return first_true(keys == keys.max())
 
@@ -105,20 +105,20 @@ def draw_cuts(
 ) -> tuple[Array, ...]:
     """Return each level's normal, offset and gain, and the rows' leaves."""
     if g.shape[1] > _MOST_SCORES:
-        need = jnp.square(g).sum(0) / seed.fold(0).spread(g.shape[1]).exponential()
+        need = jnp.square(g).sum(0) / seed.fold(0).split(g.shape[1]).exponential()
         g, h = (values[:, lax.top_k(need, _MOST_SCORES)[1]] for values in (g, h))
     heights, used = matmul(normals, X.T), (h > 0).any(1)[None]
     low, high = extremes(jnp.where(used, heights, 1e15), jnp.where(used, heights, -1e15), 1)
     width = jnp.maximum(high - low, 1e-2) / (BINS - 1)
-    low = jnp.minimum(low, high) - width * seed.fold(1).spread(len(normals)).uniform()
+    low = jnp.minimum(low, high) - width * seed.fold(1).split(len(normals)).uniform()
 
     def binned(heights: Array, low: Array, inverse: Array) -> Array:
         return jnp.clip((heights - low[:, None]) * inverse[:, None], 0, BINS - 1).astype("i4")
 
-    bins = apart(binned, heights, low, 1 / width)
+    bins = unfused(binned, heights, low, 1 / width)
 
     unit = _TEMPERATURE * jnp.square(g).sum() / (h.sum() + 1e-30) + 1e-30
-    starts = seed.fold(2).spread(depth).below(len(normals))[:, None]
+    starts = seed.fold(2).split(depth).below(len(normals))[:, None]
     tried = (starts + _STRIDE * iota(min(_LEVEL_NORMALS, len(normals)), 1, 2)) % len(normals)
 
     def divide(n_cells: int, cells: Array, level: Array) -> tuple[Array, Any]:

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxrtp._models.forest.forest import Forest, check_fitted, check_forest, concatenate
-from jaxrtp._models.forest.growing.assembly import Order, grow
+from jaxrtp._models.forest.growing.assembly import TreeRequest, grow
 from jaxrtp._models.forest.growing.holdout import period_of
-from jaxrtp._models.forest.growing.runner import Work
+from jaxrtp._models.forest.growing.runner import GrowthConfig
 from jaxrtp._models.forest.growing.sampler import Sampler, check_sampler
 from jaxrtp._models.forest.prediction.predictive import calibrated, check_held_out
 from jaxrtp._models.forest.prediction.predictor import predictor_of
 from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._models.forest.tiled.prior import Prior
 from jaxrtp._models.queries import check_width
-from jaxrtp._numerics.backend import is_traced, namespace, on_host
+from jaxrtp._numerics.backend import array_namespace, is_traced, on_host
 from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import (
     check_arguments,
@@ -28,14 +28,14 @@ from jaxrtp._process.inputs import (
     check_seed,
     vetted,
 )
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._process.normals import Normals
-from jaxrtp._process.problem import Arguments
-from jaxrtp._runtime.devices import default_devices, delivered, in_trace
-from jaxrtp._runtime.programs import lightly
-from jaxrtp._runtime.waiting import displaying
+from jaxrtp._process.problem import ForestInputs
+from jaxrtp._runtime.devices import default_devices, in_trace, to_default_device
+from jaxrtp._runtime.programs import run_where_stored
+from jaxrtp._runtime.waiting import progress_bar
 
 DEFAULT_SAMPLER = SMC()
 
@@ -95,12 +95,12 @@ def fit(
     model = measure, check_likelihood(likelihood), budget, max_cuts
     given = check_arguments(X, y, mask, labelled, sample_weight, *model, groups)
     trees = check_count("first_tree", first_tree, 0), check_count("n_trees", n_trees)
-    order = Order(*trees, max_cuts, period_of(holdout))
-    with displaying("Growing trees", progress):
+    order = TreeRequest(*trees, max_cuts, period_of(holdout))
+    with progress_bar("Growing trees", progress):
         forest = grown(key, given, sampler, order, memory, devices)
         if order.period:
             forest, _ = calibrated_on(forest, given, devices)
-    return delivered(forest)
+    return to_default_device(forest)
 
 
 def calibrate(
@@ -124,7 +124,7 @@ def calibrate(
     check_width(forest, given.X)
     if not in_trace(forest, given):
         _check_same_rows(*jax.device_get((forest, given)))
-    return delivered(calibrated_on(forest, given)[0], forest.n_cuts)
+    return to_default_device(calibrated_on(forest, given)[0], forest.n_cuts)
 
 
 def _check_same_rows(forest: Any, given: Any) -> None:
@@ -133,7 +133,7 @@ def _check_same_rows(forest: Any, given: Any) -> None:
     stats = np.asarray(forest.likelihood.statistics(np.where(weight > 0, given.y, 0).astype("f4")))
     trees, count = (
         np.unique(forest.held_out[forest.held_out >= 0])[-3:],
-        leaves_of(forest.likelihood).count,
+        leaf_model_of(forest.likelihood).count,
     )
     X, wrong = np.where(given.mask[:, None], given.X, 0).astype("f4"), []
     leaves = predictor_of(forest).leaves(X, trees[:, None], default_devices()[0])
@@ -170,9 +170,9 @@ def sample_prior(
     X = check_matrix(X)
     distinct = np.arange(len(X), dtype=np.float32)
     given = check_arguments(X, distinct, mask, None, None, measure, None, budget, max_cuts)
-    order = Order(0, check_count("n_trees", n_trees), max_cuts, 0)
-    with displaying("Growing trees", True):
-        return delivered(grown(key, given, Prior(), order, None, None))
+    order = TreeRequest(0, check_count("n_trees", n_trees), max_cuts, 0)
+    with progress_bar("Growing trees", True):
+        return to_default_device(grown(key, given, Prior(), order, None, None))
 
 
 def merge(*forests: Forest) -> Forest:
@@ -199,7 +199,9 @@ def merge(*forests: Forest) -> Forest:
             )
     if traced:
         return _merged(parts)
-    return delivered(lightly(_merged, (), default_devices(parts[0].n_cuts)[0], parts))
+    return to_default_device(
+        run_where_stored(_merged, (), default_devices(parts[0].n_cuts)[0], parts)
+    )
 
 
 def _agree(a: Any, b: Any) -> bool:
@@ -224,12 +226,12 @@ def _with_common_normals(forest: Forest, forests: list[Forest]) -> Forest:
 
 
 def grown(
-    key: Any, given: Arguments, sampler: Sampler, order: Order, memory: Any, devices: Any
+    key: Any, given: ForestInputs, sampler: Sampler, order: TreeRequest, memory: Any, devices: Any
 ) -> Forest:
     """Return a forest of NumPy arrays if the arguments are such."""
     traced = in_trace(key, given)
     where = memory, devices, traced, 100, None, order.period > 0
-    work = Work.of(check_sampler(sampler), given, order.max_cuts, *where)
+    work = GrowthConfig.of(check_sampler(sampler), given, order.max_cuts, *where)
     forest = grow(
         work, order, check_seed(key), given if traced else vetted(given, work.home), traced
     )
@@ -239,16 +241,20 @@ def grown(
     )
 
 
-def calibrated_on(forest: Forest, given: Arguments, devices: Any = None) -> tuple[Forest, Any]:
+def calibrated_on(forest: Forest, given: ForestInputs, devices: Any = None) -> tuple[Forest, Any]:
     """Also return the predictions of the held-out rows, and their uncertainty."""
     device = None if in_trace(forest, given) else default_devices(given.X, forest.n_cuts)[0]
     flags = given.mask, given.labelled, given.sample_weight
     weight = (
-        _label_weights(*flags) if device is None else lightly(_label_weights, (), device, *flags)
+        _label_weights(*flags)
+        if device is None
+        else run_where_stored(_label_weights, (), device, *flags)
     )
     return calibrated(forest, given.X, given.y, weight, device, devices)
 
 
 def _label_weights(mask: Array, labelled: Array, weight: Array | None) -> Array:
     used = mask & labelled
-    return (used if weight is None else namespace(used, weight).where(used, weight, 0)).astype("f4")
+    return (
+        used if weight is None else array_namespace(used, weight).where(used, weight, 0)
+    ).astype("f4")

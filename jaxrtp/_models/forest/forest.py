@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrtp._models.queries import check_kind
 from jaxrtp._numerics.arrays import iota, pad_to, put, take, take_each
-from jaxrtp._numerics.backend import namespace, on_host
+from jaxrtp._numerics.backend import array_namespace, on_host
 from jaxrtp._process.likelihoods.base import Likelihood
 
 
@@ -59,7 +59,7 @@ class Forest:
 
     def normals(self, tree: int) -> Array:
         """Return a tree's unit normals as (capacity, n_features), 0 in the padding."""
-        xp = namespace(self, tree)
+        xp = array_namespace(self, tree)
         index, n_cuts = xp.asarray(self.normal_index)[tree], xp.asarray(self.n_cuts)[tree]
         features, values = take_each((self.normal_features, self.normal_values), index)
         cut = iota(len(index), 0, 2, xp)
@@ -100,10 +100,10 @@ def with_fewer_normals(forest: Forest) -> Forest:
     index = forest.normal_index
     if index.size >= len(forest.normal_values):
         return forest
-    return _keep_normals(forest, index.ravel(), iota(index.size, xp=namespace(index)))
+    return _keep_normals(forest, index.ravel(), iota(index.size, xp=array_namespace(index)))
 
 
-def trimmed(forest: Forest) -> Forest:
+def trim_padding(forest: Forest) -> Forest:
     """Drop all the padding and the unused normals of a forest of NumPy arrays."""
     forest = resize(forest, max(1, int(forest.n_cuts.max())))
     real = np.arange(forest.offsets.shape[1]) < forest.n_cuts[:, None]
@@ -122,7 +122,7 @@ def concatenate(forests: Sequence[Forest]) -> Forest:
     """
     if len(forests) == 1:
         return forests[0]
-    xp, first = namespace(forests), forests[0]
+    xp, first = array_namespace(forests), forests[0]
     capacity = max(forest.offsets.shape[1] for forest in forests)
     n_steps = max(forest.ess.shape[1] for forest in forests)
     any_guided = any(forest.guided is not None for forest in forests)
@@ -153,7 +153,7 @@ def concatenate(forests: Sequence[Forest]) -> Forest:
 def _pooled(moments: Array) -> Array:
     """A feature stays constant only if it had one value in all the fits."""
     means, spreads = moments[:, 0], moments[:, 1]
-    xp, apart = namespace(moments), means.max(0) - means.min(0)
+    xp, apart = array_namespace(moments), means.max(0) - means.min(0)
     return xp.stack([means[0], xp.maximum(spreads.max(0), apart / 2)])
 
 
@@ -169,14 +169,14 @@ def put_in_trees(table: Any, places: Any) -> Array:
 
 def divided_nodes(node_cut: Array) -> Array:
     """Return the (n_trees, capacity) nodes that the cuts divide; 0 in the padding."""
-    xp, capacity = namespace(node_cut), node_cut.shape[1] // 2
+    xp, capacity = array_namespace(node_cut), node_cut.shape[1] // 2
     places = xp.where(node_cut < 0, capacity, node_cut)
     return put_in_trees(xp.zeros((len(node_cut), capacity), "int32"), places)
 
 
 def earliest_cuts(forest: Forest, limit: Array | int) -> Forest:
     """Keep each tree's first `limit` cuts, in order of time."""
-    xp, (n_trees, capacity) = namespace(forest, limit), forest.offsets.shape
+    xp, (n_trees, capacity) = array_namespace(forest, limit), forest.offsets.shape
     tree = iota(n_trees, 0, 2, xp)
     order = xp.argsort(forest.times, axis=1, stable=True).astype("int32")
     rank = put_in_trees(xp.zeros_like(order), order)

@@ -17,20 +17,28 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxrtp._models.forest.growing.runner import Job, Setting, Task, Work, joined, run, run_traced
+from jaxrtp._models.forest.growing.runner import (
+    GrowthConfig,
+    Job,
+    SharedInputs,
+    Task,
+    join_chunks,
+    run,
+    run_traced,
+)
 from jaxrtp._models.forest.tiled.crediting import Crediting
 from jaxrtp._models.forest.tiled.layerwise import table_seeds
 from jaxrtp._numerics.arrays import iota, pad_to
-from jaxrtp._numerics.backend import is_traced, namespace, on_host, single
+from jaxrtp._numerics.backend import array_namespace, is_traced, on_host, to_32_bits
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import check_arguments, check_likelihood, check_seed, vetted
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure, directions_of, weights_of, with_weights
 from jaxrtp._process.measures.uniform import UNIFORM
-from jaxrtp._process.problem import Arguments, Problem, prepare
-from jaxrtp._runtime.devices import delivered, in_trace
-from jaxrtp._runtime.programs import lightly, on_device
+from jaxrtp._process.problem import ForestInputs, Problem, make_problem
+from jaxrtp._runtime.devices import in_trace, to_default_device
+from jaxrtp._runtime.programs import run_on_device, run_where_stored
 
 _OPTIMIZER = optax.adam(0.6)
 
@@ -71,33 +79,33 @@ def learn_weights(
     if not prior_scale > 0:
         raise ValueError(f"prior_scale must be positive, not {prior_scale}.")
     measure, traced = with_weights(given.measure, None), in_trace(key, given)
-    work = Work.of(Crediting(n_candidates), given, max_cuts, None, None, traced, 1)
+    work = GrowthConfig.of(Crediting(n_candidates), given, max_cuts, None, None, traced, 1)
     counts = check_count("n_steps", n_steps, 0), check_count("n_trees", n_trees)
     climb = _Climb(work, _OPTIMIZER if optimizer is None else optimizer, *counts)
     arrays = check_seed(key), given if traced else vetted(given, work.home), np.float32(prior_scale)
     if traced:
         return with_weights(measure, jax.jit(_learn, static_argnums=0)(climb, *arrays))
-    return with_weights(measure, delivered(_learn(climb, *arrays)))
+    return with_weights(measure, to_default_device(_learn(climb, *arrays)))
 
 
 class _Climb(NamedTuple):
-    work: Work
+    work: GrowthConfig
     optimizer: Any
     n_steps: int
     n_trees: int
 
 
-def _learn(climb: _Climb, seed: Seed, given: Arguments, prior_scale: Any) -> Array:
+def _learn(climb: _Climb, seed: Seed, given: ForestInputs, prior_scale: Any) -> Array:
     """The weights are padded like the features until the end."""
     work, traced = climb.work, is_traced(given)
 
     def compiled(function: Any, static: Any, *arrays: Any) -> Any:
         if traced:
             return function(*static, *arrays)
-        found = on_device(function, static, work.home, *arrays)
+        found = run_on_device(function, static, work.home, *arrays)
         return jax.device_get(found) if on_host(given) else found
 
-    problem, start, status = lightly(_begin, (work,), work.home, given)
+    problem, start, status = run_where_stored(_begin, (work,), work.home, given)
 
     def step(index: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         shift, state, measure = carry
@@ -110,13 +118,15 @@ def _learn(climb: _Climb, seed: Seed, given: Arguments, prior_scale: Any) -> Arr
         carry = lax.fori_loop(0, climb.n_steps, step, carry)
     for index in range(0 if traced else climb.n_steps):
         carry = step(index, carry)
-    return lightly(_hedge, (given.X.shape[1],), work.home, weights_of(carry[2]), start, status)
+    return run_where_stored(
+        _hedge, (given.X.shape[1],), work.home, weights_of(carry[2]), start, status
+    )
 
 
-def _begin(work: Work, given: Arguments) -> tuple[Problem, Array, Array]:
-    problem, findings = prepare(work.shape, given)
+def _begin(work: GrowthConfig, given: ForestInputs) -> tuple[Problem, Array, Array]:
+    problem, findings = make_problem(work.shape, given)
     start = weights_of(given.measure)
-    start = namespace(given).ones(given.X.shape[1], "float32") if start is None else start
+    start = array_namespace(given).ones(given.X.shape[1], "float32") if start is None else start
     return problem, pad_to(start.astype("float32"), work.shape.n_features), findings.status
 
 
@@ -131,7 +141,7 @@ def _hedge(n_features: int, weights: Array, start: Array, status: Array) -> Arra
     Dropping many useless features gains much. Favouring some useful ones over others gains
     little, and makes the trees alike.
     """
-    xp = namespace(weights, start)
+    xp = array_namespace(weights, start)
     share = start.sum() / (weights * (weights / xp.where(start > 0, start, 1))).sum()
     return xp.where(status == 0, share * start + (1 - share) * weights, np.nan)[:n_features]
 
@@ -153,29 +163,31 @@ def _ascend(
 
 
 def evidence_gradient(
-    work: Work, n_trees: int, seed: Seed, problem: Problem, measure: Measure
+    work: GrowthConfig, n_trees: int, seed: Seed, problem: Problem, measure: Measure
 ) -> Array:
     """Estimate the gradient of the log evidence in the log of a measure's padded weights."""
     firsts, task = work.blocks(0, n_trees), _Gradient()
     arrays = problem, measure, seed, np.array([0, n_trees], np.int32)
-    setting = lightly(_weighted, (work,), work.home, *arrays)
+    setting = run_where_stored(_weighted, (work,), work.home, *arrays)
     if is_traced(setting):
         jobs = functools.partial(_jobs, jnp.asarray(firsts), measure)
         return run_traced(work, task, setting, jobs, len(firsts)).sum(0) / n_trees
     jobs = functools.partial(_jobs, firsts, jax.device_get(measure))
     chunks = [pages[0] for pages in run(work, task, setting, jobs, len(firsts))]
-    return single(joined(work, jax.device_get(chunks), len(firsts)).sum(0) / n_trees)
+    return to_32_bits(join_chunks(work, jax.device_get(chunks), len(firsts)).sum(0) / n_trees)
 
 
-def _weighted(work: Work, problem: Problem, measure: Measure, seed: Seed, trees: Any) -> Setting:
+def _weighted(
+    work: GrowthConfig, problem: Problem, measure: Measure, seed: Seed, trees: Any
+) -> SharedInputs:
     directions = directions_of(measure, problem.directions.support)
-    problem = replace(problem, directions=jax.tree.map(single, directions))
+    problem = replace(problem, directions=jax.tree.map(to_32_bits, directions))
     return work.setting(problem, seed, trees, np.int32(0), False)
 
 
 def _jobs(firsts: Any, measure: Measure, indices: Any) -> Job:
     def repeated(leaf: Any) -> Any:
-        return namespace(leaf).broadcast_to(leaf, (*indices.shape, *leaf.shape))
+        return array_namespace(leaf).broadcast_to(leaf, (*indices.shape, *leaf.shape))
 
     return Job(None, firsts[indices], jax.tree.map(repeated, measure))
 
@@ -184,7 +196,9 @@ def _jobs(firsts: Any, measure: Measure, indices: Any) -> Job:
 class _Gradient(Task):
     """A job gives the gradient summed over its trees."""
 
-    def finish(self, work: Work, setting: Setting, job: Job, state: Any, page: Array) -> Any:
+    def finish(
+        self, work: GrowthConfig, setting: SharedInputs, job: Job, state: Any, page: Array
+    ) -> Any:
         credit, real = Crediting.credit(state), iota(work.shape.n_features) >= 0
         seeds = table_seeds(setting.seed.fold(1), len(credit))
 

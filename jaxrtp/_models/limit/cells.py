@@ -48,7 +48,7 @@ class Cells(NamedTuple):
                 rows = rows.reshape(-1, half)
             return Cells(jnp.sort(rows, 1) if depth else rows, normals, offsets)
 
-        return jax.vmap(one)(seed.spread(_TESSELLATIONS if depth else 1))
+        return jax.vmap(one)(seed.split(_TESSELLATIONS if depth else 1))
 
     def locate(self, Z: Array) -> Array:
         """Return the cell of each row, in one tessellation."""

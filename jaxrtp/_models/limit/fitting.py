@@ -16,10 +16,10 @@ from jaxrtp._models.limit.learning import choose_noise, learn_map, samples_of, u
 from jaxrtp._models.limit.limit import Limit, Map, conditioned, probabilities, targets
 from jaxrtp._numerics.arrays import matmul
 from jaxrtp._numerics.backend import is_traced
-from jaxrtp._numerics.robust import capped, without_wild
+from jaxrtp._numerics.robust import capped, winsorize
 from jaxrtp._numerics.status import Status, flag
-from jaxrtp._process.inputs import as_array, as_float32, require, shaped
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._process.inputs import as_array, as_float32, check_shape, require
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 
 _GENTLE_POWER = 0.5  # of the F statistics, where many columns are strong
 # Among thousands of features all rows are about as far apart, which acts as noise, and pulls the
@@ -94,7 +94,7 @@ def _check_map(map: Any, n_features: int) -> Any:
 def _check_number(name: str, value: Any) -> Any:
     if value is None:
         return None
-    if not is_traced(value := as_float32(shaped(name, value, (), "a scalar"))):
+    if not is_traced(value := as_float32(check_shape(name, value, (), "a scalar"))):
         value = jax.device_get(value)
         require(name, value, (value > 0) & (value < np.inf), "it must be finite and above 0")
     return value
@@ -108,7 +108,7 @@ def _fit(wide: bool, given: Given, map: Any, scale: Any, noise: Any) -> Any:
     likelihood, used = given.arguments.likelihood, rows.weight > 0
     is_fixed = map is not None and scale is not None and noise is not None
 
-    wide_classes = wide and map is None and bool(leaves_of(likelihood).n_classes)
+    wide_classes = wide and map is None and bool(leaf_model_of(likelihood).n_classes)
     noise = jnp.float32(_WIDE_NOISE) if wide_classes and noise is None else noise
     stretch = jnp.float32(_WIDE_STRETCH if wide_classes else 1)
     judged_map = map = _given_map(rows, map)
@@ -144,8 +144,8 @@ def _learned(
     wide: bool, rows: Rows, map: Any, scale: Any, noise: Any, likelihood: Any
 ) -> tuple[Map, Map, Array]:
     """Return a map that the judging rows did not shape, the map to keep, and the noise."""
-    classes, used = leaves_of(likelihood).n_classes, rows.weight > 0
-    y = rows.y if classes else without_wild(rows.y, used)
+    classes, used = leaf_model_of(likelihood).n_classes, rows.weight > 0
+    y = rows.y if classes else winsorize(rows.y, used)
     target = targets(likelihood, y, rows.weight)[0]
     if map is None and not wide:
         warp = Warp.of(rows.X, used)
@@ -169,7 +169,7 @@ def _learned(
 def _calibrated(limit: Limit, rows: Rows, scores: Array, spread: Array) -> tuple[Limit, Any]:
     """A group's first row was predicted from none of the others."""
     counted, likelihood = rows.judged & rows.leads, limit.likelihood
-    if not leaves_of(likelihood).n_classes:
+    if not leaf_model_of(likelihood).n_classes:
         misses = Misses.of(
             lax.stop_gradient(rows.y) - scores[:, 0], spread, counted, limit.misses.floor
         )

@@ -17,9 +17,9 @@ from jaxrtp._numerics.arrays import matmul, pad_to, take, take_each
 from jaxrtp._numerics.linalg import solve_lower
 from jaxrtp._numerics.robust import weighted_moments
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 from jaxrtp._runtime.devices import default_devices
-from jaxrtp._runtime.programs import on_device
+from jaxrtp._runtime.programs import run_on_device
 
 _ROWS_AT_ONCE = 512
 _SHARPNESS = 15.0  # of the softplus that keeps a class's score above zero
@@ -75,7 +75,7 @@ class Limit:
 
 def targets(likelihood: Any, y: Array, weight: Array) -> tuple[Array, Array, Array]:
     """Return standardised (n_rows, n_targets) labels, their means and their common spread."""
-    n_classes = leaves_of(likelihood).n_classes
+    n_classes = leaf_model_of(likelihood).n_classes
     target = likelihood.statistics(y).T if n_classes else y[:, None]
     mean, spreads = jax.vmap(weighted_moments, (1, None))(target, weight)
     least = 1e-3 if n_classes else jnp.maximum(1e-6 * abs(mean[0]), 1e-15)
@@ -164,7 +164,7 @@ def _posterior(limit: Limit, X: Array, with_variance: bool) -> tuple[Array, Any]
 
 def limit_answers(with_std: bool, limit: Limit, X: Array) -> tuple[Array, Any]:
     """Return means and, if asked, standard deviations; or None and probabilities."""
-    if leaves_of(limit.likelihood).n_classes:
+    if leaf_model_of(limit.likelihood).n_classes:
         return None, probabilities(_posterior(limit, X, False)[0], limit.power)  # type: ignore[return-value]
     scores, left = _posterior(limit, X, with_std)
     if not with_std:
@@ -189,7 +189,7 @@ def limit_draws(n_draws: int, limit: Limit, X: Array, key: Array) -> Array:
     draws = cells.visit(cell, limit.map(X) / limit.scale, together=True)
     draws = draws.reshape(len(X), n_draws, -1).swapaxes(0, 1)
     draws = scores[None] + limit.misses.scale * limit.spread * draws
-    classes = leaves_of(limit.likelihood).n_classes
+    classes = leaf_model_of(limit.likelihood).n_classes
     return probabilities(draws, limit.power) if classes else draws[..., 0]
 
 
@@ -210,7 +210,7 @@ def limit_updated(capacity: int, limit: Limit, X: Array, y: Array, weight: Array
 def sensitivities(limit: Limit, X: Any) -> Any:
     """Return how much the scores vary with each feature: its squared slope times its variance."""
     rows = X[np.arange(_ROWS_AT_ONCE // 2) % len(X)]
-    return jax.device_get(on_device(_sensitivities, (), default_devices()[0], limit, rows))
+    return jax.device_get(run_on_device(_sensitivities, (), default_devices()[0], limit, rows))
 
 
 def _sensitivities(limit: Limit, X: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrtp._models.limit.kernel import times
-from jaxrtp._numerics.arrays import along, matmul
+from jaxrtp._numerics.arrays import along_axis, matmul
 from jaxrtp._numerics.linalg import cholesky, solve_lower
 
 
@@ -35,7 +35,7 @@ class Trial(NamedTuple):
         matrix = self.matrix
         if matrix.ndim == 2:
             matrix += matmul(matrix, step.turn + step.turn.T) / 2
-        factors = along(jnp.exp(step.stretch), matrix, 0)
+        factors = along_axis(jnp.exp(step.stretch), matrix, 0)
         return Trial(factors * matrix, self.noise * jnp.exp(step.noise))
 
 

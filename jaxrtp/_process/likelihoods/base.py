@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.buckets import class_bucket
 
 
@@ -45,7 +45,7 @@ class Likelihood(abc.ABC):
         return self
 
 
-class Leaves:
+class LeafModel:
     """How the trees' leaves make a prediction of numbers.
 
     A leaf's `summary` is averaged over trees, and the other methods read that average, which has
@@ -87,7 +87,7 @@ class Leaves:
     def summary(self, stats: Array) -> Array:
         """Return the mean, the second moment and the squared mean."""
         mean, variance = self.likelihood.predictive(stats)
-        return namespace(mean, variance).stack([mean, mean * mean + variance, mean * mean])
+        return array_namespace(mean, variance).stack([mean, mean * mean + variance, mean * mean])
 
     def draw(self, key: Array, stats: Array) -> Array:
         """Draw a leaf's mean label, or its classes' chances, given its (n_stats,) statistics."""
@@ -113,12 +113,12 @@ class Leaves:
 
     def uncertainty(self, summary: Array) -> Array:
         """Return the standard deviation."""
-        xp, variance = namespace(summary), summary[1] - summary[0] ** 2
+        xp, variance = array_namespace(summary), summary[1] - summary[0] ** 2
         return self.units()[1] * xp.sqrt(xp.maximum(variance, 1e-7 * summary[1]))
 
 
-def leaves_of(likelihood: Likelihood) -> Leaves:
-    return getattr(likelihood, "_leaves", Leaves)(likelihood)
+def leaf_model_of(likelihood: Likelihood) -> LeafModel:
+    return getattr(likelihood, "_leaves", LeafModel)(likelihood)
 
 
 def log_gamma(x: Array, scale: Array | float = 1.0) -> Array:
@@ -128,7 +128,7 @@ def log_gamma(x: Array, scale: Array | float = 1.0) -> Array:
     near that sum, what is left is small, so float32 keeps its digits at large counts. This is
     also several times faster than `lgamma`.
     """
-    xp, z = namespace(x, scale), x + 3
+    xp, z = array_namespace(x, scale), x + 3
     r = 1 / z
     series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260)))
     shift = xp.log(x * r * (1 - 2 * r) * (1 - r) * xp.sqrt(z))

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._numerics.arrays import along, iota, pad_to
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.arrays import along_axis, iota, pad_to
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.kernels import first_true, max_over, sum_over
 from jaxrtp._numerics.status import check_count
-from jaxrtp._process.likelihoods.base import Leaves, Likelihood, log_gamma
+from jaxrtp._process.likelihoods.base import LeafModel, Likelihood, log_gamma
 from jaxrtp._process.measures.base import as_leaf
 
 
-class _Classes(Leaves):
+class _Classes(LeafModel):
     """A summary is the posterior predictive, then a vote for its mode."""
 
     label_rule = "labels must be integers from 0 to n_classes - 1"
@@ -39,7 +39,7 @@ class _Classes(Leaves):
     def summary(self, stats: Array) -> Array:
         chances, _ = self.likelihood.predictive(stats)
         vote = self.target(first_true(chances == max_over(chances)[None]))
-        return namespace(chances).concatenate([chances, vote])
+        return array_namespace(chances).concatenate([chances, vote])
 
     def draw(self, key: Array, stats: Array) -> Array:
         return jax.random.dirichlet(key, stats + self.likelihood.alpha, dtype="f4")
@@ -52,7 +52,7 @@ class _Classes(Leaves):
 
     def point(self, summary: Array) -> Array:
         """Return the class with most votes; of several, the most probable; -1 for NaN."""
-        xp, votes = namespace(summary), summary[len(summary) // 2 :][: self.n_classes]
+        xp, votes = array_namespace(summary), summary[len(summary) // 2 :][: self.n_classes]
         leading = votes == votes.max(0, keepdims=True)
         best = xp.where(leading, self.estimate(summary), -1).argmax(0).astype("int32")
         return xp.where(leading.any(0), best, -1)
@@ -88,18 +88,18 @@ class Categorical(Likelihood):
     def with_defaults(self, y: Array, weight: Array) -> "Categorical":
         if self.alpha is not None:
             return self
-        xp = namespace(y, weight)
+        xp = array_namespace(y, weight)
         counts = (self.statistics(y) * weight[None]).sum(1)
         alpha = xp.where(counts > 0, counts, 1e-3) / xp.maximum(1000.0, counts.sum())
         return Categorical(self.n_classes, alpha)
 
     def statistics(self, y: Array) -> Array:
         """Return an indicator for each class."""
-        classes = iota(self.n_classes, 0, y.ndim + 1, namespace(y)).astype(y.dtype)
+        classes = iota(self.n_classes, 0, y.ndim + 1, array_namespace(y)).astype(y.dtype)
         return (y[None] == classes).astype("float32")
 
     def log_marginal(self, stats: Array) -> Array:
-        xp = namespace(stats, self.alpha)
+        xp = array_namespace(stats, self.alpha)
 
         def log_beta(values: Array) -> Array:
             total = sum_over(values)
@@ -107,10 +107,10 @@ class Categorical(Likelihood):
             terms = xp.where(values > 0, log_gamma(values, total[None] + 3), 0)
             return sum_over(terms) - log_gamma(total, total + 3)
 
-        return log_beta(stats + along(self.alpha, stats, 0)) - log_beta(self.alpha)
+        return log_beta(stats + along_axis(self.alpha, stats, 0)) - log_beta(self.alpha)
 
     def predictive(self, stats: Array) -> tuple[Array, Array]:
         """Return the moments of each class's indicator."""
-        posterior = stats + along(self.alpha, stats, 0)
+        posterior = stats + along_axis(self.alpha, stats, 0)
         chances = posterior / sum_over(posterior)[None]
         return chances, chances * (1 - chances)

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._numerics.backend import namespace
-from jaxrtp._numerics.robust import tamed, weighted_moments
-from jaxrtp._process.likelihoods.base import Leaves, Likelihood, log_gamma
+from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.robust import weighted_moments, winsorize_by_deciles
+from jaxrtp._process.likelihoods.base import LeafModel, Likelihood, log_gamma
 
 _NOISE_SHARE = 0.3
 """The default guess of the noise's standard deviation, as a share of the labels'."""
@@ -18,7 +18,7 @@ _FAR = 5 / _NOISE_SHARE
 """Five of the labels' standard deviations, in the default prior's units."""
 
 
-class _Standardised(Leaves):
+class _Standardised(LeafModel):
     """A summary is in the prior's units, in which float32 keeps the variance's digits."""
 
     label_rule = "labels must be finite"
@@ -35,7 +35,7 @@ class _Standardised(Leaves):
 
     def summary(self, stats: Array) -> Array:
         """Return the usual three, those of a leaf that is pulled in, and whether it had to be."""
-        xp = namespace(stats, self.likelihood)
+        xp = array_namespace(stats, self.likelihood)
         mean, variance = replace(self.likelihood, mean=0.0, noise=1.0).predictive(stats)
         reach = self.likelihood.reach
         far = _FAR if reach is None else xp.maximum(_FAR, reach / self.likelihood.noise)
@@ -52,7 +52,7 @@ class _Standardised(Leaves):
 
     def steadied(self, summary: Array) -> Array:
         """Believe far leaves only if many trees agree, as they do in a real long tail."""
-        belief = namespace(summary).clip((summary[6:] - 0.15) / 0.25, 0, 1)
+        belief = array_namespace(summary).clip((summary[6:] - 0.15) / 0.25, 0, 1)
         return belief * summary[:3] + (1 - belief) * summary[3:6]
 
 
@@ -84,8 +84,8 @@ class Gaussian(Likelihood):
     def with_defaults(self, y: Array, weight: Array) -> "Gaussian":
         if self.mean is not None and self.noise is not None:
             return self
-        xp = namespace(y, weight)
-        mean, spread = weighted_moments(tamed(y, weight > 0), weight)
+        xp = array_namespace(y, weight)
+        mean, spread = weighted_moments(winsorize_by_deciles(y, weight > 0), weight)
         noise = xp.maximum(_NOISE_SHARE * spread, xp.maximum(1e-7 * abs(mean), 1e-30))
         return replace(
             self,
@@ -95,7 +95,7 @@ class Gaussian(Likelihood):
 
     def statistics(self, y: Array) -> Array:
         """Return 1, z and z², where z is the label in the prior's units."""
-        xp = namespace(y, self)
+        xp = array_namespace(y, self)
         z = xp.clip((y - self.mean) / self.noise, -1e15, 1e15)  # sums of squares must be finite
         return xp.stack([xp.ones_like(z), z, z * z])
 
@@ -103,10 +103,12 @@ class Gaussian(Likelihood):
         """Return the posterior mean of z, and the sum of squares about it, prior included."""
         count, total, squares = stats
         centre = total / (self.mean_rows + count)
-        return centre, self.noise_rows + namespace(centre).maximum(squares - centre * total, 0)
+        return centre, self.noise_rows + array_namespace(centre).maximum(
+            squares - centre * total, 0
+        )
 
     def log_marginal(self, stats: Array) -> Array:
-        xp, count, prior_shape = namespace(stats, self), stats[0], self.noise_rows / 2
+        xp, count, prior_shape = array_namespace(stats, self), stats[0], self.noise_rows / 2
         shape = prior_shape + count / 2
         _, squares = self._posterior(stats)
         return (

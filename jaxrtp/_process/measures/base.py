@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._numerics.arrays import along, pad_to
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.arrays import along_axis, pad_to
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.kernels import norm
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.normals import Normals
@@ -67,12 +67,15 @@ class Directions(abc.ABC):
 
     def reach(self, delta: Array) -> Array:
         """Return the bound, for differences whose features are on the last axis."""
-        return norm(namespace(self, delta).where(along(self.support, delta), delta, 0), -1) / 2
+        return (
+            norm(array_namespace(self, delta).where(along_axis(self.support, delta), delta, 0), -1)
+            / 2
+        )
 
 
 def unit(vectors: Array) -> Array:
     """Normalise along the first axis."""
-    xp = namespace(vectors)
+    xp = array_namespace(vectors)
     return vectors / xp.sqrt(xp.maximum(xp.square(vectors).sum(0, keepdims=True), 1e-37))
 
 

@@ -9,8 +9,8 @@ import jax
 from jax import Array
 
 from jaxrtp._numerics.arrays import select
-from jaxrtp._numerics.backend import namespace
-from jaxrtp._numerics.kernels import apart
+from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.kernels import unfused
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.measures.base import Directions, Measure, as_leaf, pytree
@@ -41,7 +41,7 @@ class Mixture(Measure):
 
     def _directions(self, real: Array) -> Directions:
         parts = tuple(measure._directions(real) for measure in self.measures)
-        xp = namespace(parts, self.proportions)
+        xp = array_namespace(parts, self.proportions)
         shares = xp.ones(len(parts)) if self.proportions is None else self.proportions
         shares = shares.astype("float32") / shares.astype("float32").sum()
         masses = shares * xp.stack([part.mass for part in parts])
@@ -105,14 +105,14 @@ class _Parts(Directions):
         return self._mixed(seed, self.proposed_ends, [part.propose for part in self.parts])
 
     def reach(self, delta: Array) -> Array:
-        xp = namespace(self, delta)
+        xp = array_namespace(self, delta)
         used = (xp.where(self.shares[i] > 0, p.reach(delta), 0) for i, p in enumerate(self.parts))
         return functools.reduce(xp.maximum, used)
 
     def _mixed(self, seed: Seed, ends: Array, draws: list[Any]) -> tuple[Normals, Array]:
         choice, size, chosen = locate(ends, seed.fold(0).below(ends[-1])), self.n_terms, None
         for i, draw in enumerate(draws):
-            normals, attached = apart(draw, seed.fold(1))
+            normals, attached = unfused(draw, seed.fold(1))
             normals = normals.dense(size) if size == len(self.support) else normals.padded(size)
             chosen = select(choice == i, (normals, attached), chosen or (normals, attached))
         assert chosen is not None

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._numerics.arrays import along, take
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.arrays import along_axis, take
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree
@@ -29,7 +29,7 @@ class Mondrian(WeightedMeasure):
 
     def _directions(self, real: Array) -> Directions:
         weights = self._weights(real)
-        xp, support = namespace(weights), weights > 0
+        xp, support = array_namespace(weights), weights > 0
         # Half the proposals ignore the weights, so that a cell which varies only in a feature
         # of tiny weight is still cut soon.
         even = xp.where(support, 1 / support.sum(dtype="float32"), 0)
@@ -61,16 +61,16 @@ class _Axes(Directions):
 
     def draw(self, seed: Seed) -> tuple[Normals, Array]:
         normals, weight = _axis(seed, self.drawn_ends, self.weights)
-        return normals, namespace(weight).log(weight)
+        return normals, array_namespace(weight).log(weight)
 
     def propose(self, seed: Seed) -> tuple[Normals, Array]:
         return _axis(seed, self.proposed_ends, self.scales)
 
     def reach(self, delta: Array) -> Array:
-        return (along(self.scales, delta) * abs(delta)).max(-1)
+        return (along_axis(self.scales, delta) * abs(delta)).max(-1)
 
 
 def _axis(seed: Seed, ends: Array, attached: Array) -> tuple[Normals, Array]:
     feature = locate(ends, seed.below(ends[-1]))
-    ones = namespace(feature).ones((1, *feature.shape), "float32")
+    ones = array_namespace(feature).ones((1, *feature.shape), "float32")
     return Normals(feature[None], ones), take(attached, feature)

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxrtp._numerics.arrays import along, iota, select, take, take_each
-from jaxrtp._numerics.backend import constant, namespace, scan
+from jaxrtp._numerics.arrays import along_axis, iota, select, take, take_each
+from jaxrtp._numerics.backend import array_namespace, scan_or_loop, stop_gradient
 from jaxrtp._numerics.kernels import sum_over
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
@@ -38,7 +38,7 @@ class Sparse(WeightedMeasure):
 
     def _directions(self, real: Array) -> Directions:
         weights = self._weights(real)
-        weights = weights / constant(weights).max()
+        weights = weights / stop_gradient(weights).max()
         ends = None if self.weights is None else weight_ends(weights)
         return _Subspaces(weights > 0, weights, ends, self._n_terms(len(real)))
 
@@ -59,16 +59,16 @@ class _Subspaces(Directions):
         return 128 * len(self.support) // self.n_axes
 
     def draw(self, seed: Seed) -> tuple[Normals, Array]:
-        xp = namespace(seed, self)
+        xp = array_namespace(seed, self)
         features, used = self._without_replacement(seed.fold(0))
-        values = unit(xp.where(used, seed.fold(1).spread(self.n_axes).gaussian(), 0))
+        values = unit(xp.where(used, seed.fold(1).split(self.n_axes).gaussian(), 0))
         picked = xp.where(used, take(self.weights, features), 1)
         left = xp.maximum(self.weights.sum() - xp.cumsum(picked, 0) + picked, picked)
         return Normals(features, values), xp.log(picked / left).sum(0)
 
     def reach(self, delta: Array) -> Array:
-        xp = namespace(self, delta)
-        longest = xp.where(along(self.support, delta), abs(delta), 0).max(-1)
+        xp = array_namespace(self, delta)
+        longest = xp.where(along_axis(self.support, delta), abs(delta), 0).max(-1)
         return xp.minimum(Directions.reach(self, delta), self.n_axes**0.5 / 2 * longest)
 
     def _without_replacement(self, seed: Seed) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ class _Subspaces(Directions):
         A point is drawn on the line with the picked intervals closed up, then moved past those
         before it.
         """
-        xp, ends = namespace(seed, self), self.ends
+        xp, ends = array_namespace(seed, self), self.ends
         total = self.support.sum(dtype="int32") if ends is None else ends[-1]
 
         def interval(point: Array) -> tuple[Array, Array, Array]:
@@ -100,4 +100,4 @@ class _Subspaces(Directions):
             return select(is_new, new, (gap_at, gap_length)), (feature, left > 0)
 
         none = xp.zeros((self.n_axes, *seed.low.shape), "int32")
-        return scan(pick, (none, none), self.n_axes, xp)
+        return scan_or_loop(pick, (none, none), self.n_axes, xp)

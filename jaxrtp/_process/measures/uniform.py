@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrtp._numerics.arrays import along, take
-from jaxrtp._numerics.backend import constant, namespace
-from jaxrtp._numerics.kernels import apart, norm
+from jaxrtp._numerics.arrays import along_axis, take
+from jaxrtp._numerics.backend import array_namespace, stop_gradient
+from jaxrtp._numerics.kernels import norm, unfused
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree, unit
@@ -42,7 +42,7 @@ class Uniform(WeightedMeasure):
 
     def _directions(self, real: Array) -> Directions:
         weights = self._weights(real)
-        weights = weights / norm(constant(weights), 0)
+        weights = weights / norm(stop_gradient(weights), 0)
         if self.weights is None:
             return _Sphere(weights > 0, weights)
         return _in_weighted_metric(weights)
@@ -61,18 +61,22 @@ class _Sphere(Directions):
 
     def _gaussian(self, seed: Seed) -> Array:
         def variates(seed: Seed, support: Array) -> Array:
-            gaussian = seed.spread(len(support)).gaussian()
-            return gaussian * along(support, gaussian, 0).astype("float32")
+            gaussian = seed.split(len(support)).gaussian()
+            return gaussian * along_axis(support, gaussian, 0).astype("float32")
 
-        return apart(variates, seed, self.support)
+        return unfused(variates, seed, self.support)
 
     def draw(self, seed: Seed) -> tuple[Normals, Array]:
-        xp, gaussian, fixed = namespace(seed, self), self._gaussian(seed), constant(self.weights)
+        xp, gaussian, fixed = (
+            array_namespace(seed, self),
+            self._gaussian(seed),
+            stop_gradient(self.weights),
+        )
         # The angular Gaussian density, written in the weights' ratio to their present values.
         ratio = xp.where(self.support, self.weights, 1) / xp.where(self.support, fixed, 1)
-        squares = xp.square(gaussian / along(ratio, gaussian, 0)).sum(0)
+        squares = xp.square(gaussian / along_axis(ratio, gaussian, 0)).sum(0)
         log_density = -self.support.sum(dtype="float32") / 2 * xp.log(squares) - xp.log(ratio).sum()
-        return Normals(None, unit(along(fixed, gaussian, 0) * gaussian)), log_density
+        return Normals(None, unit(along_axis(fixed, gaussian, 0) * gaussian)), log_density
 
 
 @pytree
@@ -84,13 +88,13 @@ class _Ellipsoid(_Sphere):
     def propose(self, seed: Seed) -> tuple[Normals, Array]:
         node = locate(self.node_ends, seed.fold(len(self.support)).below(self.node_ends[-1]))
         gaussian, t = self._gaussian(seed), take(_NODES, node)[None]
-        omega = along(self.weights, gaussian, 0)
+        omega = along_axis(self.weights, gaussian, 0)
         shrink = jnp.sqrt((1 + jnp.square(self.least * t)) / (1 + jnp.square(omega * t)))
         length = jnp.sqrt(jnp.square(gaussian).sum(0))
         return Normals(None, omega * gaussian * shrink), self.gain / length
 
     def reach(self, delta: Array) -> Array:
-        return self.gain * norm(along(self.weights, delta) * delta, -1)
+        return self.gain * norm(along_axis(self.weights, delta) * delta, -1)
 
 
 def _in_weighted_metric(weights: Array) -> Directions:
@@ -100,7 +104,7 @@ def _in_weighted_metric(weights: Array) -> Directions:
     over t of `E[width(ω·σ·g)]`, with `σ = (1 + t²ω²)^(-1/2)` and density `Πσ / √(2π)`. A width is
     homogeneous, so g may be replaced by its direction times its mean length, which bounds it.
     """
-    xp, support, fixed = namespace(weights), weights > 0, constant(weights)
+    xp, support, fixed = array_namespace(weights), weights > 0, stop_gradient(weights)
     log_sigma = -xp.log1p(xp.square(fixed[:, None] * _NODES[None])) / 2
     least = xp.where(support, fixed, 1).min()
     density = _NODE_WIDTHS * xp.exp(log_sigma.sum(0)) / xp.sqrt(1 + xp.square(least * _NODES))

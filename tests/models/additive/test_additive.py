@@ -81,7 +81,7 @@ def test_a_round_is_that_of_numpy():
 @pytest.mark.parametrize(("unit", "matches"), [(1.0, True), (0.5, False)])
 def test_a_cut_is_drawn_by_its_exact_probabilities(unit, matches):
     gains = np.float32([[0, 1, 2], [0.5, 2.5, -1]])
-    cuts = jax.vmap(lambda seed: rounds.draw_cut(seed, gains, unit))(SEED.spread(20_000))
+    cuts = jax.vmap(lambda seed: rounds.draw_cut(seed, gains, unit))(SEED.split(20_000))
     law = np.exp(gains.ravel()) / np.exp(gains).sum()
     assert np.allclose(np.bincount(cuts, minlength=6) / 20_000, law, atol=0.012) == matches
 

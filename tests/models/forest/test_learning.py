@@ -10,10 +10,10 @@ from helpers import KEY, TWO
 
 import jaxrtp
 from jaxrtp._models.forest import learning
-from jaxrtp._models.forest.growing.runner import Work
+from jaxrtp._models.forest.growing.runner import GrowthConfig
 from jaxrtp._models.forest.tiled.crediting import Crediting
 from jaxrtp._process.inputs import check_arguments, check_seed
-from jaxrtp._process.problem import prepare
+from jaxrtp._process.problem import make_problem
 
 WEIGHTS = np.array([1.5, 0.7])
 slow = pytest.mark.slow
@@ -29,8 +29,8 @@ def gradient_z(kind, reference):
     expected = [(log_evidence(step) - log_evidence(-step)) / 2e-3 for step in 1e-3 * np.eye(2)]
     model = kind(WEIGHTS), jaxrtp.Categorical(2, ALPHA), np.inf, 1
     given = check_arguments(POINTS, y, None, None, None, *model)
-    work = Work.of(Crediting(256), given, 1, None, None, False, 1)
-    problem, seeds = prepare(work.shape, given)[0], map(check_seed(KEY).fold, range(30))
+    work = GrowthConfig.of(Crediting(256), given, 1, None, None, False, 1)
+    problem, seeds = make_problem(work.shape, given)[0], map(check_seed(KEY).fold, range(30))
     found = np.array(
         [learning.evidence_gradient(work, 20, s, problem, given.measure) for s in seeds]
     )

@@ -12,7 +12,7 @@ from jaxrtp._models.forest.growing.sampler import Block
 from jaxrtp._models.forest.tiled import runs
 from jaxrtp._numerics.bits import pack_word
 from jaxrtp._process.inputs import check_arguments
-from jaxrtp._process.problem import Shape, prepare
+from jaxrtp._process.problem import StaticShape, make_problem
 
 
 @pytest.mark.parametrize(("n_rows", "accelerator"), [(30, False), (9000, False), (700, True)])
@@ -23,7 +23,7 @@ def test_each_cut_scores_its_dirichlet_multinomial(n_rows, accelerator):
     labelled, alpha = rng.random(n_rows) < 0.9, rng.uniform(0.001, 2, 40)
     model = jaxrtp.Uniform(), jaxrtp.Categorical(40, alpha), np.inf, None
     given = check_arguments(X, y, None, labelled, None, *model)
-    problem, _ = prepare(Shape.of(given, None, accelerator), given)
+    problem, _ = make_problem(StaticShape.of(given, None, accelerator), given)
     rows = problem.mask & (rng.random((3, problem.shape.n_rows)) < 0.97)
 
     @jax.jit

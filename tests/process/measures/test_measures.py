@@ -18,7 +18,7 @@ from jaxrtp._process.measures.base import directions_of
 def test_sparse_picks_features_in_turn_without_replacement(given):
     weights = np.full(4, 1 / 4) if given is None else given / given.sum()
     directions = directions_of(jaxrtp.Sparse(2, given), np.ones(4, bool))
-    normals, _ = jax.jit(directions.draw)(Seed.of(KEY).spread(40_000))
+    normals, _ = jax.jit(directions.draw)(Seed.of(KEY).split(40_000))
     first, second = np.asarray(normals.features)
     expected = np.outer(weights / (1 - weights), weights) * (1 - np.eye(4))
     found = np.bincount(4 * first + second, minlength=16).reshape(4, 4) / len(first)

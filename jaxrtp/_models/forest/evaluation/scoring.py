@@ -13,8 +13,8 @@ from jax import Array
 from jaxrtp._models.forest.forest import earliest_cuts
 from jaxrtp._models.forest.growing.assembly import cuts_and_roots
 from jaxrtp._models.forest.growing.holdout import holders
-from jaxrtp._models.forest.growing.runner import Job, Setting, Task, Work
-from jaxrtp._models.forest.growing.sampler import as_forest
+from jaxrtp._models.forest.growing.runner import GrowthConfig, Job, SharedInputs, Task
+from jaxrtp._models.forest.growing.sampler import assemble_forest
 from jaxrtp._models.forest.prediction.calibration import (
     STRENGTHS,
     Sums,
@@ -26,15 +26,15 @@ from jaxrtp._models.forest.prediction.calibration import (
 )
 from jaxrtp._models.forest.prediction.routes import Routes, descend, roots_of
 from jaxrtp._numerics.arrays import iota, pad_to, put, take
-from jaxrtp._numerics.backend import each, namespace, on_host, single
+from jaxrtp._numerics.backend import array_namespace, on_host, to_32_bits, vmap_or_loop
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.likelihoods.base import Leaves, leaves_of
+from jaxrtp._process.likelihoods.base import LeafModel, leaf_model_of
 from jaxrtp._process.measures.base import is_built_in
-from jaxrtp._process.problem import Arguments, Findings, prepare
+from jaxrtp._process.problem import ForestInputs, InputSummary, make_problem
 
 
 class Splits(NamedTuple):
-    given: Arguments  # X and the measure's weights may have a first axis of splits
+    given: ForestInputs  # X and the measure's weights may have a first axis of splits
     train: Array  # (n_splits, n_rows) bool
     fitted: Array  # (n_splits, ·) row numbers, padded with n_rows
     tested: Array  # the same
@@ -54,23 +54,25 @@ class _Predicted(NamedTuple):
     weight: Array
 
 
-def split_arguments(given: Arguments, split: Array) -> Arguments:
+def split_arguments(given: ForestInputs, split: Array) -> ForestInputs:
     if given.X.ndim == 2:
         return given
     measure = jax.tree.map(lambda a: take(a, split) if a.ndim == 2 else a, given.measure)
-    measure = jax.tree.map(single, measure)
+    measure = jax.tree.map(to_32_bits, measure)
     return given._replace(X=take(given.X, split), measure=measure)
 
 
-def split_job(work: Work, task: "Score", splits: Splits, split: Array, number: Any = None) -> Job:
+def split_job(
+    work: GrowthConfig, task: "Score", splits: Splits, split: Array, number: Any = None
+) -> Job:
     """`number` is the split's own, if these are only some of the splits."""
-    xp, given = namespace(splits, split), split_arguments(splits.given, split)
+    xp, given = array_namespace(splits, split), split_arguments(splits.given, split)
     fitted, tested, last = take(splits.fitted, split), take(splits.tested, split), len(given.X) - 1
     test_X = xp.where((tested <= last)[:, None], take(given.X, xp.minimum(tested, last)), 0)
     test_X = pad_to(test_X.astype("float32"), work.shape.n_features, 1)
     given = given._replace(labelled=given.labelled & take(splits.train, split))
     given = given.map_rows(lambda values: take(values, xp.minimum(fitted, last)))
-    problem, findings = prepare(work.shape, given._replace(mask=given.mask & (fitted <= last)))
+    problem, findings = make_problem(work.shape, given._replace(mask=given.mask & (fitted <= last)))
     numbers = xp.stack([0 * splits.n_trees, splits.n_trees]), np.int32(task.period)
     own = not is_built_in(given.measure)
     setting = work.setting(
@@ -88,11 +90,13 @@ class Score(Task):
     period: int
     trims: bool  # whether the trees may have more cuts than `max_cuts`
 
-    def finish(self, work: Work, setting: Setting, job: Job, state: Any, page: Array) -> Any:
+    def finish(
+        self, work: GrowthConfig, setting: SharedInputs, job: Job, state: Any, page: Array
+    ) -> Any:
         problem, (test_X, is_sound), plan = setting.problem, job.extra, work.plan
-        findings = Findings(jnp.int32(0), problem.likelihood, problem.X[:2])
+        findings = InputSummary(jnp.int32(0), problem.likelihood, problem.X[:2])
         cuts, roots = cuts_and_roots(work, setting, job.first, state)
-        forest = as_forest(cuts, roots, findings, work.shape.n_stats)
+        forest = assemble_forest(cuts, roots, findings, work.shape.n_stats)
         forest = earliest_cuts(forest, problem.max_cuts) if self.trims else forest
 
         def own(trees: Array) -> Array:
@@ -114,7 +118,10 @@ class Score(Task):
         walk = functools.partial(descend, work.shape.accelerator, routes)
         reached = ((at, walk(X, roots_of(at, forest.node_cut.shape[1]))) for X, at in visits)
         sums = add_up(forest, strengths, *reached)
-        held_out, weight = (*sums, None)[1], leaves_of(problem.likelihood).count(problem.statistics)
+        held_out, weight = (
+            (*sums, None)[1],
+            leaf_model_of(problem.likelihood).count(problem.statistics),
+        )
         n_cuts = jnp.where(trees[:, 0] >= 0, forest.n_cuts, 0).sum(dtype=jnp.float32)
         return _Predicted(
             sums[0], held_out, n_cuts, is_sound, problem.likelihood, problem.y, weight
@@ -123,14 +130,14 @@ class Score(Task):
 
 def scores(task: Score, splits: Splits, results: _Predicted) -> tuple[Any, ...]:
     """Return the fields of an `Evaluation`, from the results of all jobs in order."""
-    xp, given, n_splits = namespace(splits, results), splits.given, len(splits.train)
+    xp, given, n_splits = array_namespace(splits, results), splits.given, len(splits.train)
     assert given.likelihood is not None
-    y, n_classes = given.y.astype("float32"), leaves_of(given.likelihood).n_classes
+    y, n_classes = given.y.astype("float32"), leaf_model_of(given.likelihood).n_classes
 
     def one(blocks: _Predicted, rows: Array) -> tuple[Any, ...]:
         tested, held_out, n_cuts = jax.tree.map(lambda a: a.sum(0), blocks[:3])
         is_sound, likelihood, known, weight = jax.tree.map(lambda a: a[0], blocks[3:])
-        leaves, calibration = leaves_of(likelihood), None
+        leaves, calibration = leaf_model_of(likelihood), None
         if task.period:
             calibration = choose_calibration(leaves, held_out, known, weight, splits.n_trees)
             strength = xp.argmax(calibration.borrowing == STRENGTHS)
@@ -145,14 +152,14 @@ def scores(task: Score, splits: Splits, results: _Predicted) -> tuple[Any, ...]:
         lambda a: a.reshape(n_splits, len(a) // n_splits, *a.shape[1:]), results
     )
     with np.errstate(all="ignore"):
-        return jax.tree.map(single, each(one, by_split, splits.tested))
+        return jax.tree.map(to_32_bits, vmap_or_loop(one, by_split, splits.tested))
 
 
 def split_scores(
-    leaves: Leaves, n_classes: Any, y: Array, rows: Array, point: Array, uncertainty: Array
+    leaves: LeafModel, n_classes: Any, y: Array, rows: Array, point: Array, uncertainty: Array
 ) -> tuple[Any, ...]:
     """Return the first fields of an `Evaluation`, for one split's test rows and their answers."""
-    xp = namespace(y, rows, point)
+    xp = array_namespace(y, rows, point)
     real = rows < len(y)
     label = take(y, xp.where(real, rows, rows[0] % len(y)))
 

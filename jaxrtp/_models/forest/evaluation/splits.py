@@ -18,12 +18,12 @@ from jaxrtp._models.forest.evaluation.scoring import (
 )
 from jaxrtp._models.forest.growing.holdout import period_of
 from jaxrtp._models.forest.growing.plans import warn_if_long
-from jaxrtp._models.forest.growing.runner import Job, Work, joined, run, run_traced
+from jaxrtp._models.forest.growing.runner import GrowthConfig, Job, join_chunks, run, run_traced
 from jaxrtp._models.forest.growing.sampler import Sampler, check_sampler, stops_at_max_cuts
 from jaxrtp._numerics.arrays import iota
-from jaxrtp._numerics.backend import on_host, stack
+from jaxrtp._numerics.backend import on_host, stack_pytrees
 from jaxrtp._runtime.devices import default_devices
-from jaxrtp._runtime.programs import lightly, on_device
+from jaxrtp._runtime.programs import run_on_device, run_where_stored
 
 _TREES_AT_ONCE = 2500
 _MOST_HOST_SPLITS = 25  # with more, a card would wait for NumPy to set them up
@@ -60,7 +60,7 @@ def evaluate_forests(
     like = given._replace(X=X if X.ndim == 2 else np.broadcast_to(0, X.shape[1:]))  # type: ignore[arg-type]
     devices = devices if traced or devices is not None else default_devices(X)
     where = memory, devices, traced, _TREES_AT_ONCE, splits.fitted.shape[1], period > 0
-    work = Work.of(check_sampler(sampler), like, max_cuts, *where)
+    work = GrowthConfig.of(check_sampler(sampler), like, max_cuts, *where)
     task = Score(period, max_cuts is not None and not stops_at_max_cuts(sampler))
     firsts = tuple(work.blocks(0, n_trees).tolist())
     warn_if_long(sampler, work.shape, work.plan, len(splits.train) * len(firsts), max_cuts)
@@ -69,7 +69,9 @@ def evaluate_forests(
     return _evaluate(work, task, firsts, splits)
 
 
-def _evaluate(work: Work, task: Score, firsts: tuple[int, ...], splits: Splits) -> Evaluation:
+def _evaluate(
+    work: GrowthConfig, task: Score, firsts: tuple[int, ...], splits: Splits
+) -> Evaluation:
     hosted, n_jobs = on_host(splits), len(splits.train) * len(firsts)
     splits = splits if hosted else jax.device_put(splits, work.home)
 
@@ -80,36 +82,44 @@ def _evaluate(work: Work, task: Score, firsts: tuple[int, ...], splits: Splits) 
     def jobs(indices: Any) -> Job:
         split, first = indices // len(firsts), np.array(firsts, np.int32)[indices % len(firsts)]
         if not hosted:
-            return lightly(_jobs, (work, task), work.home, splits, split, first)
+            return run_where_stored(_jobs, (work, task), work.home, splits, split, first)
         if split.ndim and len(splits.train) > _MOST_HOST_SPLITS and work.shape.accelerator:
             some = splits._replace(
                 given=split_arguments(splits.given, split),
                 **{name: getattr(splits, name)[split] for name in ("train", "fitted", "tested")},
             )
-            return on_device(
+            return run_on_device(
                 _jobs, (work, task), work.home, some, iota(len(split), xp=np), first, split
             )
-        own = stack([of_split(s) for s in split.tolist()]) if split.ndim else of_split(int(split))
+        own = (
+            stack_pytrees([of_split(s) for s in split.tolist()])
+            if split.ndim
+            else of_split(int(split))
+        )
         return own._replace(first=first)
 
     chunks = [pages[0] for pages in run(work, task, None, jobs, n_jobs)]
     chunks = jax.device_get(chunks) if hosted else chunks
-    return lightly(_joined_scores, (work, task, n_jobs), work.home, splits, chunks)
+    return run_where_stored(_joined_scores, (work, task, n_jobs), work.home, splits, chunks)
 
 
 def _jobs(
-    work: Work, task: Score, splits: Splits, split: Array, first: Array, *number: Array
+    work: GrowthConfig, task: Score, splits: Splits, split: Array, first: Array, *number: Array
 ) -> Job:
     job = functools.partial(split_job, work, task, splits)
     return (jax.vmap(job) if split.ndim else job)(split, *number)._replace(first=first)
 
 
-def _joined_scores(work: Work, task: Score, n_jobs: int, splits: Splits, chunks: Any) -> Evaluation:
-    return Evaluation(*scores(task, splits, joined(work, chunks, n_jobs)))
+def _joined_scores(
+    work: GrowthConfig, task: Score, n_jobs: int, splits: Splits, chunks: Any
+) -> Evaluation:
+    return Evaluation(*scores(task, splits, join_chunks(work, chunks, n_jobs)))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _evaluate_traced(work: Work, task: Score, firsts: tuple[int, ...], splits: Splits) -> Any:
+def _evaluate_traced(
+    work: GrowthConfig, task: Score, firsts: tuple[int, ...], splits: Splits
+) -> Any:
     def jobs(indices: Array) -> Job:
         first = jnp.asarray(firsts, jnp.int32)[indices % len(firsts)]
         return _jobs(work, task, splits, indices // len(firsts), first)

@@ -18,30 +18,37 @@ from jaxrtp._models.forest.forest import (
 )
 from jaxrtp._models.forest.growing.holdout import holders
 from jaxrtp._models.forest.growing.plans import DEEP_LEVELS, warn_if_deep, warn_if_long
-from jaxrtp._models.forest.growing.runner import Job, Setting, Task, Work, run, run_traced
+from jaxrtp._models.forest.growing.runner import (
+    GrowthConfig,
+    Job,
+    SharedInputs,
+    Task,
+    run,
+    run_traced,
+)
 from jaxrtp._models.forest.growing.sampler import (
     Cuts,
-    as_forest,
+    assemble_forest,
     check_cuts,
     map_cuts,
     map_trees,
     stops_at_max_cuts,
 )
-from jaxrtp._models.forest.prediction.shrinkage import along_paths
+from jaxrtp._models.forest.prediction.shrinkage import sum_along_paths
 from jaxrtp._numerics.arrays import iota, matmul, pad_to, take
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._process.measures.base import is_built_in
-from jaxrtp._process.problem import Arguments, Findings, prepare
-from jaxrtp._runtime.programs import lightly
+from jaxrtp._process.problem import ForestInputs, InputSummary, make_problem
+from jaxrtp._runtime.programs import run_where_stored
 
 PAGE = 1024
 """Cuts leave a device so many to a tree at a time, so that no program depends on the trees' sizes.
 A forest whose trees must fit in one page has room for all possible cuts."""
 
 
-class Order(NamedTuple):
+class TreeRequest(NamedTuple):
     """The trees that are asked for."""
 
     first_tree: int
@@ -51,7 +58,9 @@ class Order(NamedTuple):
     tight: bool = False  # whether to leave no more room than the largest tree needs
 
 
-def cuts_and_roots(work: Work, setting: Setting, first: Array, state: Any) -> tuple[Cuts, Array]:
+def cuts_and_roots(
+    work: GrowthConfig, setting: SharedInputs, first: Array, state: Any
+) -> tuple[Cuts, Array]:
     rows = setting.block(work.plan, first).rows.astype(jnp.float32)
     cuts = work.sampler.cuts(setting.problem, state)
     check_cuts(cuts, work.plan.n_trees, work.shape.n_stats)
@@ -62,7 +71,9 @@ def cuts_and_roots(work: Work, setting: Setting, first: Array, state: Any) -> tu
 class _Grow(Task):
     paged: bool
 
-    def finish(self, work: Work, setting: Setting, job: Job, state: Any, page: Array) -> Any:
+    def finish(
+        self, work: GrowthConfig, setting: SharedInputs, job: Job, state: Any, page: Array
+    ) -> Any:
         cuts, roots = cuts_and_roots(work, setting, job.first, state)
         if not self.paged or cuts.nodes.shape[1] <= PAGE:
             return cuts, roots
@@ -79,18 +90,22 @@ class _Grow(Task):
         return -(-int(jax.device_get(first_page[0].n_cuts).max()) // PAGE)
 
 
-def _setting(work: Work, given: Arguments, seed: Seed, trees: Any, period: Any) -> Any:
-    problem, findings = prepare(work.shape, given)
+def _setting(work: GrowthConfig, given: ForestInputs, seed: Seed, trees: Any, period: Any) -> Any:
+    problem, findings = make_problem(work.shape, given)
     return work.setting(problem, seed, trees, period, not is_built_in(given.measure)), findings
 
 
-def grow(work: Work, order: Order, seed: Seed, given: Arguments, traced: bool) -> Forest:
+def grow(
+    work: GrowthConfig, order: TreeRequest, seed: Seed, given: ForestInputs, traced: bool
+) -> Forest:
     """Return a forest of NumPy arrays if the arguments are such."""
     firsts = work.blocks(order.first_tree, order.n_trees)
     warn_if_long(work.sampler, work.shape, work.plan, len(firsts), order.max_cuts)
     if traced:
         return _grow_traced(work, order, seed, given)
-    setting, findings = lightly(_setting, (work,), work.home, given, seed, *_numbers(order))
+    setting, findings = run_where_stored(
+        _setting, (work,), work.home, given, seed, *_numbers(order)
+    )
     chunks = run(work, _Grow(True), setting, lambda i: Job(None, firsts[i]), len(firsts))
     capacity = work.shape.room
     if order.tight or capacity >= PAGE:
@@ -98,28 +113,30 @@ def grow(work: Work, order: Order, seed: Seed, given: Arguments, traced: bool) -
         rounded = needed if order.tight else max(256, 2 ** (needed - 1).bit_length())
         capacity = max(1, min(capacity, rounded))
     rows = given.mask, setting.problem.leaders
-    forest = lightly(_assemble, (work, order, capacity), work.home, chunks, findings, seed, rows)
+    forest = run_where_stored(
+        _assemble, (work, order, capacity), work.home, chunks, findings, seed, rows
+    )
     if capacity > DEEP_LEVELS:
-        warn_if_deep(jax.device_get(lightly(_depth, (), work.home, forest.node_cut)))
+        warn_if_deep(jax.device_get(run_where_stored(_depth, (), work.home, forest.node_cut)))
     return forest
 
 
 def _depth(node_cut: Array) -> Array:
     """Return the depth of the tree that has most cuts."""
-    xp = namespace(node_cut)
+    xp = array_namespace(node_cut)
     nodes = divided_nodes(take(node_cut, node_cut.max(1).argmax())[None])[0]
     none = len(nodes)
     above = pad_to(xp.where(nodes > 0, (nodes - 1) // 2, none), none + 1, fill=none)
-    return along_paths(pad_to(xp.ones(none, "int32"), none + 1), above).max()
+    return sum_along_paths(pad_to(xp.ones(none, "int32"), none + 1), above).max()
 
 
-def _numbers(order: Order) -> tuple[Any, Any]:
+def _numbers(order: TreeRequest) -> tuple[Any, Any]:
     trees = np.array([order.first_tree, order.first_tree + order.n_trees], np.int32)
     return trees, np.int32(order.period)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _grow_traced(work: Work, order: Order, seed: Seed, given: Arguments) -> Forest:
+def _grow_traced(work: GrowthConfig, order: TreeRequest, seed: Seed, given: ForestInputs) -> Forest:
     firsts = jnp.asarray(work.blocks(order.first_tree, order.n_trees))
     setting, findings = _setting(work, given, seed, *map(jnp.asarray, _numbers(order)))
     stacked = run_traced(work, _Grow(False), setting, lambda i: Job(None, firsts[i]), len(firsts))
@@ -135,15 +152,15 @@ def _grow_traced(work: Work, order: Order, seed: Seed, given: Arguments) -> Fore
 
 
 def _assemble(
-    work: Work,
-    order: Order,
+    work: GrowthConfig,
+    order: TreeRequest,
     capacity: int,
     chunks: list[list[tuple[Cuts, Array]]],
-    findings: Findings,
+    findings: InputSummary,
     seed: Seed,
     rows: tuple[Array, Array],  # the mask, and the leaders
 ) -> Forest:
-    xp, plan = namespace(chunks), work.plan
+    xp, plan = array_namespace(chunks), work.plan
     trees = work.blocks(order.first_tree, order.n_trees)[:, None]
     trees = (trees + plan.stride * np.arange(plan.n_trees)).ravel() - order.first_tree
     wanted = np.argsort(np.where(trees < 0, len(trees), trees), kind="stable")[: order.n_trees]
@@ -159,8 +176,8 @@ def _assemble(
     flat = [[_without_job_axis(*page) for page in pages] for pages in chunks]
     cuts = map_trees(across_chunks, *(map_cuts(across_pages, *(p[0] for p in c)) for c in flat))
     roots = across_chunks(*(pages[0][1] for pages in flat))
-    n_stats = 1 if findings.likelihood is None else leaves_of(findings.likelihood).n_stats
-    forest = as_forest(cuts, roots, findings, n_stats)
+    n_stats = 1 if findings.likelihood is None else leaf_model_of(findings.likelihood).n_stats
+    forest = assemble_forest(cuts, roots, findings, n_stats)
     if order.max_cuts is not None and order.max_cuts < capacity:
         if not stops_at_max_cuts(work.sampler):
             forest = earliest_cuts(forest, order.max_cuts)
@@ -183,11 +200,11 @@ def _without_job_axis(cuts: Cuts, roots: Array) -> tuple[Cuts, Array]:
     return flat, merged(roots)
 
 
-def _held_out(order: Order, seed: Seed, mask: Array, leaders: Array) -> Array | None:
+def _held_out(order: TreeRequest, seed: Seed, mask: Array, leaders: Array) -> Array | None:
     if not order.period:
         return None
     xp, trees = (
-        namespace(seed, mask, leaders),
+        array_namespace(seed, mask, leaders),
         order.first_tree + np.arange(order.n_trees, dtype=np.int32),
     )
     rounds = np.unique(trees // (2 * order.period) * 2 + trees % 2)

@@ -10,7 +10,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.seeds import Seed
 
 
@@ -31,6 +31,6 @@ def holders(seed: Seed, period: Any, rounds: Array, leaders: Array) -> Array:
 
 def left_out(seed: Seed, period: Array, trees: Array, leaders: Array) -> Array:
     """Return (n_trees, n_rows) flags."""
-    size = namespace(period).maximum(period, 1)
+    size = array_namespace(period).maximum(period, 1)
     rounds = trees // (2 * size) * 2 + trees % 2
     return (holders(seed, size, rounds, leaders) == trees[:, None]) & (period > 0)

@@ -7,8 +7,8 @@ import jax
 
 from jaxrtp._models.forest.growing.sampler import Plan, Sampler, largest_block
 from jaxrtp._models.forest.smc.sampler import SMC
-from jaxrtp._process.problem import Shape
-from jaxrtp._runtime.devices import budget_of, n_cores, too_large
+from jaxrtp._process.problem import StaticShape
+from jaxrtp._runtime.devices import memory_budget, memory_error, n_cores
 
 _ACCELERATOR_STEP_WORK = 2.5e8
 """Beyond this much work a step is bound by its bytes, and more jobs at once gain nothing."""
@@ -35,20 +35,20 @@ class Layout(NamedTuple):
 
 
 def plan_work(
-    sampler: Sampler, shape: Shape, devices: list[Any], memory: Any, trees_at_once: int
+    sampler: Sampler, shape: StaticShape, devices: list[Any], memory: Any, trees_at_once: int
 ) -> tuple[Plan, Layout]:
     """Size the blocks and chunks for `memory` bytes on each device, or refuse.
 
     Neither depends on the number of trees or splits, so that those share compiled programs.
     """
-    memory = budget_of(memory, devices)
+    memory = memory_budget(memory, devices)
     per_value = _ACCELERATOR_BYTES_PER_VALUE if shape.accelerator else BYTES_PER_VALUE
     data = per_value * shape.n_rows * shape.n_features
     plan = sampler.plan(shape, memory - data)
     if (needed := plan.memory + data) > memory:
         remedy = "fewer particles, max_cuts or Layerwise" if isinstance(sampler, SMC) else None
         remedy = remedy or "fewer candidates or a Sparse measure"
-        raise too_large(needed, memory, f"{remedy}, or fewer rows or features")
+        raise memory_error(needed, memory, f"{remedy}, or fewer rows or features")
     fits = memory / needed
     if not shape.accelerator:
         # XLA keeps a small program on one core, and `vmap` makes jobs wait for each other.
@@ -61,7 +61,9 @@ def plan_work(
     return plan, Layout(tuple(devices), 4 if 4 <= batch < 5 else largest_block(batch), 1)
 
 
-def warn_if_long(sampler: Sampler, shape: Shape, plan: Plan, n_jobs: int, max_cuts: Any) -> None:
+def warn_if_long(
+    sampler: Sampler, shape: StaticShape, plan: Plan, n_jobs: int, max_cuts: Any
+) -> None:
     n_steps = min(shape.n_rows // 5, shape.n_rows if max_cuts is None else max_cuts)
     seconds = n_jobs * n_steps * plan.step_work / 1e9
     if isinstance(sampler, SMC) and shape.n_rows > 1000 and seconds > _LONG_SECONDS:

@@ -29,19 +29,19 @@ from jaxrtp._models.forest.growing.sampler import (
     stops_at_max_cuts,
 )
 from jaxrtp._numerics.arrays import iota
-from jaxrtp._numerics.backend import on_host, single
-from jaxrtp._numerics.kernels import in_any_job
+from jaxrtp._numerics.backend import on_host, to_32_bits
+from jaxrtp._numerics.kernels import any_in_batch
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.problem import Arguments, Problem, Shape
+from jaxrtp._process.problem import ForestInputs, Problem, StaticShape
 from jaxrtp._runtime.devices import check_devices, is_accelerator
-from jaxrtp._runtime.programs import on_device, placed, program, sharding_on
+from jaxrtp._runtime.programs import abstract_arrays, program, run_on_device, sharding_on
 from jaxrtp._runtime.waiting import in_threads
 
 SLICE_SECONDS = 0.3
 _MOST_HOST_DRAWS = 2**19
 
 
-class Setting(NamedTuple):
+class SharedInputs(NamedTuple):
     """What all the blocks of one forest share."""
 
     problem: Problem
@@ -58,18 +58,18 @@ class Setting(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Work:
+class GrowthConfig:
     """The static side of a call."""
 
     sampler: Sampler
-    shape: Shape
+    shape: StaticShape
     plan: Plan
     layout: Layout
 
     @staticmethod
     def of(
         sampler: Sampler,
-        given: Arguments,
+        given: ForestInputs,
         max_cuts: int | None,
         memory: Any,
         devices: Sequence[Any] | None,
@@ -77,12 +77,14 @@ class Work:
         trees_at_once: int,
         n_rows: int | None = None,
         holds_out: bool = False,
-    ) -> "Work":
+    ) -> "GrowthConfig":
         devices = check_devices(devices, given.X, traced)
         room = max_cuts if stops_at_max_cuts(sampler) else None
-        shape = Shape.of(given, room, is_accelerator(devices[0]), n_rows)
+        shape = StaticShape.of(given, room, is_accelerator(devices[0]), n_rows)
         shape = shape._replace(limited=room is None and max_cuts is not None, holds_out=holds_out)
-        return Work(sampler, shape, *plan_work(sampler, shape, devices, memory, trees_at_once))
+        return GrowthConfig(
+            sampler, shape, *plan_work(sampler, shape, devices, memory, trees_at_once)
+        )
 
     @property
     def home(self) -> Any:
@@ -98,19 +100,23 @@ class Work:
         trees = firsts[:, None] + np.arange(0, span, stride)
         return firsts[((first_tree <= trees) & (trees < stop)).any(1)].astype(np.int32)
 
-    def setting(self, problem: Problem, seed: Seed, trees: Any, period: Any, own: bool) -> Setting:
+    def setting(
+        self, problem: Problem, seed: Seed, trees: Any, period: Any, own: bool
+    ) -> SharedInputs:
         """Add the sampler's tables. `own` says that the measure is not the package's."""
         arguments = seed.fold(1), problem
         if on_host(arguments) and (own or self.plan.table_size > _MOST_HOST_DRAWS):
-            tables = jax.device_get(on_device(make_tables, (self.sampler,), self.home, *arguments))
+            tables = jax.device_get(
+                run_on_device(make_tables, (self.sampler,), self.home, *arguments)
+            )
         else:
             tables = make_tables(self.sampler, *arguments)
-        tables = jax.tree.map(single, tables)
-        return Setting(replace(problem, tables=tables), seed, trees, period)
+        tables = jax.tree.map(to_32_bits, tables)
+        return SharedInputs(replace(problem, tables=tables), seed, trees, period)
 
 
 class Job(NamedTuple):
-    setting: Setting | None  # None if all jobs have the same
+    setting: SharedInputs | None  # None if all jobs have the same
     first: Array  # () int32: the block's first tree
     extra: Any = None  # for the task
 
@@ -119,20 +125,22 @@ class Task(abc.ABC):
     """What becomes of a block's trees. A subclass is a frozen dataclass."""
 
     @abc.abstractmethod
-    def finish(self, work: Work, setting: Setting, job: Job, state: Any, page: Array) -> Any:
+    def finish(
+        self, work: GrowthConfig, setting: SharedInputs, job: Job, state: Any, page: Array
+    ) -> Any:
         """Return the job's result, or one page of it."""
 
     def n_pages(self, first_page: Any) -> int:
         return 1
 
 
-def _start(work: Work, setting: Setting, first: Array) -> Any:
+def _start(work: GrowthConfig, setting: SharedInputs, first: Array) -> Any:
     return work.sampler.start(setting.problem, setting.block(work.plan, first))
 
 
-def _advance(work: Work, setting: Setting, state: Any, n_steps: Array) -> Any:
+def _advance(work: GrowthConfig, setting: SharedInputs, state: Any, n_steps: Array) -> Any:
     def goes_on(carry: tuple[Any, Array]) -> Array:
-        return in_any_job(~work.sampler.is_done(carry[0])) & (carry[1] > 0)
+        return any_in_batch(~work.sampler.is_done(carry[0])) & (carry[1] > 0)
 
     def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         return work.sampler.advance(setting.problem, carry[0]), carry[1] - 1
@@ -165,13 +173,13 @@ def _over_chunk(function: Callable[..., Any], layout: Layout, shared: Any, own: 
     return local(shared, own)
 
 
-def _start_chunk(work: Work, common: Any, own: Any, first: Array) -> Any:
+def _start_chunk(work: GrowthConfig, common: Any, own: Any, first: Array) -> Any:
     return _over_chunk(
         lambda c, o: _start(work, c or o[0], o[1]), work.layout, common, (own, first)
     )
 
 
-def _advance_chunk(work: Work, common: Any, own: Any, state: Any, n_steps: Array) -> Any:
+def _advance_chunk(work: GrowthConfig, common: Any, own: Any, state: Any, n_steps: Array) -> Any:
     def advance(shared: Any, own: Any) -> Any:
         state = _advance(work, shared[0] or own[0], own[1], shared[1])
         return state, work.sampler.is_done(state)
@@ -180,14 +188,16 @@ def _advance_chunk(work: Work, common: Any, own: Any, state: Any, n_steps: Array
     return state, jnp.all(done)
 
 
-def _finish_chunk(work: Work, task: Task, common: Any, job: Job, state: Any, page: Array) -> Any:
+def _finish_chunk(
+    work: GrowthConfig, task: Task, common: Any, job: Job, state: Any, page: Array
+) -> Any:
     def finish(shared: Any, own: Any) -> Any:
         return task.finish(work, shared[0] or own[0].setting, own[0], own[1], shared[1])
 
     return _over_chunk(finish, work.layout, (common, page), (job, state))
 
 
-def chunks_of(work: Work, n_jobs: int) -> np.ndarray:
+def chunks_of(work: GrowthConfig, n_jobs: int) -> np.ndarray:
     """Return the jobs of each chunk. The last job is repeated to fill the last."""
     size = work.layout.chunk
     indices = np.minimum(np.arange(-(-n_jobs // size) * size, dtype=np.int32), n_jobs - 1)
@@ -195,7 +205,11 @@ def chunks_of(work: Work, n_jobs: int) -> np.ndarray:
 
 
 def run_traced(
-    work: Work, task: Task, common: Setting | None, jobs: Callable[[Any], Job], n_jobs: int
+    work: GrowthConfig,
+    task: Task,
+    common: SharedInputs | None,
+    jobs: Callable[[Any], Job],
+    n_jobs: int,
 ) -> Any:
     """Return the results, stacked on a first axis. `jobs(indices)` makes a chunk's jobs."""
 
@@ -207,10 +221,10 @@ def run_traced(
     def chunk(indices: Array) -> Any:
         return _over_chunk(whole, work.layout, common, jobs(indices))
 
-    return joined(work, [lax.map(chunk, chunks_of(work, n_jobs))], n_jobs, 1)
+    return join_chunks(work, [lax.map(chunk, chunks_of(work, n_jobs))], n_jobs, 1)
 
 
-def joined(work: Work, chunks: list[Any], n_jobs: int, more_axes: int = 0) -> Any:
+def join_chunks(work: GrowthConfig, chunks: list[Any], n_jobs: int, more_axes: int = 0) -> Any:
     """Stack the results of chunks on one axis of jobs."""
     n_axes = (work.layout.chunk > 1) + more_axes
 
@@ -230,7 +244,11 @@ def _put(tree: Any, sharding: Any) -> Any:
 
 
 def run(
-    work: Work, task: Task, common: Setting | None, jobs: Callable[[Any], Job], n_jobs: int
+    work: GrowthConfig,
+    task: Task,
+    common: SharedInputs | None,
+    jobs: Callable[[Any], Job],
+    n_jobs: int,
 ) -> list[list[Any]]:
     """Return the pages of each chunk, as NumPy arrays if the jobs were given as such."""
     chunks, threads = chunks_of(work, n_jobs), work.layout.threads
@@ -239,10 +257,10 @@ def run(
     first_job = jobs(chunks[0])
     hosted, common = on_host(common, first_job), _put(common, everywhere)
 
-    shared, own = placed(common, everywhere), placed(first_job, spread)
-    number = placed(np.int32(0), everywhere)
+    shared, own = abstract_arrays(common, everywhere), abstract_arrays(first_job, spread)
+    number = abstract_arrays(np.int32(0), everywhere)
     start = program(_start_chunk, (work,), shared, *own[:2], out_shardings=spread)
-    state = placed(start.results, spread)
+    state = abstract_arrays(start.results, spread)
     how: dict[str, Any] = {"donate_argnums": 2, "out_shardings": (spread, everywhere)}
     advance = program(_advance_chunk, (work,), shared, own.setting, state, number, **how)
     types = shared, own, state, number

@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxrtp._models.forest.forest import Forest, put_in_trees
 from jaxrtp._numerics.arrays import iota
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import Status, flag
-from jaxrtp._process.problem import Findings, Problem, Shape
+from jaxrtp._process.problem import InputSummary, Problem, StaticShape
 
 
 class Block(NamedTuple):
@@ -83,7 +83,7 @@ class Sampler(abc.ABC):
         """Return the trees. Beyond `max_cuts`, only each one's earliest cuts will be kept."""
         return state
 
-    def plan(self, shape: Shape, memory: float) -> Plan:
+    def plan(self, shape: StaticShape, memory: float) -> Plan:
         """Size a block, given a budget in bytes. The trees must not depend on that budget."""
         size = 25 * shape.n_rows * (shape.n_features + 2 * shape.n_stats + 8)
         return Plan(25, 8 * size, size)
@@ -145,9 +145,9 @@ def map_trees(change: Any, *parts: Cuts) -> Cuts:
     return cuts._replace(n_cuts=n_cuts, log_evidence=log_evidence, guided=guided)
 
 
-def as_forest(cuts: Cuts, roots: Array, findings: Findings, n_stats: int) -> Forest:
+def assemble_forest(cuts: Cuts, roots: Array, findings: InputSummary, n_stats: int) -> Forest:
     """Make a forest of cuts and the (n_trees, ·) statistics of the roots, with no padded sizes."""
-    xp, (n_trees, room) = namespace(cuts, roots, findings), cuts.nodes.shape
+    xp, (n_trees, room) = array_namespace(cuts, roots, findings), cuts.nodes.shape
     exists, n_features = iota(room, 1, 2, xp) < cuts.n_cuts[:, None], findings.moments.shape[1]
     leaves = xp.full((n_trees, 2 * room + 1), -1, "int32")
     stats = xp.where(exists[..., None, None], cuts.stats[..., :n_stats], 0)

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxrtp._data.screening import is_wide, screen
 from jaxrtp._models.forest.forest import Forest, concatenate
-from jaxrtp._numerics.robust import without_wild
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._numerics.robust import winsorize
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._process.measures.base import with_weights
 
 _FOLDS = 10
@@ -31,9 +31,9 @@ def needs_screening(X: Any, y: Any, weight: Any, likelihood: Any) -> bool:
 
 
 def _target(y: Any, likelihood: Any) -> Any:
-    if leaves_of(likelihood).n_classes:
+    if leaf_model_of(likelihood).n_classes:
         return likelihood.statistics(y).T
-    return without_wild(y, y == y)[:, None]
+    return winsorize(y, y == y)[:, None]
 
 
 def screened(grow: Callable[[Any, int, int], Any], given: Any, seed: int, trees: range) -> Forest:

@@ -10,7 +10,7 @@ from jaxrtp._models.forest.prediction.predictor import Predictor, predictor_of, 
 from jaxrtp._models.forest.prediction.routes import levels
 from jaxrtp._models.queries import check_width
 from jaxrtp._process.inputs import check_arguments
-from jaxrtp._process.likelihoods.base import Leaves, leaves_of
+from jaxrtp._process.likelihoods.base import LeafModel, leaf_model_of
 from jaxrtp._process.measures.uniform import UNIFORM
 
 _TERMS_AT_ONCE = 2**22
@@ -33,7 +33,7 @@ def feature_importances(forest: Forest, X: Any = None, y: Any = None) -> np.ndar
     assert forest.likelihood is not None
     if (X is None) != (y is None):
         raise ValueError("feature_importances takes both X and y, or neither.")
-    leaves, real = leaves_of(forest.likelihood), _real_cuts(forest)
+    leaves, real = leaf_model_of(forest.likelihood), _real_cuts(forest)
     gain, gap = _gains(forest, leaves, real)
     index: Any = forest.normal_index[real]
     values = np.asarray(forest.normal_values)
@@ -60,7 +60,7 @@ def _real_cuts(forest: Forest) -> np.ndarray:
     return np.arange(forest.offsets.shape[1]) < np.asarray(forest.n_cuts)[:, None]
 
 
-def _gains(forest: Forest, leaves: Leaves, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gains(forest: Forest, leaves: LeafModel, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each cut's gain, as far as predictions use it, and how its halves' means differ."""
     halves: Any = forest.node_stats[:, 1::2][real].T, forest.node_stats[:, 2::2][real].T
     below, above = (np.asarray(leaves.count(half), float) for half in halves)

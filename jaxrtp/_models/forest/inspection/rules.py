@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrtp._models.forest.forest import Forest, check_fitted
 from jaxrtp._numerics.status import check_count
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 
 
 def describe_tree(
@@ -53,7 +53,7 @@ def write_rules(
     if len(names) != forest.n_features:
         raise ValueError(f"feature_names has {len(names)} names for {forest.n_features} features.")
     node_cut, stats = np.asarray(forest.node_cut)[tree], np.asarray(forest.node_stats)[tree]
-    leaves, per_node = leaves_of(likelihood), stats.T
+    leaves, per_node = leaf_model_of(likelihood), stats.T
     labels = label(np.asarray(leaves.point(leaves.summary(per_node))))
     rows, normals = np.asarray(leaves.count(per_node)), np.asarray(forest.normals(tree), float)
     means, spreads = (0, 1) if forest.moments is None else forest.moments

@@ -13,11 +13,11 @@ from jax import Array
 
 from jaxrtp._calibration.residuals import LEVELS, Misses, floor_of
 from jaxrtp._models.forest.forest import Calibration, Forest
-from jaxrtp._models.forest.prediction.shrinkage import borrower
-from jaxrtp._numerics.arrays import along, contract, iota, take
-from jaxrtp._numerics.backend import mapped, namespace, on_host
-from jaxrtp._numerics.robust import capped, quantiles, reach_of
-from jaxrtp._process.likelihoods.base import Leaves, leaves_of
+from jaxrtp._models.forest.prediction.shrinkage import hierarchical_shrinkage
+from jaxrtp._numerics.arrays import along_axis, contract, iota, take
+from jaxrtp._numerics.backend import array_namespace, map_or_loop, on_host
+from jaxrtp._numerics.robust import capped, median_and_clip_radius, quantiles
+from jaxrtp._process.likelihoods.base import LeafModel, leaf_model_of
 
 STRENGTHS = np.array([0, 2, 5, 15, 50, 150], np.float32)
 _POWERS = np.array([0, 0.1, 0.25, 0.4, 0.6, 0.8, 1, 1.2, 1.4, 1.7, 2, 2.5, 3, 4], np.float32)
@@ -44,7 +44,7 @@ def strengths_for(forest: Forest) -> np.ndarray:
 def add_up(forest: Forest, strengths: Any, *visits: tuple[Array, Array]) -> list[Sums]:
     """Each visit is (·, n_rows) trees, with -1 for none, and the nodes that the rows reach."""
     assert forest.likelihood is not None
-    xp, leaves = namespace(forest, visits), leaves_of(forest.likelihood)
+    xp, leaves = array_namespace(forest, visits), leaf_model_of(forest.likelihood)
     guided = xp.zeros(forest.n_trees, bool) if forest.guided is None else forest.guided
 
     def kinds_of(trees: Array) -> Array:
@@ -60,8 +60,8 @@ def add_up(forest: Forest, strengths: Any, *visits: tuple[Array, Array]) -> list
 
     kinds, nodes = [kinds_of(t) for t, _ in visits], xp.concatenate([n.ravel() for _, n in visits])
     if not on_host(strengths) or strengths.any():
-        borrowed = borrower(forest)
-        summaries = mapped(lambda own: summed(borrowed(own, nodes)), xp.asarray(strengths))
+        borrowed = hierarchical_shrinkage(forest)
+        summaries = map_or_loop(lambda own: summed(borrowed(own, nodes)), xp.asarray(strengths))
     else:
         stats = take(forest.node_stats.reshape(forest.node_cut.size, -1), nodes)
         summaries = [s[None] for s in summed(stats.T)]
@@ -70,7 +70,7 @@ def add_up(forest: Forest, strengths: Any, *visits: tuple[Array, Array]) -> list
 
 def blended(sums: Sums, guided_share: Array) -> Array:
     """Return (n_strengths, ·, n_rows) mean summaries; NaN for a row that no tree predicts."""
-    xp = namespace(sums, guided_share)
+    xp = array_namespace(sums, guided_share)
     weights = kind_weights(sums.n_trees, guided_share)
     summary = (sums.summaries * weights[None, :, None]).sum(1)
     return xp.where((sums.n_trees.sum(0) > 0)[None, None], summary, np.nan)
@@ -78,16 +78,16 @@ def blended(sums: Sums, guided_share: Array) -> Array:
 
 def kind_weights(n_trees: Array, guided_share: Array) -> Array:
     """Return the weight of a plain tree and of a guided one, given (2, ·) numbers of them."""
-    xp = namespace(n_trees, guided_share)
+    xp = array_namespace(n_trees, guided_share)
     share = xp.where(n_trees[0] == 0, 1, xp.where(n_trees[1] == 0, 0, guided_share))
     return xp.stack([1 - share, share]) / xp.maximum(n_trees, 1)
 
 
 def choose_calibration(
-    leaves: Leaves, sums: Sums, y: Array, weight: Array, n_trees: Any
+    leaves: LeafModel, sums: Sums, y: Array, weight: Array, n_trees: Any
 ) -> Calibration:
     """`sums` are of held-out rows, and `weight` is 0 for a row with no label."""
-    xp = namespace(sums, y, weight)
+    xp = array_namespace(sums, y, weight)
     weight = capped(xp.where(sums.n_trees.sum(0) > 0, weight, 0))
     # If light rows counted for nothing, the best choice could be to ignore a whole class.
     weight = xp.where(weight > 0, xp.maximum(weight, 0.1), 0)
@@ -117,14 +117,14 @@ def misses_of(forest: Forest) -> Misses:
     """Return the shape of a regression's errors. A forest of 1.1 knows only their sizes."""
     if (own := forest.calibration) is None:
         return Misses.gaussian()
-    xp = namespace(own)
+    xp = array_namespace(own)
     shape = Misses.of_sizes(own.errors).shape if own.skewed is None else own.skewed
     return Misses(xp.float32(1), shape, floor_of(own.labels, xp.ones(3, bool)))
 
 
 def _excess_variance(sums: Sums, share: Array, summary: Array, counted: Array, n_trees: Any) -> Any:
     """Return what a row's few held-out trees add to its squared error, in squared spreads."""
-    xp, (mean, second, square) = namespace(sums, share, summary), summary
+    xp, (mean, second, square) = array_namespace(sums, share, summary), summary
     of_mean = (sums.n_trees * kind_weights(sums.n_trees, share) ** 2).sum(0)
     between = xp.clip((square - mean**2) / xp.maximum(second - mean**2, 1e-30), 0, 1)
     missing = 1 - sums.n_trees.sum(0) / xp.asarray(n_trees, "float32")
@@ -139,19 +139,19 @@ def _label_range(y: Array, weight: Array) -> Array:
 
 def stretched(means: Array, factor: Array, labels: Array) -> Array:
     """Move predictions away from the median label, but not out of the range of the labels."""
-    xp, (low, middle, high) = namespace(means, factor, labels), labels
+    xp, (low, middle, high) = array_namespace(means, factor, labels), labels
     moved = means + (factor - 1) * (means - middle)
     return xp.clip(moved, xp.minimum(low, means), xp.maximum(high, means))
 
 
 def _strength_and_stretch(
-    leaves: Leaves, summaries: Array, target: Array, weight: Array, labels: Array
+    leaves: LeafModel, summaries: Array, target: Array, weight: Array, labels: Array
 ) -> tuple[Array, Array]:
     """Minimise the squared errors, up to a size that they seldom reach."""
-    xp, means = namespace(summaries, target, weight), leaves.estimate(summaries)[0]
+    xp, means = array_namespace(summaries, target, weight), leaves.estimate(summaries)[0]
     limit = 4 * quantiles(abs(means[0] - target[0]), weight > 0, 0.75) + 1e-20
     # If most labels are one value, as claims are zero, the mean is all in the rare others.
-    middle, reach = reach_of(target[0], weight > 0)
+    middle, reach = median_and_clip_radius(target[0], weight > 0)
     is_sparse = (
         weight * (target[0] == middle).astype("float32")
     ).sum() > _SPARSE_SHARE * weight.sum()
@@ -171,18 +171,18 @@ def _strength_and_stretch(
 
 def _least(loss: Any, values: np.ndarray, xp: Any) -> tuple[Array, Array]:
     """Return the best strength's place and the best value. `loss(value)` tries all strengths."""
-    losses = mapped(loss, xp.asarray(values))
+    losses = map_or_loop(loss, xp.asarray(values))
     best = losses.argmin().astype("int32")
     return best % losses.shape[1], take(values, best // losses.shape[1])  # type: ignore[arg-type]
 
 
-def _guided_share(leaves: Leaves, sums: Sums, target: Array, weight: Array) -> Array:
+def _guided_share(leaves: LeafModel, sums: Sums, target: Array, weight: Array) -> Array:
     """Find the share of least squared error, and move it further from a half.
 
     A row's few held-out trees are noisier than the forest, which favours an even mixture. The
     result moves from the usual share by as much as its standard error allows.
     """
-    xp = namespace(sums, target, weight)
+    xp = array_namespace(sums, target, weight)
     means = sums.summaries[0] / xp.maximum(sums.n_trees, 1)[:, None]
     plain, guided = (leaves.estimate(leaves.steadied(mean)) for mean in means)
     weight = xp.where(sums.n_trees.min(0) > 0, weight, 0)
@@ -199,10 +199,10 @@ def _guided_share(leaves: Leaves, sums: Sums, target: Array, weight: Array) -> A
 
 
 def _strength_and_power(
-    leaves: Leaves, summaries: Array, target: Array, weight: Array, _: Array
+    leaves: LeafModel, summaries: Array, target: Array, weight: Array, _: Array
 ) -> tuple[Array, Array]:
     """Minimise the log loss, as if half a label were random. A change must gain a nat or two."""
-    xp, chances = namespace(summaries, target, weight), leaves.estimate(summaries)
+    xp, chances = array_namespace(summaries, target, weight), leaves.estimate(summaries)
     doubt, price = 0.5 / (weight.sum() + 2), np.log1p(STRENGTHS[: chances.shape[1]]) / 2
 
     def loss(power: Array) -> Array:
@@ -212,10 +212,10 @@ def _strength_and_power(
     return _least(loss, _POWERS, xp)
 
 
-def sharpened(leaves: Leaves, chances: Array, power: Array) -> Array:
+def sharpened(leaves: LeafModel, chances: Array, power: Array) -> Array:
     """Raise (n_classes, ...) probabilities to a power. Towards 0 they fall back on the prior's."""
-    xp, alpha = namespace(chances, power), leaves.likelihood.alpha
-    prior = along(xp.maximum(alpha / alpha.sum(), 1e-30), chances, 0)
+    xp, alpha = array_namespace(chances, power), leaves.likelihood.alpha
+    prior = along_axis(xp.maximum(alpha / alpha.sum(), 1e-30), chances, 0)
     logs = power * xp.log(xp.maximum(chances, 1e-30))
     logs += xp.maximum(1 - power, 0) ** 2 * xp.log(prior)
     raised = xp.where(prior > 1e-30, xp.exp(logs - logs.max(0, keepdims=True)), 0)
@@ -228,7 +228,7 @@ def error_quantiles(miss: Array, spread: Array, counted: Array) -> Array:
     The spread of a forest's predictive tells easy rows from hard ones, but its size depends on the
     prior's guess of the noise. These set it from the data.
     """
-    xp = namespace(miss, spread, counted)
+    xp = array_namespace(miss, spread, counted)
     ratio = abs(miss) / xp.maximum(spread, 1e-37)
     found = quantiles(xp.minimum(ratio, 1e15), counted, LEVELS)
     found = xp.clip(found, 1e-15, 10 * found[450] + 1e-15)  # a few labels may be wild
@@ -241,12 +241,12 @@ GAUSSIAN_ERRORS = np.array(
 
 
 def error_scale(errors: Any) -> Any:
-    xp = namespace(errors)
+    xp = array_namespace(errors)
     return xp.sqrt(xp.square(errors).mean())
 
 
 def read_out(
-    leaves: Leaves, summary: Array, calibration: Calibration | None
+    leaves: LeafModel, summary: Array, calibration: Calibration | None
 ) -> tuple[Array, Array]:
     """Return the predictions of a mean summary, and the probabilities or standard deviations."""
     if calibration is None:
@@ -255,6 +255,6 @@ def read_out(
         summary = leaves.steadied(summary)
         means = stretched(leaves.point(summary), calibration.power, calibration.labels)
         return means, leaves.uncertainty(summary) * error_scale(calibration.errors)
-    xp = namespace(summary, calibration)
+    xp = array_namespace(summary, calibration)
     chances = sharpened(leaves, leaves.estimate(summary), calibration.power)
     return xp.where(xp.isnan(summary[0]), -1, chances.argmax(0).astype("int32")), chances.T

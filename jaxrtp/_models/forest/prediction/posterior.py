@@ -16,17 +16,17 @@ from jaxrtp._models.forest.prediction.predictor import (
     tree_weights,
 )
 from jaxrtp._models.forest.prediction.routes import Routes, roots_of
-from jaxrtp._models.forest.prediction.shrinkage import borrower
-from jaxrtp._numerics.arrays import along, iota, take
+from jaxrtp._models.forest.prediction.shrinkage import hierarchical_shrinkage
+from jaxrtp._numerics.arrays import along_axis, iota, take
 from jaxrtp._numerics.status import BAD_INPUT
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 
 
 def forest_draws(n_draws: int, accelerator: bool, forest: Forest, X: Array, key: Array) -> Array:
     """A draw is one tree, with a parameter drawn in each leaf."""
     assert forest.likelihood is not None
     leaves, n_nodes, own = (
-        leaves_of(forest.likelihood),
+        leaf_model_of(forest.likelihood),
         forest.node_cut.shape[1],
         forest.calibration,
     )
@@ -34,7 +34,7 @@ def forest_draws(n_draws: int, accelerator: bool, forest: Forest, X: Array, key:
     trees = jax.random.categorical(choice, jnp.log(tree_weights(forest)), shape=(n_draws,))
     routes = Routes.of(forest)
     nodes = find_leaves(accelerator, n_nodes, routes, X, trees[:, None].astype("i4"))
-    stats = borrower(forest)(jnp.float32(0) if own is None else own.borrowing, nodes)
+    stats = hierarchical_shrinkage(forest)(jnp.float32(0) if own is None else own.borrowing, nodes)
 
     def in_leaf(key: Array, node: Array, stats: Array) -> Array:
         return leaves.draw(
@@ -44,7 +44,7 @@ def forest_draws(n_draws: int, accelerator: bool, forest: Forest, X: Array, key:
     draws = jax.vmap(jax.vmap(in_leaf, (None, 0, 1)), (0, 0, 1))(keys[1:], nodes, stats)
     summary = add_leaves(accelerator, n_nodes, routes, leaf_values(forest), X) / forest.n_trees
     valid = jnp.isfinite(X).all(1) & (forest.status & BAD_INPUT == 0).all()
-    draws = jnp.where(along(valid, draws, 1), draws, jnp.nan)
+    draws = jnp.where(along_axis(valid, draws, 1), draws, jnp.nan)
     if own is None:
         return draws
     # Calibration moves the mean of the trees, and the draws move with it.

@@ -27,13 +27,13 @@ from jaxrtp._models.forest.prediction.predictor import (
 from jaxrtp._models.forest.prediction.routes import Routes, roots_of
 from jaxrtp._models.queries import check_features
 from jaxrtp._numerics.arrays import iota, pad_to, take
-from jaxrtp._numerics.backend import is_traced, namespace, on_host, single
+from jaxrtp._numerics.backend import array_namespace, is_traced, on_host, to_32_bits
 from jaxrtp._numerics.buckets import row_bucket
 from jaxrtp._numerics.status import BAD_INPUT
 from jaxrtp._process.inputs import as_array, check_matrix, require
-from jaxrtp._process.likelihoods.base import leaves_of
-from jaxrtp._runtime.devices import default_devices, delivered, is_accelerator
-from jaxrtp._runtime.programs import on_device
+from jaxrtp._process.likelihoods.base import leaf_model_of
+from jaxrtp._runtime.devices import default_devices, is_accelerator, to_default_device
+from jaxrtp._runtime.programs import run_on_device
 
 
 def predict_with_uncertainty(forest: Forest, X: Any, held_out: bool = False) -> Any:
@@ -73,12 +73,12 @@ def _finish(read: Callable[..., Any], forest: Forest, device: Any, *arrays: Any)
         return jax.jit(read)(forest, *arrays)
     if on_host(arrays[-1]):
         return read(predictor_of(forest).forest, *jax.device_get(arrays))
-    return on_device(read, (), device, forest, *arrays)
+    return run_on_device(read, (), device, forest, *arrays)
 
 
 def apply(forest: Forest, X: Any) -> Array:
     """Return the (n_rows, n_trees) leaves that the rows fall in, as node numbers."""
-    return delivered(leaves_reached(check_forest(forest), X), forest.n_cuts)
+    return to_default_device(leaves_reached(check_forest(forest), X), forest.n_cuts)
 
 
 def leaves_reached(forest: Forest, X: Any) -> Any:
@@ -111,9 +111,9 @@ def predict_by_cuts(forest: Forest, X: Any, n_cuts: Any = None) -> Array:
         return _by_cuts(_is_on_accelerator(), forest, X, n_cuts)
     static = (is_accelerator(device),)
     if not on_host(X):
-        return on_device(_by_cuts, static, device, forest, X, n_cuts)
-    found = on_device(_by_cuts, static, device, forest, pad_to(X, row_bucket(len(X))), n_cuts)
-    return delivered(jax.device_get(found)[:, : len(X)], forest.n_cuts)
+        return run_on_device(_by_cuts, static, device, forest, X, n_cuts)
+    found = run_on_device(_by_cuts, static, device, forest, pad_to(X, row_bucket(len(X))), n_cuts)
+    return to_default_device(jax.device_get(found)[:, : len(X)], forest.n_cuts)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -148,7 +148,7 @@ def check_held_out(forest: Forest, n_rows: int) -> None:
 
 def _spoiled(forest: Forest, X: Array, summary: Array) -> Array:
     """Give NaN to a row that is not finite, and to all if the forest was fitted on bad input."""
-    xp = namespace(forest, X, summary)
+    xp = array_namespace(forest, X, summary)
     valid = xp.isfinite(X).all(1) & (forest.status & BAD_INPUT == 0).all()
     return xp.where(valid[None], summary, np.nan)
 
@@ -156,11 +156,13 @@ def _spoiled(forest: Forest, X: Array, summary: Array) -> Array:
 def _read(forest: Forest, X: Array, sums: Array) -> Any:
     assert forest.likelihood is not None
     summary = _spoiled(forest, X, sums / forest.n_trees)
-    return jax.tree.map(single, read_out(leaves_of(forest.likelihood), summary, forest.calibration))
+    return jax.tree.map(
+        to_32_bits, read_out(leaf_model_of(forest.likelihood), summary, forest.calibration)
+    )
 
 
 def _assignments(forest: Forest, X: Array, nodes: Array) -> Array:
-    xp, (n_trees, n_nodes) = namespace(X, nodes), forest.node_cut.shape
+    xp, (n_trees, n_nodes) = array_namespace(X, nodes), forest.node_cut.shape
     own = nodes.T - roots_of(iota(n_trees, 1, 2, xp), n_nodes)
     return xp.where(xp.isfinite(X).all(1, keepdims=True), own, -1)
 
@@ -171,14 +173,20 @@ def _read_held_out(forest: Forest, X: Array, nodes: Array) -> Any:
     visit: Any = forest.held_out, nodes
     (sums,) = add_up(forest, borrowing[None], visit)
     summary = _spoiled(forest, X, blended(sums, share)[0])
-    return jax.tree.map(single, read_out(leaves_of(forest.likelihood), summary, forest.calibration))
+    return jax.tree.map(
+        to_32_bits, read_out(leaf_model_of(forest.likelihood), summary, forest.calibration)
+    )
 
 
 def _choose(forest: Forest, y: Array, weight: Array, nodes: Array) -> Any:
     assert forest.likelihood is not None
-    xp, leaves, visit = namespace(forest, y), leaves_of(forest.likelihood), (forest.held_out, nodes)
+    xp, leaves, visit = (
+        array_namespace(forest, y),
+        leaf_model_of(forest.likelihood),
+        (forest.held_out, nodes),
+    )
     (sums,) = add_up(forest, strengths_for(forest), visit)  # type: ignore[arg-type]
     y = xp.where(weight > 0, y.astype("float32"), 0)
     found = choose_calibration(leaves, sums, y, weight, forest.n_trees)
     summary = take(blended(sums, found.guided_share), xp.argmax(found.borrowing == STRENGTHS))
-    return jax.tree.map(single, (found, read_out(leaves, summary, found)))
+    return jax.tree.map(to_32_bits, (found, read_out(leaves, summary, found)))

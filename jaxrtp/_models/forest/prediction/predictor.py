@@ -20,14 +20,14 @@ from jaxrtp._models.forest.forest import Calibration, Forest
 from jaxrtp._models.forest.prediction.calibration import kind_weights
 from jaxrtp._models.forest.prediction.pages import TREES_IN_A_PAGE, Page, pages_of, rows_in_a_batch
 from jaxrtp._models.forest.prediction.routes import Routes, descend, levels, roots_of
-from jaxrtp._models.forest.prediction.shrinkage import borrower
+from jaxrtp._models.forest.prediction.shrinkage import hierarchical_shrinkage
 from jaxrtp._numerics.arrays import iota, pad_to, take
-from jaxrtp._numerics.backend import namespace, on_host, single
+from jaxrtp._numerics.backend import array_namespace, on_host, to_32_bits
 from jaxrtp._numerics.buckets import class_bucket, feature_bucket
 from jaxrtp._numerics.kernels import sum_over
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._runtime.devices import is_accelerator, n_cores
-from jaxrtp._runtime.programs import on_device, placed, program, sharding_on
+from jaxrtp._runtime.programs import abstract_arrays, program, run_on_device, sharding_on
 from jaxrtp._runtime.waiting import in_threads
 
 _MOST_NUMPY_ROWS, _MOST_NUMPY_WORK = 512, 2**20
@@ -38,21 +38,25 @@ faster."""
 def leaf_values(forest: Forest) -> Array:
     """Return each node's (n_nodes, ·) summary, after borrowing, times its tree's weight."""
     assert forest.likelihood is not None
-    xp, leaves, calibration = namespace(forest), leaves_of(forest.likelihood), forest.calibration
+    xp, leaves, calibration = (
+        array_namespace(forest),
+        leaf_model_of(forest.likelihood),
+        forest.calibration,
+    )
     if calibration is None:
         return xp.asarray(leaves.summary(forest.node_stats.reshape(forest.node_cut.size, -1).T)).T
-    summary = xp.asarray(leaves.summary(borrower(forest)(calibration.borrowing)))
+    summary = xp.asarray(leaves.summary(hierarchical_shrinkage(forest)(calibration.borrowing)))
     summary = leaves.estimate(summary) if leaves.n_classes else summary  # no vote is read
     return (summary * xp.repeat(tree_weights(forest), forest.node_cut.shape[1])[None]).T
 
 
 def tree_weights(forest: Forest) -> Array:
     """Their mean is 1."""
-    xp = namespace(forest)
+    xp = array_namespace(forest)
     if forest.calibration is None or forest.guided is None:
         return xp.ones(forest.n_trees, "float32")
     counts = xp.stack([~forest.guided, forest.guided]).sum(1, dtype="float32")
-    by_kind = single(kind_weights(counts, forest.calibration.guided_share) * forest.n_trees)
+    by_kind = to_32_bits(kind_weights(counts, forest.calibration.guided_share) * forest.n_trees)
     return take(by_kind, forest.guided.astype("int32"))
 
 
@@ -69,7 +73,7 @@ class Predictor:
         return self._made[key]
 
     def _on(self, device: Any, part: Callable[[Forest], Any]) -> Any:
-        return self._once(lambda: on_device(part, (), device, self._source), part, device)
+        return self._once(lambda: run_on_device(part, (), device, self._source), part, device)
 
     @functools.cached_property
     def forest(self) -> Any:
@@ -97,7 +101,7 @@ class Predictor:
         if not on_host(X):
             routes = self._on(device, Routes.of)
             static = is_accelerator(device), self._source.node_cut.shape[1]
-            return on_device(find_leaves, static, device, routes, X, trees)
+            return run_on_device(find_leaves, static, device, routes, X, trees)
         n_nodes = self.forest.node_cut.shape[1]
         trees = np.broadcast_to(jax.device_get(trees), (len(trees), len(X)))
         if self._is_little(*trees.shape):
@@ -129,7 +133,7 @@ class Predictor:
         if not on_host(X):
             routes = self._on(device, Routes.of)
             values = self._on(device, leaf_values)
-            return on_device(
+            return run_on_device(
                 add_leaves, (is_accelerator(device), n_nodes), device, routes, values, X
             )
         if self._is_little(n_trees, len(X)):
@@ -150,7 +154,7 @@ class Predictor:
         def visit(rows: slice, size: int, walk: Any) -> Any:
             total = jax.device_put(np.zeros((size, width), np.float32), device)
             for page, (values, roots) in zip(pages, parts, strict=True):
-                total = on_device(_added, (), device, total, values, roots, walk(page, roots))
+                total = run_on_device(_added, (), device, total, values, roots, walk(page, roots))
             return jax.device_get(total)
 
         return np.concatenate(self._in_batches(visit, X, device))[
@@ -176,11 +180,11 @@ class Predictor:
         accelerator, size = is_accelerator(device), self._batch_size(device)
         shape = size, feature_bucket(X.shape[1])
         like = np.empty(shape, "f4"), np.empty((TREES_IN_A_PAGE[accelerator], size), "i4")
-        hasty = accelerator or len(X) * self.forest.n_trees < 2**21
+        fast_compile = accelerator or len(X) * self.forest.n_trees < 2**21
 
         def walker(page: Page) -> Any:
-            types = placed((page.routes, *like, np.int32(0)), sharding_on(device))
-            return program(descend, (accelerator,), *types, hasty=hasty)
+            types = abstract_arrays((page.routes, *like, np.int32(0)), sharding_on(device))
+            return program(descend, (accelerator,), *types, fast_compile=fast_compile)
 
         walkers = {id(page): walker(page) for page in self._pages(device)}
 

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxrtp._models.forest.forest import Forest
 from jaxrtp._numerics.arrays import iota, put, take
-from jaxrtp._numerics.backend import namespace
-from jaxrtp._numerics.kernels import SHORT, dot_last, in_any_job, running_sum, true_indices
+from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.kernels import SHORT, any_in_batch, dot_last, running_sum, true_indices
 
 _LEVELS_IN_A_PASS = 6
 
@@ -26,7 +26,7 @@ class Routes(NamedTuple):
 
     @staticmethod
     def of(forest: Forest, max_cuts: Any = None) -> "Routes":
-        xp, (n_trees, n_nodes) = namespace(forest, max_cuts), forest.node_cut.shape
+        xp, (n_trees, n_nodes) = array_namespace(forest, max_cuts), forest.node_cut.shape
         tree, cut = iota(n_trees, 0, 2, xp), forest.node_cut
         is_cut = cut >= 0 if max_cuts is None else (cut >= 0) & (cut < max_cuts)
         place = tree * forest.offsets.shape[1] + xp.maximum(cut, 0)
@@ -105,7 +105,7 @@ def descend(accelerator: bool, routes: Routes, X: Array, roots: Array, n_rows: A
             node, further = go_down(iota(len(start)), at[0])
             return node, further & wanted
 
-        nodes = lax.while_loop(lambda at: in_any_job(at[1].any()), all_down, (start, wanted))[0]
+        nodes = lax.while_loop(lambda at: any_in_batch(at[1].any()), all_down, (start, wanted))[0]
         return jnp.where(wanted, nodes, start).reshape(roots.shape)
 
     # A few pairs go much deeper than the rest, so a CPU keeps a ring of those still under way.
@@ -124,4 +124,6 @@ def descend(accelerator: bool, routes: Routes, X: Array, roots: Array, n_rows: A
 
     ring = jnp.minimum(true_indices(wanted, length), length - 1)
     first = ring, start, jnp.int32(0), wanted.sum(dtype=jnp.int32)
-    return lax.while_loop(lambda c: in_any_job(c[3] > 0), some_down, first)[1].reshape(roots.shape)
+    return lax.while_loop(lambda c: any_in_batch(c[3] > 0), some_down, first)[1].reshape(
+        roots.shape
+    )

@@ -12,17 +12,17 @@ from jax import Array, lax
 
 from jaxrtp._models.forest.forest import Forest, divided_nodes
 from jaxrtp._numerics.arrays import iota, pad_to, take
-from jaxrtp._numerics.backend import namespace, on_host
-from jaxrtp._numerics.kernels import in_any_job
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._numerics.backend import array_namespace, on_host
+from jaxrtp._numerics.kernels import any_in_batch
+from jaxrtp._process.likelihoods.base import leaf_model_of
 
 
-def borrower(forest: Forest) -> Callable[..., Array]:
+def hierarchical_shrinkage(forest: Forest) -> Callable[..., Array]:
     """Return the function from λ, and nodes or else all, to their (n_stats, ...) statistics."""
     assert forest.likelihood is not None
-    xp, (n_trees, capacity) = namespace(forest), forest.offsets.shape
+    xp, (n_trees, capacity) = array_namespace(forest), forest.offsets.shape
     n_nodes, none = 2 * capacity + 1, n_trees * capacity
-    count = leaves_of(forest.likelihood).count
+    count = leaf_model_of(forest.likelihood).count
     stats = forest.node_stats.reshape(n_trees * n_nodes, -1)
 
     def means_and_cuts(nodes: Array) -> tuple[Array, Array, Array]:
@@ -47,7 +47,7 @@ def borrower(forest: Forest) -> Callable[..., Array]:
         nodes = iota(len(stats), xp=xp) if nodes is None else nodes
         found = take(stats, nodes)
         if not on_host(strength) or strength > 0:
-            totals = along_paths(change * kept(above, strength), above)
+            totals = sum_along_paths(change * kept(above, strength), above)
             size, own, cuts = means_and_cuts(nodes)
             own = take(totals, cuts) + (own - take(means, cuts)) * kept(cuts, strength)
             found = xp.where(strength > 0, size * own, found)
@@ -56,7 +56,7 @@ def borrower(forest: Forest) -> Callable[..., Array]:
     return borrowed
 
 
-def along_paths(values: Array, above: Array) -> Array:
+def sum_along_paths(values: Array, above: Array) -> Array:
     """Add to each entry the sum above it, and then look twice as far up. The last is above all."""
 
     def double(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def along_paths(values: Array, above: Array) -> Array:
         return carry[1].min() < len(above) - 1
 
     if not on_host(values, above):
-        return lax.while_loop(lambda c: in_any_job(is_short(c)), double, (values, above))[0]
+        return lax.while_loop(lambda c: any_in_batch(is_short(c)), double, (values, above))[0]
     carry = values, above
     while is_short(carry):
         carry = double(carry)

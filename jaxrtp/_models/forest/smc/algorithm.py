@@ -16,10 +16,10 @@ from jaxrtp._models.forest.smc.pooled import n_pool_draws, search_pool
 from jaxrtp._models.forest.smc.state import Constants, Entry, Particles, Proposal, Stream
 from jaxrtp._numerics.arrays import iota, matmul, take_columns
 from jaxrtp._numerics.bits import first_row, pack
-from jaxrtp._numerics.kernels import apart
+from jaxrtp._numerics.kernels import unfused
 from jaxrtp._numerics.sampling import draw_indices
 from jaxrtp._numerics.seeds import Seed, as_uniform
-from jaxrtp._process.problem import LATEST, Problem
+from jaxrtp._process.problem import MAX_TIME, Problem
 
 STARTS = 4
 """A block's trees start in so many different steps. Trees that share a pool tend to pick the same
@@ -33,7 +33,7 @@ def step(problem: Problem, state: Particles) -> tuple[Particles, Array]:
     n_draws = size + n_pool_draws(size, problem.shape.n_rows)
     bits = constants.seed(Stream.ANCESTORS_AND_POOL, state.step, iota(n_draws)).low
 
-    ancestor = apart(resample, as_uniform(bits[:size]).reshape(shape), state.log_weight, running)
+    ancestor = unfused(resample, as_uniform(bits[:size]).reshape(shape), state.log_weight, running)
     cells, time, live = take_columns((state.cells, state.time, state.live), ancestor)
     moving = live.reshape(shape) & running[:, None]
     cut = propose_cut(problem, constants, state.step, bits[size:], cells, time, moving)
@@ -87,7 +87,7 @@ def propose_cut(
     cut = search_pool(problem, constants, step, bits, cells, time, live, cell)
     cut = search_cells(problem, constants, step, cells, live.ravel(), cut)
     found = cut.found & problem.in_budget(cut.time)
-    return cut._replace(found=found, time=jnp.minimum(cut.time, LATEST))
+    return cut._replace(found=found, time=jnp.minimum(cut.time, MAX_TIME))
 
 
 def reweight(problem: Problem, below: Array, above: Array) -> Array:
@@ -114,7 +114,7 @@ def init(problem: Problem, seed: Seed, rows: Array, delay: Array, n_particles: i
     words = pack(rows.T)
     is_open = problem.tables.sets.is_open(words) & (problem.max_cuts > 0)
     return Particles(
-        constants=Constants(seed.spread(len(Stream)), rows, delay),
+        constants=Constants(seed.split(len(Stream)), rows, delay),
         cells=roots(words, is_open, problem.shape.room, n_particles),
         time=jnp.zeros(n_trees * n_particles, jnp.float32),
         live=jnp.repeat(is_open, n_particles),

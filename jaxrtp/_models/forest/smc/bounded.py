@@ -17,21 +17,21 @@ from jaxrtp._numerics.arrays import iota, put, select, take, take_columns, take_
 from jaxrtp._numerics.bits import pack
 from jaxrtp._numerics.kernels import (
     LEAST_KEY,
-    apart,
+    any_in_batch,
     as_key,
     extremes,
     first_true,
     from_key,
-    in_any_job,
     true_indices,
+    unfused,
 )
 from jaxrtp._numerics.sampling import draw_indices
 from jaxrtp._numerics.seeds import as_exponential, as_uniform
 from jaxrtp._process.normals import offset_between
-from jaxrtp._process.problem import TINY, Problem, Shape
+from jaxrtp._process.problem import TINY, Problem, StaticShape
 
 
-def search_shape(n_particles: int, shape: Shape) -> tuple[int, int]:
+def search_shape(n_particles: int, shape: StaticShape) -> tuple[int, int]:
     """Return how many particles search together, and how many proposals each tries in a pass."""
     if shape.accelerator:  # where a pass costs its launches, and a larger one hardly more
         return min(n_particles, 48), 64
@@ -92,7 +92,7 @@ def search_cells(
         return turn + 1, jax.tree.map(lambda a, b: put(a, (..., slots), b), searches, served)
 
     start = jnp.int32(0), (pending, jnp.zeros_like(proposal.cell), proposal)
-    return lax.while_loop(lambda carry: in_any_job(carry[1][0].any()), serve, start)[1][2]
+    return lax.while_loop(lambda carry: any_in_batch(carry[1][0].any()), serve, start)[1][2]
 
 
 def _bounds(problem: Problem, cells: Cells, number: Array) -> Any:
@@ -134,7 +134,7 @@ def _attempt(
     # The pool has fewer normals than this, so the two stages share none.
     index = 2**20 + turn * n_tries + tried[0]
     seeds = constants.seed(Stream.NORMALS, step, index)
-    normals, scale = apart(type(directions).propose, directions, seeds)
+    normals, scale = unfused(type(directions).propose, directions, seeds)
     feature = seeds.below(X.shape[1])
     normals = select(forcing, normals.axes(feature, directions.support), normals)
     heights = normals.project(X)
@@ -154,7 +154,7 @@ def _attempt(
         own = heights[:, None]
         return extremes(jnp.where(inside, own, jnp.inf), jnp.where(inside, own, -jnp.inf), 0)
 
-    low, high = apart(extents, number, cell, heights)
+    low, high = unfused(extents, number, cell, heights)
     rate, anchor = take_each((rates, anchors), queued[:, None], cell)
     share = jnp.where(forcing, 0.5, as_uniform(bits[1]) / (scale[None] * (high - low) / rate))
     resolved = high - low > 2 * take(normals.rounding(X), anchor, tried)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrtp._numerics.arrays import iota, matmul, take
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.bits import FULL_WORD, any_row, count_bits, first_row, pack, unpack
-from jaxrtp._numerics.kernels import apart, sum_over
+from jaxrtp._numerics.kernels import sum_over, unfused
 from jaxrtp._process.problem import Problem
 
 
@@ -34,7 +34,7 @@ class RowSets(NamedTuple):
 
     @staticmethod
     def of(problem: Problem) -> "RowSets":
-        y, points, unknown = problem.y, problem.points, namespace(problem).isnan(problem.y)
+        y, points, unknown = problem.y, problem.points, array_namespace(problem).isnan(problem.y)
         return RowSets(
             pack(problem.statistics.T > 0) if problem.shape.counts else None,
             pack(~unknown),
@@ -118,6 +118,6 @@ def split_cell(
             planes = planes & ~rows[None] | bits & rows[None]
         return planes
 
-    planes = apart(renumber, planes, moves)
+    planes = unfused(renumber, planes, moves)
     n_open += both.astype(jnp.int32) - neither.astype(jnp.int32)
     return Cells(planes, n_open, n_cuts + cut.astype(jnp.int32))

@@ -17,7 +17,7 @@ from jaxrtp._models.forest.smc.cells import Cells, open_rows, rows_of
 from jaxrtp._models.forest.smc.state import Constants, Proposal, Stream
 from jaxrtp._numerics.arrays import iota, put, take, take_columns, windows
 from jaxrtp._numerics.bits import first_row, pack, unpack
-from jaxrtp._numerics.kernels import SHORT, apart, extremes, first_true, running_sum
+from jaxrtp._numerics.kernels import SHORT, extremes, first_true, running_sum, unfused
 from jaxrtp._numerics.seeds import Seed, as_exponential, as_uniform
 from jaxrtp._process.normals import offset_between
 from jaxrtp._process.problem import Problem
@@ -107,7 +107,7 @@ def _hull(problem: Problem, cells: Cells, live: Array) -> Hull:
 
 def _draw_pool(problem: Problem, seeds: Seed, bits: Array, hull: Hull) -> Pool:
     size = bits[0].size
-    normals, scale = apart(type(problem.directions).propose, problem.directions, seeds)
+    normals, scale = unfused(type(problem.directions).propose, problem.directions, seeds)
     heights = normals.project(hull.X)
     low, high = (end[None] for end in extremes(heights, heights, 0))
     share = as_uniform(bits[0]) / (scale[None] * (high - low) / hull.rate)
@@ -117,7 +117,7 @@ def _draw_pool(problem: Problem, seeds: Seed, bits: Array, hull: Hull) -> Pool:
     hits_until = running_sum(is_hit)
     slot = jnp.where(is_hit, hits_until - 1, size + TESTS)
     hits = put(jnp.zeros(size + TESTS, jnp.int32), slot, iota(size))
-    side = apart(lambda heights, offset: pack(heights[:, None] > offset[None]), heights, offset)
+    side = unfused(lambda heights, offset: pack(heights[:, None] > offset[None]), heights, offset)
     return Pool(offset.ravel(), clock, hits_until, hits, take_columns(side.reshape(-1, size), hits))
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrtp._models.forest.growing.sampler import Cuts
 from jaxrtp._models.forest.smc.state import Entry, Particles, Stream
 from jaxrtp._numerics.arrays import iota, matmul, select, take
-from jaxrtp._numerics.kernels import apart, extremes, in_any_job
+from jaxrtp._numerics.kernels import any_in_batch, extremes, unfused
 from jaxrtp._process.normals import clear_of_rows
 from jaxrtp._process.problem import Problem
 
@@ -33,7 +33,7 @@ def lineage(state: Particles, winners: Array) -> Array:
         return step - 1, take(state.history, place, 0 * place, particle), path
 
     start = state.step - 1, winners, jnp.zeros((len(state.history), len(winners)), jnp.int32)
-    return lax.while_loop(lambda carry: in_any_job(carry[0] >= 0), back, start)[2]
+    return lax.while_loop(lambda carry: any_in_batch(carry[0] >= 0), back, start)[2]
 
 
 def winners_cuts(problem: Problem, state: Particles) -> Cuts:
@@ -48,7 +48,7 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
     def remake(index: Array, node: Array) -> tuple[Array, Any]:
         entry = jax.tree.map(lambda field: take(field, index), entries)
         seeds = constants.seed(Stream.NORMALS, index + constants.delay, entry.normal)
-        drawn, _ = apart(type(directions).propose, directions, seeds)
+        drawn, _ = unfused(type(directions).propose, directions, seeds)
         axes = drawn.axes(jnp.maximum(-1 - entry.normal, 0), directions.support)
         normal, length = select(entry.normal < 0, axes, drawn).unit()
         heights, offset = normal.project(X), entry.offset / length
@@ -80,7 +80,9 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
     kinds = jax.eval_shape(remake, first, node)[1]
     empty = jax.tree.map(lambda a: jnp.zeros((n_trees, room, *a.shape[1:]), a.dtype), kinds)
     most = n_cuts.max()
-    logs = lax.while_loop(lambda carry: in_any_job(carry[0] < most), next_cut, (first, node, empty))
+    logs = lax.while_loop(
+        lambda carry: any_in_batch(carry[0] < most), next_cut, (first, node, empty)
+    )
     nodes, offsets, stats, (features, values) = logs[2]
     cuts = Cuts(n_cuts, nodes, values, offsets, entries.time.T, stats, state.log_evidence, features)
     return cuts._replace(forced=entries.normal.T < 0, ess=take(state.ess, steps, tree[None]).T)

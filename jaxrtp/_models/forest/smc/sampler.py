@@ -15,7 +15,7 @@ from jaxrtp._models.forest.growing.sampler import (
     Cuts,
     Plan,
     Sampler,
-    as_forest,
+    assemble_forest,
     largest_block,
 )
 from jaxrtp._models.forest.smc import algorithm
@@ -28,10 +28,10 @@ from jaxrtp._numerics.arrays import iota, matmul
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import check_count
 from jaxrtp._process.inputs import check_arguments, check_likelihood, check_seed
-from jaxrtp._process.likelihoods.base import Likelihood, leaves_of
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
-from jaxrtp._process.problem import Arguments, Findings, Problem, Shape, prepare
+from jaxrtp._process.problem import ForestInputs, InputSummary, Problem, StaticShape, make_problem
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +40,7 @@ class SMCState:
     """A run between steps; a pytree of fixed shapes."""
 
     _problem: Problem
-    _findings: Findings
+    _findings: InputSummary
     _particles: Particles
     _n_rows: int = field(metadata={"static": True})
     _capacity: int = field(metadata={"static": True})
@@ -120,7 +120,7 @@ class SMC(Sampler):
         """Start `n_trees` runs with uncut particles. The arguments are those of `fit`."""
         model = measure, check_likelihood(likelihood), budget, max_cuts
         given = check_arguments(X, y, mask, labelled, sample_weight, *model)
-        shape, n_trees = Shape.of(given, max_cuts, False), check_count("n_trees", n_trees)
+        shape, n_trees = StaticShape.of(given, max_cuts, False), check_count("n_trees", n_trees)
         problem, findings, particles = _init(self, shape, n_trees, check_seed(key), given)
         capacity = shape.room if max_cuts is None else max(1, min(max_cuts, shape.room))
         return SMCState(problem, findings, particles, len(given.X), capacity)
@@ -135,7 +135,7 @@ class SMC(Sampler):
 
     _stops_at_max_cuts = True
 
-    def plan(self, shape: Shape, memory: float) -> Plan:
+    def plan(self, shape: StaticShape, memory: float) -> Plan:
         n, d = shape.n_rows, shape.n_terms
         n_trees = largest_block(
             (2500 if n <= 256 else 1000 if n <= 640 else 500) / self.n_particles
@@ -172,9 +172,9 @@ class SMC(Sampler):
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _init(
-    sampler: SMC, shape: Shape, n_trees: int, seed: Seed, given: Arguments
-) -> tuple[Problem, Findings, Particles]:
-    problem, findings = prepare(shape, given)
+    sampler: SMC, shape: StaticShape, n_trees: int, seed: Seed, given: ForestInputs
+) -> tuple[Problem, InputSummary, Particles]:
+    problem, findings = make_problem(shape, given)
     problem = replace(problem, tables=sampler._tables(seed, problem))
     rows = jnp.broadcast_to(problem.mask, (n_trees, shape.n_rows))
     delay = jnp.zeros(n_trees, jnp.int32)
@@ -198,6 +198,6 @@ def _finish(state: SMCState) -> Forest:
     problem, findings, particles = state._problem, state._findings, state._particles
     assert findings.likelihood is not None
     roots = matmul(particles.constants.rows.astype(jnp.float32), problem.statistics.T)
-    n_stats = leaves_of(findings.likelihood).n_stats
-    forest = as_forest(winners_cuts(problem, particles), roots, findings, n_stats)
+    n_stats = leaf_model_of(findings.likelihood).n_stats
+    forest = assemble_forest(winners_cuts(problem, particles), roots, findings, n_stats)
     return resize(replace(forest, ess=forest.ess[:, : state._capacity]), state._capacity)

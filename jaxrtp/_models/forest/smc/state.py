@@ -7,9 +7,9 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxrtp._models.forest.smc.cells import Cells, RowSets
-from jaxrtp._numerics.backend import mapped
+from jaxrtp._numerics.backend import map_or_loop
 from jaxrtp._numerics.bits import WORD
-from jaxrtp._numerics.kernels import apart, norm
+from jaxrtp._numerics.kernels import norm, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.problem import Problem
 
@@ -40,7 +40,7 @@ class Tables(NamedTuple):
 
         def between_rows(length: Callable[[Array], Array]) -> Array:
             runs = X.reshape(-1, WORD if WORD * X.size <= 2**20 else 1, X.shape[1])
-            return mapped(lambda run: length(run[:, None] - X[None]), runs).reshape(len(X), -1)
+            return map_or_loop(lambda run: length(run[:, None] - X[None]), runs).reshape(len(X), -1)
 
         return Tables(
             RowSets.of(problem),
@@ -60,7 +60,7 @@ class Constants(NamedTuple):
         def derive(seeds: Seed, step: Array, index: Array) -> Seed:
             return Seed(seeds.high[stream], seeds.low[stream]).fold(step).fold(index)
 
-        return apart(derive, self.seeds, step, index)
+        return unfused(derive, self.seeds, step, index)
 
 
 class Proposal(NamedTuple):

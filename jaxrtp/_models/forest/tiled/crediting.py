@@ -11,7 +11,7 @@ from jaxrtp._models.forest.growing.sampler import Block
 from jaxrtp._models.forest.tiled.engine import Growth
 from jaxrtp._models.forest.tiled.layerwise import Layerwise
 from jaxrtp._models.forest.tiled.sizes import Needs
-from jaxrtp._process.problem import Problem, Shape
+from jaxrtp._process.problem import Problem, StaticShape
 
 _UNIT = 2.0**-14
 
@@ -23,11 +23,11 @@ class _Credited(NamedTuple):
 
 @dataclass(frozen=True)
 class Crediting(Layerwise):
-    def _needs(self, shape: Shape) -> Needs:
+    def _needs(self, shape: StaticShape) -> Needs:
         """A step of learning grows few trees."""
         return super()._needs(shape)._replace(most_trees=(5, 10), most_cpu_tiles=64)
 
-    def _n_normals(self, shape: Shape) -> int:
+    def _n_normals(self, shape: StaticShape) -> int:
         return min(
             super()._n_normals(shape), max(1024, 8 * shape.n_features, 8 * self.n_candidates)
         )

@@ -10,13 +10,13 @@ from jaxrtp._numerics.arrays import iota, put, take, take_each
 from jaxrtp._numerics.bits import WORD, count_bits, pack_word
 from jaxrtp._numerics.kernels import (
     LEAST_KEY,
-    apart,
     as_key,
     from_key,
     key_extremes,
     max_over,
     running_sum,
     sum_over,
+    unfused,
 )
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Problem
@@ -75,7 +75,7 @@ def divide(problem: Problem, batch: Batch, normal: Normals, offset: Array) -> tu
         first_tile = jnp.maximum(iota(len(before)) - lax.div(tiles.skipped, jnp.int32(lanes)), 0)
         start, size, earlier = tiles.own((target, batch.cells.size, n_above))
         before += earlier - take(before, first_tile)
-        place = apart(places, halves, start + tiles.skipped - before, start + size - 1 - before)
+        place = unfused(places, halves, start + tiles.skipped - before, start + size - 1 - before)
         return (
             put(order, place, tiles.rows),
             tiles.total(n_above, own_above),

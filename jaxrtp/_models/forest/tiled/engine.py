@@ -27,17 +27,17 @@ from jaxrtp._models.forest.tiled.tiles import Batch, Cell
 from jaxrtp._numerics.arrays import iota, put, select, take, take_columns, take_each
 from jaxrtp._numerics.bits import WORD
 from jaxrtp._numerics.kernels import (
-    apart,
     dot_last,
     extremes,
     lay_side_by_side,
     read_side_by_side,
     running_sum,
     sum_over,
+    unfused,
 )
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.normals import ROUNDING, Normals, clear_of_rows
-from jaxrtp._process.problem import LATEST, Problem, Shape
+from jaxrtp._process.problem import MAX_TIME, Problem, StaticShape
 
 _SPANS = 2**10  # four to each doubling of time: the top bits of a positive float32
 
@@ -78,13 +78,13 @@ class Growth(NamedTuple):
 
 class TiledSampler(Sampler):
     @abc.abstractmethod
-    def _needs(self, shape: Shape) -> Needs: ...
+    def _needs(self, shape: StaticShape) -> Needs: ...
 
     @abc.abstractmethod
     def _choose(self, problem: Problem, batch: Batch) -> Choice:
         """Look for a cut of each cell."""
 
-    def plan(self, shape: Shape, memory: float) -> Plan:
+    def plan(self, shape: StaticShape, memory: float) -> Plan:
         return plan_block(self._needs(shape), shape, memory)
 
     def start(self, problem: Problem, block: Block) -> Growth:
@@ -154,9 +154,9 @@ class TiledSampler(Sampler):
             place,
             ends[0],
             ends[1],
-            apart(seeds, take_each(state.seeds, tree), cells),
+            unfused(seeds, take_each(state.seeds, tree), cells),
             cells.misses * needs.tries >= problem.directions.patience,
-            lax.optimization_barrier(apart(take, state.order, place)),
+            lax.optimization_barrier(unfused(take, state.order, place)),
             state.order,
             sizes,
         )
@@ -172,7 +172,7 @@ class TiledSampler(Sampler):
         offset = jnp.where(resolved, choice.offset, jnp.inf)
         order, halves = divide(problem, batch, choice.normal, offset)
         found = (halves.n_above > 0) & (halves.n_above < cells.size)
-        time = jnp.minimum(cells.time + choice.wait, LATEST)
+        time = jnp.minimum(cells.time + choice.wait, MAX_TIME)
         alive = (cells.size > 0) & problem.in_budget(time)
         # Once every axis has had its turn, nothing can cut the cell.
         hopeful = (cells.misses - 2) * needs.tries < problem.directions.patience + shape.n_features
@@ -213,7 +213,7 @@ class TiledSampler(Sampler):
             log=log,
         )
 
-    def _record_like(self, shape: Shape) -> Record:
+    def _record_like(self, shape: StaticShape) -> Record:
         needs = self._needs(shape)
         integers, reals = (jax.ShapeDtypeStruct((1, needs.logged_terms), t) for t in ("i4", "f4"))
         normal = Normals(integers if needs.sparse else None, reals)  # type: ignore[arg-type]

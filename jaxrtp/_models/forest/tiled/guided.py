@@ -14,12 +14,12 @@ from jax import Array, lax
 from jaxrtp._models.forest.tiled.sizes import MOST_SAMPLED_TILES
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, lay_out
 from jaxrtp._numerics.arrays import iota, take, take_each, windows
-from jaxrtp._numerics.backend import namespace
-from jaxrtp._numerics.kernels import apart, in_any_job
-from jaxrtp._numerics.robust import tamed, weighted_moments
+from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.kernels import any_in_batch, unfused
+from jaxrtp._numerics.robust import weighted_moments, winsorize_by_deciles
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed, as_exponential
-from jaxrtp._process.likelihoods.base import leaves_of
+from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._process.normals import Normals
 from jaxrtp._process.problem import Problem
 from jaxrtp._process.ridge import ridge_normals
@@ -35,17 +35,17 @@ class Guide(NamedTuple):
 
     @staticmethod
     def of(seed: Seed, problem: Problem, sparse: bool) -> "Guide":
-        xp, chances = namespace(seed, problem), problem.directions.chances
-        weight = leaves_of(problem.likelihood).count(problem.statistics)
+        xp, chances = array_namespace(seed, problem), problem.directions.chances
+        weight = leaf_model_of(problem.likelihood).count(problem.statistics)
         target = xp.where(weight > 0, problem.y, 0)
         if problem.shape.n_classes is None:
-            target = tamed(target, weight > 0)
+            target = winsorize_by_deciles(target, weight > 0)
             mean, spread = weighted_moments(target, (weight > 0).astype("float32"))
             target = (target - mean) / xp.maximum(spread, 1e-30)
         features = None
         if sparse:
             ends = weight_ends(chances)
-            features = locate(ends, seed.spread(4096 + 8 * len(ends)).below(ends[-1]))
+            features = locate(ends, seed.split(4096 + 8 * len(ends)).below(ends[-1]))
         return Guide(
             target, weight / xp.maximum(weight.max(), 1e-37), chances / chances.sum(), features
         )
@@ -68,7 +68,7 @@ def normals(problem: Problem, batch: Batch, count: int, n_axes: int) -> Normals:
     if problem.shape.accelerator:
         return Normals(features, fit())
     size = batch.sizes.n_cells, count, problem.shape.n_features if features is None else n_axes
-    any_guided = in_any_job(batch.sampled_ends[-1] > 0)
+    any_guided = any_in_batch(batch.sampled_ends[-1] > 0)
     return Normals(features, lax.cond(any_guided, fit, lambda: jnp.zeros(size, jnp.float32)))
 
 
@@ -90,7 +90,7 @@ def _sample(batch: Batch, seed: Seed) -> Tiles:
         return Tiles(owner, skipped, count, take(order, place[:, None] + lane))
 
     shift = seed.fold(0).uniform()
-    tiles = apart(lay, batch.sampled_ends, batch.cells.size, batch.place, shift, batch.order)
+    tiles = unfused(lay, batch.sampled_ends, batch.cells.size, batch.place, shift, batch.order)
     return lax.optimization_barrier(tiles)
 
 
@@ -107,7 +107,7 @@ def _in_cell(pair: Callable[..., Array], fill: float, values: Array, owner: Arra
         return total
 
     padded = jnp.pad(values.reshape(size, -1), ((reach, reach), (0, 0)))
-    return apart(reduce, padded, jnp.pad(owner, reach, constant_values=-1)).reshape(values.shape)
+    return unfused(reduce, padded, jnp.pad(owner, reach, constant_values=-1)).reshape(values.shape)
 
 
 def _weights_and_targets(
@@ -117,7 +117,7 @@ def _weights_and_targets(
     guide, lanes = problem.tables.guide, tiles.rows.shape[1]
     target, weight = (a[:, None] for a in take_each((guide.target, guide.weight), tiles.rows))
     weight = jnp.where(iota(lanes, 2, 3) < tiles.count[:, None, None], weight, 0)
-    bits = apart(lambda seed: seed.beside(count * lanes).low, seed).reshape(-1, count, lanes)
+    bits = unfused(lambda seed: seed.split_last(count * lanes).low, seed).reshape(-1, count, lanes)
     weight = weight * as_exponential(bits)
     if problem.shape.n_classes is None:
         return weight, jnp.broadcast_to(target, weight.shape)

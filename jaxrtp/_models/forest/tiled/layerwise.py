@@ -20,11 +20,11 @@ from jaxrtp._models.forest.tiled.offsets import log_gammas, try_offsets
 from jaxrtp._models.forest.tiled.sizes import Needs, keeps_runs
 from jaxrtp._models.forest.tiled.tiles import Batch
 from jaxrtp._numerics.arrays import iota, pad_to, select, take_each, windows
-from jaxrtp._numerics.kernels import SHORT, apart, as_key, first_true
+from jaxrtp._numerics.kernels import SHORT, as_key, first_true, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import check_count
 from jaxrtp._process.normals import Normals
-from jaxrtp._process.problem import Problem, Shape
+from jaxrtp._process.problem import Problem, StaticShape
 
 
 class Tables(NamedTuple):
@@ -76,7 +76,7 @@ class Layerwise(TiledSampler):
             count = check_count(name, getattr(self, name), int(name != "n_guided"))
             object.__setattr__(self, name, count)
 
-    def _is_dense(self, shape: Shape) -> bool:
+    def _is_dense(self, shape: StaticShape) -> bool:
         """Say whether normals are projected in dense form.
 
         For plain normals of a few terms, gathering those terms is faster from about 20 features.
@@ -85,11 +85,11 @@ class Layerwise(TiledSampler):
         most = max(most, 2 * self.guided_axes) if self.n_guided else min(most, 16)
         return shape.n_features <= (most if shape.n_terms <= SHORT else 2 * shape.n_terms)
 
-    def _n_normals(self, shape: Shape) -> int:
+    def _n_normals(self, shape: StaticShape) -> int:
         varied = min(max(4096, 4 * shape.n_features), 2**23 // shape.n_terms)
         return max(varied, 8 * self.n_candidates)
 
-    def _needs(self, shape: Shape) -> Needs:
+    def _needs(self, shape: StaticShape) -> Needs:
         dense, k = self._is_dense(shape), self.n_candidates + self.n_guided
         n_terms = shape.n_features if dense else shape.n_terms
         logged = max(n_terms, 0 if dense else self.guided_axes) if self.n_guided else 0
@@ -123,7 +123,7 @@ class Layerwise(TiledSampler):
         """Give each cell a run of the table's normals, from a random place."""
         table, count = problem.tables.quick or problem.tables.normals, self.n_candidates
         first = batch.seeds.below(len(table.values) - count + 1)
-        drawn = apart(
+        drawn = unfused(
             lambda *at: jax.tree.map(lambda a: windows(a, at[1], count), at[0]), table, first
         )
         drawn, feature = axes_instead(problem, batch, drawn)
@@ -133,7 +133,7 @@ class Layerwise(TiledSampler):
         fitted = guided.normals(problem, batch, self.n_guided, self.guided_axes)
         if fitted.features is not None:
             return [drawn, fitted], index
-        both = apart(lambda *parts: jnp.concatenate(parts, 1), drawn.values, fitted.values)
+        both = unfused(lambda *parts: jnp.concatenate(parts, 1), drawn.values, fitted.values)
         return [Normals(None, both)], index
 
     def _score(
@@ -146,7 +146,7 @@ class Layerwise(TiledSampler):
     def _pick(self, problem: Problem, batch: Batch, candidates: Candidates) -> Choice:
         groups, index, width, offset, score = candidates
         cell, count = iota(len(score)), self.n_candidates
-        best = _race(score, batch.seeds)
+        best = gumbel_argmax(score, batch.seeds)
         line = jax.lax.div(best, jnp.int32(self.n_offsets))
         normal = take_each(groups[0], cell, jnp.minimum(line, groups[0].values.shape[1] - 1))
         if groups[1:]:
@@ -189,16 +189,16 @@ class Layerwise(TiledSampler):
 
 
 def table_seeds(seed: Seed, size: int) -> Seed:
-    return seed.fold(0).spread(size)
+    return seed.fold(0).split(size)
 
 
-def _race(score: Array, seed: Seed) -> Array:
+def gumbel_argmax(score: Array, seed: Seed) -> Array:
     """Pick in proportion to exp(score), as the winner of a race of exponential clocks."""
 
     def speed(score: Array, seed: Seed) -> Array:
-        own = score - jnp.log(seed.fold(2).beside(score.shape[1]).exponential())
+        own = score - jnp.log(seed.fold(2).split_last(score.shape[1]).exponential())
         return jnp.where(own == own, own, -jnp.inf)
 
     # `argmax` of floats is not vectorised on a CPU.
-    keys = as_key(apart(speed, score, seed))
+    keys = as_key(unfused(speed, score, seed))
     return first_true(keys == keys.max(1, keepdims=True), 1)

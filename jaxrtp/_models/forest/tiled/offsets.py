@@ -9,19 +9,19 @@ from jaxrtp._models.forest.tiled import runs
 from jaxrtp._models.forest.tiled.sizes import keeps_runs
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, count_in, extents, no_extents, sum_in
 from jaxrtp._numerics.arrays import iota, take
-from jaxrtp._numerics.backend import namespace
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.bits import count_bits, pack_word
 from jaxrtp._numerics.kernels import (
     LEAST_KEY,
-    apart,
     as_key,
     from_key,
     key_extremes,
     max_over,
     sum_over,
+    unfused,
 )
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.likelihoods.base import leaves_of, log_gamma
+from jaxrtp._process.likelihoods.base import leaf_model_of, log_gamma
 from jaxrtp._process.normals import Normals, offset_between
 from jaxrtp._process.problem import TINY, Problem
 
@@ -34,7 +34,7 @@ def try_offsets(
 ) -> tuple[Array, Array, Array]:
     """Return the normals' widths and offsets, and the (n_cells, ·) log likelihoods of the cuts."""
     shape, n_cells = problem.shape, batch.sizes.n_cells
-    pooled = pooled and leaves_of(problem.likelihood).scalable
+    pooled = pooled and leaf_model_of(problem.likelihood).scalable
     k = sum(group.values.shape[1] for group in groups)
 
     def measure(tiles: Tiles, totals: Array) -> Array:
@@ -42,7 +42,7 @@ def try_offsets(
         if pooled:
             own.append(_labels(problem, tiles))
         elif not shape.counts:
-            own.append(apart(extents, tiles.statistics(problem)))
+            own.append(unfused(extents, tiles.statistics(problem)))
         return tiles.greatest(totals, jnp.concatenate(own, 2))
 
     ends = no_extents(
@@ -51,12 +51,12 @@ def try_offsets(
     ends = from_key(batch.over_tiles(measure, ends))
 
     def spaced(high: Array, low: Array, seed: Seed) -> tuple[Array, Array]:
-        shift = seed.fold(1).beside(k).uniform()[..., None]
+        shift = seed.fold(1).split_last(k).uniform()[..., None]
         share = (shift + iota(n_offsets, 2, 3).astype(jnp.float32)) / n_offsets
         width = jnp.where(high > low, jnp.maximum(high - low, TINY), 0)
         return width, offset_between(low[..., None], high[..., None], share)
 
-    width, offset = apart(spaced, ends[:, 0, :k], -ends[:, 1, :k], batch.seeds)
+    width, offset = unfused(spaced, ends[:, 0, :k], -ends[:, 1, :k], batch.seeds)
     # Sums in fixed point do not depend on the order that a GPU takes.
     bound = max_over(ends[..., k:], 1) * batch.cells.size[:, None].astype(jnp.float32)
     unit = jnp.maximum(bound, 1e-25) * 2.0**-30
@@ -77,22 +77,22 @@ def try_offsets(
     def tally(tiles: Tiles, totals: Any) -> Any:
         sets = sets_of(tiles)
         if shape.counts:
-            return tiles.total(totals, apart(count_in, tiles.classes(problem), sets))
+            return tiles.total(totals, unfused(count_in, tiles.classes(problem), sets))
         steps = jnp.round(tiles.statistics(problem) / tiles.own(unit)[..., None]).astype(jnp.int32)
-        return tiles.total(totals, apart(sum_in, steps, sets))
+        return tiles.total(totals, unfused(sum_in, steps, sets))
 
     sums = batch.over_tiles(tally, jnp.zeros((n_cells, shape.n_stats, k * n_offsets + 1), "int32"))
     upper, whole = sums[..., :-1].swapaxes(0, 1), sums[..., -1:].swapaxes(0, 1)
     halves = jnp.stack([upper, whole - upper], 1)
     if shape.counts:
-        return width, offset, apart(_looked_up, problem.tables.log_gammas, halves)
+        return width, offset, unfused(_looked_up, problem.tables.log_gammas, halves)
     halves = halves.astype(jnp.float32) * unit.T[:, None, :, None]
     return width, offset, sum_over(problem.log_marginal(halves))
 
 
 def log_gammas(problem: Problem) -> Array | None:
     """Tabulate the Dirichlet-multinomial's term for each class and count, and last its divisor."""
-    shape, xp = problem.shape, namespace(problem)
+    shape, xp = problem.shape, array_namespace(problem)
     if not shape.counts or keeps_runs(shape):
         return None
     alpha = xp.append(problem.likelihood.alpha, problem.likelihood.alpha.sum())[:, None]
@@ -125,22 +125,24 @@ def _pooled(problem: Problem, batch: Batch, sets_of: Any, n_cuts: int, ends: Arr
         return jnp.round(share * top).astype(jnp.int32)
 
     def by_bits(level: Array, known: Array, sets: Array) -> Array:
-        planes = apart(lambda level: pack_word(level[:, None] >> bit & 1 != 0, 2), level)
+        planes = unfused(lambda level: pack_word(level[:, None] >> bit & 1 != 0, 2), level)
 
         def sums(planes: Array, known: Array, sets: Array) -> Array:
             total = sum(count_bits(planes[:, b, None] & sets) << b for b in range(_LABEL_BITS))
             return jnp.stack([count_bits(known[:, None] & sets), total], 1)
 
-        return apart(sums, planes, known, sets)
+        return unfused(sums, planes, known, sets)
 
     def tally(tiles: Tiles, totals: Any) -> Any:
         y, sets = take(problem.y, tiles.rows), sets_of(tiles)
-        level = apart(rounded, y, *tiles.own((low, span)))
+        level = unfused(rounded, y, *tiles.own((low, span)))
         share, weight = level.astype(jnp.float32) / top, tiles.statistics(problem)[:, 0]
         steps = weight / tiles.own(unit)[:, None]
         squares = jnp.round(steps * share * share).astype(jnp.int32).sum(1, dtype=jnp.int32)
         if weighted:
-            sums = apart(sum_in, jnp.round(jnp.stack([steps, steps * share], 1)).astype("i4"), sets)
+            sums = unfused(
+                sum_in, jnp.round(jnp.stack([steps, steps * share], 1)).astype("i4"), sets
+            )
         else:
             sums = by_bits(level, pack_word(y == y, 1), sets & tiles.real[:, None])
         return tiles.total(totals[0], sums), tiles.total(totals[1], squares)
@@ -159,7 +161,7 @@ def _pooled(problem: Problem, batch: Batch, sets_of: Any, n_cuts: int, ends: Arr
         return -(n + 1) / 2 * jnp.log(1 - between + 2 / n)
 
     empty = jnp.zeros((len(low), 2, n_cuts + 1), jnp.int32), jnp.zeros(len(low), jnp.int32)
-    return apart(score, *batch.over_tiles(tally, empty), unit)
+    return unfused(score, *batch.over_tiles(tally, empty), unit)
 
 
 def _labels(problem: Problem, tiles: Tiles) -> Array:

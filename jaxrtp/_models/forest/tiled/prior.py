@@ -10,10 +10,10 @@ from jaxrtp._models.forest.tiled.engine import Choice, TiledSampler, axes_instea
 from jaxrtp._models.forest.tiled.sizes import Needs
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, no_extents
 from jaxrtp._numerics.arrays import iota, take, take_each
-from jaxrtp._numerics.kernels import apart, first_true, from_key
+from jaxrtp._numerics.kernels import first_true, from_key, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.normals import Normals, offset_between
-from jaxrtp._process.problem import Problem, Shape
+from jaxrtp._process.problem import Problem, StaticShape
 
 _PROPOSALS = 16
 
@@ -23,7 +23,7 @@ _PROPOSALS = 16
 class Prior(TiledSampler):
     """Cuts that ignore the likelihood: the paper's MRTF.i and uRTF.i. Cells still pause."""
 
-    def _needs(self, shape: Shape) -> Needs:
+    def _needs(self, shape: StaticShape) -> Needs:
         per_tile = _PROPOSALS * (32 + shape.n_terms) + 32 * shape.n_features
         per_cell = 4 * _PROPOSALS * shape.n_terms + 2 * shape.n_stats
         return Needs(
@@ -32,7 +32,7 @@ class Prior(TiledSampler):
 
     def _choose(self, problem: Problem, batch: Batch) -> Choice:
         X, directions, n_cells = problem.X, problem.directions, batch.sizes.n_cells
-        seed = apart(lambda seed: seed.beside(_PROPOSALS), batch.seeds)
+        seed = unfused(lambda seed: seed.split_last(_PROPOSALS), batch.seeds)
 
         def propose(seed: Seed) -> tuple[Normals, Array]:
             normals, scale = directions.propose(seed.fold(0))
@@ -41,7 +41,7 @@ class Prior(TiledSampler):
             normals, length = normals.unit()
             return normals.terms_last(), scale * length
 
-        normals, scale = apart(propose, seed)
+        normals, scale = unfused(propose, seed)
         normals, _ = axes_instead(problem, batch, normals)
         anchors = take(X, batch.first_rows)
 

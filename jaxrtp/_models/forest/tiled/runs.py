@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles
 from jaxrtp._numerics.arrays import iota, take
 from jaxrtp._numerics.bits import WORD, count_bits, pack_word
-from jaxrtp._numerics.kernels import apart, running_sum
+from jaxrtp._numerics.kernels import running_sum, unfused
 from jaxrtp._process.likelihoods.base import log_gamma
 from jaxrtp._process.problem import Problem
 
@@ -37,7 +37,7 @@ def log_likelihoods(
         label = jnp.where(label == label, label, -1).astype(jnp.int32)
         sets = sets_of(tiles) & (pack_word(label >= 0, 1) & tiles.real)[:, None]
         before, last = _carried(tiles, label, sets, last)
-        logs = apart(_logs, label, take(alpha, jnp.maximum(label, 0)), sets, before)
+        logs = unfused(_logs, label, take(alpha, jnp.maximum(label, 0)), sets, before)
         steps = jnp.round(logs.astype(jnp.float32) / (_FINE * tiles.own(unit))).astype(jnp.int32)
         return tiles.total(totals, jnp.stack([steps, count_bits(sets)], 1)), last
 
@@ -45,7 +45,7 @@ def log_likelihoods(
     totals, _ = batch.over_tiles(visit, (totals, (jnp.int32(-1), totals[0, 0])))
     steps, above = (totals[:, 0] - totals[:, 0, -1:])[:, :-1], totals[:, 1]
     rows = jnp.stack([above, above[:, -1:] - above])[..., :-1].astype(jnp.float32) + alpha.sum()
-    divisors = apart(log_gamma, rows, (size + alpha.sum() + 3)[None, :, None])
+    divisors = unfused(log_gamma, rows, (size + alpha.sum() + 3)[None, :, None])
     return steps.astype(jnp.float32) * unit - divisors[0] - divisors[1]
 
 
@@ -80,5 +80,5 @@ def _logs(label: Array, alpha: Array, sets: Array, before: Array) -> Array:
     # A row with no label has the term log(1).
     alpha = jnp.where(known, jnp.maximum(alpha, 1e-27), 1)
     of_rows = (*(jnp.where(known, a, 0) for a in (earlier, in_cell, is_first)), alpha)
-    found = apart(terms, *(a[:, None] for a in of_rows), sets[..., None], before[..., None])
+    found = unfused(terms, *(a[:, None] for a in of_rows), sets[..., None], before[..., None])
     return found.sum(2, dtype=jnp.int32)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxrtp._models.forest.growing.sampler import Plan, largest_block
 from jaxrtp._numerics.bits import WORD
-from jaxrtp._process.problem import Shape
+from jaxrtp._process.problem import StaticShape
 
 MOST_SAMPLED_TILES = 8  # a guided fit gains little from more of a cell's rows
 MOST_SLICED_TILES = 2**13  # bounds the time of a step, and so the wait for Ctrl-C
@@ -57,11 +57,11 @@ class Sizes(NamedTuple):
     n_sampled: int  # tiles for the samples of guided cells
 
 
-def keeps_runs(shape: Shape) -> bool:
+def keeps_runs(shape: StaticShape) -> bool:
     return shape.counts and shape.n_stats > _MOST_COUNTED_CLASSES
 
 
-def step_sizes(needs: Needs, shape: Shape, n_trees: int) -> Sizes:
+def step_sizes(needs: Needs, shape: StaticShape, n_trees: int) -> Sizes:
     # Cells of numbers are cut further than those of classes, so most of them are small.
     lanes = WORD if shape.n_classes else WORD // 2
     root = shape.n_rows // lanes
@@ -87,7 +87,7 @@ def step_sizes(needs: Needs, shape: Shape, n_trees: int) -> Sizes:
     return Sizes(n_cells, n_tiles, lanes, root > n_tiles, n_sampled)
 
 
-def plan_block(needs: Needs, shape: Shape, memory: float) -> Plan:
+def plan_block(needs: Needs, shape: StaticShape, memory: float) -> Plan:
     logged = 4 + 2 * shape.n_stats + needs.logged_terms * (1 + needs.sparse)
     per_tree = 4 * shape.n_rows * (10 + 2 * logged)
 

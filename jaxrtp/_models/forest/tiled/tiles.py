@@ -15,16 +15,16 @@ from jax import Array, lax
 
 from jaxrtp._models.forest.tiled.sizes import Sizes
 from jaxrtp._numerics.arrays import contract, iota, matmul, take, take_each, windows
-from jaxrtp._numerics.backend import Tree
+from jaxrtp._numerics.backend import PyTreeT
 from jaxrtp._numerics.bits import FULL_WORD, WORD, count_bits, pack_word
 from jaxrtp._numerics.kernels import (
     LEAST_KEY,
     SHORT,
-    apart,
+    any_in_batch,
     as_key,
-    in_any_job,
     key_extremes,
     running_sum,
+    unfused,
 )
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._process.normals import Normals
@@ -55,7 +55,7 @@ class Tiles(NamedTuple):
         """(n_tiles,) words of the rows that are not repeats."""
         return jnp.where(self.count > 0, FULL_WORD >> (WORD - self.count).astype(jnp.uint32), 0)
 
-    def own(self, of_cells: Tree) -> Tree:
+    def own(self, of_cells: PyTreeT) -> PyTreeT:
         """Give each tile its cell's values."""
         return jax.tree.map(lambda a: take(a, jnp.minimum(self.owner, len(a) - 1)), of_cells)
 
@@ -73,9 +73,9 @@ class Tiles(NamedTuple):
         """Return (n_tiles, lanes, ·) values of all features, or of each tile's own."""
         if features is None:
             return take(X, self.rows)
-        return apart(take, X, self.rows[:, :, None], features[:, None])
+        return unfused(take, X, self.rows[:, :, None], features[:, None])
 
-    def along(self, X: Array, normals: Normals, use: Callable[..., Tree], *more: Any) -> Tree:
+    def along(self, X: Array, normals: Normals, use: Callable[..., PyTreeT], *more: Any) -> PyTreeT:
         """Return `use(heights, *more)` for the (n_tiles, k, lanes) heights along cells' normals.
 
         Values are (n_cells, k, n_terms). Features are too, or (n_cells, n_terms) if all share them.
@@ -84,12 +84,12 @@ class Tiles(NamedTuple):
         features, values = self.own(normals)
         n_terms = values.shape[2]
         if features is not None and features.ndim == 3:
-            return apart(use, apart(_by_own_terms, X, self.rows, features, values), *more)
+            return unfused(use, unfused(_by_own_terms, X, self.rows, features, values), *more)
         if features is None and n_terms <= SHORT:
-            x = apart(lambda X, rows: take(X, rows[None], iota(n_terms, 0, 3)), X, self.rows)
+            x = unfused(lambda X, rows: take(X, rows[None], iota(n_terms, 0, 3)), X, self.rows)
             x, more = lax.optimization_barrier((x, more))  # or two uses would share the heights
-            return apart(lambda x, n, *more: use(_by_shared_terms(x, n), *more), x, values, *more)
-        return apart(use, contract("tkf,trf->tkr", values, self.columns(X, features)), *more)
+            return unfused(lambda x, n, *more: use(_by_shared_terms(x, n), *more), x, values, *more)
+        return unfused(use, contract("tkf,trf->tkr", values, self.columns(X, features)), *more)
 
     def extents_along(self, X: Array, normals: Normals, accelerator: bool) -> Array:
         """Return the `extents` of the heights."""
@@ -107,7 +107,7 @@ class Tiles(NamedTuple):
             kinds = iota(problem.shape.n_stats, 1, 3).astype(jnp.float32)
             return pack_word(label[:, None] == kinds, 2) & real[:, None]
 
-        return apart(words, take(problem.y, self.rows), self.real)
+        return unfused(words, take(problem.y, self.rows), self.real)
 
     def statistics(self, problem: Problem) -> Array:
         """Return (n_tiles, n_stats, lanes), with zeros for the repeats."""
@@ -187,15 +187,15 @@ class Batch(NamedTuple):
         def filled(runs: Array, count: Array) -> Array:
             return jnp.where(iota(lanes, 1, 2) < count[:, None], runs, runs[:, :1])
 
-        found = apart(lay, self.ends, self.cells.size, self.place, index * n_tiles, order)
-        found = found._replace(rows=apart(filled, found.rows, found.count))
+        found = unfused(lay, self.ends, self.cells.size, self.place, index * n_tiles, order)
+        found = found._replace(rows=unfused(filled, found.rows, found.count))
         return lax.optimization_barrier(found)  # a later read of the order would copy it
 
-    def over_tiles(self, visit: Callable[[Tiles, Tree], Tree], totals: Tree) -> Tree:
+    def over_tiles(self, visit: Callable[[Tiles, PyTreeT], PyTreeT], totals: PyTreeT) -> PyTreeT:
         """Fold `visit` over the slices of tiles."""
         return self.over_slices(lambda index, t: visit(self.tiles(index, self.order), t), totals)
 
-    def over_slices(self, visit: Callable[[Array, Tree], Tree], totals: Tree) -> Tree:
+    def over_slices(self, visit: Callable[[Array, PyTreeT], PyTreeT], totals: PyTreeT) -> PyTreeT:
         if not self.sizes.sliced:
             return visit(jnp.int32(0), totals)
 
@@ -203,6 +203,6 @@ class Batch(NamedTuple):
             return carry[0] + 1, visit(*carry)
 
         def more(carry: tuple[Array, Any]) -> Array:
-            return in_any_job(carry[0] * self.sizes.n_tiles < self.ends[-1])
+            return any_in_batch(carry[0] * self.sizes.n_tiles < self.ends[-1])
 
         return lax.while_loop(more, next_slice, (jnp.int32(0), totals))[1]
