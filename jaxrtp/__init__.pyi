@@ -16,6 +16,8 @@ from ._files.models import save as save
 from ._files.reading import read_table as read_table
 from ._models.additive.additive import Additive as Additive
 from ._models.additive.fitting import fit_additive as fit_additive
+from ._models.blend.blend import Blend as Blend
+from ._models.blend.fitting import fit_blend as fit_blend
 from ._models.forest.defaults import table_options as table_options
 from ._models.forest.fitting import calibrate as calibrate
 from ._models.forest.fitting import fit as fit
@@ -24,11 +26,10 @@ from ._models.forest.fitting import sample_prior as sample_prior
 from ._models.forest.forest import Forest as Forest
 from ._models.forest.growing.sampler import Cuts as Cuts
 from ._models.forest.growing.sampler import Sampler as Sampler
-from ._models.forest.inspection.importance import feature_importances as feature_importances
+from ._models.forest.inspection.leaves import apply as apply
+from ._models.forest.inspection.leaves import predict_by_cuts as predict_by_cuts
 from ._models.forest.inspection.rules import describe_tree as describe_tree
 from ._models.forest.learning import learn_weights as learn_weights
-from ._models.forest.prediction.predictive import apply as apply
-from ._models.forest.prediction.predictive import predict_by_cuts as predict_by_cuts
 from ._models.forest.smc.sampler import SMC as SMC
 from ._models.forest.tiled.layerwise import Layerwise as Layerwise
 from ._models.forest.tiled.prior import Prior as Prior
@@ -49,6 +50,7 @@ from ._tables.components import fit_pca as fit_pca
 from ._verbs.evaluation import evaluate_splits as evaluate_splits
 from ._verbs.posterior import sample_predictions as sample_predictions
 from ._verbs.posterior import update as update
+from ._verbs.prediction import feature_importances as feature_importances
 from ._verbs.prediction import predict as predict
 from ._verbs.prediction import predict_proba as predict_proba
 from ._verbs.prediction import predict_quantiles as predict_quantiles

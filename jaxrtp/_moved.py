@@ -8,7 +8,6 @@ import importlib
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
 _OLD_MODULES = (
     *("_steps", "_functions", "_tools"),  # of 1.0 and 1.1
@@ -16,10 +15,10 @@ _OLD_MODULES = (
 )
 _PRIVATE = {
     "main": "._cli",
-    "Calibration": "._models.forest.forest",
+    "Calibration": "._models.forest.trees",
     "Cells": "._models.limit.cells",
-    "Map": "._models.limit.limit",
-    "Misses": "._calibration.residuals",
+    "Map": "._models.limit.posterior",
+    "ResidualQuantiles": "._calibration.residuals",
     "Tree": "._models.additive.rounds",
     "Warp": "._data.warp",
     "Category": "._tables.categories",
@@ -27,21 +26,48 @@ _PRIVATE = {
     "Comparison": "._estimators.comparison",
     "Components": "._tables.components",
     "Encoding": "._tables.encoding",
-    "Evaluation": "._models.forest.evaluation.splits",
+    "Evaluation": "._models.splits",
     "Scaling": "._tables.scaling",
     "Table": "._files.tables",
     "Tessellation": "._process.box",
 }
 
 
-def by_name(name: str) -> Any:
+_RENAMED_CLASSES = {"Misses": "ResidualQuantiles"}
+_RENAMED_FIELDS = {
+    "Additive": {"misses": "residuals"},
+    "Limit": {
+        "misses": "residuals",
+        "power": "inverse_temperature",
+        "mean": "target_mean",
+        "spread": "target_std",
+    },
+    "ResidualQuantiles": {"shape": "quantiles"},
+    "Warp": {"inverse": "inverse_std", "softened": "value_factor", "ranked": "rank_factor"},
+}
+
+
+def current_name(name: str) -> str:
+    """Return today's name of a class."""
+    return _RENAMED_CLASSES.get(name, name)
+
+
+def current_fields(class_name: str, fields: dict[str, object]) -> dict[str, object]:
+    """Give the fields of a class from a file or a pickle today's names."""
+    renamed = _RENAMED_FIELDS.get(class_name, {})
+    return {renamed.get(name, name): value for name, value in fields.items()}
+
+
+def by_name(name: str) -> object:
+    """Return what any release had under this name."""
     if name.startswith("_"):
         raise AttributeError(name)
+    name = current_name(name)
     return getattr(importlib.import_module(_PRIVATE.get(name, "jaxrtp"), "jaxrtp"), name)
 
 
 class _OldModules:
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         is_old = any(f"{name}.".startswith(f"jaxrtp.{old}.") for old in _OLD_MODULES)
         return ModuleSpec(name, self, is_package=True) if is_old else None  # type: ignore[arg-type]
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxrtp._models.interface import Model
+from jaxrtp._process.box import Tessellation
+from jaxrtp._process.likelihoods.base import leaf_model_of
+from jaxrtp._verbs.prediction import feature_importances, predict, predict_proba
+
 try:
     from matplotlib import collections, colormaps, colors, ticker
 except ImportError:
     raise ImportError("Plots need matplotlib: install jaxrtp's plot extra.") from None
 
-from jaxrtp._models.forest.forest import Forest
-from jaxrtp._models.forest.inspection.importance import feature_importances
-from jaxrtp._process.box import Tessellation
-from jaxrtp._process.likelihoods.base import leaf_model_of
-from jaxrtp._verbs.prediction import predict, predict_proba
 
 __all__ = [
     "accuracy_by_cuts",
@@ -117,7 +117,7 @@ def decision_surface(
         import pandas as pd
 
         points = pd.DataFrame(points, columns=model.feature_names_in_)
-    if isinstance(model, Forest):
+    if isinstance(model, Model):
         is_classes = model.likelihood is not None and leaf_model_of(model.likelihood).n_classes
         values = np.asarray((predict_proba if is_classes else predict)(model, points))
     else:
@@ -200,8 +200,8 @@ def diagnostics(forest: Any, *, ax: Any = None) -> Any:
 
 def importances(model: Any, names: Any = None, *, top: int = 15, ax: Any = None) -> Any:
     """Draw the largest feature importances of a forest or a fitted estimator."""
-    is_forest = isinstance(model, Forest)
-    shares = feature_importances(model) if is_forest else model.feature_importances_
+    is_model = isinstance(model, Model)
+    shares = feature_importances(model) if is_model else model.feature_importances_
     if names is None:
         names = getattr(model, "feature_names_in_", [f"x{j}" for j in range(len(shares))])
     if len(names) != len(shares):

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 import jaxrtp
+from jaxrtp._data.dataset import prepare
+from jaxrtp._models.forest.growing.problem import ForestInputs, check_process
 
 FIXTURES = Path(__file__).with_name("fixtures")
 KEY = jax.random.key(0)
@@ -32,6 +34,11 @@ def fit(X, y, key=KEY, **options):
     measure = jaxrtp.Uniform(np.ones(np.shape(X)[-1]))
     defaults = {"likelihood": TWO, "measure": measure, "sampler": SAMPLERS["smc"], "n_trees": 10}
     return jaxrtp.fit(key, X, y, **defaults | options)
+
+
+def forest_inputs(X, y, measure, likelihood=TWO, max_cuts=None, **rows):
+    data = prepare(X, y, likelihood=likelihood, **rows)
+    return ForestInputs(data, check_process(measure, np.inf, max_cuts, data.X.shape[1]))
 
 
 def python(*arguments, timeout=900, **environment):

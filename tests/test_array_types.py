@@ -54,6 +54,7 @@ TRACEABLE = {
     "fit_additive": lambda a: means(
         fitted(jaxrtp.fit_additive, a, groups=a["groups"], offset=0 * a["weight"], n_rounds=25), a
     ),
+    "fit_blend": lambda a: means(fitted(jaxrtp.fit_blend, a, groups=a["groups"]), a),
     "sample_prior": lambda a: jaxrtp.sample_prior(KEY, a["X"], n_trees=2, mask=a["mask"]).n_cuts,
     "merge": lambda a: means(jaxrtp.merge(forest(a), forest(a)), a),
     "calibrate": lambda a: means(jaxrtp.calibrate(forest(a), a["X"], a["numbers"], **rows(a)), a),

@@ -1,76 +1,151 @@
-"""How far labels fell from a model's predictions on rows left out, which gives its quantiles."""
+"""The shape of a model's errors on held-out rows, which gives its intervals. In NumPy or JAX.
+
+With m the predicted mean and s the model's raw standard deviation, the weighted quantiles of
+`(y - m) / s` on held-out rows give a factor for s, and the quantiles of a new label:
+
+    quantile(level) = m + scale · s · q(level)
+
+This is split conformal prediction with normalised residuals (Lei et al. 2018), but for two things:
+the quantiles keep their sign, and with few rows they are pulled towards a Gaussian's.
+"""
 
 import statistics
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from jaxrtp._numerics.backend import array_namespace, is_traced
-from jaxrtp._numerics.robust import quantiles
-from jaxrtp._process.inputs import as_array, require
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._numerics.backend import array_namespace, fetch, on_host
+from jaxrtp._numerics.checks import as_array, require
+from jaxrtp._numerics.robust import effective_size, weighted_quantiles
+from jaxrtp._numerics.tolerances import HUGE_ROOT, TINY_DIVISOR, TINY_ROOT
+from jaxrtp._numerics.types import Array, ArrayLike, Scalar, required
+from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 
-LEVELS = (np.arange(500, dtype=np.float32) + 0.5) / 500
-GAUSSIAN = np.array([statistics.NormalDist().inv_cdf(p) for p in LEVELS.tolist()], np.float32)
-_PRIOR_ROWS = 20  # with so many rows left out, their own shape counts for a half
+N_LEVELS = 500
+"""The quantiles that are kept, at levels from 0.001 to 0.999."""
+
+LEVELS = (np.arange(N_LEVELS, dtype=np.float32) + 0.5) / N_LEVELS
+GAUSSIAN_QUANTILES = np.array([statistics.NormalDist().inv_cdf(p) for p in LEVELS.tolist()], "f4")
+
+_MIN_ROWS = 5
+"""In effective rows. Fewer say nothing of the errors."""
+
+_PRIOR_ROWS = 20
+"""In effective rows. With so many, their shape and a Gaussian's count equally."""
+
+_OUTLIER_FACTOR = 10
+"""A residual is clipped at this multiple of the size that 90% stay below."""
+
+_MOSTLY_EXACT = 1e-3
+"""If that size is below this share of the one that 99% stay below, the latter is used."""
 
 
-class Misses(NamedTuple):
-    scale: Array  # (): the factor that makes a model's spread a standard deviation
-    shape: Array  # (500 or 1000,): quantiles of (label - mean) / standard deviation
-    floor: Any  # (): 0 if no label was negative, and else minus infinity
+class ResidualQuantiles(NamedTuple):
+    """The distribution of a model's standardised residuals."""
+
+    scale: Float[Array, ""]
+    """The factor that calibrates the model's raw standard deviation."""
+    quantiles: Float[Array, "levels"]
+    """Of `(label - mean) / calibrated standard deviation`, at evenly spaced levels."""
+    floor: Float[Array, ""]
+    """0 if no label was negative, and else minus infinity."""
 
     @staticmethod
-    def of(miss: Array, spread: Array, counted: Array, floor: Any) -> "Misses":
-        """Few rows show no shape, so theirs is pulled towards a Gaussian's."""
-        xp, n_rows = array_namespace(miss, spread, counted), counted.sum(dtype="float32")
-        ratio = xp.clip(xp.where(counted, miss, 0) / xp.maximum(spread, 1e-37), -1e15, 1e15)
-        # A new row falls below the k-th of n with the chance k / (n + 1).
-        levels = xp.clip((LEVELS * (n_rows + 1) - 1) / xp.maximum(n_rows - 1, 1), 0, 1)
-        usual, high = quantiles(abs(ratio), counted, np.array([0.9, 0.99], np.float32))
-        most = 10 * xp.where(usual > 1e-3 * high, usual, high) + 1e-15  # a few labels may be wild
-        found = xp.clip(quantiles(ratio, counted, levels), -most, most)
-        enough, own = n_rows >= 5, n_rows**2 / (n_rows**2 + _PRIOR_ROWS**2)
-        scale = xp.where(enough, xp.sqrt(xp.square(found).mean()) + 1e-15, 1).astype("float32")
-        shape = xp.where(enough, own * found / scale + (1 - own) * GAUSSIAN, GAUSSIAN)
-        return Misses(*(xp.asarray(a, "float32") for a in (scale, shape, floor)))
+    def gaussian(floor: Scalar = -np.inf) -> "ResidualQuantiles":
+        """Return those of a model that held no row out."""
+        xp = array_namespace(floor)
+        return ResidualQuantiles(
+            *(xp.asarray(a, "float32") for a in (1, GAUSSIAN_QUANTILES, floor))
+        )
 
     @staticmethod
-    def gaussian(floor: Any = -np.inf) -> "Misses":
-        return Misses(np.float32(1), GAUSSIAN, array_namespace(floor).asarray(floor, "float32"))  # type: ignore[arg-type]
-
-    @staticmethod
-    def of_sizes(sizes: Any) -> "Misses":
-        """Take quantiles of |error| / spread, with either sign as likely."""
+    def symmetric(sizes: Float[Array, "levels"]) -> "ResidualQuantiles":
+        """Return those with these quantiles of the absolute residual, and either sign as likely."""
         xp = array_namespace(sizes)
         scale = xp.sqrt(xp.square(sizes).mean())
-        shape = xp.concatenate([-sizes[::-1], sizes]) / scale
-        return Misses(*(xp.asarray(a, "float32") for a in (scale, shape, -np.inf)))
+        signed = xp.concatenate([-sizes[::-1], sizes]) / scale
+        return ResidualQuantiles(*(xp.asarray(a, "float32") for a in (scale, signed, -np.inf)))
 
-    def sizes(self) -> np.ndarray:
-        """Undo `of_sizes`, as far as that can be done."""
-        return np.sort(np.abs(self.scale * self.shape)).astype(float)
+    def sizes(self) -> Float[Array, "levels"]:
+        """Return the quantiles of the absolute residual, over the raw standard deviation."""
+        return array_namespace(self).sort(abs(self.scale * self.quantiles))
 
-    def quantiles(self, mean: Any, std: Any, levels: Any) -> Any:
-        """Return (n_rows, n_levels)."""
-        xp = array_namespace(self, mean, std, levels)
-        own = (np.arange(len(self.shape), dtype="f4") + 0.5) / len(self.shape)
-        found = mean[:, None] + std[:, None] * xp.interp(levels, own, self.shape)[None]
-        return xp.maximum(found, self.floor)
+    def label_quantiles(
+        self, mean: Float[Array, "rows"], std: Float[Array, "rows"], levels: Float[Array, "asked"]
+    ) -> Float[Array, "rows asked"]:
+        """Return the quantiles of new labels, given their calibrated standard deviations."""
+        xp, n_levels = array_namespace(self, mean, std, levels), len(self.quantiles)
+        stored_levels = (np.arange(n_levels, dtype="float32") + 0.5) / n_levels
+        standardised = xp.interp(levels, stored_levels, self.quantiles)
+        return xp.maximum(mean[:, None] + std[:, None] * standardised[None], self.floor)
+
+    def validate(self) -> None:
+        """Raise a ValueError if these are from a file, and inconsistent."""
+        is_symmetric = len(self.quantiles) == 2 * N_LEVELS
+        expect_floats(self, scale=(), quantiles=(N_LEVELS * (1 + is_symmetric),))
+        floor = expect_array(self, "floor", (), np.float32, finite=False)
+        expect(floor <= 0, "the floor is above zero")
 
 
-def floor_of(y: Array, counted: Array) -> Array:
-    return (
-        array_namespace(y, counted).where((counted & (y < 0)).any(), -np.inf, 0).astype("float32")
-    )
+def fit_residual_quantiles(
+    residual: Float[Array, "rows"],
+    std: Float[Array, "rows"],
+    weight: Float[Array, "rows"],
+    floor: Scalar,
+) -> ResidualQuantiles:
+    """Fit them to held-out residuals. `weight` is effective, and 0 for a row that was not held out."""
+    xp, n_rows = array_namespace(residual, std, weight), effective_size(weight)
+    ratio = standardise_residuals(residual, std, weight)
+    usual, high = weighted_quantiles(abs(ratio), weight, np.array([0.9, 0.99], np.float32))
+    bound = _OUTLIER_FACTOR * xp.where(usual > _MOSTLY_EXACT * high, usual, high) + TINY_ROOT
+    # A new row falls below the k-th of n with probability k / (n + 1).
+    levels = xp.clip((LEVELS * (n_rows + 1) - 1) / xp.maximum(n_rows - 1, 1), 0, 1)
+    observed = xp.clip(weighted_quantiles(ratio, weight, levels), -bound, bound)
+
+    has_rows = xp.round(n_rows) >= _MIN_ROWS
+    scale = xp.where(has_rows, xp.sqrt(xp.square(observed).mean()) + TINY_ROOT, 1)
+    trust = xp.where(has_rows, n_rows**2 / (n_rows**2 + _PRIOR_ROWS**2), 0)
+    shrunk = trust * observed / scale + (1 - trust) * GAUSSIAN_QUANTILES
+    return ResidualQuantiles(*(xp.asarray(a, "float32") for a in (scale, shrunk, floor)))
 
 
-def check_levels(levels: Any) -> Any:
-    levels = as_array("levels", levels)
-    if levels.ndim != 1:
-        raise ValueError(f"levels must be a list, such as [0.05, 0.5, 0.95], not {levels!r}.")
-    if not is_traced(levels):
-        levels = jax.device_get(levels)
-        require("levels", levels, (levels > 0) & (levels < 1), "it must be between 0 and 1")
-    return levels.astype("float32")
+def standardise_residuals(
+    residual: Float[Array, "rows"], std: Float[Array, "rows"], weight: Float[Array, "rows"]
+) -> Float[Array, "rows"]:
+    """Return `residual / std`, which is finite, and 0 in the rows of weight zero."""
+    xp = array_namespace(residual, std, weight)
+    with np.errstate(over="ignore"):
+        ratio = xp.where(weight > 0, residual / xp.maximum(std, TINY_DIVISOR), 0)
+    return xp.clip(ratio, -HUGE_ROOT, HUGE_ROOT)
+
+
+def calibrate_std(held_out: Predictive, data: Dataset) -> tuple[ResidualQuantiles, Predictive]:
+    """Return the residual quantiles of held-out predictions, and those with their factor applied."""
+    mean, std = required(held_out.mean), required(held_out.std)
+    weight, floor = held_out_weight(held_out, data), label_floor(data.y, data.weight)
+    residuals = fit_residual_quantiles(data.y - mean, std, weight, floor)
+    return residuals, held_out._replace(std=std * residuals.scale)
+
+
+def held_out_weight(held_out: Predictive, data: Dataset) -> Float[Array, "rows"]:
+    """Return the effective weights of the rows that have a held-out prediction, and else 0."""
+    return array_namespace(held_out, data).where(held_out.is_known, data.effective_weight, 0)
+
+
+def label_floor(y: Float[Array, "rows"], weight: Float[Array, "rows"]) -> Float[Array, ""]:
+    """Return 0 if no label is negative, and else minus infinity."""
+    any_negative = ((weight > 0) & (y < 0)).any()
+    return array_namespace(y, weight).where(any_negative, -np.inf, 0).astype("float32")
+
+
+def check_levels(levels: ArrayLike) -> Float[Array, "levels"]:
+    """Return a caller's list of levels, each of which must be between 0 and 1."""
+    array = fetch(as_array("levels", levels))
+    if array.ndim != 1:
+        raise ValueError(f"levels must be a list, such as [0.05, 0.5, 0.95], not {array!r}.")
+    if on_host(array):
+        require("levels", array, (array > 0) & (array < 1), "it must be between 0 and 1")
+    return array.astype("float32")

@@ -27,7 +27,5 @@ def run(options: Namespace) -> None:
     say(f"Saved {options.output}: {what}, on {len(X):,} rows and {X.shape[1]:,} features.")
     if not math.isnan(getattr(model, "oob_score_", math.nan)):
         score = f"R2 {model.oob_score_:.3f}" if regression else f"{model.oob_score_:.1%} correct"
-        say(
-            f"On the rows that {'each tree' if options.kind == 'forest' else 'it'} left out: "
-            f"{score}."
-        )
+        by = "each tree" if options.kind == "forest" else "it"
+        say(f"On the {model.n_oob_rows_:,} rows that {by} left out: {score}.")

@@ -127,7 +127,7 @@ def build_estimator(options: Namespace, regression: bool) -> Any:
         "random_state": options.seed,
     } | ({} if regression else {"class_weight": options.class_weight})
     if options.kind != "forest":
-        return estimator_named(options.kind, regression, **settings)
+        return estimator_named(options.kind, regression).set_params(**settings)
     sampler: Any = options.sampler
     if options.particles:
         sampler = SMC(options.particles)

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from jaxrtp._estimators.presets import PRESETS
+from jaxrtp._models.registry import MODEL_NAMES
 from jaxrtp._version import __version__
 
-_MODELS = "forest", "additive", "limit", "blend"
 _METRICS = "accuracy", "balanced-accuracy", "auc", "log-loss", "r2", "rmse"
 _OF_FORESTS = (
     "trees preset measure sampler particles candidates feature_weights pca budget max_cuts"
@@ -84,7 +84,7 @@ def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--model", dest="kind", choices=_MODELS, default="forest", help="default: forest"
+        "--model", dest="kind", choices=MODEL_NAMES, default="forest", help="default: forest"
     )
     add = parser.add_argument_group("the forest").add_argument
     add("--trees", metavar="N", type=_count, default=100, help="default: 100")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxrtp._cli import say
 from jaxrtp._cli.inputs import check_output, read
-from jaxrtp._estimators.answers import levels_around
+from jaxrtp._estimators.tasks import levels_around
 from jaxrtp._files.models import load
 from jaxrtp._files.streams import naming, replacing
 from jaxrtp._files.tables import Roles
@@ -63,9 +63,9 @@ def run(options: Namespace) -> None:
 
 def _predictions(model: Any, X: pd.DataFrame, coverage: float, notes: list[str]) -> pd.DataFrame:
     if not hasattr(model, "classes_"):
-        parts = np.column_stack(model._summarised(X, levels_around(coverage), notes))
+        parts = np.column_stack(model._summary(model._features(X, notes), levels_around(coverage)))
         return pd.DataFrame(parts, columns=["prediction", "std", "lower", "upper"])
-    probabilities = model._predictions(X, notes)[1].astype(float)
+    probabilities = model._expectation(model._features(X, notes)).astype(float)
     result = pd.DataFrame(
         probabilities.round(6), columns=[f"probability_{c}" for c in model.classes_]
     )

@@ -12,7 +12,7 @@ from jaxrtp._files.streams import as_utf8, naming, read_bytes, replacing
 from jaxrtp._files.tables import Options, Roles, load_grid
 from jaxrtp._models.forest.fitting import fit
 from jaxrtp._models.forest.forest import Forest
-from jaxrtp._models.forest.prediction.predictive import apply
+from jaxrtp._models.forest.inspection.leaves import apply
 from jaxrtp._models.forest.smc.tess19 import Tess19
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.measures.mondrian import Mondrian

@@ -1,54 +1,92 @@
-"""Rows that must be left out together, since one would give the other's label away."""
+"""Recognising the copies of a row. In NumPy or JAX.
 
-from typing import Any
+Copies are left out together, since one would give the other's label away. But rows of a few
+categories repeat by chance, and new rows will repeat them too. So equal rows count as copies only
+if columns drawn independently would seldom give that row.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jax import lax
+from jaxtyping import Bool, Int, Shaped, UInt32
 
-from jaxrtp._numerics.arrays import iota, take
-from jaxrtp._numerics.backend import array_namespace, vmap_or_loop
+from jaxrtp._numerics.arrays import inverse_permutation, iota, take
+from jaxrtp._numerics.backend import array_namespace, stop_gradient, vmap_or_loop
 from jaxrtp._numerics.seeds import mix
+from jaxrtp._numerics.tolerances import SMALLEST_NORMAL
+from jaxrtp._numerics.types import Array
 
-_MOST_COLUMNS = 16
-_CHANCE = 0.1
+_MAX_COMPARED_COLUMNS = 16
+"""So many columns, evenly spaced, are enough to show that a row is no accident."""
+
+_MAX_CHANCE_COPIES = 0.1
+"""A row is distinctive if fewer equal rows than this are expected by chance."""
+
+_VALUES_AT_ONCE = 2**18
+"""NumPy hashes so many values at a time, which keeps its temporaries in the cache."""
 
 
-def leaders(X: Array, y: Array, mask: Array, groups: Any = None) -> Array:
-    """Return, for each row, the first of its group; with no groups, the first of its copies.
+class Groups(NamedTuple):
+    """Rows that are left out together."""
 
-    Rows of a few categories repeat by chance, and new rows will repeat them too. So equal rows are
-    copies only if columns drawn independently would seldom give that row.
-    """
-    xp, own = (
-        array_namespace(X, y, mask, groups),
-        iota(len(y), xp=array_namespace(X, y, mask, groups)),
-    )
-    if groups is not None:
-        return xp.where(mask, _firsts(groups, mask), own)
-    X, y = (xp.where(inside, a.astype("f4"), 0) for inside, a in ((mask[:, None], X), (mask, y)))
-    first = xp.where(mask, _firsts(_hashed(X, y), mask), own)
-    if xp is np and (first == own).all():
-        return first
+    group_id: Int[Array, "rows"]
+    fingerprints: UInt32[Array, "rows 2"] | None = None
+    """What new rows are matched with; 0 for none. None if new rows come from new groups."""
+
+
+def fingerprints_of(X: Shaped[Array, "rows features"]) -> UInt32[Array, "rows 2"]:
+    """Return a 64-bit hash of each row's float32 values. Its first word is odd."""
+    xp = array_namespace(X)
+    if xp is np and X.size > _VALUES_AT_ONCE and len(X) > 1:
+        slices = xp.array_split(X, min(len(X), X.size // (_VALUES_AT_ONCE // 2)))
+        return xp.concatenate([fingerprints_of(rows) for rows in slices])
+    values = stop_gradient(X).astype("float32")
+    # XLA takes subnormal numbers for zero, and -0.0 has other bits than 0.0.
+    bits = xp.where(abs(values) >= SMALLEST_NORMAL, values, 0).view("uint32")
+    terms = mix(bits ^ mix(iota(X.shape[1], 1, 2, xp).astype("uint32") + 1))
+    return xp.stack([terms.sum(1, dtype="uint32") | 1, mix(terms).sum(1, dtype="uint32")], 1)
+
+
+def first_equal(keys: Shaped[Array, "rows words"], mask: Bool[Array, "rows"]) -> Int[Array, "rows"]:
+    """Return the first unmasked row with the same key as each. A masked row gets itself."""
+    xp = array_namespace(keys, mask)
+    order = xp.lexsort((*keys.T[::-1], ~mask)).astype("int32")
+    ordered = take(keys, order)
+    starts = (ordered != xp.roll(ordered, 1, 0)).any(1) | ~take(mask, order)
+    return take(take(order, run_starts(starts)), inverse_permutation(order))
+
+
+def run_starts(is_start: Bool[Array, "rows"]) -> Int[Array, "rows"]:
+    """Return the index at which each entry's run begins. The first entry begins one."""
+    xp = array_namespace(is_start)
+    starts = xp.where(is_start, iota(len(is_start), xp=xp), 0)
+    return xp.maximum.accumulate(starts) if xp is np else lax.cummax(starts)
+
+
+def find_copies(
+    X: Shaped[Array, "rows features"], y: Shaped[Array, "rows"], mask: Bool[Array, "rows"]
+) -> Groups:
+    """Group the rows with equal features, or if those alone are not distinctive, equal labels too."""
+    xp, fingerprints = array_namespace(X, y, mask), fingerprints_of(X)
+    index = iota(len(X), xp=xp)
+    if xp is np and len(np.unique(fingerprints[mask, 0])) == mask.sum():
+        return Groups(index, xp.zeros_like(fingerprints))
+
     n_rows = xp.maximum(mask.sum(dtype="float32"), 1)
 
-    def log_share(column: Array) -> Array:
+    def log_frequency(column: Array) -> Array:
         ordered = xp.sort(xp.where(mask, column, np.inf))
         count = xp.searchsorted(ordered, column, "right") - xp.searchsorted(ordered, column)
         return xp.log(xp.maximum(count, 1).astype("float32") / n_rows)
 
-    columns = xp.concatenate([X[:, :: -(-X.shape[1] // _MOST_COLUMNS)].T, y[None]])
-    expected = n_rows * xp.exp(vmap_or_loop(log_share, columns).sum(0))
-    return xp.where(expected < _CHANCE, first, own)
-
-
-def _hashed(X: Array, y: Array) -> Array:
-    xp = array_namespace(X, y)
-    values = xp.concatenate([X[:, :: X.shape[1] // 256 + 1], y[:, None]], 1)
-    salts = mix(iota(values.shape[1], 1, 2, xp).astype("uint32") + 1)
-    return mix(xp.where(values == 0, 0, values).view("uint32") ^ salts).sum(1, dtype="uint32")
-
-
-def _firsts(keys: Array, mask: Array) -> Array:
-    xp = array_namespace(keys, mask)
-    order = xp.lexsort((~mask, keys)).astype("int32")
-    return take(order, xp.searchsorted(take(keys, order), keys))
+    compared = X[:, :: -(-X.shape[1] // _MAX_COMPARED_COLUMNS)].T.astype("float32")
+    columns = stop_gradient(xp.concatenate([compared, y[None].astype("float32")]))
+    log_frequencies = vmap_or_loop(log_frequency, columns)
+    by_features = n_rows * xp.exp(log_frequencies[:-1].sum(0)) < _MAX_CHANCE_COPIES
+    is_distinctive = mask & (n_rows * xp.exp(log_frequencies.sum(0)) < _MAX_CHANCE_COPIES)
+    keys = fingerprints + xp.where(by_features[:, None], 0, fingerprints_of(y[:, None]))
+    return Groups(
+        group_id=first_equal(keys, is_distinctive),
+        fingerprints=xp.where(is_distinctive[:, None], fingerprints, 0),
+    )

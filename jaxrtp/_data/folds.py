@@ -1,116 +1,117 @@
-"""The rows of a fit in a random order, whose end is left out to judge by.
+"""Which rows are held out. In NumPy or JAX.
 
-The limit and the additive model share this order for one key, so a blend can weigh them on the same
-rows.
+The groups are put in one random order, which gives each row a position from 0 to 1. Every model
+cuts its folds from those positions, so with one key all leave out the same rows, and a blend can
+compare them there:
+
+- a forest's trees each leave out one fold, in turn, until every row has been left out;
+- the additive model's boosters each leave out one of the first folds;
+- the limit predicts each validation row from the groups of higher position.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from jaxrtp._data.copies import leaders
-from jaxrtp._numerics.arrays import iota, pad_to, take
+from jaxrtp._data.copies import Groups, find_copies, first_equal
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._numerics.arrays import add_at, inverse_permutation, iota, pad_to, take
 from jaxrtp._numerics.backend import array_namespace
-from jaxrtp._numerics.buckets import row_bucket
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.inputs import (
-    check_arguments,
-    check_likelihood,
-    check_seed,
-    vetted,
-)
-from jaxrtp._process.likelihoods.base import leaf_model_of
-from jaxrtp._process.measures.uniform import UNIFORM
-from jaxrtp._process.problem import ForestInputs, input_status
-from jaxrtp._runtime.devices import default_devices, in_trace
-from jaxrtp._runtime.programs import jitted, run_on_device, run_where_stored
-from jaxrtp._runtime.waiting import in_threads
+from jaxrtp._numerics.types import Array, Scalar
+from jaxrtp._runtime.devices import working_device
+from jaxrtp._runtime.programs import run_where_stored
 
-JUDGED_SHARE = 0.3
-_MOST_HASTY_ROWS = 256
+VALIDATION_SHARE = 0.3
+"""The share of the rows, from position 0 up, that every model leaves out."""
+
+_FOLD_STREAM = 4
+"""The branch of a fit's seed that orders the groups. The models use those below it."""
 
 
-class Given(NamedTuple):
-    """The checked arrays of a fit, padded to a bucket of rows."""
+class Folds(NamedTuple):
+    """The place of each row in the random order of the groups."""
 
-    arguments: Any  # `ForestInputs`, with a likelihood and weights
-    leaders: Array  # (n_rows,) int32: as in `copies`
-    seed: Seed
+    position: Float[Array, "rows"]
+    """The share of the rows in its group or in one before it. It is 1 if it is never left out."""
+    groups: Groups
 
     @property
-    def fast_compile(self) -> bool:
-        """Whether the fit is so short that quick compiling matters more than quick code."""
-        return len(self.leaders) <= _MOST_HASTY_ROWS
-
-
-class Rows(NamedTuple):
-    """Rows that take no part come first, and hold zeros. The rows of a group are neighbours."""
-
-    X: Array  # (n_rows, n_features)
-    y: Array  # (n_rows,)
-    weight: Array  # (n_rows,)
-    place: Array  # (n_rows,) int32: where each was in the call
-    behind: Array  # (n_rows,): the share of the rows that are in its group or after it
-    leads: Array  # (n_rows,) bool: whether it is the first of its group
-    status: Array  # () int32
+    def is_validation(self) -> Bool[Array, "rows"]:
+        """The rows that every model leaves out."""
+        return self.position < VALIDATION_SHARE
 
     @property
-    def judged(self) -> Array:
-        return (self.weight > 0) & (self.behind <= JUDGED_SHARE)
+    def is_group_start(self) -> Bool[Array, "rows"]:
+        """One row of each group."""
+        return self.groups.group_id == iota(len(self.position), xp=array_namespace(self))
 
-    def in_given_order(self, values: Array) -> Array:
-        return jnp.zeros_like(values).at[self.place].set(values)
-
-
-def check_rows(
-    key: Any, X: Any, y: Any, likelihood: Any, mask: Any, weight: Any, groups: Any, caller: str
-) -> Given:
-    likelihood = check_likelihood(likelihood)
-    if not (leaf_model_of(likelihood).n_classes or leaf_model_of(likelihood).scalable):
-        kind = type(likelihood).__name__
-        raise TypeError(f"{caller} takes a Gaussian or a Categorical likelihood, not a {kind}.")
-    given = check_arguments(X, y, mask, None, weight, UNIFORM, likelihood, 0, None, groups)
-    device = default_devices(given.X)[0]
-    given = given if in_trace(key, given) else vetted(given, device)
-    return run_where_stored(_padded, (), device, given, check_seed(key))
+    def padded(self, n_rows: int) -> "Folds":
+        """Add rows that are never left out."""
+        groups = jax.tree.map(lambda values: pad_to(values, n_rows), self.groups)
+        return Folds(position=pad_to(self.position, n_rows, fill=1), groups=groups)
 
 
-def _padded(given: ForestInputs, seed: Seed) -> Given:
-    xp, size = array_namespace(given), row_bucket(len(given.X))
-    weight = given.mask if given.sample_weight is None else given.sample_weight
-    weight = xp.where(given.mask, weight.astype("float32"), 0)
-    given = given._replace(sample_weight=weight)
-    own = leaders(given.X, given.y, weight > 0, given.groups)
-    given = given._replace(groups=None)
-    return Given(given.map_rows(lambda values: pad_to(values, size)), pad_to(own, size), seed)
+def fold_of(position: Float[Array, "rows"], n_folds: Scalar) -> Int[Array, "rows"]:
+    """Cut the positions into equal folds. A row that is never left out gets `n_folds`."""
+    xp = array_namespace(position, n_folds)
+    return (position * xp.asarray(n_folds, "float32")).astype("int32")
 
 
-def shuffled(given: Given, status: Any = 0) -> Rows:
-    """Bad input, which gets this far only under a trace, leaves no row."""
-    arguments, index = jax.tree.map(jnp.asarray, given.arguments), iota(len(given.leaders))
-    status = input_status(arguments) | status
-    used = (arguments.sample_weight > 0) & (status == 0)
-    lots = jnp.where(used, given.seed.fold(given.leaders).low | 1, 0)
-    lots, place = lax.sort((lots, index), num_keys=1, is_stable=True)
-    used, leads = take(used, place), lots != jnp.roll(lots, 1).at[0].set(0)
-    first = lax.cummax(jnp.where(leads, index, 0))
-    behind = (len(index) - first).astype("f4") / jnp.maximum(used.sum(dtype="f4"), 1)
-    X, y, weight = (take(a, place).astype("f4") for a in (*arguments[:2], arguments.sample_weight))
-    X, y, weight = jnp.where(used[:, None], X, 0), jnp.where(used, y, 0), jnp.where(used, weight, 0)
-    return Rows(X, y, weight, place, behind, leads, status)
+def assign_folds(seed: Seed, data: Dataset) -> Folds:
+    """Put the groups in a random order. If the caller gave none, a row's copies are its group."""
+    xp, mask = array_namespace(seed, data), data.mask
+    if data.groups is None:
+        groups = find_copies(data.X, data.y, mask)
+    else:
+        groups = data.groups._replace(group_id=first_equal(data.groups.group_id[:, None], mask))
+    group_id, n_rows = groups.group_id, mask.sum(dtype="int32")
+    size = take(add_at(xp.zeros_like(group_id), group_id, mask.astype("int32")), group_id)
+
+    # A group too large to validate on goes last, or else it could leave no room for any other.
+    is_large = size.astype("float32") > VALIDATION_SHARE * n_rows.astype("float32")
+    lottery = seed.fold(_FOLD_STREAM).fold(group_id).low
+    order = xp.lexsort((group_id, lottery, is_large, ~mask)).astype("int32")
+    # A group's id is its first row, which the stable sort keeps first.
+    rows_so_far = take(inverse_permutation(order), group_id) + size
+    position = (rows_so_far.astype("float32") - 0.5) / xp.maximum(n_rows, 1).astype("float32")
+    return Folds(position=xp.where(mask & (size < n_rows), position, 1), groups=groups)
 
 
-def run_fit(function: Any, static: tuple[Any, ...], given: Given, *more: Any) -> Any:
-    """Call `function(*static, given, *more)`, in the trace or so that Ctrl-C can leave it."""
-    if in_trace(given, more):
-        return jitted(function, len(static))(*static, given, *more)
-    device = default_devices(given.arguments.X)[0]
+class ShuffledRows(NamedTuple):
+    """A padded data set by falling position: unused rows first, and validation rows last."""
 
-    def run(*_: Any) -> Any:
-        return jax.block_until_ready(
-            run_on_device(function, static, device, given, *more, fast_compile=given.fast_compile)
-        )
+    data: Dataset
+    position: Float[Array, "rows"]
+    is_group_start: Bool[Array, "rows"]
+    new_index: Int[Array, "rows"]
+    """Where each row of the unshuffled data set has gone."""
 
-    return in_threads(run, [None], 1)[0]
+    @property
+    def is_validation(self) -> Bool[Array, "rows"]:
+        """The rows that every model leaves out."""
+        return self.position < VALIDATION_SHARE
+
+    @property
+    def n_tail_rows(self) -> int:
+        """So many of the last rows hold all the validation rows."""
+        return len(self.position) // 3 + 1
+
+
+def shuffle(data: Dataset, folds: Folds) -> ShuffledRows:
+    """Pad the rows to a bucket, and sort them so that a group's rows are neighbours."""
+    xp, data = array_namespace(data, folds), data._replace(groups=None).padded()
+    folds = folds.padded(len(data.y))
+    order = xp.lexsort((-folds.position, data.mask)).astype("int32")
+    return ShuffledRows(
+        data=data.map_rows(lambda values: take(values, order)),
+        position=take(folds.position, order),
+        is_group_start=take(folds.is_group_start | ~data.mask, order),
+        new_index=inverse_permutation(order),
+    )
+
+
+def folds_of(seed: Seed, data: Dataset) -> Folds:
+    """Call `assign_folds` where the data set is stored."""
+    return run_where_stored(assign_folds, (), working_device(data.X, seed), seed, data)

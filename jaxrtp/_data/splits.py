@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrtp._numerics.status import check_count
+from jaxrtp._numerics.checks import check_count
 
 
 def random_splits(

@@ -1,63 +1,99 @@
-"""Features that no few values can stretch: each is averaged with its ranks.
+"""Features that no few values can stretch. The warp is fitted in NumPy or JAX.
 
 A cut's offset is uniform over a width, and the limit's kernel sees distances, so both models need
-the bulk of a feature to fill its range. Far values keep their order, and the warp has a gradient.
+the bulk of a feature to fill its range. With z a standardised feature, the warp is
+
+    (3 asinh(z / 3) + rank(z) / std(rank)) / 2
+
+where the rank is piecewise linear between quantiles. Far values keep their order, and the warp has
+a gradient.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxrtp._numerics.backend import array_namespace, stop_gradient
 from jaxrtp._numerics.robust import quantiles, weighted_moments
+from jaxrtp._numerics.tolerances import HUGE_ROOT, TINY
+from jaxrtp._numerics.types import Array
+from jaxrtp._numerics.validation import expect_floats
 
-_KNOTS, _MOST_ROWS = 17, 2048
-_SOFT = 3.0  # standard deviations, beyond which a feature grows as its logarithm
+N_KNOTS = 17
+"""Quantiles of each feature, the least and the greatest included."""
+
+_MAX_KNOT_ROWS = 2048
+"""So many rows place the knots well enough."""
+
+_SOFTENING = 3.0
+"""In standard deviations. Beyond this, a feature grows as its logarithm."""
+
+_LINEAR_RANGE = 1e-2
+"""In standard deviations. Within this, asinh is the identity in float32."""
+
+_MIN_KNOT_GAP = 1e-3
+"""In standard deviations. Knots that tie are this far apart, and ranks that vary less are dropped."""
 
 
 class Warp(NamedTuple):
-    """A feature of two values becomes 0 and 1, less its mean, and a constant one 0."""
+    """A monotone map of each feature. One of two values gets a step of 1, and a constant one 0."""
 
-    centre: Array  # (n_features,)
-    inverse: Array  # (n_features,): of the spread; 0 for a constant
-    softened: Array  # (n_features,): the factor of the softened value
-    ranked: Array  # (n_features,): the factor of the rank
-    knots: Array  # (n_knots, n_features): quantiles, in standard deviations
+    centre: Float[Array, "features"]
+    inverse_std: Float[Array, "features"]
+    """0 for a constant."""
+    value_factor: Float[Array, "features"]
+    rank_factor: Float[Array, "features"]
+    knots: Float[Array, "knots features"]
+    """In standard deviations."""
 
-    @staticmethod
-    def of(X: Array, used: Array) -> "Warp":
-        """The rows must be in a random order, with those that are used last."""
-        inside = used[:, None]
-        low, high = (
-            X.min(0, initial=jnp.inf, where=inside),
-            X.max(0, initial=-jnp.inf, where=inside),
-        )
-        varies = high > low
-        binary = (~inside | (low[None] == X) | (high[None] == X)).all(0)
-        centre, spread = jax.vmap(weighted_moments, (1, None))(X, used.astype("f4"))
-        inverse = jnp.where(
-            varies, 1 / jnp.where(binary, high - low, jnp.maximum(spread, 1e-30)), 0
-        )
-        sample, counted = (X[-_MOST_ROWS:] - centre[None]) * inverse[None], used[-_MOST_ROWS:]
-        levels = jnp.linspace(0, 1, _KNOTS, dtype="f4")
-        knots = jax.vmap(quantiles, (1, None, None), 1)(sample, counted, levels)
-        ranks = jax.vmap(weighted_moments, (1, None))(_ranks(sample, knots), counted.astype("f4"))
-        ranked = jnp.where(binary | (ranks[1] < 1e-3), 0, 0.5 / jnp.maximum(ranks[1], 1e-3))
-        return Warp(centre, inverse, jnp.where(binary, 1, 0.5).astype("f4"), ranked, knots)
+    def __call__(self, X: Float[Array, "rows features"]) -> Float[Array, "rows features"]:
+        """Warp the rows, in JAX."""
+        z = jnp.clip((X - self.centre[None]) * self.inverse_std[None], -HUGE_ROOT, HUGE_ROOT)
+        asinh = jnp.log(abs(z) / _SOFTENING + jnp.sqrt(1 + jnp.square(z / _SOFTENING)))
+        # The sign has no gradient at 0.
+        softened = jnp.where(abs(z) < _LINEAR_RANGE, z, _SOFTENING * jnp.sign(z) * asinh)
+        return self.value_factor[None] * softened + self.rank_factor[None] * _ranks(z, self.knots)
 
-    def __call__(self, X: Array) -> Array:
-        z = jnp.clip((X - self.centre[None]) * self.inverse[None], -1e15, 1e15)
-        soft = _SOFT * jnp.sign(z) * jnp.log(abs(z) / _SOFT + jnp.sqrt(1 + jnp.square(z / _SOFT)))
-        soft = jnp.where(abs(z) < 1e-2, z, soft)  # the sign has no gradient
-        return self.softened[None] * soft + self.ranked[None] * _ranks(z, self.knots)
+    def validate(self, n_features: int) -> None:
+        """Raise a ValueError if a warp from a file does not suit so many features."""
+        vectors = dict.fromkeys(self._fields[:-1], (n_features,))
+        expect_floats(self, **vectors, knots=(N_KNOTS, n_features))
 
 
-def _ranks(z: Array, knots: Array) -> Array:
-    """Interpolate from -1/2 to 1/2. Where knots tie, a value among them is half way up."""
-    middles, widths = (knots[1:] + knots[:-1]) / 2, jnp.maximum(knots[1:] - knots[:-1], 1e-3)
-    ramps = (
-        jnp.clip((z - middle[None]) * slope[None], -0.5, 0.5)
-        for middle, slope in zip(middles, 1 / widths, strict=True)
+def fit_warp(X: Float[Array, "rows features"], is_used: Bool[Array, "rows"]) -> Warp:
+    """Fit the warp to rows in a random order, of which those that are used come last."""
+    xp, X, inside = array_namespace(X, is_used), stop_gradient(X), is_used[:, None]
+    low, high = X.min(0, initial=np.inf, where=inside), X.max(0, initial=-np.inf, where=inside)
+    is_binary = (~inside | (low[None] == X) | (high[None] == X)).all(0)
+    centre, std = weighted_moments(X, is_used.astype("float32"))
+    unit = xp.maximum(xp.where(is_binary, high - low, std), TINY)
+    inverse_std = xp.where(high > low, 1 / unit, 0)
+
+    is_sampled = is_used[-_MAX_KNOT_ROWS:]
+    sample = (X[-_MAX_KNOT_ROWS:] - centre[None]) * inverse_std[None]
+    knots = quantiles(sample, is_sampled, np.linspace(0, 1, N_KNOTS, dtype="float32"))
+    _, rank_std = weighted_moments(_ranks(sample, knots), is_sampled.astype("float32"))
+    has_ranks = ~is_binary & (rank_std >= _MIN_KNOT_GAP)
+    return Warp(
+        centre=centre,
+        inverse_std=inverse_std,
+        value_factor=xp.where(is_binary, 1, 0.5).astype("float32"),
+        rank_factor=xp.where(has_ranks, 0.5 / xp.maximum(rank_std, _MIN_KNOT_GAP), 0),
+        knots=knots,
     )
-    return sum(ramps, jnp.float32(0)) / len(widths)
+
+
+def _ranks(
+    z: Float[Array, "rows features"], knots: Float[Array, "knots features"]
+) -> Float[Array, "rows features"]:
+    """Interpolate from -1/2 to 1/2. Where knots tie, a value among them is half way up."""
+    xp = array_namespace(z, knots)
+    middles = (knots[1:] + knots[:-1]) / 2
+    slopes = 1 / xp.maximum(knots[1:] - knots[:-1], _MIN_KNOT_GAP)
+    ramps = (
+        xp.clip((z - middle[None]) * slope[None], -0.5, 0.5)
+        for middle, slope in zip(middles, slopes, strict=True)
+    )
+    return sum(ramps, xp.float32(0)) / len(slopes)

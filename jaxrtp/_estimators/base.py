@@ -2,136 +2,198 @@
 
 import copy
 import zlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import (
     check_is_fitted,
     validate_data,
 )
 
+from jaxrtp._data.copies import Groups, fingerprints_of
+from jaxrtp._data.dataset import Dataset, check_groups, prepare
 from jaxrtp._estimators.explaining import MOST_COLUMNS, background_of, explanation, shapley_values
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
+from jaxrtp._estimators.upgrades import upgrade_estimator
+from jaxrtp._models.interface import Model, ModelT
+from jaxrtp._models.queries import without_repeats
 from jaxrtp._numerics.backend import to_32_bits
-from jaxrtp._numerics.status import check_count
-from jaxrtp._process.inputs import check_groups
+from jaxrtp._numerics.checks import check_count, check_seed
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike
+from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._tables.categories import Target
 from jaxrtp._tables.encoding import Encoding
-from jaxrtp._tables.frames import as_table, copies_in
+from jaxrtp._tables.frames import TableLike, as_table, copies_in
 from jaxrtp._tables.scaling import Scaling
+from jaxrtp._verbs.prediction import feature_importances
 
-_MOST_IMPORTANCE_ROWS = 2000
+_MAX_IMPORTANCE_ROWS = 2000
+"""So many training rows are kept, in memory alone, to find the importances on."""
+
+_CHECKSUM_SIDE = 1000
+"""A table is recognised by about so many rows and columns."""
+
 _OF_SOME_FITS = (
     *("feature_names_in_", "columns_", "roles_"),
-    *("oob_score_", "oob_decision_function_", "oob_prediction_"),
+    *("oob_score_", "oob_decision_function_", "oob_prediction_", "n_oob_rows_"),
 )
+"""Attributes that a new fit may not set, and so must remove."""
 
 
 class Training(NamedTuple):
     """The checked and encoded rows of a fit."""
 
-    X: np.ndarray  # (n_rows, n_features) float32
+    X: Float[np.ndarray, "rows features"]
     labels: Labels
-    groups: np.ndarray  # (n_rows,): rows that are left out together
-    fitted: dict[str, Any]  # attributes for the estimator
+    groups: Groups
+    encoding: Encoding
+    scaling: Scaling
+    fitted: dict[str, object]
+    """Attributes for the estimator."""
+
+    def dataset(self, likelihood: Likelihood | None, mask: np.ndarray | None = None) -> Dataset:
+        """Return the rows as the models take them."""
+        labels = self.labels
+        return prepare(
+            self.X,
+            labels.y,
+            likelihood=likelihood,
+            mask=mask,
+            sample_weight=labels.weight,
+            groups=self.groups,
+        )
 
 
 class TableEstimator(BaseEstimator):
-    """A fit changes nothing until its last step, so one that fails leaves the earlier one whole."""
+    """The way from a table to a model's features, and from a fit to attributes.
+
+    A fit changes nothing until its last step, so one that fails leaves the earlier one whole.
+    """
 
     date_order: str | None
     encoding_: Encoding
     scaling_: Scaling
-    _sample: tuple[Any, ...]  # a few training rows and their labels, for the importances
-    _shares: dict[str, np.ndarray]  # the importances of the features, once they are found
+    _sample: tuple[np.ndarray, ...]
+    """A few training rows and their labels, for the importances."""
+    _shares: dict[str, np.ndarray]
+    """The importances of the features, once they are found."""
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         tags.input_tags.string = tags.input_tags.categorical = True
         return tags
 
-    def _labels(self, y: np.ndarray, weight: Any, continues: bool, classes: Any = None) -> Labels:
+    @property
+    def _model(self) -> Model:
+        """The fitted model."""
+        raise NotImplementedError
+
+    def _labels(
+        self,
+        y: np.ndarray,
+        weight: np.ndarray | None,
+        continues: bool,
+        classes: ArrayLike | None = None,
+    ) -> Labels:
+        """Return the labels for the model. A fit that `continues` an earlier one keeps its terms."""
         raise NotImplementedError
 
     def _decode(self, predictions: np.ndarray) -> np.ndarray:
+        """Return the model's predictions in the user's terms."""
         raise NotImplementedError
 
-    def _importances(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def _expectation(self, features: AnyArray) -> AnyArray:
+        """Return probabilities, or means in the labels' units, in NumPy if the features are."""
         raise NotImplementedError
 
     def _training(
         self,
-        X: Any,
-        y: Any,
-        weight: Any,
-        groups: Any,
+        X: TableLike,
+        y: ArrayLike,
+        weight: ArrayLike | None,
+        groups: ArrayLike | None,
         pca: bool = False,
         continues: bool = False,
-        classes: Any = None,
+        classes: ArrayLike | None = None,
     ) -> Training:
         """Check and encode. A fit that `continues` an earlier one keeps its features."""
-        X, seen = as_table(X), self if continues else type(self)(**self.get_params(deep=False))
-        validate_data(seen, X, y, reset=not continues, skip_check_array=True)
-        y = checked_labels(X, y)
-        groups = check_groups(groups, len(y))
+        table = as_table(X)
+        checked = self if continues else type(self)(**self.get_params(deep=False))
+        validate_data(checked, table, y, reset=not continues, skip_check_array=True)
+        y = checked_labels(table, y)
+        named = check_groups(groups, len(y))
         labels = self._labels(y, check_weights(weight, len(y)), continues, classes)
-        X, y = X if labels.kept.all() else X[labels.kept], labels.y
-        groups = copies_in(X, y) if groups is None else np.asarray(groups)[labels.kept]
+        table, y = table if labels.is_kept.all() else table[labels.is_kept], labels.y
+        together = copies_in(table, y) if named is None else Groups(named.group_id[labels.is_kept])
 
-        target = Target.of(y, labels.n_classes, labels.weight, groups)
-        encoding, encoded = Encoding.of(X, target, self.date_order)
+        target = Target.of(y, labels.n_classes, labels.weight, together.group_id)
+        encoding, encoded = Encoding.of(table, target, self.date_order)
         if continues:
             encoding, scaling = self.encoding_, self.scaling_
             if _checksum(encoded, y) != getattr(self, "checksum_", None):
-                encoded = encoding.transform(X)
+                encoded = encoding.transform(table)
         else:
             scaling = Scaling.of(encoded, pca, fenced=True)
         features = scaling.transform(encoded)
+        if together.fingerprints is not None and together.fingerprints.any():
+            # A category's effect is cross-fitted in training rows, and not in their later copies.
+            as_new = (
+                scaling.transform(encoding.transform(table)) if encoding.categories else features
+            )
+            fingerprints = fingerprints_of(as_new) * (together.fingerprints[:, :1] > 0)
+            together = together._replace(fingerprints=fingerprints)
 
-        names = {"n_features_in_", "feature_names_in_", "columns_", "roles_"} & vars(seen).keys()
-        rows = np.random.default_rng(0).permutation(len(y))[:_MOST_IMPORTANCE_ROWS]
-        fitted = {name: getattr(seen, name) for name in names} | labels.fitted
+        names = {"n_features_in_", "feature_names_in_", "columns_", "roles_"} & vars(checked).keys()
+        rows = np.random.default_rng(0).permutation(len(y))[:_MAX_IMPORTANCE_ROWS]
+        fitted = {name: getattr(checked, name) for name in names} | labels.fitted
         fitted |= {"encoding_": encoding, "scaling_": scaling, "checksum_": _checksum(encoded, y)}
         fitted |= {"_sample": (features[rows], y[rows]), "_shares": {}}
         fitted["_background"] = background_of(encoded, encoding.sources)
-        return Training(features, labels, groups, fitted)
+        return Training(
+            X=features,
+            labels=labels,
+            groups=together,
+            encoding=encoding,
+            scaling=scaling,
+            fitted=fitted,
+        )
 
-    def _complete(self) -> None:
-        """Supply what a loaded estimator lacks."""
-        self.__dict__.setdefault("_sample", ())
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        if "scaling_" in state:
+            self._upgrade()
 
-    def _store(self, fitted: dict[str, Any]) -> Any:
+    def _upgrade(self) -> None:
+        """Supply what a fitted estimator from a file or a pickle lacks."""
+        upgrade_estimator(self)
+
+    def _store(self, fitted: Mapping[str, object]) -> Self:
         others = {name: value for name, value in vars(self).items() if name not in _OF_SOME_FITS}
-        self.__dict__ = others | fitted
+        self.__dict__ = {**others, **fitted}
         return self
 
-    def _encoded(self, X: Any, notes: list[str] | None = None) -> np.ndarray:
+    def _encoded(self, X: TableLike, notes: list[str] | None = None) -> np.ndarray:
         check_is_fitted(self)
         X = as_table(X)
         validate_data(self, X, reset=False, skip_check_array=True)
         return self.encoding_.transform(X, notes)
 
-    def _features(self, X: Any, notes: list[str] | None = None) -> np.ndarray:
+    def _features(self, X: TableLike, notes: list[str] | None = None) -> np.ndarray:
         encoded = self._encoded(X, notes)
         return self.scaling_.transform(encoded)
 
-    def _predict(self, features: Any, with_std: bool = True) -> tuple[Any, Any]:
-        """Return classes and probabilities, or scaled means and spreads."""
-        raise NotImplementedError
-
-    def _values(self, features: Any) -> Any:
-        """Return probabilities, or predictions in the labels' units."""
-        raise NotImplementedError
-
-    def encode(self, X: Any) -> np.ndarray:
+    def encode(self, X: TableLike) -> np.ndarray:
         """Return a table's float32 features, which `as_function` and the fitted models take."""
         return self._features(X)
 
-    def as_function(self) -> Callable[[Any], Any]:
+    def as_function(self) -> Callable[[AnyArray], Array]:
         """Return a pure function of the features of `encode`, which runs under `jit` and `vmap`.
 
         It gives what `predict_proba` gives, or for numbers `predict`. A later fit does not change
@@ -139,9 +201,9 @@ class TableEstimator(BaseEstimator):
         """
         check_is_fitted(self)
         frozen = copy.copy(self)
-        return lambda features: jax.numpy.asarray(to_32_bits(frozen._values(features)))
+        return lambda features: jax.numpy.asarray(to_32_bits(frozen._expectation(features)))
 
-    def explain(self, X: Any, background: Any = None, *, n_orders: int = 128) -> Any:
+    def explain(self, X: TableLike, background: TableLike = None, *, n_orders: int = 128) -> Any:
         """Return each row's Shapley values, by the table's columns.
 
         The result has `values`, `base_values`, `data` and `feature_names`, and is a
@@ -165,7 +227,7 @@ class TableEstimator(BaseEstimator):
             shares /= np.bincount(players, shares)[players]
 
         def function(rows: np.ndarray) -> np.ndarray:
-            return np.asarray(self._values(self.scaling_.transform(rows)), float)
+            return np.asarray(self._expectation(self.scaling_.transform(rows)), float)
 
         n_orders = check_count("n_orders", n_orders)
         values, base = shapley_values(function, encoded, background, players[sources], n_orders)
@@ -183,18 +245,14 @@ class TableEstimator(BaseEstimator):
         unnamed = (f"x{j}" for j in range(self.n_features_in_))
         return list(getattr(self, "feature_names_in_", unnamed))
 
-    def _predictions(self, X: Any, notes: list[str] | None = None) -> tuple[np.ndarray, np.ndarray]:
-        features = self._features(X, notes)
-        return jax.device_get(self._predict(features))
-
     def _feature_shares(self) -> np.ndarray:
-        """They take about as long as the fit, so they wait until they are wanted."""
+        """Return the features' importances. They are slow, so they wait until they are wanted."""
         if "found" not in self._shares:
-            self._shares["found"] = self._importances(*self._sample)
+            self._shares["found"] = feature_importances(self._model, *self._sample)
         return self._shares["found"]
 
     def __dir__(self) -> list[str]:
-        """scikit-learn reads every listed attribute to show a model in a notebook."""
+        """Hide the importances until they are found: a notebook reads every listed attribute."""
         waiting = () if vars(self).get("_shares") else ("feature_importances_",)
         return [
             name for name in object.__dir__(self) if name not in waiting and hasattr(self, name)
@@ -215,5 +273,23 @@ class TableEstimator(BaseEstimator):
 
 
 def _checksum(encoded: np.ndarray, y: np.ndarray) -> int:
-    sample = encoded[:: len(y) // 1000 + 1, :: encoded.shape[1] // 1000 + 1]
+    sample = encoded[:: len(y) // _CHECKSUM_SIDE + 1, :: encoded.shape[1] // _CHECKSUM_SIDE + 1]
     return zlib.crc32(sample.tobytes() + y.tobytes())
+
+
+def for_keeping(model: ModelT) -> ModelT:
+    """Return a model in NumPy, without a table of copies if that says nothing."""
+    model = jax.device_get(model)
+    return (
+        model if model.repeats is None or model.repeats.prior_weight > 0 else without_repeats(model)
+    )
+
+
+def seed_of(number: int, stream: int) -> Seed:
+    """Return the seed of one stream of an estimator's `seed_`."""
+    return check_seed(np.array([stream, number], np.uint32))
+
+
+def draw_seed(random_state: int | np.random.RandomState | None) -> int:
+    """Return an estimator's `seed_`."""
+    return int(check_random_state(random_state).randint(2**31 - 1))

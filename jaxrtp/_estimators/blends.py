@@ -1,203 +1,190 @@
-"""The three models as one classifier and one regressor."""
+"""The blend as a classifier and as a regressor."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Self
 
 import jax
 import numpy as np
-from sklearn.utils import check_random_state
+from jaxtyping import Bool
 from sklearn.utils.metaestimators import available_if
 
-from jaxrtp._data.folds import Given, check_rows
-from jaxrtp._data.screening import is_wide
-from jaxrtp._estimators.answers import Classifier, Regressor, held_out_scores
-from jaxrtp._estimators.base import TableEstimator, Training
-from jaxrtp._estimators.forests import TessellationForest
-from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
-from jaxrtp._estimators.weighing import blend, choose_power, misses_of_blend, weigh
-from jaxrtp._models.additive.fitting import additive_of
-from jaxrtp._models.additive.losses import Loss
-from jaxrtp._models.forest.inspection.importance import feature_importances
-from jaxrtp._models.limit.fitting import limit_of
-from jaxrtp._models.limit.limit import sensitivities
-from jaxrtp._process.inputs import require
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._data.folds import Folds, folds_of
+from jaxrtp._estimators.base import TableEstimator, draw_seed, for_keeping, seed_of
+from jaxrtp._estimators.labels import (
+    Labels,
+    as_scaled,
+    check_weights,
+    checked_labels,
+    numeric_labels,
+)
+from jaxrtp._estimators.tasks import Classifier, Regressor, Scorer, check_oob_score, held_out_scores
+from jaxrtp._models.additive.losses import Loss, follows_shift
+from jaxrtp._models.blend.blend import Blend
+from jaxrtp._models.blend.fitting import PARTS, blend_parts, check_parts
+from jaxrtp._models.interface import Model, PartSettings, UserLoss
+from jaxrtp._numerics.backend import fetch, to_32_bits
+from jaxrtp._numerics.checks import require
+from jaxrtp._numerics.types import ArrayLike
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._runtime.devices import default_devices
+from jaxrtp._runtime.programs import run_on_device
 from jaxrtp._runtime.waiting import progress_bar
-from jaxrtp._verbs.models import answers
+from jaxrtp._tables.frames import TableLike
+from jaxrtp._tables.scaling import Scaling
 from jaxrtp._verbs.posterior import update
 
-PARTS = "forest", "additive", "limit"
-_MOST_FOREST_ROWS = 250_000  # beyond, it takes most of the time and gigabytes
-_TREES_FOR_A_SPREAD = 40  # for numbers, a forest adds little to the others but its spread
-_LEAST_ADDITIVE_ROWS = 40  # fewer cannot fill its leaves
-_MOST_ADDITIVE_CLASSES = 50  # every leaf holds a value for each
+_BLEND_STREAM = 3
+"""The stream of `seed_`."""
+
+_N_REFITS = 3
+"""With `oob_score`, so many more blends leave out the rows that the first did not."""
 
 
 @dataclass(repr=False, eq=False)
-class Blend(TableEstimator):
-    """The settings and fitted attributes of both estimators are described in docs/api.md."""
+class BlendEstimator(TableEstimator):
+    """What the classifier and the regressor share. Their docstrings describe the settings."""
 
-    parts: Any = PARTS
+    parts: Sequence[str] = PARTS
     _: KW_ONLY
+    oob_score: bool | Scorer = False
     date_order: str | None = None
     memory: float | None = None
     progress: bool = True
-    random_state: Any = None
+    random_state: int | np.random.RandomState | None = None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
-        """Fit the parts, and weigh them. The arguments are those of the forests' `fit`."""
-        self._wanted()
-        return self._fit(self._training(X, y, sample_weight, groups))
+    @property
+    def _model(self) -> Blend:
+        return self.blend_
 
-    def _fit(self, data: Training) -> Any:
-        labels, seed = data.labels, int(check_random_state(self.random_state).randint(2**31 - 1))
-        with progress_bar("Fitting the parts", self.progress):
-            found = self._fit_parts(data, seed)
-        held_out = {
-            name: self._scaled(name, own, labels.fitted) for name, (_, own) in found.items()
-        }
-        weights = dict.fromkeys(self._wanted(), 0.0) | weigh(held_out, labels)
-        for_spread = None if labels.n_classes else "forest"
-        held_out = {n: own for n, own in held_out.items() if weights[n] > 0 or n == for_spread}
+    @property
+    def parts_(self) -> dict[str, Model]:
+        """The models in use by name, which take the features of `encode`."""
+        parts = self._model.parts
+        return {name: parts[name] for name in self._model.part_names if name in parts}
 
-        power = 1.0 if labels.n_classes else None
-        if power and len(held_out) > 1:
-            power = choose_power(blend(held_out, weights, power)[1], labels)
-        point, spread = blend(held_out, weights, power)
-        fitted = data.fitted | held_out_scores(labels, point, spread, None)
-        if not labels.n_classes:
-            fitted["misses_"] = misses_of_blend(point, spread, held_out.get("forest"), labels)
-        parts = {name: found[name][0] for name in held_out}
-        return self._store(
-            fitted | {"parts_": parts, "weights_": weights, "power_": power, "seed_": seed}
+    @property
+    def weights_(self) -> dict[str, float]:
+        """Each part's weight by name; 0 if it could not help or could not be afforded."""
+        # Through text, so that a twentieth is 0.05 and not its nearest float32.
+        weights = np.asarray(self._model.weights).astype(str).astype(float)
+        return dict(zip(self._model.part_names, weights.tolist(), strict=True))
+
+    def fit(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the parts, and weigh them. If that fails, an earlier fit is left as it was.
+
+        Args:
+            X: A table of n_rows rows.
+            y: (n_rows,) labels.
+            sample_weight: (n_rows,) weights. Only their ratios matter, and zero leaves a row out.
+            groups: (n_rows,) names of rows that are held out together, such as one patient's visits.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            ValueError: If a setting, a cell, a label or a weight cannot be used.
+        """
+        return self._fit(X, y, sample_weight, groups, None)
+
+    def _fit(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        weight: ArrayLike | None,
+        groups: ArrayLike | None,
+        classes: ArrayLike | None,
+    ) -> Self:
+        settings = PartSettings(loss=getattr(self, "loss", None), memory=self.memory)
+        names = check_parts(self.parts, settings.loss)
+        check_oob_score(self.oob_score)
+        training, number = (
+            self._training(X, y, weight, groups, classes=classes),
+            draw_seed(self.random_state),
         )
-
-    def _wanted(self) -> list[str]:
-        parts = [self.parts] if isinstance(self.parts, str) else self.parts
-        if not isinstance(parts, list | tuple) or not parts or any(p not in PARTS for p in parts):
-            raise ValueError(f"parts is {self.parts!r}, but must be one or more of {PARTS}.")
-        if callable(getattr(self, "loss", None)) and "additive" not in parts:
-            raise ValueError('A loss is for the "additive" part, which is not among the parts.')
-        return [name for name in PARTS if name in parts]
-
-    def _useful(self, data: Training) -> list[str]:
-        """Leave out what cannot help or cannot be afforded, unless nothing would be left."""
-        n_rows, n_classes = len(data.X), data.labels.n_classes or 0
-        if callable(getattr(self, "loss", None)):  # the others would pull it towards the mean
-            return ["additive"]
-        useless = {
-            "forest": n_rows > _MOST_FOREST_ROWS,
-            "additive": n_rows < _LEAST_ADDITIVE_ROWS
-            or n_classes > _MOST_ADDITIVE_CLASSES
-            or is_wide(10 * n_rows, data.X.shape[1]),
-        }
-        return [name for name in self._wanted() if not useless.get(name)] or self._wanted()
-
-    def _fit_parts(self, data: Training, seed: int) -> dict[str, tuple[Any, Any]]:
-        """Return each model, and its answers for the rows that it left out."""
-        names, labels, found = self._useful(data), data.labels, {}
+        labels, seed = training.labels, seed_of(number, _BLEND_STREAM)
         likelihood = Categorical(labels.n_classes) if labels.n_classes else Gaussian()
-        device, loss = default_devices()[0], getattr(self, "loss", None)
-
-        def given(y: np.ndarray) -> Given:
-            key = np.array([3, seed], np.uint32)
-            return check_rows(key, data.X, y, likelihood, None, labels.weight, data.groups, "fit")
-
-        def limit() -> Any:
-            with jax.default_device(device):
-                return limit_of(given(labels.y), len(data.X))
-
-        # The limit is one program, so it can compile and run beside the others.
-        pool = ThreadPoolExecutor(1, "jaxrtp")
-        pending = pool.submit(limit) if "limit" in names else None
-        pool.shutdown(wait=False)
-        if "additive" in names:
-            y = labels.y if loss is None else labels.given[labels.kept].astype(float)
-            found["additive"] = additive_of(given(y), loss)
-        if "forest" in names:
-            try:
-                found["forest"] = self._forest(len(names), data, seed)._grown(data, None)[1:]
-            except MemoryError:
-                if len(names) == 1:
-                    raise
-        if pending is not None:
-            found["limit"] = pending.result()
-        return {
-            name: (model, jax.tree.map(lambda a: a[: len(data.X)], held_out))
-            for name, (model, held_out) in jax.device_get(found).items()
-        }
-
-    def _forest(self, n_parts: int, data: Training, seed: int) -> TessellationForest:
-        n_trees = 100 if data.labels.n_classes or n_parts == 1 else _TREES_FOR_A_SPREAD
-        return TessellationForest(n_trees, oob_score=True, memory=self.memory, random_state=seed)
-
-    def _scaled(self, name: str, own: Any, fitted: dict[str, Any]) -> Any:
-        """Under a loss, the additive part sees the labels as they were given."""
-        if name != "additive" or not fitted.get("raw_labels_"):
-            return own
-        centre, scale = (
-            float(a[0]) for a in (fitted["label_scaling_"].centre, fitted["label_scaling_"].scale)
-        )
-        return (own[0] - centre) / scale, own[1] / scale
-
-    def _predict(self, features: Any, with_std: bool = True) -> tuple[Any, Any]:
-        found = {
-            name: self._scaled(name, answers(model, features, with_std), self.__dict__)
-            for name, model in self.parts_.items()
-            if with_std or self.weights_[name] > 0
-        }
-        return blend(found, self.weights_, self.power_)
-
-    def _importances(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        shares = np.zeros(X.shape[1])
-        for name, model in self.parts_.items():
-            if name == "additive":
-                own: Any = np.bincount(model.columns, model.gains, X.shape[1])
-            else:
-                own = (
-                    feature_importances(model, X, y)
-                    if name == "forest"
-                    else sensitivities(model, X)
+        data = training.dataset(likelihood)
+        folds = folds_of(seed, data)
+        with progress_bar("Fitting the parts", self.progress):
+            blend, held_out = blend_parts(seed, data, folds, names, settings)
+            for rows in _unpredicted_folds(held_out, folds) if self.oob_score else ():
+                rest = training.dataset(likelihood, mask=~rows)
+                refit = blend_parts(seed, rest, folds_of(seed, rest), names, settings).model
+                held_out = _where_rows(
+                    rows, refit.predictive(data.X, default_devices()[0], with_std=True), held_out
                 )
-            shares += self.weights_[name] * np.asarray(own, float) / (float(own.sum()) or 1)
-        return shares / (shares.sum() or 1)
+        fitted = training.fitted | held_out_scores(labels, held_out, self.oob_score)
+        if not labels.n_classes:
+            scale, floor = to_32_bits(1.0), to_32_bits(labels.floor)
+            fitted["residuals_"] = blend.residuals._replace(scale=scale, floor=floor)
+        return self._store(fitted | {"blend_": for_keeping(blend), "seed_": number})
 
     def _is_limit(self) -> bool:
         return self.parts in ("limit", ("limit",), ["limit"])
 
-    def _partial_fit(self, X: Any, y: Any, weight: Any, classes: Any = None) -> Any:
-        if not hasattr(self, "parts_"):
-            return self._fit(self._training(X, y, weight, None, classes=classes))
+    def _partial_fit(
+        self, X: TableLike, y: ArrayLike, weight: ArrayLike | None, classes: ArrayLike | None = None
+    ) -> Self:
+        if not hasattr(self, "blend_"):
+            return self._fit(X, y, weight, None, classes)
         features, y = self._features(X), checked_labels(X, y)
-        weight = check_weights(weight, len(y))
-        own = self._labels(y, weight, True, self.classes_ if hasattr(self, "classes_") else None)
-        limit = update(self.parts_["limit"], features[own.kept], own.y, sample_weight=own.weight)
-        fitted = {"parts_": {"limit": jax.device_get(limit)}}
-        if not own.n_classes:
-            fitted["misses_"] = self.misses_._replace(
-                floor=np.minimum(self.misses_.floor, own.floor)
+        labels = self._labels(
+            y, check_weights(weight, len(y)), True, getattr(self, "classes_", None)
+        )
+        blend = update(self._model, features[labels.is_kept], labels.y, sample_weight=labels.weight)
+        fitted: dict[str, object] = {"blend_": jax.device_get(blend)}
+        if not labels.n_classes:
+            fitted["residuals_"] = self.residuals_._replace(
+                floor=np.minimum(self.residuals_.floor, labels.floor)
             )
         self.__dict__.update(fitted)
         return self
 
 
-@dataclass(repr=False, eq=False)
-class TessellationClassifier(Classifier, Blend):
-    """A forest, an additive model and the limit, weighed on rows that they left out.
+def _unpredicted_folds(held_out: Predictive, folds: Folds) -> list[Bool[np.ndarray, "rows"]]:
+    """Cut the rows that have no held-out prediction into folds of whole groups."""
+    position = np.asarray(folds.position)
+    is_missing = ~np.asarray(held_out.is_known) & (position < 1)
+    groups = np.array_split(np.unique(position[is_missing]), _N_REFITS)
+    return [is_missing & np.isin(position, some) for some in groups if len(some)]
 
-    It takes any table that `RandomTessellationForestClassifier` takes.
+
+def _where_rows(rows: Bool[np.ndarray, "rows"], new: Predictive, old: Predictive) -> Predictive:
+    return jax.tree.map(lambda a, b: np.where(rows, a.T, b.T).T, new, old)
+
+
+@dataclass(repr=False, eq=False)
+class TessellationClassifier(Classifier, BlendEstimator):
+    """A forest, an additive model and the limit for classes, weighed on rows that they left out.
+
+    X is an array, a sparse matrix, or a pandas, polars or Arrow table. It may hold numbers, text,
+    categories, dates, durations and empty cells.
 
     Args:
         parts: Any of "forest", "additive" and "limit". One alone is that model.
-        class_weight, date_order, memory, progress, random_state: As for the forests.
+        class_weight: "balanced", or a dictionary from classes to weights.
+        oob_score: Whether every row gets a held-out prediction, which takes three more fits.
+            Otherwise up to 30% do. A function of (y, predictions) also becomes the metric.
+        date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
+        memory: Bytes that the forest may work in. None means half of the device's.
+        progress: Whether long work shows a bar, on a terminal or in a notebook.
+        random_state: An int, a `numpy.random.RandomState` or None.
 
     Attributes:
-        parts_: The models in use by name, which take the features of `encode`.
-        weights_: Each part's weight by name; 0 if it could not help or could not be afforded.
-        oob_score_, oob_decision_function_: From the rows that all those parts left out.
+        blend_: The `Blend`, which takes the features of `encode`.
+        parts_, weights_: Its models and their weights, by name.
+        oob_score_, n_oob_rows_: The held-out accuracy, and the number of rows that it rests on.
+        oob_decision_function_: (n_rows, n_classes) held-out probabilities; NaN for other rows.
+        classes_, n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
 
     Example:
         >>> from jaxrtp import TessellationClassifier
@@ -207,10 +194,16 @@ class TessellationClassifier(Classifier, Blend):
     """
 
     _: KW_ONLY
-    class_weight: Any = None
+    class_weight: str | Mapping[Hashable, float] | None = None
 
-    @available_if(Blend._is_limit)
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Any:
+    @available_if(BlendEstimator._is_limit)
+    def partial_fit(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        classes: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
         """Condition the limit on more rows. The first call learns the encoding and the map.
 
         Weights are relative to the others of the same call.
@@ -220,34 +213,72 @@ class TessellationClassifier(Classifier, Blend):
 
 
 @dataclass(repr=False, eq=False)
-class TessellationRegressor(Regressor, Blend):
-    """The blend for numbers, with a standard deviation, quantiles and intervals.
+class TessellationRegressor(Regressor, BlendEstimator):
+    """A forest, an additive model and the limit for numbers, with quantiles and intervals.
 
-    Its forest gives most of the spread, so it stays in `parts_` even at a weight of 0. It takes
-    the arguments of `TessellationClassifier`, less `class_weight`, and:
+    X is an array, a sparse matrix, or a pandas, polars or Arrow table. It may hold numbers, text,
+    categories, dates, durations and empty cells.
 
     Args:
-        loss: As in `fit_additive`, on the labels as they are. With a function, the additive part is
-            the only one, since the others estimate the mean.
+        parts: Any of "forest", "additive" and "limit". One alone is that model.
+        loss: "poisson" makes every prediction positive, and their total that of the labels. A
+            function from (n_rows,) scores and labels to each row's loss leaves the additive part
+            alone in the blend, since the others estimate the mean.
+        oob_score: Whether every row gets a held-out prediction, which takes three more fits.
+            Otherwise up to 30% do. A function of (y, predictions) also becomes the metric.
+        date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
+        memory: Bytes that the forest may work in. None means half of the device's.
+        progress: Whether long work shows a bar, on a terminal or in a notebook.
+        random_state: An int, a `numpy.random.RandomState` or None.
+
+    Attributes:
+        blend_: The `Blend`, which takes the features of `encode` and predicts scaled labels.
+        parts_, weights_: Its models and their weights, by name. The forest gives most of the
+            standard deviation, so it stays even at a weight of 0.
+        oob_score_, n_oob_rows_: The held-out R², and the number of rows that it rests on.
+        oob_prediction_: (n_rows,) held-out predictions; NaN for other rows.
+        n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
+
+    Example:
+        >>> from jaxrtp import TessellationRegressor
+        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [1.0, 1.0, 9.0, 9.0]
+        >>> TessellationRegressor(parts=("limit",)).fit(X, y).predict_interval([[5.5]]).shape
+        (1, 2)
     """
 
     _: KW_ONLY
-    loss: Any = None
+    loss: UserLoss = None
 
-    def _labels(self, y: np.ndarray, weight: Any, continues: bool, classes: Any = None) -> Labels:
-        labels = super()._labels(y, weight, continues)
-        Loss.of(self.loss, labels.likelihood)
-        if self.loss == "poisson":
-            require("y", y, y.astype(float) >= 0, "the Poisson loss needs labels of at least 0")
-        return labels._replace(fitted=labels.fitted | {"raw_labels_": self.loss is not None})
+    def _labels(
+        self,
+        y: np.ndarray,
+        weight: np.ndarray | None,
+        continues: bool,
+        classes: ArrayLike | None = None,
+    ) -> Labels:
+        """Under a loss, keep the labels' units. Centre them, in float64, if the loss allows it."""
+        loss, numbers = Loss.of(self.loss, None), numeric_labels(y)
+        if loss.name == "poisson":
+            require("y", numbers, numbers >= 0, "the Poisson loss needs labels of at least 0")
+        if continues or self.loss is None:
+            return super()._labels(y, weight, continues)
+        centre = np.float32(np.median(numbers))
+        is_centred = loss.name == "user" and fetch(
+            run_on_device(follows_shift, (loss,), default_devices()[0], to_32_bits(numbers), centre)
+        )
+        return as_scaled(
+            y, weight, scaling=Scaling.shift(float(np.median(numbers)) if is_centred else 0)
+        )
 
-    @available_if(Blend._is_limit)
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+    @available_if(BlendEstimator._is_limit)
+    def partial_fit(
+        self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Condition the limit on more rows. The first call learns the encoding and the map."""
         return self._partial_fit(X, y, sample_weight)
 
 
-def estimator_named(name: str, regression: bool, **settings: Any) -> Any:
+def estimator_named(name: str, regression: bool) -> BlendEstimator:
     """Return the blend, or one of its parts alone."""
     kind = TessellationRegressor if regression else TessellationClassifier
-    return kind(PARTS if name == "blend" else (name,), **settings)
+    return kind(PARTS if name == "blend" else (name,))

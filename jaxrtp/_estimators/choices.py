@@ -12,8 +12,13 @@ from jaxrtp._models.forest.growing.sampler import Sampler, check_sampler
 from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._models.forest.tiled.layerwise import Layerwise
 from jaxrtp._models.forest.tiled.prior import Prior
-from jaxrtp._process.inputs import check_measure
-from jaxrtp._process.measures.base import Measure, WeightedMeasure, weights_of, with_weights
+from jaxrtp._process.measures.base import (
+    Measure,
+    WeightedMeasure,
+    check_measure,
+    weights_of,
+    with_weights,
+)
 from jaxrtp._process.measures.mondrian import Mondrian
 from jaxrtp._process.measures.sparse import Sparse
 from jaxrtp._process.measures.uniform import Uniform

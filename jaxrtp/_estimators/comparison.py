@@ -3,7 +3,7 @@
 import functools
 import html
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import stats
 from sklearn import dummy, ensemble, linear_model, svm
 
 from jaxrtp._data.splits import random_splits
-from jaxrtp._estimators.blends import PARTS, Blend, estimator_named
+from jaxrtp._estimators.blends import BlendEstimator, estimator_named
 from jaxrtp._estimators.forests import (
     RandomTessellationForestClassifier,
     RandomTessellationForestRegressor,
@@ -21,11 +21,13 @@ from jaxrtp._estimators.labels import as_classes, as_scaled
 from jaxrtp._estimators.metrics import METRICS, check_metric
 from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._estimators.splits import SplitData
-from jaxrtp._process.inputs import require
+from jaxrtp._models.registry import MODEL_NAMES
+from jaxrtp._numerics.checks import require
+from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._tables.frames import as_table
 from jaxrtp._verbs.evaluation import check_masks
 
-ON_COLUMNS = ("default", "LR-raw", "forest", "additive", "limit", "blend")
+ON_COLUMNS = ("default", "LR-raw", *MODEL_NAMES)
 """Methods that see the standardised columns, even where the others see principal components."""
 
 _FEATURES = {
@@ -154,6 +156,8 @@ def compare(
     kind = RandomTessellationForestRegressor if regression else RandomTessellationForestClassifier
     labels = as_scaled(y) if regression else as_classes(y)
     y, likelihood = labels.y, labels.likelihood
+    if isinstance(likelihood, Gaussian):  # each split guesses the noise from its own labels
+        likelihood = replace(likelihood, noise=None)
     if np.ndim(train_masks) == 0:
         train_masks = random_splits(len(X), train_masks, seed=seed)
     train, test = check_masks(train_masks, test_masks, np.ones(len(X), bool))
@@ -166,18 +170,19 @@ def compare(
         }
     known |= {"default": kind(n_trees, random_state=seed), "LR-raw": known["LR"]}
     known |= {
-        name: estimator_named(name, regression, random_state=seed) for name in (*PARTS, "blend")
+        name: estimator_named(name, regression).set_params(random_state=seed)
+        for name in MODEL_NAMES
     }
     known["forest"] = known["default"]
     for method in methods.values():
         if isinstance(method, str) and method not in known:
             raise ValueError(f"There is no method {method!r}. There are: {', '.join(known)}.")
 
-    truth = labels.given.astype(float) if regression else y
+    truth = labels.original.astype(float) if regression else y
     scores, data = {}, functools.cache(lambda pca: SplitData.of(X, y, likelihood, train, test, pca))
     for name, method in methods.items():
         model = known[method] if isinstance(method, str) else method
-        own = data(None if method in ON_COLUMNS or isinstance(model, Blend) else pca)
+        own = data(None if method in ON_COLUMNS or isinstance(model, BlendEstimator) else pca)
         guesses = own._replace(with_scores=metric in ("auc", "log_loss")).predictions(
             model, seed, progress
         )

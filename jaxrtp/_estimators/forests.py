@@ -1,39 +1,47 @@
 """The forest as a classifier and as a regressor."""
 
 import math
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from sklearn.utils import check_random_state
+from jaxtyping import Int
 from sklearn.utils.validation import check_is_fitted
 
-from jaxrtp._calibration.residuals import Misses
-from jaxrtp._estimators.answers import Classifier, Regressor, held_out_scores
-from jaxrtp._estimators.base import TableEstimator, Training
+from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._data.folds import folds_of
+from jaxrtp._estimators.base import TableEstimator, Training, draw_seed, for_keeping, seed_of
 from jaxrtp._estimators.choices import choose
-from jaxrtp._models.forest.fitting import calibrated_on, grown, merge
-from jaxrtp._models.forest.forest import Forest, trim_padding
-from jaxrtp._models.forest.growing.assembly import TreeRequest
-from jaxrtp._models.forest.growing.holdout import period_of
+from jaxrtp._estimators.tasks import Classifier, Regressor, Scorer, check_oob_score, held_out_scores
+from jaxrtp._models.forest.fitting import merge
+from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.growing.assembly import TreeRequest, grow
+from jaxrtp._models.forest.growing.holdout import n_folds_of
+from jaxrtp._models.forest.growing.problem import ForestInputs, check_process
 from jaxrtp._models.forest.growing.sampler import Sampler
-from jaxrtp._models.forest.growing.screened import needs_screening, screened
-from jaxrtp._models.forest.inspection.importance import feature_importances
+from jaxrtp._models.forest.growing.screened import grow_screened_if_wide
 from jaxrtp._models.forest.inspection.rules import write_rules
-from jaxrtp._models.forest.prediction.calibration import (
-    LEAST_INTERVAL_ROWS,
-    misses_of,
-)
-from jaxrtp._models.forest.prediction.predictive import leaves_reached, predict_with_uncertainty
-from jaxrtp._numerics.status import check_count
-from jaxrtp._process.inputs import check_arguments
+from jaxrtp._models.forest.prediction.predictive import calibrate_forest, leaves_reached
+from jaxrtp._models.queries import with_repeats
+from jaxrtp._numerics.backend import to_32_bits
+from jaxrtp._numerics.checks import check_count
+from jaxrtp._numerics.types import ArrayLike
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
-from jaxrtp._process.problem import ForestInputs
 from jaxrtp._runtime.waiting import progress_bar
-from jaxrtp._tables.encoding import Encoding
-from jaxrtp._verbs.models import answers
+from jaxrtp._tables.frames import TableLike
+
+_TREE_STREAM, _LEARNING_STREAM, _INTERVAL_STREAM = 0, 1, 2
+"""The streams of `seed_`."""
+
+_MIN_INTERVAL_ROWS, _INTERVAL_FOLDS, _INTERVAL_TREES = 10, 4, (16, 48)
+"""A regressor whose trees leave no rows out grows a few that do, if it has so many rows."""
+
+_ROWS_PER_LEARNED_FEATURE, _FEW_FEATURES = 3, 25
+"""For a few features to outweigh many, learned weights must range widely, which takes rows."""
 
 
 class Recipe(NamedTuple):
@@ -44,170 +52,158 @@ class Recipe(NamedTuple):
     holdout: float
     seed: int
 
-    def key(self, stream: int) -> Any:
-        return np.array([stream, self.seed], np.uint32)
-
 
 @dataclass(repr=False, eq=False)
 class TessellationForest(TableEstimator):
-    """The settings and fitted attributes of both estimators are described in docs/api.md."""
+    """What the classifier and the regressor share. Their docstrings describe the settings."""
 
     n_estimators: int = 100
     _: KW_ONLY
     preset: str | None = None
-    measure: Any = "auto"
-    sampler: Any = "auto"
+    measure: str | Measure = "auto"
+    sampler: str | Sampler = "auto"
     likelihood: Likelihood | None = None
-    feature_weights: Any = None
+    feature_weights: ArrayLike | None = None
     pca: bool = False
     budget: float = math.inf
     max_cuts: int | None = None
-    oob_score: Any = False
+    oob_score: bool | Scorer = False
     date_order: str | None = None
     warm_start: bool = False
     memory: float | None = None
     progress: bool = True
-    random_state: Any = None
+    random_state: int | np.random.RandomState | None = None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
+    @property
+    def _model(self) -> Forest:
+        return self.forest_
+
+    def fit(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
         """Fit the forest. If that fails or is interrupted, an earlier fit is left as it was.
 
-        Only the ratios of `sample_weight` matter, and a row of weight zero is left out. Rows with
-        one name in `groups`, such as a patient's visits, are held out together, as copies are.
+        Args:
+            X: A table of n_rows rows.
+            y: (n_rows,) labels.
+            sample_weight: (n_rows,) weights. Only their ratios matter, and zero leaves a row out.
+            groups: (n_rows,) names of rows that are held out together, such as one patient's visits.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            ValueError: If a setting, a cell, a label or a weight cannot be used.
         """
         earlier = getattr(self, "forest_", None) if self.warm_start else None
-        _, n_trees = self._trees_to_grow(earlier)
-        data = self._training(X, y, sample_weight, groups, self.pca, earlier is not None)
-        if not n_trees:
+        trees = self._trees_to_grow(earlier)
+        training = self._training(X, y, sample_weight, groups, self.pca, earlier is not None)
+        if not trees:
             return self
+        labels = training.labels
+        data = training.dataset(labels.likelihood if earlier is None else earlier.likelihood)
         with progress_bar("Growing trees", self.progress):
-            recipe, forest, held_out = self._grown(data, earlier)
-            fitted = data.fitted | {f"{name}_": part for name, part in recipe._asdict().items()}
-            if held_out is not None:
-                fitted |= held_out_scores(data.labels, held_out[0], held_out[1], self.oob_score)
-            if data.labels.n_classes is None:
-                misses = self._misses(forest, data, recipe)
-                fitted["misses_"] = misses._replace(floor=np.asarray(data.labels.floor, "f4"))
-                fitted["error_quantiles_"] = misses.sizes()
+            recipe = self._recipe(training) if earlier is None else self._earlier_recipe()
+            fitted = training.fitted | {f"{name}_": part for name, part in recipe._asdict().items()}
+            forest = self._grow(data, recipe, _TREE_STREAM, trees, n_folds_of(recipe.holdout))
+            if earlier is not None:
+                is_same = fitted["checksum_"] == getattr(self, "checksum_", None)
+                earlier = earlier if is_same else replace(earlier, held_out=None, repeats=None)
+                forest = jax.device_get(merge(earlier, forest))
+            if forest.held_out is not None:
+                fit = calibrate_forest(forest, data)
+                forest = for_keeping(with_repeats(fit, data, training.groups))
+                fitted |= held_out_scores(labels, fit.held_out, self.oob_score)
+            if labels.n_classes is None:
+                residuals = self._residuals(forest, data, recipe)
+                fitted["residuals_"] = residuals._replace(floor=to_32_bits(labels.floor))
+                fitted["error_quantiles_"] = residuals.sizes().astype(float)
         return self._store(fitted | {"forest_": forest})
 
-    def _grown(self, data: Training, earlier: Forest | None) -> tuple[Recipe, Forest, Any]:
-        """Grow and calibrate. Also return the answers for the rows that were held out, if any."""
-        recipe = self._recipe(data) if earlier is None else self._earlier_recipe()
-        given = self._given(data, recipe, earlier)
-        first, n_trees = self._trees_to_grow(earlier)
-        if (
-            recipe.holdout
-            and self._is_default()
-            and needs_screening(given.X, given.y, given.sample_weight, given.likelihood)
-        ):
-            plain = recipe._replace(holdout=0.0)
-            trees = range(first, first + n_trees)
-            forest = screened(
-                lambda own, *run: self._grow(own, plain, 0, *run), given, recipe.seed, trees
-            )
-        else:
-            forest = self._grow(given, recipe, 0, first, n_trees)
-        if earlier is not None:
-            is_same = data.fitted["checksum_"] == getattr(self, "checksum_", None)
-            forest = jax.device_get(
-                merge(earlier if is_same else replace(earlier, held_out=None), forest)
-            )
-        if forest.held_out is None:
-            return recipe, forest, None
-        return recipe, *calibrated_on(forest, given)
-
     def _is_default(self) -> bool:
+        """Say whether no setting has a say in how cuts are chosen."""
         settings = self.measure, self.sampler
         are_auto = all(isinstance(setting, str) and setting == "auto" for setting in settings)
         return are_auto and self.preset is None and self.feature_weights is None and not self.pca
 
-    def _given(self, data: Training, recipe: Recipe, forest: Forest | None) -> ForestInputs:
-        likelihood = data.labels.likelihood if forest is None else forest.likelihood
-        rows = data.X, data.labels.y, None, None, data.labels.weight
-        return check_arguments(
-            *rows, recipe.measure, likelihood, self.budget, self.max_cuts, data.groups
-        )
-
-    def _trees_to_grow(self, earlier: Forest | None) -> tuple[int, int]:
-        """Check the settings, and return the first new tree and their number."""
+    def _trees_to_grow(self, earlier: Forest | None) -> range:
+        """Check the settings, and return the numbers of the new trees."""
         n_trees = check_count("n_estimators", self.n_estimators)
         first = 0 if earlier is None else earlier.n_trees
         if n_trees < first:
             raise ValueError(f"n_estimators is {n_trees}, but warm_start keeps {first} trees.")
         if not isinstance(self.pca, bool | np.bool_):
             raise TypeError(f"pca must be True or False, not {self.pca!r}.")
-        if not callable(self.oob_score) and not isinstance(self.oob_score, bool | np.bool_):
-            raise TypeError(f"oob_score must be True, False or a metric, not {self.oob_score!r}.")
-        return first, n_trees - first
+        check_oob_score(self.oob_score)
+        return range(first, n_trees)
 
-    def _recipe(self, data: Training) -> Recipe:
-        X, labels = data.X, data.labels
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        sources = None if self.pca else data.fitted["encoding_"].sources
-        choices = choose(self, len(X), data.fitted["scaling_"].variances, sources)
-        recipe = Recipe(*choices[:3], seed)
-        if not choices.learn:
-            return recipe
-        from jaxrtp._models.forest.learning import learn_weights  # optax is slow to import
-
-        learned = learn_weights(
-            recipe.key(1),
-            X,
-            labels.y,
-            likelihood=labels.likelihood,
-            measure=recipe.measure,
-            max_cuts=self.max_cuts,
-            sample_weight=labels.weight,
-            # For a few features to outweigh many, weights must range widely, which takes rows.
-            prior_scale=max(1, math.log(min(X.shape[1], len(X) / 3) / 25)),
+    def _recipe(self, training: Training) -> Recipe:
+        """Resolve the settings, and learn the measure's weights if that is asked for."""
+        X, labels, seed = training.X, training.labels, draw_seed(self.random_state)
+        sources = None if self.pca else training.encoding.sources
+        measure, sampler, holdout, learns = choose(
+            self, len(X), training.scaling.variances, sources
         )
-        return recipe._replace(measure=jax.device_get(learned))
+        if learns:
+            from jaxrtp._models.forest.learning import learn_weights  # optax is slow to import
+
+            n_learnable = min(X.shape[1], len(X) / _ROWS_PER_LEARNED_FEATURE)
+            measure = learn_weights(
+                np.array([_LEARNING_STREAM, seed], np.uint32),
+                X,
+                labels.y,
+                likelihood=labels.likelihood,
+                measure=measure,
+                max_cuts=self.max_cuts,
+                sample_weight=labels.weight,
+                prior_scale=max(1, math.log(n_learnable / _FEW_FEATURES)),
+            )
+        return Recipe(
+            measure=jax.device_get(measure) if learns else measure,
+            sampler=sampler,
+            holdout=holdout,
+            seed=seed,
+        )
 
     def _earlier_recipe(self) -> Recipe:
         return Recipe._make(getattr(self, f"{name}_") for name in Recipe._fields)
 
-    def _grow(self, given: ForestInputs, recipe: Recipe, stream: int, first: int, n: int) -> Forest:
-        order = TreeRequest(first, n, self.max_cuts, period_of(recipe.holdout), tight=True)
-        forest = grown(recipe.key(stream), given, recipe.sampler, order, self.memory, None)
-        return trim_padding(jax.device_get(forest))
+    def _grow(
+        self, data: Dataset, recipe: Recipe, stream: int, trees: range, n_folds: int
+    ) -> Forest:
+        """Grow trees with no calibration, in NumPy arrays."""
+        seed = seed_of(recipe.seed, stream)
+        process = check_process(recipe.measure, self.budget, self.max_cuts, data.X.shape[1])
+        inputs = ForestInputs(data, process, folds_of(seed, data) if n_folds else None)
+        request = TreeRequest(
+            sampler=recipe.sampler,
+            n_trees=len(trees),
+            first_tree=trees.start,
+            max_cuts=self.max_cuts,
+            n_folds=n_folds,
+            tight=True,
+            memory=self.memory,
+        )
+        return jax.device_get(
+            (grow_screened_if_wide if self._is_default() else grow)(seed, inputs, request)
+        )
 
-    def _misses(self, forest: Forest, data: Training, recipe: Recipe) -> Misses:
-        """If no row was held out, grow a few trees that do leave some out."""
-        if forest.calibration is not None or len(data.X) < LEAST_INTERVAL_ROWS:
-            return misses_of(forest)
-        given, n_trees = self._given(data, recipe, forest), min(max(16, self.n_estimators), 48)
-        small = self._grow(given, recipe._replace(holdout=0.25), 2, 0, n_trees)
-        mean, spread = predict_with_uncertainty(small, given.X, True)
-        return Misses.of(given.y - mean, spread, ~np.isnan(mean), 0)
+    def _residuals(self, forest: Forest, data: Dataset, recipe: Recipe) -> ResidualQuantiles:
+        """Return the shape of the errors. If no row was held out, a few more trees find it."""
+        if forest.calibration is not None or len(data.X) < _MIN_INTERVAL_ROWS:
+            return forest.residuals
+        trees = range(int(np.clip(self.n_estimators, *_INTERVAL_TREES)))
+        small = self._grow(data, recipe, _INTERVAL_STREAM, trees, _INTERVAL_FOLDS)
+        return calibrate_std(small.held_out_predictive(data.X), data)[0]
 
-    def _predict(self, features: Any, with_std: bool = True) -> tuple[Any, Any]:
-        return answers(self.forest_, features)
-
-    def _importances(self, X: Any = None, y: Any = None) -> np.ndarray:
-        return feature_importances(self.forest_, X, y)
-
-    def apply(self, X: Any) -> np.ndarray:
-        """Return the (n_rows, n_estimators) leaves that the rows fall in."""
-        X = self._features(X)
-        return np.array(leaves_reached(self.forest_, X))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "forest_" in state:
-            self._complete()
-
-    def _complete(self) -> None:
-        """Supply what an estimator of 1.0 or 1.1 lacks. In 1.0, all columns were plain numbers."""
-        defaults = {"oob_score": False, "date_order": None, "holdout_": 0.0, "_sample": ()}
-        self.__dict__ = defaults | {"_shares": {}} | vars(self)
-        if hasattr(self, "error_quantiles_") and not hasattr(self, "misses_"):
-            self.misses_ = Misses.of_sizes(self.error_quantiles_)
-        if not hasattr(self, "encoding_"):
-            self.encoding_ = Encoding(self.scaling_.centre, np.zeros(0, int), {}, [], {})
-            spreads = np.float32(self.scaling_.variances > 0)
-            moments: Any = np.stack([0 * spreads, spreads])
-            self.forest_: Any = replace(self.forest_, moments=moments)
+    def apply(self, X: TableLike) -> Int[np.ndarray, "rows trees"]:
+        """Return the (n_rows, n_estimators) leaves that a table's rows fall in."""
+        features = self._features(X)
+        return np.array(leaves_reached(self.forest_, features))
 
     def describe_tree(self, tree: int = 0, *, max_depth: int = 4, max_terms: int = 4) -> str:
         """Write a tree's cuts as nested rules, in the columns' own names and units."""
@@ -254,7 +250,7 @@ class RandomTessellationForestClassifier(Classifier, TessellationForest):
 
     Attributes:
         forest_, measure_, sampler_, holdout_: What was fitted, and with what.
-        oob_score_, oob_decision_function_: From the trees that left each row out, if any did.
+        oob_score_, oob_decision_function_, n_oob_rows_: From the trees that left rows out.
         classes_, n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
 
     Example:
@@ -265,7 +261,7 @@ class RandomTessellationForestClassifier(Classifier, TessellationForest):
     """
 
     _: KW_ONLY
-    class_weight: Any = None
+    class_weight: str | Mapping[Hashable, float] | None = None
 
 
 class RandomTessellationForestRegressor(Regressor, TessellationForest):

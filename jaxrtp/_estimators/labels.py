@@ -1,137 +1,166 @@
 """From an estimator's labels and weights to those that its models are fitted with."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
-from jaxrtp._numerics.robust import capped, median_and_clip_radius
-from jaxrtp._process.inputs import check_shape, require
-from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
+from jaxrtp._data.dataset import prepare
+from jaxrtp._data.weights import weight_scale
+from jaxrtp._models.forest.defaults import table_likelihood
+from jaxrtp._numerics.checks import check_shape, require
+from jaxrtp._numerics.types import Array, ArrayLike
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of, n_classes_of
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._tables.scaling import Scaling
 
-_HEAVY_ROWS = 3.0
+_FLOAT64_TINY = 1e-300
+"""The least ratio of two weights that is kept above zero."""
 
 
 class Labels(NamedTuple):
-    given: np.ndarray  # (n_given_rows,), as the user has them
-    kept: np.ndarray  # (n_given_rows,) bool: the rows whose weight is above zero
-    y: np.ndarray  # (n_rows,) of those: numbers of classes, or scaled numbers
-    weight: np.ndarray | None  # (n_rows,): over their median; None if all are equal
+    """The labels of a fit, for the user and for the models."""
+
+    original: Shaped[np.ndarray, "given_rows"]
+    is_kept: Bool[np.ndarray, "given_rows"]
+    """The rows whose weight is above zero."""
+    y: Shaped[np.ndarray, "rows"]
+    """Numbers of classes, or scaled numbers."""
+    weight: Float[np.ndarray, "rows"] | None
+    """In typical rows; None if all are equal."""
     likelihood: Likelihood
-    decode: Callable[[np.ndarray], np.ndarray]  # from predictions to the user's terms
-    fitted: dict[str, Any]  # attributes for the estimator
-    floor: float = -np.inf  # or 0, if no given label is negative
+    """For a forest."""
+    decode: Callable[[np.ndarray], np.ndarray]
+    """From predictions to the user's terms."""
+    fitted: dict[str, object]
+    """Attributes for the estimator."""
+    floor: float = -np.inf
+    """0 if no label is negative."""
 
     @property
     def n_classes(self) -> int | None:
-        return leaf_model_of(self.likelihood).n_classes
+        """The number of classes, or None for numbers."""
+        return n_classes_of(self.likelihood)
 
 
 def as_classes(
-    given: np.ndarray,
-    weight: Any = None,
-    likelihood: Any = None,
-    class_weight: Any = None,
-    classes: Any = None,
+    labels: np.ndarray,
+    weight: np.ndarray | None = None,
+    likelihood: Likelihood | None = None,
+    class_weight: str | Mapping[Hashable, float] | None = None,
+    classes: ArrayLike | None = None,
 ) -> Labels:
-    """`classes` lists them, if some may be absent."""
-    check_classification_targets(given)
-    classes = np.unique(given if classes is None else classes)
-    require("y", given, np.isin(given, classes), f"the classes are {classes}")
-    codes = np.searchsorted(classes, given)
-    unit = _unit(weight)
+    """Number the classes. `classes` lists them, if some may be absent."""
+    check_classification_targets(labels)
+    names = np.unique(labels if classes is None else classes)
+    require("y", labels, np.isin(labels, names), f"the classes are {names}")
+    codes = np.searchsorted(names, labels)
     if class_weight is not None:
-        by_class = compute_class_weight(class_weight, classes=classes, y=given)
+        by_class = compute_class_weight(class_weight, classes=names, y=labels)
         if class_weight == "balanced" and weight is not None:
             totals = np.bincount(codes, weight)
-            by_class = totals.sum() / len(classes) / np.where(totals > 0, totals, np.inf)
+            by_class = totals.sum() / len(names) / np.where(totals > 0, totals, np.inf)
         if not np.all(np.isfinite(by_class) & (by_class >= 0)):
             raise ValueError(f"class_weight must be finite and at least 0: {class_weight}.")
         weight = by_class[codes] * (1 if weight is None else weight)
-    kept, weight = _relative(weight, len(given), unit)
+    is_kept, weight = _in_typical_rows(weight, len(labels))
     if likelihood is None:
-        alpha = None if weight is None else _alpha_for(codes[kept], weight, len(classes))
-        likelihood = Categorical(len(classes), alpha)
-    if leaf_model_of(likelihood).n_classes != len(classes):
-        raise ValueError(f"likelihood must be a Categorical({len(classes)}), not {likelihood}.")
-    return Labels(given, kept, codes[kept], weight, likelihood, classes.take, {"classes_": classes})
+        likelihood = Categorical(len(names))
+        likelihood = (
+            likelihood if weight is None else _table_prior(likelihood, codes[is_kept], weight)
+        )
+    if n_classes_of(likelihood) != len(names):
+        raise ValueError(f"likelihood must be a Categorical({len(names)}), not {likelihood}.")
+    return Labels(
+        original=labels,
+        is_kept=is_kept,
+        y=codes[is_kept],
+        weight=weight,
+        likelihood=likelihood,
+        decode=names.take,
+        fitted={"classes_": names},
+    )
 
 
-def _alpha_for(y: np.ndarray, weight: Any, n_classes: int) -> np.ndarray:
-    """Return a default prior that the heaviest rows do not set, nor the lightest drown in."""
-    shares = np.maximum(np.bincount(y, capped(weight), n_classes), 1e-3)
-    return min(1, len(y) / 1000) * min(1, weight.min()) * shares / shares.sum()
-
-
-def as_scaled(
-    given: np.ndarray, weight: Any = None, likelihood: Any = None, scaling: Scaling | None = None
-) -> Labels:
-    """`scaling` is that of an earlier fit, which this one continues."""
+def numeric_labels(labels: np.ndarray) -> Float[np.ndarray, "rows"]:
+    """Return a regressor's labels in float64."""
     try:
-        y: Any = given.astype(float)
+        y = labels.astype(float)
     except ValueError as error:
         raise ValueError(f"y must be numbers; for classes use the classifier: {error}") from None
     require("y", y, np.isfinite(y), "labels must be finite")
-    own: Any = Gaussian() if likelihood is None else likelihood
-    if not hasattr(own, "log_marginal") or leaf_model_of(own).n_classes:
-        raise TypeError(f"likelihood must be a Gaussian or your own, not {likelihood!r}.")
-    kept, weight = _relative(weight, len(y), _unit(weight))
-    if scaling is None:
-        scaling = Scaling.of(
-            (y[kept] if leaf_model_of(own).scalable else np.zeros(1))[:, None], False
-        )
-    floor = -np.inf if y[kept].min() < 0 else 0.0
-    y = scaling.transform(y[kept, None])[:, 0]
-    if likelihood is None:
-        # The prior's mean is the median, or else a long tail would lift every small label.
-        middle, reach = median_and_clip_radius(y, np.ones(len(y), bool))  # type: ignore[arg-type]
-        own = Gaussian(middle, reach=reach)
-        if weight is not None:
-            own = replace(own, mean_rows=0.01 * min(1, weight.min())).with_defaults(
-                y, capped(weight)
-            )
-    return Labels(given, kept, y, weight, own, scaling.restore, {"label_scaling_": scaling}, floor)
-
-
-def checked_labels(X: Any, y: Any) -> np.ndarray:
-    y = column_or_1d(check_array(y, dtype=None, ensure_2d=False, input_name="y"), warn=True)
-    check_consistent_length(X, y)
     return y
 
 
-def check_weights(weight: Any, n_rows: int) -> np.ndarray | None:
-    if weight is not None:
-        weight = np.asarray(
-            check_shape("sample_weight", weight, (n_rows,), "one for each row"), float
-        )
-        valid = np.isfinite(weight) & (weight >= 0)
-        require("sample_weight", weight, valid, "it must be finite and at least 0")
-    return weight
+def as_scaled(
+    labels: np.ndarray,
+    weight: np.ndarray | None = None,
+    likelihood: Likelihood | None = None,
+    scaling: Scaling | None = None,
+) -> Labels:
+    """Centre and scale numbers, as `scaling` says if it is given."""
+    y, chosen = numeric_labels(labels), Gaussian() if likelihood is None else likelihood
+    if not hasattr(chosen, "log_marginal") or n_classes_of(chosen):
+        raise TypeError(f"likelihood must be a Gaussian or your own, not {likelihood!r}.")
+    is_kept, weight = _in_typical_rows(weight, len(y))
+    if scaling is None:
+        is_scalable = leaf_model_of(chosen).scalable
+        scaling = Scaling.of(y[is_kept, None], False) if is_scalable else Scaling.shift(0)
+    scaled = scaling.transform(y[is_kept, None])[:, 0]
+    return Labels(
+        original=labels,
+        is_kept=is_kept,
+        y=scaled,
+        weight=weight,
+        likelihood=_table_prior(chosen, scaled, weight) if likelihood is None else likelihood,
+        decode=scaling.restore,
+        fitted={"label_scaling_": scaling},
+        floor=-np.inf if y[is_kept].min() < 0 else 0.0,
+    )
 
 
-def _unit(weight: Any) -> float:
-    """Return the rows that the median weight counts as: few, if a good many rows far outweigh it.
-
-    Leaves of light rows can then borrow from cells that hold heavy ones.
-    """
-    own = np.ones(1) if weight is None or not weight.any() else weight[weight > 0]
-    return min(1.0, _HEAVY_ROWS * np.median(own) / np.quantile(own, 0.95))
+def _table_prior(likelihood: Likelihood, y: np.ndarray, weight: np.ndarray | None) -> Likelihood:
+    no_features = np.zeros((len(y), 1), np.float32)
+    return table_likelihood(prepare(no_features, y, likelihood=likelihood, sample_weight=weight))
 
 
-def _relative(weight: np.ndarray | None, n_rows: int, unit: float) -> tuple[np.ndarray, Any]:
-    """Return the rows that count, and their weights over the median, within float32's reach."""
+def checked_labels(X: ArrayLike, y: ArrayLike) -> np.ndarray:
+    """Return one label for each row, of any type."""
+    labels = column_or_1d(check_array(y, dtype=None, ensure_2d=False, input_name="y"), warn=True)
+    check_consistent_length(X, labels)
+    return labels
+
+
+def check_weights(weight: ArrayLike | None, n_rows: int) -> Float[np.ndarray, "rows"] | None:
+    """Return a user's weights in float64."""
+    if weight is None:
+        return None
+    values = np.asarray(check_shape("sample_weight", weight, (n_rows,), "one for each row"), float)
+    require(
+        "sample_weight",
+        values,
+        np.isfinite(values) & (values >= 0),
+        "it must be finite and at least 0",
+    )
+    return values
+
+
+def _in_typical_rows(
+    weight: np.ndarray | None, n_rows: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the rows that count, and their relative weights, which float32 can hold."""
     if weight is None:
         return np.ones(n_rows, bool), None
     if not weight.any():
         raise ValueError("The weights are zero for all samples, which leaves none to fit.")
-    own = weight[weight > 0]
-    return weight > 0, None if np.all(own == own[0]) else np.clip(
-        own / np.median(own) * unit, 1e-6, 1e6
-    )
+    is_kept = weight > 0
+    if np.ptp(weight[is_kept]) == 0:
+        return is_kept, None
+    kept = cast(Array, np.maximum(weight[is_kept] / weight.max(), _FLOAT64_TINY))
+    kept /= weight_scale(kept).cap
+    return is_kept, np.asarray(weight_scale(kept).relative(kept))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn import base, dummy
 
+from jaxrtp._data.dataset import prepare
 from jaxrtp._data.screening import is_wide
 from jaxrtp._estimators.base import TableEstimator
 from jaxrtp._estimators.choices import choose
@@ -81,7 +82,9 @@ class SplitData(NamedTuple):
             and is_wide(self.train.sum(1).max(), self.Z.shape[-1])
         ):
             rows, Z = self.train[0], self.Z if self.Z.ndim == 2 else self.Z[0]
-            learns |= needs_screening(Z[rows], self.y[rows], None, self.likelihood)
+            learns |= bool(
+                needs_screening(prepare(Z[rows], self.y[rows], likelihood=self.likelihood))
+            )
         return self._one_by_one(model) if learns else self._batched(model, seed, progress)
 
     def _batched(self, model: Any, seed: int, progress: bool) -> Iterator[Any]:

@@ -8,13 +8,16 @@ import os
 import re
 import zipfile
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jaxrtp._calibration.residuals import Misses
-from jaxrtp._files.consistency import MODELS, check_model
+from jaxrtp._calibration.repeats import Repeats
+from jaxrtp._calibration.residuals import ResidualQuantiles
+from jaxrtp._data.warp import Warp
+from jaxrtp._data.weights import WeightScale
+from jaxrtp._files.consistency import check_consistent
 from jaxrtp._files.streams import (
     FREE_BYTES,
     ZIP_DAMAGE,
@@ -23,10 +26,12 @@ from jaxrtp._files.streams import (
     naming,
     replacing,
 )
-from jaxrtp._moved import by_name
+from jaxrtp._models.interface import Model
+from jaxrtp._models.registry import MODEL_NAMES, kind_named
+from jaxrtp._moved import by_name, current_fields, current_name
 from jaxrtp._version import __version__
 
-FORMAT, VERSION = "jaxrtp", 3
+FORMAT, VERSION = "jaxrtp", 4
 
 _NPY_MAGIC = b"\x93NUMPY\x01\x00"
 _NPY_HEADER = re.compile(
@@ -37,14 +42,19 @@ _ESTIMATORS = (
     *("RandomTessellationForestClassifier", "RandomTessellationForestRegressor"),
     *("TessellationClassifier", "TessellationRegressor"),
 )
-_CLASSES = (
-    *_ESTIMATORS,
-    *("Forest", "Calibration", "Categorical", "Gaussian", "SMC", "Prior", "Layerwise"),
-    *("Limit", "Map", "Cells", "Additive", "Tree", "Warp", "Misses"),
-    *("Uniform", "Mondrian", "Sparse", "Mixture"),
-    *("Encoding", "Category", "Scaling", "Components", "Columns"),
+_CHOICES = (
+    "Categorical",
+    "Gaussian",
+    "SMC",
+    "Prior",
+    "Layerwise",
+    "Uniform",
+    "Mondrian",
+    "Sparse",
+    "Mixture",
 )
-"""The only classes that a file can name."""
+_OF_TABLES = "Encoding", "Category", "Scaling", "Components", "Columns"
+_SHARED_RECORDS = Warp, ResidualQuantiles, Repeats, WeightScale
 
 _GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
@@ -53,9 +63,9 @@ _GENERATORS = {
 _FITTED = (
     *("forest_", "measure_", "sampler_", "holdout_", "seed_", "checksum_", "_shares"),
     *("encoding_", "scaling_", "n_features_in_", "feature_names_in_", "roles_", "columns_"),
-    *("classes_", "label_scaling_", "error_quantiles_", "misses_"),
-    *("parts_", "weights_", "power_", "raw_labels_", "_background"),
-    *("oob_score_", "oob_decision_function_", "oob_prediction_"),
+    *("classes_", "label_scaling_", "error_quantiles_", "residuals_", "blend_", "_background"),
+    *("oob_score_", "oob_decision_function_", "oob_prediction_", "n_oob_rows_"),
+    *("misses_", "parts_", "weights_", "power_", "raw_labels_"),  # of version 3
 )
 
 
@@ -68,12 +78,12 @@ _REMEDIES = {
 
 def save(path: PathLike, model: Any) -> None:
     """Write a model or a fitted estimator to one file, atomically and with no pickle."""
-    if not isinstance(model, MODELS) and type(model).__name__ not in _ESTIMATORS:
-        kinds = "a Forest, a Limit, an Additive or a jaxrtp estimator"
+    if not isinstance(model, Model) and type(model).__name__ not in _ESTIMATORS:
+        kinds = "a Forest, a Limit, an Additive, a Blend or a jaxrtp estimator"
         raise TypeError(f"save(path, model) takes {kinds}, not a {type(model).__name__}.")
-    if not isinstance(model, MODELS) and not hasattr(model, "encoding_"):
+    if not isinstance(model, Model) and not hasattr(model, "encoding_"):
         raise ValueError("This estimator is not fitted: call fit before save.")
-    check_model(model)
+    check_consistent(model)
     arrays: list[np.ndarray] = []
     text = json.dumps(
         {"format": FORMAT, "version": VERSION, "model": _encode(model, arrays)}, allow_nan=False
@@ -145,17 +155,20 @@ def _read_document(archive: zipfile.ZipFile, size: int) -> dict[str, Any]:
 def _read_model(document: dict[str, Any], read: Callable[[str], np.ndarray]) -> Any:
     try:
         model = _decode(document["model"], read)
-        check_model(model)
+        check_consistent(model)
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, ArithmeticError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"this model file is inconsistent: {cause}.") from None
     return model
 
 
-def _class(name: str) -> Any:
-    if name not in _CLASSES:
-        raise ValueError(f"it names an unknown type, {name!r}")
-    return by_name(name)
+def _class(name: str) -> type | None:
+    """Return a class by its name in any release, or None unless it is one that files may name."""
+    if name in (*_ESTIMATORS, *_CHOICES, *_OF_TABLES):  # only these may need scikit-learn
+        return cast(type, by_name(name))
+    kinds = map(kind_named, MODEL_NAMES)
+    classes = [*_SHARED_RECORDS, *(c for kind in kinds for c in (kind.model, *kind.records))]
+    return next((c for c in classes if c.__name__ == current_name(name)), None)
 
 
 def _encode(value: Any, arrays: list[np.ndarray], role: str = "model") -> Any:
@@ -166,7 +179,9 @@ def _encode(value: Any, arrays: list[np.ndarray], role: str = "model") -> Any:
         }
 
     value = value.item() if isinstance(value, np.generic) else value
-    value = jax.tree.map(np.asarray, value) if isinstance(value, MODELS | Misses) else value
+    value = (
+        jax.tree.map(np.asarray, value) if isinstance(value, Model | ResidualQuantiles) else value
+    )
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
@@ -183,7 +198,7 @@ def _encode(value: Any, arrays: list[np.ndarray], role: str = "model") -> Any:
         arrays.append(np.asarray(value))
         return {"array": f"{len(arrays) - 1}.npy"}
     name = type(value).__name__
-    if name not in _CLASSES or type(value) is not _class(name):
+    if type(value) is not _class(name):
         what = f"the function {value.__name__}" if hasattr(value, "__name__") else f"a {name}"
         remedy = _REMEDIES.get(role.rstrip("_"), "Use pickle")
         raise TypeError(
@@ -226,11 +241,13 @@ def _decode(value: Any, read: Callable[[str], np.ndarray]) -> Any:
         generator = np.random.RandomState(_GENERATORS[kind]())
         generator.set_state(state if isinstance(state, dict) else tuple(state))
         return generator
-    built = _class(value["type"])(**each(value["fields"]))
+    if (kind := _class(value["type"])) is None:
+        raise ValueError(f"it names an unknown type, {value['type']!r}")
+    built = kind(**current_fields(kind.__name__, each(value["fields"])))
     if value["type"] in _ESTIMATORS:
         fitted = {key: value["fitted"][key] for key in value["fitted"].keys() & _FITTED}
         vars(built).update(each(fitted))
-        built._complete()
+        built._upgrade()
     return built
 
 

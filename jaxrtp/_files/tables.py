@@ -12,14 +12,7 @@ from jaxrtp._files.grids import Grid, read_grid
 from jaxrtp._files.ids import as_ids, find_ids, is_id_name
 from jaxrtp._files.streams import PathLike, as_utf8, naming, read_bytes
 from jaxrtp._files.workbooks import workbook_as_text
-from jaxrtp._tables.cells import (
-    as_column,
-    as_text,
-    find,
-    fold,
-    listing,
-    tidy_labels,
-)
+from jaxrtp._tables.cells import as_column, as_text, find, fold, listing, tidy_labels
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,50 +1,167 @@
-"""Checking what a fitted model of any kind is asked."""
+"""Checking what a fitted model is asked, and running it on the rows."""
 
-from typing import Any
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Shaped
 
-from jaxrtp._numerics.backend import array_namespace, is_traced, on_host
-from jaxrtp._process.inputs import check_matrix, finite_features
-from jaxrtp._process.likelihoods.base import leaf_model_of
-from jaxrtp._runtime.devices import default_devices, in_trace
-from jaxrtp._runtime.programs import run_where_stored
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.repeats import Repeats, fit_repeats
+from jaxrtp._data.copies import Groups
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._models.interface import Fit, Model, ModelT
+from jaxrtp._numerics.backend import fetch, is_traced, on_host, stop_gradient
+from jaxrtp._numerics.checks import check_finite_features, check_matrix
+from jaxrtp._numerics.status import BAD_INPUT
+from jaxrtp._numerics.types import Array, ArrayLike, Device
+from jaxrtp._numerics.validation import expect
+from jaxrtp._process.likelihoods.base import check_likelihood, n_classes_of
+from jaxrtp._runtime.batching import map_batches
+from jaxrtp._runtime.devices import is_accelerator, n_cores, working_device
+from jaxrtp._runtime.programs import run_on_device, run_where_stored
+
+_SMALL_BATCHES, _LARGE_BATCHES = (16, 512), (4096, 2**15)
+"""In rows. There are few sizes, so that few programs are compiled. A CPU's cache holds the small."""
+
+_MAX_BATCH_VALUES = 2**24
+"""A batch of wide rows is shortened to so many values."""
 
 
-def check_kind(likelihood: Any, caller: str, classes: bool | None) -> None:
-    """`classes` says whether the labels must be classes, or must be numbers."""
-    if classes == (leaf_model_of(likelihood).n_classes is None):
+def check_model(model: object, caller: str, classes: bool | None = None) -> Model:
+    """Return one model with labels. `classes` says if they must be classes, or must be numbers."""
+    if not isinstance(model, Model):
+        hint = " An estimator has methods of its own." * hasattr(model, "get_params")
+        kinds = "a jaxrtp.Forest, Limit, Additive or Blend"
+        raise TypeError(f"model must be {kinds}, not {type(model).__name__}.{hint}")
+    if model.is_batch:
+        name = type(model).__name__.lower()
+        raise ValueError(f"model is a batch of {name}s: map over it with jax.vmap.")
+    if model.likelihood is None:
+        raise ValueError(f"{caller} needs labels, and a draw from the prior has none: use apply.")
+    if classes == (n_classes_of(model.likelihood) is None):
         needed = "Categorical likelihood" if classes else "Gaussian likelihood or your own"
-        raise ValueError(f"{caller} needs a {needed}, not a {type(likelihood).__name__} one.")
+        raise ValueError(f"{caller} needs a {needed}, not a {type(model.likelihood).__name__} one.")
+    return model
 
 
-def check_width(model: Any, X: Any) -> None:
+def check_width(model: Model, X: Shaped[Array, "rows features"]) -> None:
+    """Raise a ValueError unless the rows have the model's number of features."""
     if X.shape[1] != model.n_features:
         fitted = f"the {type(model).__name__.lower()} was fitted on {model.n_features}"
         raise ValueError(f"X has {X.shape[1]} features, but {fitted}.")
 
 
-def check_features(model: Any, X: Any, held_out: Any = None) -> tuple[Any, Any]:
-    """Return the rows, and the device to take them to, which is None under a trace.
-
-    Given a forest's `held_out`, the rows that no tree left out may hold anything.
-    """
-    traced, X = in_trace(model, X), check_matrix(X)
-    check_width(model, X)
-    device = None if traced else default_devices(X, model.status)[0]
-    if on_host(X) and not is_traced(held_out):
-        used = None if held_out is None else _is_used(jax.device_get(held_out))
-        return finite_features(X, used), device
-    if not traced and not jax.device_get(run_where_stored(_is_finite, (), device, X, held_out)):
-        check_features(model, jax.device_get(X), held_out)  # which names the value
-    return X, device
-
-
-def _is_used(held_out: Array) -> Array:
-    return (held_out >= 0).any(0)
+def check_features(
+    model: Model, X: ArrayLike, is_used: Bool[Array, "rows"] | None = None
+) -> tuple[Shaped[Array, "rows features"], Device | None]:
+    """Return the rows, and the device to take them to. Unused rows may hold anything."""
+    rows = check_matrix(X)
+    check_width(model, rows)
+    device = working_device(rows, model, model=model.status)
+    if on_host(rows) and not is_traced(is_used):
+        return check_finite_features(rows, fetch(is_used)), device
+    if device is not None and not jax.device_get(
+        run_on_device(_are_finite, (), device, rows, is_used)
+    ):
+        check_finite_features(fetch(rows), fetch(is_used))  # which names the value
+    return rows, device
 
 
-def _is_finite(X: Array, held_out: Array | None) -> Array:
-    finite = array_namespace(X).isfinite(X.astype("float32")).all(1)
-    return (finite if held_out is None else finite | ~_is_used(held_out)).all()
+def _are_finite(X: Array, is_used: Array | None) -> Bool[Array, ""]:
+    is_finite = jnp.isfinite(X.astype("float32")).all(1)
+    return (is_finite if is_used is None else is_finite | ~is_used).all()
+
+
+def predictive_of(model: Model, X: ArrayLike, *, with_std: bool = True) -> Predictive:
+    """Check a caller's rows and predict them, in NumPy if they are on the host."""
+    rows, device = check_features(model, X)
+    predictive = model.predictive(rows, device, with_std=with_std)
+    if model.repeats is None:
+        return predictive
+    repeats = fetch(model.repeats) if on_host(predictive) else model.repeats
+    return run_where_stored(Repeats.recall, (), device, repeats, rows, predictive)
+
+
+def run_predictive(
+    predict: Callable[..., Predictive],
+    static: tuple[Hashable, ...],
+    model: Model,
+    X: Shaped[Array, "rows features"],
+    device: Device | None,
+    large_batches: bool = False,
+) -> Predictive:
+    """Run a model's `predict(*static, model, X)`, written in plain JAX, wherever the rows are."""
+    model, static = without_repeats(model), (predict, static)
+    if device is None or not on_host(X):
+        return run_on_device(_predict_sound_rows, static, device, model, X)
+    sizes = _SMALL_BATCHES + _LARGE_BATCHES * (large_batches or is_accelerator(device))
+    size = next((size for size in sizes if size >= len(X)), sizes[-1])
+    size, model = min(size, max(1, _MAX_BATCH_VALUES // X.shape[1])), jax.device_put(model, device)
+
+    def batch(_: int, rows: Array) -> Predictive:
+        return run_on_device(_predict_sound_rows, static, device, model, rows, fast_compile=False)
+
+    return map_batches(batch, size, X, n_threads=n_cores())
+
+
+def _predict_sound_rows(
+    predict: Callable[..., Predictive], static: tuple[Hashable, ...], model: Model, X: Array
+) -> Predictive:
+    """Predict, with NaN or the class -1 for bad input, which gets this far only under a trace."""
+    X = jnp.asarray(X, "float32")
+    is_sound = jnp.isfinite(X).all(1) & (model.status == 0)
+    return predict(*static, model, jnp.where(is_sound[:, None], X, 0)).only_where(is_sound)
+
+
+def with_fields(model: ModelT, **fields: object) -> ModelT:
+    """Return a copy of a model of any kind, with some fields changed."""
+    return replace(model, **fields)  # type: ignore[type-var]
+
+
+def without_repeats(model: ModelT) -> ModelT:
+    """Drop the table of copies, whose size would otherwise be part of a program's shape."""
+    return with_fields(model, repeats=None)
+
+
+def with_repeats(fit: Fit[ModelT], data: Dataset, groups: Groups) -> ModelT:
+    """Return the model, calibrated for new rows that copy its training rows too."""
+    arrays = stop_gradient((fit.held_out, data, groups))
+    repeats = run_where_stored(fit_repeats, (), working_device(data.X, fit), *arrays)
+    return with_fields(fit.model, repeats=repeats)
+
+
+def warn_of_zero_gradient(X: Array) -> Array:
+    """Return the rows of a piecewise constant model. Differentiating through them warns."""
+    return _constant(X) if isinstance(X, jax.core.Tracer) and X.dtype.kind == "f" else X
+
+
+@jax.custom_jvp
+def _constant(X: Array) -> Array:
+    return X
+
+
+@_constant.defjvp
+def _zero_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warnings.warn(
+        "A forest or an additive model is constant between its cuts, so its gradient in X is zero. "
+        "The limit, from jaxrtp.fit_limit, has gradients.",
+        stacklevel=2,
+    )
+    return primals[0], jnp.zeros_like(tangents[0])
+
+
+def validate_model(model: Model) -> None:
+    """Raise a ValueError if a model that is saved or loaded is inconsistent."""
+    if model.is_batch:
+        check_model(model, "save")
+    model = jax.tree.map(np.asarray, jax.device_get(model))
+    expect(model.status & BAD_INPUT == 0, "it had bad input")
+    if model.likelihood is not None:
+        check_likelihood(model.likelihood)
+    model.validate()
+    if model.repeats is not None:
+        model.repeats.validate(n_classes_of(model.likelihood) or 1)

@@ -1,13 +1,15 @@
 """Indexing, padding and products."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Int
 
-from jaxrtp._numerics.backend import PyTreeT, array_namespace, on_host
+from jaxrtp._numerics.backend import array_namespace, on_host
+from jaxrtp._numerics.types import Array, PyTreeT
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
@@ -104,3 +106,22 @@ def contract(pattern: str, a: Array, b: Array) -> Array:
     if on_host(a, b):
         return np.einsum(pattern, a, b)
     return jnp.einsum(pattern, a, b, precision=lax.Precision.HIGHEST)
+
+
+def add_at(table: Array, index: Int[Array, "rows"], values: Array) -> Array:
+    """Return a table with each row of values added at its index, which may repeat."""
+    if not on_host(table, index, values):
+        return jnp.asarray(table).at[index].add(values)
+    sums = np.array(table)
+    np.add.at(sums, index, values)
+    return cast(Array, sums)
+
+
+def inverse_permutation(order: Int[Array, "rows"]) -> Int[Array, "rows"]:
+    """Return where each index stands in a permutation."""
+    xp = array_namespace(order)
+    if xp is not np:
+        return jnp.zeros_like(order).at[order].set(iota(len(order)), unique_indices=True)
+    inverse = xp.empty_like(order)
+    inverse[order] = xp.arange(len(order))
+    return inverse

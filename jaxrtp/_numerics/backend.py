@@ -6,18 +6,18 @@ a trace it stays in JAX.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-PyTreeT = TypeVar("PyTreeT")
+from jaxrtp._numerics.types import PyTreeT
 
 
 def on_host(*trees: Any) -> bool:
-    return not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees))
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
 
 
 def is_traced(*trees: Any) -> bool:
@@ -34,7 +34,7 @@ def stop_gradient(values: Any) -> Any:
 
 def to_32_bits(values: Any) -> Any:
     """Narrow to the 32 bits that the programs take: NumPy widens where JAX does not."""
-    values = values if isinstance(values, Array) else np.asarray(values)
+    values = values if isinstance(values, jax.Array) else np.asarray(values)
     with np.errstate(over="ignore"):
         wide = values.dtype.itemsize > 4
         return values.astype(f"{values.dtype.kind}4") if wide else values
@@ -68,3 +68,8 @@ def vmap_or_loop(function: Callable[..., PyTreeT], *stacked: Any) -> PyTreeT:
 def map_or_loop(function: Callable[[Any], PyTreeT], stacked: Any) -> PyTreeT:
     """`lax.map`, or for NumPy arrays a loop."""
     return vmap_or_loop(function, stacked) if on_host(stacked) else lax.map(function, stacked)
+
+
+def fetch(tree: PyTreeT) -> PyTreeT:
+    """Return a pytree in NumPy, or as it is if any of it is traced."""
+    return tree if is_traced(tree) else jax.device_get(tree)

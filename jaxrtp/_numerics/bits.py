@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxrtp._numerics.arrays import iota
 from jaxrtp._numerics.backend import on_host
 from jaxrtp._numerics.kernels import max_over, min_over
+from jaxrtp._numerics.types import Array
 
 WORD = 32
 FULL_WORD = np.uint32(0xFFFFFFFF)

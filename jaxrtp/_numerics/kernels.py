@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxrtp._numerics.arrays import iota, matmul, pad_to, put
-from jaxrtp._numerics.backend import PyTreeT, array_namespace, on_host
+from jaxrtp._numerics.backend import array_namespace, on_host
+from jaxrtp._numerics.types import Array, PyTreeT
 
 SHORT = 8
 

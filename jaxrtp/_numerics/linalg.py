@@ -9,9 +9,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxrtp._numerics.arrays import matmul
+from jaxrtp._numerics.types import Array
 
 
 def _over_matrices(

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxrtp._numerics.arrays import pad_to, take
 from jaxrtp._numerics.backend import array_namespace, on_host, stop_gradient
 from jaxrtp._numerics.kernels import SHORT, running_sum, sum_over
+from jaxrtp._numerics.types import Array
 
 
 def integer_weights(weights: Array) -> Array:
@@ -35,7 +36,7 @@ def locate(ends: Array, positions: Array) -> Any:
         return jnp.minimum(sum_over(passed.astype(jnp.int32)), len(ends) - 1)
     if len(ends) <= 32 * SHORT:
         run = max(4, -(-len(ends) // 32))
-        padded = pad_to(ends, len(ends) + -len(ends) % run, fill=np.iinfo(np.int32).max)
+        padded = pad_to(ends, len(ends) + -len(ends) % run, fill=ends[-1])
         first = run * locate(lax.slice_in_dim(padded, run - 1, None, run), positions)
         places = (jnp.minimum(first + i, len(ends) - 1) for i in range(run - 1))
         steps = ((take(ends, place) <= positions).astype(jnp.int32) for place in places)

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrtp._numerics.arrays import iota
 from jaxrtp._numerics.backend import array_namespace, on_host
+from jaxrtp._numerics.types import Array
 
 u32 = np.uint32
 
@@ -38,7 +38,7 @@ def _in_either(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _unsigned(values: Any) -> Any:
-    return (values if isinstance(values, Array) else np.asarray(values)).astype(u32)
+    return (values if isinstance(values, jax.Array) else np.asarray(values)).astype(u32)
 
 
 def _mix(x: Array) -> Array:

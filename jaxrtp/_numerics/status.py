@@ -1,10 +1,8 @@
 """How a fault is told: an error for a setting, a status for a value that may be traced."""
 
 import enum
-import numbers
-from typing import Any
 
-from jax import Array
+from jaxrtp._numerics.types import Array
 
 
 class Status(enum.IntFlag):
@@ -26,12 +24,3 @@ BAD_INPUT = int(Status.BAD_FEATURES | Status.BAD_LABELS | Status.BAD_PARAMETERS)
 
 def flag(condition: Array, status: Status) -> Array:
     return condition.astype("int32") * int(status)
-
-
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Return a setting that fixes a shape as an int."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer (static under jit), not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)

@@ -15,19 +15,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.status import check_count
-from jaxrtp._process.inputs import (
+from jaxrtp._numerics.checks import (
     as_array,
+    check_count,
     check_key,
     check_matrix,
-    check_measure,
     check_shape,
     require,
 )
-from jaxrtp._process.measures.base import Measure, directions_of
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import Array
+from jaxrtp._process.measures.base import Measure, check_measure, directions_of
 from jaxrtp._process.measures.uniform import UNIFORM
 
 _MOST_CORNERED_FEATURES = 10

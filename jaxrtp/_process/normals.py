@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxrtp._numerics.arrays import iota, matmul, pad_to, take
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.kernels import norm, sum_over
-
-ROUNDING = 2.0**-22
-"""A projection's rounding error, as a share of the sum of its terms' magnitudes."""
+from jaxrtp._numerics.tolerances import PROJECTION_ROUNDING
+from jaxrtp._numerics.types import Array
 
 
 class Normals(NamedTuple):
@@ -29,7 +27,7 @@ class Normals(NamedTuple):
 
     def rounding(self, X: Array) -> Array:
         """Return the rounding error of `project`."""
-        return ROUNDING * self._replace(values=jnp.abs(self.values)).project(jnp.abs(X))
+        return PROJECTION_ROUNDING * self._replace(values=jnp.abs(self.values)).project(jnp.abs(X))
 
     def unit(self) -> tuple["Normals", Array]:
         """Return the normals at unit length, and the lengths that they had."""

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxrtp._numerics.arrays import contract, iota
 from jaxrtp._numerics.kernels import unfused
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import Array
 
 _STEPS = 4  # of conjugate gradients
 _LEAST_RIDGE, _MOST_RIDGE = 1e-3, 0.3

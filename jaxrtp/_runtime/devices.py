@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxrtp._numerics.backend import is_traced, on_host
+from jaxrtp._numerics.types import Array, Device, PyTree
 from jaxrtp._runtime.forks import refuse_a_forked_child
 
 _UNKNOWN_CARD = 8 * 2**30
@@ -25,8 +26,9 @@ def n_cores() -> int:
     return os.cpu_count() or 1
 
 
-def is_accelerator(device: Any) -> bool:
-    """Say which layout a device gets."""
+def is_accelerator(device: Device | None) -> bool:
+    """Say which layout a device gets. None, as under a trace, stands for the default device."""
+    device = device or default_devices()[0]
     layout = os.environ.get("JAXRTP_LAYOUT")
     if layout and layout not in ("cpu", "accelerator"):
         raise ValueError(f"JAXRTP_LAYOUT is {layout!r}, but must be 'cpu' or 'accelerator'.")
@@ -96,3 +98,8 @@ def to_default_device(tree: Any, beside: Any = None) -> Any:
         return tree
     device = default_devices(None, beside)[0]
     return jax.device_put(tree, None if device == default_devices()[0] else device)
+
+
+def working_device(X: PyTree, *others: PyTree, model: Array | None = None) -> Device | None:
+    """Return the device to take X to, or None under a trace. `model` is any array of a model."""
+    return None if in_trace(X, others, model) else default_devices(X, model)[0]

@@ -9,16 +9,17 @@ import contextlib
 import functools
 import gc
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrtp._numerics.backend import is_traced, on_host
+from jaxrtp._numerics.backend import is_traced, on_host, to_32_bits
+from jaxrtp._numerics.types import Device, PyTree, PyTreeT
 from jaxrtp._runtime import cache
-from jaxrtp._runtime.waiting import announce_compiling
+from jaxrtp._runtime.waiting import announce_compiling, in_background, in_threads
 
 MOST_PROGRAMS = 48
 
@@ -138,10 +139,7 @@ def _build(
             cache.write(entry, compiled)
         return compiled
 
-    pool = ThreadPoolExecutor(1, "jaxrtp-compile")
-    ready = pool.submit(build)
-    pool.shutdown(wait=False)
-    return Program(ready, lowered.out_info)
+    return Program(in_background(build), lowered.out_info)
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
@@ -157,32 +155,51 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
 
 
 def run_where_stored(
-    function: Callable[..., Any], static: tuple[Any, ...], device: Any, *arrays: Any
-) -> Any:
+    function: Callable[..., PyTreeT],
+    static: tuple[Hashable, ...],
+    device: Device | None,
+    *arrays: PyTree,
+) -> PyTreeT:
     """Do small work where its arrays are: in NumPy, in the caller's trace, or on the device."""
-    if on_host(arrays) or is_traced(arrays):
-        return function(*static, *arrays)
+    if on_host(arrays):
+        return jax.tree.map(to_32_bits, function(*static, *arrays))
     return run_on_device(function, static, device, *arrays)
 
 
 def run_on_device(
-    function: Callable[..., Any],
-    static: tuple[Any, ...],
-    device: Any,
-    *arrays: Any,
+    function: Callable[..., PyTreeT],
+    static: tuple[Hashable, ...],
+    device: Device | None,
+    *arrays: PyTree,
     fast_compile: bool = True,
-) -> Any:
-    arrays, where = jax.device_put(arrays, device), sharding_on(device)
-    return program(
-        function,
-        static,
-        *abstract_arrays(arrays, where),
-        fast_compile=fast_compile,
-        out_shardings=where,
-    )(*arrays)
+) -> PyTreeT:
+    """Call `function(*static, *arrays)` as a compiled program, or with no device in the trace."""
+    if device is None or is_traced(arrays):
+        return _jitted(function, len(static))(*static, *arrays)
+    arrays, sharding = jax.device_put(arrays, device), sharding_on(device)
+    types = abstract_arrays(arrays, sharding)
+    return program(function, static, *types, fast_compile=fast_compile, out_shardings=sharding)(
+        *arrays
+    )
+
+
+def run_interruptibly(
+    function: Callable[..., PyTreeT],
+    static: tuple[Hashable, ...],
+    device: Device | None,
+    *arrays: PyTree,
+    fast_compile: bool = True,
+) -> PyTreeT:
+    """Run a long program to its end in another thread, so that Ctrl-C can leave it."""
+
+    def run(*_: object) -> PyTreeT:
+        results = run_on_device(function, static, device, *arrays, fast_compile=fast_compile)
+        return results if device is None else jax.block_until_ready(results)
+
+    return run() if device is None else in_threads(run, [None], 1)[0]
 
 
 @functools.cache
-def jitted(function: Callable[..., Any], n_static: int) -> Any:
-    """Return the function as a caller's trace takes it."""
+def _jitted(function: Callable[..., PyTreeT], n_static: int) -> Callable[..., PyTreeT]:
+    """Return the function as a caller's trace takes it, so that it is traced once for a shape."""
     return jax.jit(function, static_argnums=range(n_static))

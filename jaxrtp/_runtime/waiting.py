@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from jaxrtp._runtime.warning_filters import filtering_warnings
@@ -14,6 +14,10 @@ from jaxrtp._runtime.warning_filters import filtering_warnings
 Result = TypeVar("Result")
 
 QUIET_SECONDS = 2.0
+"""Shorter work shows no bar."""
+
+_WORKER = "jaxrtp"
+"""The names of the package's threads begin with this."""
 
 
 class _Display:
@@ -44,7 +48,8 @@ _display: contextvars.ContextVar[_Display | None] = contextvars.ContextVar("disp
 def progress_bar(label: str, wanted: bool) -> Iterator[None]:
     """Show the progress of the work within, on a terminal or in a notebook."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    display = _Display(label) if wanted and watched else None
+    is_worker = threading.current_thread().name.startswith(_WORKER)  # whose caller has the bar
+    display = _Display(label) if wanted and watched and not is_worker else None
     token = _display.set(display)
     try:
         yield
@@ -75,7 +80,7 @@ def in_threads(
     An interrupt sets `stop` and is raised at once: compiled code cannot be interrupted, so it
     is left to end its slice in the background.
     """
-    stop, pool, display = threading.Event(), ThreadPoolExecutor(threads, "jaxrtp"), _display.get()
+    stop, pool, display = threading.Event(), ThreadPoolExecutor(threads, _WORKER), _display.get()
     try:
         futures = [pool.submit(work, item, stop) for item in items]
         pending = set(futures)
@@ -89,3 +94,11 @@ def in_threads(
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_background(work: Callable[..., Result], *arguments: object) -> Future[Result]:
+    """Start `work(*arguments)` in a thread of its own."""
+    pool = ThreadPoolExecutor(1, _WORKER)
+    future = pool.submit(work, *arguments)
+    pool.shutdown(wait=False)
+    return future

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxrtp._data.weights import weight_scale
 from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.robust import winsorize_by_deciles
 from jaxrtp._tables.cells import fold, listing, plainly
@@ -37,9 +38,7 @@ class Target(NamedTuple):
             values: Any = winsorize_by_deciles(y, np.ones(len(y), bool)).astype(float)[:, None]  # type: ignore[arg-type]
         else:
             values = (y[:, None] == np.arange(n_classes == 2, n_classes)).astype(np.float32)
-        weight = (
-            np.ones(len(y)) if weight is None else weight * weight.sum() / np.square(weight).sum()
-        )
+        weight = np.ones(len(y)) if weight is None else weight_scale(weight).effective(weight)
         groups = np.arange(len(y)) if groups is None else np.unique(groups, return_inverse=True)[1]
         return Target(values - np.average(values, 0, weight).astype(values.dtype), weight, groups)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrtp._process.inputs import check_matrix, require
+from jaxrtp._numerics.checks import check_matrix, require
 
 
 @dataclass(frozen=True, eq=False)

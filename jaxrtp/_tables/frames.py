@@ -3,16 +3,23 @@
 import datetime
 import decimal
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from jaxrtp._data.copies import leaders
+from jaxrtp._data.copies import Groups, find_copies
+from jaxrtp._numerics.arrays import iota
 from jaxrtp._tables import dates
 from jaxrtp._tables.cells import TRUTHS, as_numbers, coded
+
+TableLike: TypeAlias = Any
+"""What a user may give as X: an array, a list, a sparse matrix, or a pandas, polars or Arrow table."""
+
+Frame: TypeAlias = pd.DataFrame | np.ndarray
+"""A table once it is read: a frame, or an array of numbers."""
 
 MOST_SPARSE_CELLS = 100_000_000
 _MOST_COMPARED_COLUMNS = 256
@@ -165,8 +172,8 @@ def with_dates_read(X: pd.DataFrame, order: str | None) -> pd.DataFrame:
     return X
 
 
-def copies_in(X: Any, y: np.ndarray) -> Any:
-    """Return, for each row of a table, the first of its copies."""
+def copies_in(X: pd.DataFrame | np.ndarray, y: np.ndarray) -> Groups:
+    """Group the copies of each row of a table."""
     step = X.shape[1] // _MOST_COMPARED_COLUMNS + 1
     columns = (
         X[:, ::step].T if isinstance(X, np.ndarray) else [c for _, c in X.iloc[:, ::step].items()]
@@ -174,5 +181,5 @@ def copies_in(X: Any, y: np.ndarray) -> Any:
     try:
         codes = np.stack([pd.factorize(column)[0] for column in columns], 1)
     except (TypeError, NotImplementedError):  # the encoding will name the column
-        return np.arange(len(y))
-    return leaders(codes, y, np.ones(len(y), bool))  # type: ignore[arg-type]
+        return Groups(iota(len(y), xp=np))
+    return find_copies(codes, y, np.ones(len(y), bool))  # type: ignore[arg-type]

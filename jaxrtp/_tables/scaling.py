@@ -38,6 +38,16 @@ class Scaling:
             centre, np.where(spread > 0, spread, 1), variances / variances.sum(), None, fences
         )
 
+    @staticmethod
+    def shift(centre: float) -> "Scaling":
+        """Return the scaling of one column that only subtracts a number."""
+        return Scaling(
+            centre=np.full(1, centre, float),
+            scale=np.ones(1),
+            variances=np.ones(1),
+            components=None,
+        )
+
     def transform(self, X: np.ndarray) -> np.ndarray:
         if self.components is not None:
             scaled = self.components.transform(X)

@@ -1,82 +1,127 @@
-"""Fitting and scoring many train/test splits in one computation."""
+"""Fitting and scoring many train/test splits in one call."""
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Bool, Int, Shaped
 
-from jaxrtp._models.additive.fitting import fit_additive
-from jaxrtp._models.forest.evaluation.scoring import Splits, split_arguments, split_scores
-from jaxrtp._models.forest.evaluation.splits import Evaluation, evaluate_forests
+from jaxrtp._data.dataset import RawData, check_dataset, validate_on_device
 from jaxrtp._models.forest.fitting import DEFAULT_SAMPLER
 from jaxrtp._models.forest.growing.sampler import Sampler
-from jaxrtp._models.limit.cells import MOST_EXACT_ROWS
-from jaxrtp._models.limit.fitting import fit_limit
-from jaxrtp._numerics.arrays import pad_to, take
-from jaxrtp._numerics.backend import array_namespace, is_traced, on_host, vmap_or_loop
+from jaxrtp._models.interface import Model, ModelKind, TableSize
+from jaxrtp._models.queries import predictive_of
+from jaxrtp._models.registry import MODEL_NAMES, kind_named
+from jaxrtp._models.splits import Evaluation, Splits
+from jaxrtp._numerics.arrays import iota, pad_to
+from jaxrtp._numerics.backend import (
+    array_namespace,
+    fetch,
+    is_traced,
+    on_host,
+    stack_pytrees,
+    to_32_bits,
+)
 from jaxrtp._numerics.buckets import row_bucket
-from jaxrtp._numerics.status import check_count
-from jaxrtp._process.inputs import as_array, check_arguments, check_likelihood, check_seed
-from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
+from jaxrtp._numerics.checks import (
+    as_array,
+    as_float32,
+    check_count,
+    check_finite_features,
+    check_seed,
+)
+from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
+from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood, n_classes_of
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
-from jaxrtp._process.problem import ForestInputs, is_suspect
 from jaxrtp._runtime.devices import (
     check_devices,
-    default_devices,
     in_trace,
     is_accelerator,
     memory_budget,
     memory_error,
+    n_cores,
     to_default_device,
+    working_device,
 )
-from jaxrtp._runtime.programs import jitted, run_on_device, run_where_stored
+from jaxrtp._runtime.programs import abstract_arrays, program, run_on_device
+from jaxrtp._runtime.sharding import Layout, put_sharded, useful_devices
 from jaxrtp._runtime.waiting import in_threads, progress_bar
-from jaxrtp._verbs.models import answers
 
-_FITS = {"limit": fit_limit, "additive": fit_additive}
-_MOST_SPLITS_AT_ONCE = 64
+_MAX_SPLITS_AT_ONCE = 64
+"""On one accelerator."""
+
+_BYTES_PER_FITTED_VALUE, _BYTES_PER_TESTED_VALUE, _BYTES_PER_FEATURE = 32, 8, 10**5
+"""What any model needs for a split's rows, and for its maps or normals."""
 
 
 def evaluate_splits(
-    key: Array,
-    X: Any,
-    y: Any,
-    train_masks: Any,
+    key: PRNGKey,
+    X: Shaped[ArrayLike, "*copies rows features"],
+    y: Shaped[ArrayLike, "rows"],
+    train_masks: Bool[ArrayLike, "splits rows"],
     *,
     likelihood: Likelihood,
-    model: Any = "forest",
+    model: str | Callable[..., Model] = "forest",
     measure: Measure = UNIFORM,
     sampler: Sampler = DEFAULT_SAMPLER,
     n_trees: int = 100,
-    budget: Any = math.inf,
+    budget: Scalar = math.inf,
     max_cuts: int | None = None,
-    mask: Any = None,
-    labelled: Any = None,
-    sample_weight: Any = None,
+    mask: Bool[ArrayLike, "rows"] | None = None,
+    labelled: Bool[ArrayLike, "rows"] | None = None,
+    sample_weight: Shaped[ArrayLike, "rows"] | None = None,
+    groups: Shaped[ArrayLike, "rows"] | None = None,
     holdout: float = 0.0,
-    test_masks: Any = None,
+    test_masks: Bool[ArrayLike, "splits rows"] | None = None,
     augment: bool = False,
     memory: float | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     progress: bool = True,
 ) -> Evaluation:
-    """Fit a model on each split, and score it on the held-out rows, whose labels it never sees.
+    """Fit a model on each split, and score it on the test rows, whose labels it never sees.
 
-    Splits may differ in size, and compile once. Arguments not listed are those of `fit`.
+    Splits may differ in size, and compile once. It works under `jit` and `vmap`.
 
     Args:
-        X: (n_rows, n_features). For preprocessing fitted inside each split, give
+        key: A JAX random key.
+        X: (n_rows, n_features) rows. For preprocessing fitted inside each split, give
             (n_splits, n_rows, n_features); the measure's weights may then have that axis too.
+        y: (n_rows,) labels.
         train_masks: (n_splits, n_rows) bool.
-        model: "forest", "limit", "additive", or a function that is called as `fit_limit` is, such
-            as `functools.partial(jaxrtp.fit_additive, n_rounds=100)`.
-        test_masks: The same shape. None means all the other labelled rows.
-        augment: Whether test rows shape the hulls as unlabelled rows, as in the paper.
+        likelihood: What the labels are.
+        model: "forest", "limit", "additive", "blend", or a function that is called as `fit_limit`
+            is, such as `functools.partial(jaxrtp.fit_additive, n_rounds=100)`.
+        measure: Where a forest's cuts may fall.
+        sampler: How a forest's cuts are chosen.
+        n_trees: The trees in each forest.
+        budget: The time τ at which a forest's process stops.
+        max_cuts: The most cuts in a forest's tree. None never cuts a tree short.
+        mask: (n_rows,) bool. False removes a row, which may then hold anything.
+        labelled: (n_rows,) bool. False ignores a row's label, and never tests it.
+        sample_weight: (n_rows,) weights, for the fits and for the scores.
+        groups: (n_rows,) names of rows that a fit leaves out together. To keep them together in
+            the splits too, make the masks with `splits_from` and a grouped splitter.
+        holdout: The share of rows that each tree leaves out. Above 0, forests are calibrated.
+        test_masks: (n_splits, n_rows) bool. None means all the other labelled rows.
+        augment: Whether test rows shape a forest's hulls as unlabelled rows, as in the paper.
+        memory: Bytes of working memory on each device. None means half of the device's.
+        devices: Where to run. None means the device of X, or else this host's devices.
+        progress: Whether long work shows a bar, on a terminal or in a notebook.
+
+    Returns:
+        A pytree with (n_splits,) `accuracy` or `r2`, `log_loss`, `n_test_rows` and a forest's
+        `n_cuts`; (n_splits, n_rows) `predictions`; and `probabilities` or `std`. Rows that a split
+        does not test hold -1 or NaN.
+
+    Raises:
+        ValueError: If a shape or a value is wrong, a split has an empty side, or a forest's setting
+            is given for another model.
+        MemoryError: If even one split would not fit in `memory`.
 
     Example:
         >>> import jax, jaxrtp
@@ -86,134 +131,98 @@ def evaluate_splits(
         >>> jaxrtp.evaluate_splits(key, X, y, masks, likelihood=likelihood).accuracy.tolist()
         [1.0, 1.0]
     """
-    X, n_trees = as_array("X", X), check_count("n_trees", n_trees)
-    rest = y, mask, labelled, sample_weight, measure, check_likelihood(likelihood), budget, max_cuts
-    given = _check_splits(X, *rest)
-    flags = _fetched((given.mask, given.labelled))
-    train, test = check_masks(train_masks, test_masks, flags[0] & flags[1])
-    if X.ndim == 3 and len(X) != len(train):
-        raise ValueError(f"X has {len(X)} splits on its first axis, but train_masks {len(train)}.")
-    traced, fitted = in_trace(key, given, train, test), train | test if augment else train
-    fitted = _listed(fitted & flags[0][None])
-    splits = Splits(given, train, fitted, _listed(test), check_seed(key), np.int32(n_trees))
-
-    if model != "forest":
-        is_default = measure is UNIFORM and sampler is DEFAULT_SAMPLER and budget is math.inf
-        if not is_default or augment or holdout or max_cuts is not None or n_trees != 100:
-            raise ValueError(
-                "measure, sampler, n_trees, budget, max_cuts, holdout and augment are for a "
-                "forest. "
-                "To set another model's options, give a functools.partial of its fit as model."
-            )
-    device = default_devices(X)[0] if devices is None else check_devices(devices, X, traced)[0]
-    if (
-        not traced
-        and not on_host(given)
-        and (
-            jax.process_count() > 1
-            or jax.device_get(run_where_stored(_any_suspect, (), default_devices(X)[0], given))
+    kind, n_trees = _kind_of(model), check_count("n_trees", n_trees)
+    raw = _check_rows(
+        as_array("X", X), y, check_likelihood(likelihood), mask, labelled, sample_weight, groups
+    )
+    is_present, is_labelled = fetch((raw.mask, raw.labelled))
+    train, test = check_masks(train_masks, test_masks, is_present & is_labelled)
+    if raw.X.ndim == 3 and len(raw.X) != len(train):
+        raise ValueError(
+            f"X has {len(raw.X)} splits on its first axis, but train_masks {len(train)}."
         )
-    ):
-        splits = splits._replace(given=_check_splits(*jax.device_get((X, *rest))))
+    fitted = (train | test if augment else train) & is_present[None]
+    splits = Splits(
+        raw=raw,
+        is_train=train,
+        fitted_rows=_row_numbers(fitted),
+        test_rows=_row_numbers(test),
+        seed=check_seed(key),
+    )
+    devices = check_devices(devices, raw.X, in_trace(splits, measure, budget))
+    options = {"measure": measure, "sampler": sampler, "n_trees": n_trees, "budget": budget}
+    options |= {"max_cuts": max_cuts, "holdout": holdout, "augment": augment}
+
     with progress_bar("Fitting splits", progress):
-        if model != "forest":
-            return _of_other_models(model, splits, memory, device, traced)
-        options = sampler, max_cuts, holdout, n_trees, memory, devices, traced
-        return to_default_device(evaluate_forests(splits, *options))
+        if isinstance(model, str) and kind.evaluate is not None:
+            return to_default_device(kind.evaluate(splits, devices, memory, **options))
+        _refuse_options(options)
+        fit = kind.fit if isinstance(model, str) else model
+        return to_default_device(_fit_each(fit, splits, _layout_for(kind, splits, devices, memory)))
 
 
-def _of_other_models(model: Any, splits: Splits, memory: Any, device: Any, traced: bool) -> Any:
-    """All splits are one program. An accelerator takes as many at once as fit in `memory`."""
-    fit = _FITS.get(model) if isinstance(model, str) else model
-    if not callable(fit):
-        raise ValueError(f"model is {model!r}, but must be 'forest', 'limit', 'additive' or a fit.")
-    n_rows, n_features = splits.fitted.shape[1], splits.given.X.shape[-1]
-    n_scores = leaf_model_of(splits.given.likelihood).n_classes or 1  # type: ignore[arg-type]
-    # A limit holds a few kernels, and each chain of an additive model its bins and its trees.
-    own = 24 * min(n_rows, MOST_EXACT_ROWS) * max(min(n_rows, MOST_EXACT_ROWS), 512)
-    own = own if fit is not fit_additive else n_rows * 700 * (1 + n_scores) + 2**21 * n_scores
-    needed = own + (32 * n_rows + 8 * splits.tested.shape[1] + 10**5) * n_features
-    if needed > (memory := memory_budget(memory, [device])):
-        raise memory_error(needed, memory, "fewer rows or features")
-    batch = int(min(memory / needed, len(splits.train), _MOST_SPLITS_AT_ONCE))
-    static = fit, batch if is_accelerator(device) else 1
-    if traced:
-        return jitted(_all_splits, 2)(*static, splits)
-    return in_threads(
-        lambda *_: jax.block_until_ready(run_on_device(_all_splits, static, device, splits)), [0], 1
-    )[0]
+def _kind_of(model: str | Callable[..., Model]) -> ModelKind:
+    """Return a model's kind. A function that is none of theirs is taken to be as large as a blend."""
+    if isinstance(model, str) and model in MODEL_NAMES:
+        return kind_named(model)
+    if not callable(model):
+        names = ", ".join(map(repr, MODEL_NAMES))
+        raise ValueError(f"model is {model!r}, but must be {names} or a fit.")
+    kinds = (
+        kind for kind in map(kind_named, MODEL_NAMES) if kind.fit is getattr(model, "func", model)
+    )
+    return next(kinds, kind_named("blend"))
 
 
-def _all_splits(fit: Any, batch: int, splits: Splits) -> Evaluation:
-    splits = jax.tree.map(jnp.asarray, splits)
-
-    def one(split: Array) -> Any:
-        given, fitted, tested = (
-            split_arguments(splits.given, split),
-            splits.fitted[split],
-            splits.tested[split],
-        )
-        last = len(given.X) - 1
-        own = given.map_rows(lambda values: take(values, jnp.minimum(fitted, last)))
-        model = fit(
-            splits.seed.fold(3).fold(split).key(),
-            own.X,
-            own.y,
-            likelihood=given.likelihood,
-            mask=own.labelled & (fitted <= last),
-            sample_weight=own.sample_weight,
-        )
-        found = answers(
-            model, take(given.X, jnp.where(tested <= last, tested, tested[0] % len(given.X)))
-        )
-        leaves = leaf_model_of(given.likelihood)  # type: ignore[arg-type]
-        return split_scores(leaves, leaves.n_classes, given.y.astype("f4"), tested, *found)
-
-    numbers = jnp.arange(len(splits.train), dtype="i4")
-    return Evaluation(*lax.map(one, numbers, batch_size=batch if batch > 1 else None), None)  # type: ignore[call-arg]
+def _refuse_options(options: Mapping[str, object]) -> None:
+    defaults = required(evaluate_splits.__kwdefaults__)
+    for name, value in options.items():
+        if value is not defaults[name] and not (
+            isinstance(value, int | float) and value == defaults[name]
+        ):
+            raise ValueError(
+                "measure, sampler, n_trees, budget, max_cuts, holdout and augment are for a forest."
+                " To set another model's options, give a functools.partial of its fit as model."
+            )
 
 
-def _check_splits(X: Any, y: Any, *rest: Any) -> ForestInputs:
-    """If X has an axis of splits, the result keeps it, and so do the measure's weights."""
+def _check_rows(
+    X: Array,
+    y: ArrayLike,
+    likelihood: Likelihood,
+    mask: ArrayLike | None,
+    labelled: ArrayLike | None,
+    sample_weight: ArrayLike | None,
+    groups: ArrayLike | None,
+) -> RawData:
+    """Check the arrays. If X has an axis of splits, the result keeps it."""
     if X.ndim != 3 or not len(X):
-        return check_arguments(X, y, *rest)
-    flags, measure, model = rest[:3], rest[3], rest[4:]
-    measure = jax.tree.map(lambda leaf: as_array("measure", leaf), measure)
-    for leaf in jax.tree.leaves(measure):
-        if leaf.ndim == 2 and len(leaf) != len(X):
-            raise ValueError(f"X has {len(X)} splits, but the measure's weights {len(leaf)}.")
-    if on_host(X) and not is_traced(y, rest):
-        y, flags, measure, model = jax.device_get((y, flags, measure, model))
-
-    def own(array: Any, split: int) -> Any:
-        """Only its shape is checked here if it is on a device."""
-        return array[split] if on_host(array) else np.ones(array.shape[1:], np.float32)
-
-    for split in range(1 if isinstance(X, jax.Array) else len(X)):
-        part = jax.tree.map(lambda a, s=split: own(a, s) if a.ndim == 2 else a, measure)
-        try:
-            given = check_arguments(own(X, split), y, *flags, part, *model)  # type: ignore[call-arg]
-        except ValueError as error:
-            raise ValueError(f"In split {split}: {error}") from None
-    return given._replace(X=X, measure=measure)
+        raw = check_dataset(X, y, likelihood, mask, labelled, sample_weight, groups)
+        return validate_on_device(raw, working_device(raw.X, raw))
+    stand_in = np.zeros(X.shape[1:], np.float32)
+    raw = check_dataset(stand_in, y, likelihood, mask, labelled, sample_weight, groups)
+    device = working_device(X, raw)
+    if device is not None and (on_host(X) or not fetch(run_on_device(_is_finite, (), device, X))):
+        for split, rows in enumerate(fetch(X)):
+            try:
+                check_finite_features(rows, raw.mask)
+            except ValueError as error:
+                raise ValueError(f"In split {split}: {error}") from None
+    return raw._replace(X=as_float32(X))
 
 
-def _any_suspect(given: ForestInputs) -> Array:
-    index = jnp.arange(len(given.X) if given.X.ndim == 3 else 1)
-    return vmap_or_loop(lambda split: is_suspect(split_arguments(given, split)), index).any()
+def _is_finite(X: Array) -> Bool[Array, ""]:
+    return jnp.isfinite(X.astype("float32")).all()
 
 
-def _fetched(flags: Any) -> Any:
-    """Masks decide the sizes of the programs, so they come to the host."""
-    return flags if is_traced(flags) else jax.device_get(flags)
-
-
-def check_masks(train_masks: Any, test_masks: Any, usable: Any) -> tuple[Any, Any]:
+def check_masks(
+    train_masks: ArrayLike, test_masks: ArrayLike | None, is_usable: Bool[Array, "rows"]
+) -> tuple[Bool[Array, "splits rows"], Bool[Array, "splits rows"]]:
     """Return the training masks, and the test masks of the rows that have a label."""
-    n_rows, usable = len(usable), usable[None]
+    n_rows, usable = len(is_usable), is_usable[None]
 
-    def check(name: str, masks: Any) -> Any:
-        masks = _fetched(as_array(name, masks))
+    def check(name: str, flags: ArrayLike) -> Array:
+        masks = fetch(as_array(name, flags))  # they decide the sizes of the programs
         if masks.ndim != 2 or masks.shape[1] != n_rows or not len(masks):
             raise ValueError(f"{name} has shape {masks.shape}, but must be (n_splits, {n_rows}).")
         if masks.dtype != bool:
@@ -235,9 +244,80 @@ def check_masks(train_masks: Any, test_masks: Any, usable: Any) -> tuple[Any, An
     return train, test & usable
 
 
-def _listed(masks: Any) -> Any:
+def _row_numbers(masks: Bool[Array, "splits rows"]) -> Int[Array, "splits listed"]:
     """Return each split's row numbers, padded with the number of rows."""
     xp, n_rows = array_namespace(masks), masks.shape[1]
     size = row_bucket(n_rows if is_traced(masks) else int(masks.sum(1).max()))
     rows = xp.where(masks, xp.arange(n_rows, dtype="int32")[None], n_rows)
     return pad_to(xp.sort(rows, 1), size, 1, n_rows)
+
+
+def _layout_for(
+    kind: ModelKind, splits: Splits, devices: Sequence[Device], memory: float | None
+) -> Layout:
+    """Give an accelerator as many splits at once as fit in memory, and a CPU one for each core."""
+    n_splits, n_rows = splits.fitted_rows.shape
+    size = TableSize(
+        n_rows=n_rows,
+        n_features=splits.raw.X.shape[-1],
+        n_classes=n_classes_of(splits.raw.likelihood),
+    )
+    per_feature = (
+        _BYTES_PER_FITTED_VALUE * n_rows + _BYTES_PER_TESTED_VALUE * splits.test_rows.shape[1]
+    )
+    needed = kind.memory_needed(size) + (per_feature + _BYTES_PER_FEATURE) * size.n_features
+    if needed > (budget := memory_budget(memory, devices)):
+        raise memory_error(needed, budget, "fewer rows or features")
+    accelerator = is_accelerator(devices[0])
+    devices = useful_devices(devices, accelerator)
+    if not accelerator:
+        return Layout(devices, batch=1, threads=int(min(budget / needed, n_cores())))
+    n_chunks = math.ceil(n_splits / len(devices) / int(min(budget / needed, _MAX_SPLITS_AT_ONCE)))
+    return Layout(devices, batch=math.ceil(n_splits / len(devices) / n_chunks))
+
+
+def _fit_each(fit: Callable[..., Model], splits: Splits, layout: Layout) -> Evaluation:
+    """Call a fit on every split: eagerly on a CPU, and else a chunk at a time in one program."""
+    n_splits, device = len(splits.is_train), layout.devices[0]
+    if in_trace(splits):
+        return run_on_device(_score_all, (fit, layout), None, splits)
+    if len(layout.devices) == 1 and not is_accelerator(device):
+        splits = jax.device_get(splits)
+
+        def score(split: Array, _: object) -> Evaluation:
+            with jax.default_device(device), np.errstate(all="ignore"):
+                return jax.tree.map(to_32_bits, _score_split(fit, splits, split))
+
+        return stack_pytrees(in_threads(score, list(iota(n_splits, xp=np)), layout.threads))
+
+    (replicated, by_job), chunks = layout.shardings(), layout.chunks(n_splits)
+    splits = put_sharded(splits, replicated)
+    types = abstract_arrays(splits, replicated), abstract_arrays(chunks[0], by_job)
+    run = program(_score_chunk, (fit, layout), *types, out_shardings=replicated)
+
+    def score_chunk(numbers: Array, _: object) -> Evaluation:
+        return jax.device_get(run(splits, put_sharded(numbers, by_job)))
+
+    return layout.join(in_threads(score_chunk, list(chunks), 1), n_splits)
+
+
+def _score_all(fit: Callable[..., Model], layout: Layout, splits: Splits) -> Evaluation:
+    n_splits, splits = len(splits.is_train), jax.tree.map(jnp.asarray, splits)
+    by_chunk = lax.map(
+        functools.partial(_score_chunk, fit, layout, splits), layout.chunks(n_splits)
+    )
+    return layout.join([by_chunk], n_splits, 1)
+
+
+def _score_chunk(
+    fit: Callable[..., Model], layout: Layout, splits: Splits, numbers: Array
+) -> Evaluation:
+    return layout.map_chunk(functools.partial(_score_split, fit), splits, numbers)
+
+
+def _score_split(fit: Callable[..., Model], splits: Splits, split: Int[Array, ""]) -> Evaluation:
+    xp, raw = array_namespace(splits, split), splits.training_data(split)
+    rows = {"mask": raw.mask & raw.labelled, "sample_weight": raw.sample_weight}
+    rows |= {} if raw.groups is None else {"groups": raw.groups.group_id}
+    model = fit(xp.stack(splits.seed_of(split)), raw.X, raw.y, likelihood=raw.likelihood, **rows)
+    return splits.score(split, predictive_of(model, splits.test_features(split)))

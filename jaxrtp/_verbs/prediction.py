@@ -1,62 +1,203 @@
-"""Predicting by a forest, a limit or an additive model."""
+"""Predicting by any model."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import ParamSpec
 
-import jax
-from jax import Array
+import numpy as np
+from jaxtyping import Float, Shaped
 
+from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.residuals import check_levels
-from jaxrtp._models.forest.forest import Forest
-from jaxrtp._models.forest.prediction.calibration import misses_of
-from jaxrtp._models.forest.prediction.predictive import predict_with_uncertainty
-from jaxrtp._numerics.backend import on_host, to_32_bits
+from jaxrtp._data.dataset import prepare
+from jaxrtp._models.interface import Model
+from jaxrtp._models.queries import check_model, check_width, predictive_of
+from jaxrtp._numerics.backend import fetch, on_host, to_32_bits
+from jaxrtp._numerics.checks import check_matrix
+from jaxrtp._numerics.types import Array, ArrayLike, PyTreeT, required
 from jaxrtp._runtime.devices import to_default_device
-from jaxrtp._verbs.models import also_by_forest, answers, check_verb
+
+Arguments = ParamSpec("Arguments")
 
 
-@also_by_forest
-def predict(model: Any, X: Any, *, held_out: bool = False) -> Array:
-    """Return (n_rows,) predictions: the most probable class, or in regression the mean.
+def _accepts_forest_keyword(verb: Callable[Arguments, PyTreeT]) -> Callable[Arguments, PyTreeT]:
+    """Let the model be given as `forest=` too, as programs for earlier releases may."""
+
+    @functools.wraps(verb)
+    def with_alias(*arguments: Arguments.args, **named: Arguments.kwargs) -> PyTreeT:
+        if "forest" in named and "model" not in named:
+            named["model"] = named.pop("forest")
+        return verb(*arguments, **named)
+
+    return with_alias
+
+
+@_accepts_forest_keyword
+def predict(
+    model: Model, X: Shaped[ArrayLike, "rows features"], *, held_out: bool = False
+) -> Shaped[Array, "rows"]:
+    """Predict the most probable class, or for numbers the mean.
 
     A forest that is not calibrated gives the mode of its trees' labels, as in the paper, and a tie
-    goes to the more probable class. Under a trace, bad input gives -1 or NaN.
+    goes to the more probable class.
 
     Args:
-        model: A fitted `Forest`, `Limit` or `Additive`.
-        X: (n_rows, n_features).
+        model: A fitted `Forest`, `Limit`, `Additive` or `Blend`.
+        X: (n_rows, n_features) rows.
         held_out: Whether X is a forest's training data, and each row is to be predicted only by the
             trees that left it out. A row that none left out gets -1 or NaN.
+
+    Returns:
+        (n_rows,) classes or means. Under a trace, bad input gives -1 or NaN.
+
+    Raises:
+        ValueError: If X has other features than the fit, or is not finite.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [0, 0, 1, 1]
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> jaxrtp.predict(forest, [[0.5], [5.5]]).tolist()
+        [0, 1]
     """
-    return _predicted(check_verb(model, "predict"), X, held_out, 0)
+    predictive = _predictive(check_model(model, "predict"), X, held_out, with_std=False)
+    return to_default_device(predictive.point, model.status)
 
 
-@also_by_forest
-def predict_proba(model: Any, X: Any, *, held_out: bool = False) -> Array:
-    """Return (n_rows, n_classes) probabilities. A forest averages its trees' predictives."""
-    return _predicted(check_verb(model, "predict_proba", True), X, held_out, 1)
+@_accepts_forest_keyword
+def predict_proba(
+    model: Model, X: Shaped[ArrayLike, "rows features"], *, held_out: bool = False
+) -> Float[Array, "rows classes"]:
+    """Predict the probability of each class.
+
+    Args:
+        model: A `Forest`, `Limit`, `Additive` or `Blend` that was fitted to classes.
+        X: (n_rows, n_features) rows.
+        held_out: Whether X is a forest's training data, and each row is to be predicted only by the
+            trees that left it out. A row that none left out gets NaN.
+
+    Returns:
+        (n_rows, n_classes) probabilities. Under a trace, bad input gives NaN.
+
+    Raises:
+        ValueError: If the model predicts numbers, or X does not suit it.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [0, 0, 1, 1]
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> jaxrtp.predict_proba(forest, [[6.0]]).round().tolist()
+        [[0.0, 1.0]]
+    """
+    model = check_model(model, "predict_proba", classes=True)
+    return to_default_device(
+        _predictive(model, X, held_out, with_std=False).expectation, model.status
+    )
 
 
-@also_by_forest
-def predict_std(model: Any, X: Any, *, held_out: bool = False) -> Array:
-    """Return the (n_rows,) standard deviation of a new label, its noise included."""
-    return _predicted(check_verb(model, "predict_std", False), X, held_out, 1)
+@_accepts_forest_keyword
+def predict_std(
+    model: Model, X: Shaped[ArrayLike, "rows features"], *, held_out: bool = False
+) -> Float[Array, "rows"]:
+    """Predict the standard deviation of a new label, its noise included.
+
+    Args:
+        model: A `Forest`, `Limit`, `Additive` or `Blend` that was fitted to numbers.
+        X: (n_rows, n_features) rows.
+        held_out: Whether X is a forest's training data, and each row is to be predicted only by the
+            trees that left it out. A row that none left out gets NaN.
+
+    Returns:
+        (n_rows,) standard deviations. Under a trace, bad input gives NaN.
+
+    Raises:
+        ValueError: If the model predicts classes, or X does not suit it.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [1.0, 2.0, 8.0, 9.0]
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Gaussian())
+        >>> jaxrtp.predict_std(forest, [[3.0]]).shape
+        (1,)
+    """
+    model = check_model(model, "predict_std", classes=False)
+    return to_default_device(
+        required(_predictive(model, X, held_out, with_std=True).std), model.status
+    )
 
 
-def _predicted(model: Any, X: Any, held_out: bool, part: int) -> Array:
-    if held_out and not isinstance(model, Forest):
-        raise ValueError(f"held_out is for a Forest, and this is a {type(model).__name__}.")
-    found = predict_with_uncertainty(model, X, True) if held_out else answers(model, X, part == 1)
-    return to_default_device(found[part], model.status)
+def _predictive(model: Model, X: ArrayLike, held_out: bool, with_std: bool) -> Predictive:
+    return model.held_out_predictive(X) if held_out else predictive_of(model, X, with_std=with_std)
 
 
-def predict_quantiles(model: Any, X: Any, levels: Any) -> Array:
-    """Return (n_rows, len(levels)) quantiles of a new label, for levels from 0.001 to 0.999.
+def predict_quantiles(
+    model: Model, X: Shaped[ArrayLike, "rows features"], levels: Float[ArrayLike, "levels"]
+) -> Float[Array, "rows levels"]:
+    """Predict quantiles of a new label.
 
     They have the shape of the errors on rows left out, and are at least zero if all the labels
     were. A model that left no rows out gives a Gaussian's.
+
+    Args:
+        model: A `Forest`, `Limit`, `Additive` or `Blend` that was fitted to numbers.
+        X: (n_rows, n_features) rows.
+        levels: (n_levels,) probabilities, from 0.001 to 0.999.
+
+    Returns:
+        (n_rows, n_levels) quantiles.
+
+    Raises:
+        ValueError: If the model predicts classes, X does not suit it, or a level is out of range.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [1.0, 2.0, 8.0, 9.0]
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Gaussian())
+        >>> jaxrtp.predict_quantiles(forest, [[3.0]], [0.05, 0.95]).shape
+        (1, 2)
     """
-    model, levels = check_verb(model, "predict_quantiles", False), check_levels(levels)
-    mean, std = answers(model, X)
-    misses = misses_of(model) if isinstance(model, Forest) else model.misses
-    misses = jax.device_get(misses) if on_host(mean) else misses
-    return to_default_device(to_32_bits(misses.quantiles(mean, std, levels)), model.status)
+    model, checked = check_model(model, "predict_quantiles", classes=False), check_levels(levels)
+    mean, std, *_ = predictive_of(model, X)
+    residuals = fetch(model.residuals) if on_host(mean) else model.residuals
+    quantiles = residuals.label_quantiles(required(mean), required(std), checked)
+    return to_default_device(to_32_bits(quantiles), model.status)
+
+
+@_accepts_forest_keyword
+def feature_importances(
+    model: Model,
+    X: Shaped[ArrayLike, "rows features"] | None = None,
+    y: Shaped[ArrayLike, "rows"] | None = None,
+) -> Float[np.ndarray, "features"]:
+    """Return each feature's share of what a model has learned. It does not run under a trace.
+
+    A forest counts the impurity that its cuts remove, an additive model what its cuts gained, and
+    the limit its squared gradients. A blend averages its parts' shares.
+
+    Args:
+        model: A fitted `Forest`, `Limit`, `Additive` or `Blend`.
+        X: (n_rows, n_features) rows, such as those of the fit. The limit needs them. With them, a
+            forest gives next to nothing to a feature that only adds noise to a cut.
+        y: (n_rows,) their labels.
+
+    Returns:
+        (n_features,) shares that sum to 1, or zeros if the model has learned nothing.
+
+    Raises:
+        ValueError: If only one of X and y is given, or they do not suit the model.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0, 1.0], [1.0, 1.0], [5.0, 1.0], [6.0, 1.0]], [0, 0, 1, 1]
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> jaxrtp.feature_importances(forest, X, y).tolist()
+        [1.0, 0.0]
+    """
+    model, data = check_model(model, "feature_importances"), None
+    if (X is None) != (y is None):
+        raise ValueError("feature_importances takes both X and y, or neither.")
+    if X is not None and y is not None:
+        data = prepare(fetch(check_matrix(X)), y, likelihood=model.likelihood)
+        check_width(model, data.X)
+    totals = np.asarray(model.importances(data), float)
+    return totals / (totals.sum() or 1)

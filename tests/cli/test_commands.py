@@ -107,7 +107,7 @@ def test_dates_towns_and_gaps_are_features_that_the_model_keeps(run, name):
     code, _, err = run(f"fit {name} --label label --output model.rtp")
     assert code == 0
     assert "Read as dates: 'visit_date'" in err
-    assert "On the rows that each tree left out" in err
+    assert " rows that each tree left out" in err
     frame[:12].assign(town="Ely").to_csv("new.csv", index=False, date_format="%b %d, %Y")
     assert list(
         pd.read_csv(io.StringIO(run("predict model.rtp new.csv")[1]))["prediction"]

@@ -78,7 +78,7 @@ def test_batches_of_every_size(shapes):
 
 def test_an_option_that_the_compiler_lacks_is_dropped(monkeypatch):
     monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_no_such_option", True)
-    assert programs.on_device(lambda x: 2 * x, (), jax.devices()[0], np.float32(4)) == 8
+    assert programs.run_on_device(lambda x: 2 * x, (), jax.devices()[0], np.float32(4)) == 8
 
 
 def usage():

@@ -48,7 +48,7 @@ def terminal(monkeypatch):
 def test_a_bar_shows_only_on_a_terminal_and_when_asked(is_terminal, wanted, terminal, monkeypatch):
     stream = terminal(is_terminal)
     monkeypatch.setattr(waiting, "QUIET_SECONDS", 0)
-    with waiting.displaying("Work", wanted):
+    with waiting.progress_bar("Work", wanted):
         assert waiting.in_threads(lambda i, _: time.sleep(0.15) or i, range(3), 1) == [0, 1, 2]
     assert ("Work" in stream.getvalue()) == (is_terminal and wanted)
 

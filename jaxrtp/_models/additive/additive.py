@@ -1,75 +1,146 @@
-"""A sum of tessellations, and how it predicts."""
+"""A sum of tessellations as a model."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int, Shaped
 
-from jaxrtp._calibration.residuals import Misses
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.repeats import Repeats
+from jaxrtp._calibration.residuals import ResidualQuantiles
+from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.warp import Warp
-from jaxrtp._models.additive.losses import class_scores
+from jaxrtp._models.additive.losses import class_logits
 from jaxrtp._models.additive.rounds import Tree, leaves_in
+from jaxrtp._models.interface import Model
+from jaxrtp._models.queries import run_predictive, warn_of_zero_gradient
 from jaxrtp._numerics.arrays import iota, take
 from jaxrtp._numerics.kernels import sum_over, unfused
-from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
+from jaxrtp._numerics.types import Array, Device
+from jaxrtp._numerics.validation import expect, expect_array, expect_floats
+from jaxrtp._process.likelihoods.base import Likelihood, n_classes_of
+from jaxrtp._runtime.devices import is_accelerator
 
-TREES_IN_A_BLOCK = 20  # their heights stay in a CPU's cache
+_TREES_AT_ONCE, _ACCELERATOR_TREES_AT_ONCE = 20, 200
+"""The projections of so many trees stay in a CPU's cache, or fill an accelerator."""
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
-class Additive:
-    """The sum of the first `n_trees` trees, on warped features; a pytree."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Additive(Model):
+    """A sum of oblivious trees on warped features; a pytree.
 
-    columns: Array  # (n_used,) int32: the features that it reads
+    Attributes:
+        n_rounds: () the rounds of boosting that the rows left out chose to keep.
+        status: () bits of `Status`.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = jaxrtp.datasets.mondrian_cube(200)
+        >>> model = jaxrtp.fit_additive(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> int(model.n_rounds) <= 500
+        True
+    """
+
+    columns: Int[Array, "used"]
+    """The features that it reads."""
     warp: Warp
-    trees: Any  # `Tree`s, stacked, round after round, with room to spare
-    n_trees: Array  # () int32
-    n_rounds: Array  # () int32: each has one tree from every chain
-    base: Array  # (n_scores,)
-    gains: Array  # (n_used,): what the cuts gained, shared among their features
-    misses: Misses
+    trees: Tree
+    """Round after round, with room to spare."""
+    n_trees: Int[Array, ""]
+    n_rounds: Int[Array, ""]
+    """Each has one tree from every booster."""
+    base: Float[Array, "scores"]
+    gains: Float[Array, "used"]
+    """What the cuts gained, shared among their features."""
+    residuals: ResidualQuantiles
     likelihood: Likelihood
-    status: Array  # () int32: bits of `Status`
+    status: Int[Array, ""]
     n_features: int = field(metadata={"static": True})
-    link: str = field(metadata={"static": True})  # "identity", "exp" or "softmax"
+    link: str = field(metadata={"static": True})
+    """One of "identity", "exp" and "softmax"."""
+    repeats: Repeats | None = None
 
     def __repr__(self) -> str:
         return f"Additive(n_features={self.n_features}, likelihood={self.likelihood})"
 
+    def predictive(
+        self, X: Shaped[Array, "rows features"], device: Device | None, *, with_std: bool
+    ) -> Predictive:
+        """Add the values of the rows' leaves, and apply the link."""
+        return run_predictive(
+            _predict, (is_accelerator(device),), self, warn_of_zero_gradient(X), device
+        )
 
-def summed(trees: Tree, n_trees: Array, Z: Array, block: int = TREES_IN_A_BLOCK) -> Array:
-    """Return the (n_rows, n_scores) sums of the first trees."""
-    (room, n_leaves, n_scores), Z = trees.values.shape, lax.stop_gradient(Z)
-    block = min(block, room)
+    def importances(self, data: Dataset | None) -> Float[np.ndarray, "features"]:
+        """Return what the cuts gained, by feature."""
+        return np.bincount(*jax.device_get((self.columns, self.gains)), self.n_features)
 
-    def add(index: Array, total: Array) -> Array:
-        first = jnp.minimum(index * block, room - block)
-        own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, block), trees)
-        number = first + iota(block, 0, 3)
-        values = jnp.where((number >= index * block) & (number < n_trees), own.values, 0)
-        leaves = unfused(leaves_in, own.normals, own.offsets, Z) + n_leaves * iota(block, 0, 2)
+    def validate(self) -> None:
+        """Raise a ValueError if a model from a file is inconsistent."""
+        (capacity, depth, width), n_scores = self.trees.normals.shape, len(self.base)
+        columns = expect_array(self, "columns", (width,), np.int32)
+        expect((columns >= 0) & (columns < self.n_features), "a column is out of range")
+        self.warp.validate(width)
+        self.residuals.validate()
+        expect_array(self, "status", (), np.int32)
+        expect_floats(self.trees, normals=(capacity, depth, width), offsets=(capacity, depth))
+        expect_floats(self.trees, values=(capacity, 2**depth, n_scores))
+        expect_floats(self, base=(n_scores,), gains=(width,))
+        expect(
+            0 <= expect_array(self, "n_trees", (), np.int32) <= capacity, "n_trees is out of range"
+        )
+        n_classes = n_classes_of(self.likelihood)
+        expect(
+            self.link in (("softmax",) if n_classes else ("identity", "exp")),
+            "the link does not match the likelihood",
+        )
+        expect(
+            n_scores == (n_classes or 1) or (n_scores, n_classes) == (1, 2),
+            "the scores do not match",
+        )
+
+
+def sum_trees(
+    trees: Tree,
+    n_trees: Int[Array, ""],
+    Z: Float[Array, "rows features"],
+    at_once: int = _TREES_AT_ONCE,
+) -> Float[Array, "rows scores"]:
+    """Return the sum of the first trees' values at warped rows."""
+    (capacity, n_leaves, n_scores), Z = trees.values.shape, lax.stop_gradient(Z)
+    at_once = min(at_once, capacity)
+
+    def add_block(index: Array, total: Array) -> Array:
+        first = jnp.minimum(index * at_once, capacity - at_once)
+        block = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, at_once), trees)
+        number = first + iota(at_once, 0, 3)
+        values = jnp.where((number >= index * at_once) & (number < n_trees), block.values, 0)
+        leaves = unfused(leaves_in, block.normals, block.offsets, Z) + n_leaves * iota(
+            at_once, 0, 2
+        )
         return total + sum_over(unfused(take, values.reshape(-1, n_scores), leaves))
 
-    nothing = jnp.zeros((len(Z), n_scores), "f4")
-    return lax.fori_loop(jnp.int32(0), -(-n_trees // block), add, nothing)
+    zeros = jnp.zeros((len(Z), n_scores), "float32")
+    return lax.fori_loop(jnp.int32(0), -(-n_trees // at_once), add_block, zeros)
 
 
-def linked(link: str, n_classes: Any, scores: Array) -> tuple[Any, Array]:
-    """Return means and spreads, or None and probabilities."""
-    if link == "softmax":
-        return None, jax.nn.softmax(class_scores(scores, n_classes))
-    if link == "exp":
-        return jnp.exp(scores[:, 0]), jnp.exp(scores[:, 0] / 2)
-    return scores[:, 0], jnp.ones(len(scores), "f4")
+def apply_link(model: Additive, scores: Float[Array, "rows scores"]) -> Predictive:
+    """Return the predictions of scores. A Poisson mean's variance is in proportion to it."""
+    if model.link == "softmax":
+        return Predictive.of_probabilities(
+            jax.nn.softmax(class_logits(scores, n_classes_of(model.likelihood)))
+        )
+    score, scale = scores[:, 0], model.residuals.scale
+    if model.link == "exp":
+        return Predictive(mean=jnp.exp(score), std=scale * jnp.exp(score / 2))
+    return Predictive(mean=score, std=jnp.full_like(score, scale))
 
 
-def additive_answers(accelerator: bool, model: Additive, X: Array) -> tuple[Any, Array]:
-    """Return means and standard deviations, or None and probabilities."""
-    Z = model.warp(jnp.asarray(X, "f4")[:, model.columns])
-    block = TREES_IN_A_BLOCK * (10 if accelerator else 1)
-    scores = model.base[None] + summed(model.trees, model.n_trees, Z, block)
-    mean, spread = linked(model.link, leaf_model_of(model.likelihood).n_classes, scores)
-    return mean, spread if mean is None else spread * model.misses.scale
+def _predict(accelerator: bool, model: Additive, X: Float[Array, "rows features"]) -> Predictive:
+    at_once = _ACCELERATOR_TREES_AT_ONCE if accelerator else _TREES_AT_ONCE
+    sums = sum_trees(model.trees, model.n_trees, model.warp(X[:, model.columns]), at_once)
+    return apply_link(model, model.base[None] + sums)

@@ -1,47 +1,104 @@
-"""Fitting a sum of tessellations."""
+"""Fitting a sum of tessellations: set up, start, boost, average, calibrate."""
 
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import lax
+from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxrtp._data.folds import Given, check_rows
-from jaxrtp._models.additive import chains
-from jaxrtp._models.additive.additive import Additive
-from jaxrtp._models.additive.chains import SLICE, Settings
-from jaxrtp._models.additive.losses import Loss
-from jaxrtp._numerics.arrays import pad_to
-from jaxrtp._numerics.status import check_count
-from jaxrtp._process.inputs import as_float32, check_shape, require
-from jaxrtp._process.likelihoods.base import Likelihood
-from jaxrtp._runtime.devices import default_devices, in_trace, is_accelerator, n_cores
-from jaxrtp._runtime.programs import (
-    abstract_arrays,
-    jitted,
-    program,
-    run_on_device,
-    run_where_stored,
-    sharding_on,
+from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std, label_floor
+from jaxrtp._data.dataset import Dataset, is_small, prepare, require_built_in_likelihood
+from jaxrtp._data.folds import VALIDATION_SHARE, Folds, folds_of, shuffle
+from jaxrtp._data.screening import screen, strongest_first
+from jaxrtp._data.warp import fit_warp
+from jaxrtp._models.additive.additive import Additive, apply_link, sum_trees
+from jaxrtp._models.additive.boosters import (
+    MIN_VALIDATION_ROWS,
+    BoostingConfig,
+    BoostingData,
+    FoldBooster,
+    boost_staged,
+    boost_traced,
+    start_boosters,
 )
-from jaxrtp._runtime.waiting import in_threads, progress_bar
+from jaxrtp._models.additive.losses import Labels, Loss, follows_shift, poisson_status
+from jaxrtp._models.additive.rounds import Tree
+from jaxrtp._models.interface import Fit, UserLoss
+from jaxrtp._models.queries import with_repeats
+from jaxrtp._numerics.arrays import (
+    along_axis,
+    inverse_permutation,
+    iota,
+    matmul,
+    pad_to,
+    take,
+    take_each,
+)
+from jaxrtp._numerics.backend import (
+    array_namespace,
+    fetch,
+    on_host,
+    stack_pytrees,
+    stop_gradient,
+    to_32_bits,
+)
+from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._numerics.checks import as_float32, check_count, check_seed, check_shape, require
+from jaxrtp._numerics.robust import (
+    effective_size,
+    median_and_clip_radius,
+    weighted_moments,
+    winsorize,
+)
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.status import Status, flag
+from jaxrtp._numerics.tolerances import HUGE_ROOT, MIN_RELATIVE_STD, TINY
+from jaxrtp._numerics.types import Array, ArrayLike, PRNGKey, Scalar, required
+from jaxrtp._process.likelihoods.base import Likelihood
+from jaxrtp._runtime.devices import to_default_device, working_device
+from jaxrtp._runtime.programs import run_on_device, run_where_stored
+from jaxrtp._runtime.waiting import progress_bar
 
-_MOST_DEPTH = 10
+_MAX_DEPTH = 10
+
+_MAX_FEATURES = 512
+"""Of more, it reads those that go best with the label on their own."""
+
+_MANY_ROWS = 8192
+_DEPTH, _DEPTH_FOR_MANY_ROWS = 6, 8
+_FOLD_SHARES = {4: VALIDATION_SHARE / 4, 2: VALIDATION_SHARE / 6}
+"""By the number of boosters. With many rows, two that leave out less are enough."""
+
+_BOOSTING_STREAM = 2
+"""The branch of a fit's seed for the rounds."""
+
+
+class BoostingOptions(NamedTuple):
+    """A caller's settings, as `fit_additive` describes them."""
+
+    loss: UserLoss = None
+    offset: Shaped[Array, "rows"] | None = None
+    n_rounds: int = 500
+    learning_rate: Scalar = 0.1
+    depth: int | None = None
 
 
 def fit_additive(
-    key: Array,
-    X: Any,
-    y: Any,
+    key: PRNGKey,
+    X: Shaped[ArrayLike, "rows features"],
+    y: Shaped[ArrayLike, "rows"],
     *,
     likelihood: Likelihood,
-    loss: Any = None,
-    offset: Any = None,
-    mask: Any = None,
-    sample_weight: Any = None,
-    groups: Any = None,
+    loss: UserLoss = None,
+    offset: Shaped[ArrayLike, "rows"] | None = None,
+    mask: Bool[ArrayLike, "rows"] | None = None,
+    sample_weight: Shaped[ArrayLike, "rows"] | None = None,
+    groups: Shaped[ArrayLike, "rows"] | None = None,
     n_rounds: int = 500,
-    learning_rate: Any = 0.1,
+    learning_rate: Scalar = 0.1,
     depth: int | None = None,
     progress: bool = True,
 ) -> Additive:
@@ -49,7 +106,7 @@ def fit_additive(
 
     Args:
         key: A JAX random key.
-        X: (n_rows, n_features), taken as float32.
+        X: (n_rows, n_features) rows, taken as float32.
         y: (n_rows,) labels.
         likelihood: `Categorical(n_classes)` for the log loss, or `Gaussian()` for the squared
             error. Their priors are not used.
@@ -57,11 +114,21 @@ def fit_additive(
             Scores are (n_rows,); or (n_rows, n_classes) logits, and then labels are integers.
         offset: (n_rows,) added to the scores in the fit, such as the logarithm of an exposure.
             Predictions are for an offset of 0.
-        mask, sample_weight, groups, progress: As in `fit`.
+        mask: (n_rows,) bool. False removes a row, which may then hold anything.
+        sample_weight: (n_rows,) weights, of which only the ratios matter.
+        groups: (n_rows,) names of rows that are left out together. None means each row's copies.
         n_rounds: The most rounds. Rows left out choose how many are kept.
         learning_rate: The share of its step that a tree takes in round 100. It rises from 0.6 times
             that to 2.5 times.
         depth: The hyperplanes in a tree. None means 6, or 8 past 8,192 rows.
+        progress: Whether long work shows a bar, on a terminal or in a notebook.
+
+    Returns:
+        An `Additive`.
+
+    Raises:
+        ValueError: If a shape or a value is wrong. Under a trace, a value sets `status` instead.
+        TypeError: If the likelihood is one of your own.
 
     Example:
         >>> import jax, jaxrtp
@@ -70,73 +137,237 @@ def fit_additive(
         >>> jaxrtp.predict_proba(model, X).shape
         (200, 2)
     """
-    given = check_rows(key, X, y, likelihood, mask, sample_weight, groups, "fit_additive")
-    if offset is not None:
-        offset = as_float32(check_shape("offset", offset, (len(y),), "one for each row of X"))
-    with progress_bar("Boosting", progress):
-        return additive_of(given, loss, offset, n_rounds, learning_rate, depth)[0]
-
-
-def additive_of(
-    given: Given,
-    loss: Any = None,
-    offset: Any = None,
-    n_rounds: int = 500,
-    rate: Any = 0.1,
-    depth: int | None = None,
-) -> Any:
-    """Return the model, and its answers for the given rows: NaN unless they were left out."""
-    n_rows, device = len(given.leaders), default_devices(given.arguments.X)[0]
-    n_rounds = check_count("n_rounds", n_rounds)
-    if depth is not None and (depth := check_count("depth", depth)) > _MOST_DEPTH:
-        raise ValueError(f"depth must be at most {_MOST_DEPTH}, not {depth}.")
-    settings = Settings.of(Loss.of(loss, given.arguments.likelihood), n_rounds, depth, n_rows)
-    offset = (
-        np.zeros(n_rows, "f4")
-        if offset is None
-        else run_where_stored(_longer, (n_rows,), device, offset)
+    likelihood = require_built_in_likelihood(likelihood, "fit_additive")
+    data = prepare(
+        X, y, likelihood=likelihood, mask=mask, sample_weight=sample_weight, groups=groups
     )
-    rate = as_float32(check_shape("learning_rate", rate, (), "a scalar"))
-    if in_trace(given, offset, rate):
-        return jitted(_whole, 1)(settings, given, offset, rate)
-
-    data, own = run_on_device(chains.start, (settings,), device, given, offset, rate)
-    if jax.device_get(data.rows.status):
-        _refuse(*jax.device_get((given.arguments, offset, rate)))
-    # A CPU's cores take a chain each, and an accelerator takes them all at once.
-    groups = [own] if is_accelerator(device) else [[chain] for chain in own]
-    types = abstract_arrays((data, groups[0], np.int32(0)), sharding_on(device))
-    advance = program(chains.advance, (settings, SLICE), *types, fast_compile=given.fast_compile)
-
-    def one_slice(work: Any, _: Any) -> Any:
-        return jax.block_until_ready(advance(data, *jax.device_put(work, device)))
-
-    for first in range(0, n_rounds, SLICE):
-        work = [(group, np.int32(first)) for group in groups]
-        groups = in_threads(one_slice, work, n_cores(), (first // SLICE, -(-n_rounds // SLICE)))
-        own = [chain for group in groups for chain in group]
-        losses = [chain.losses for chain in own]
-        if (
-            jax.device_get(run_on_device(chains.rounds_to_keep, (), device, losses, data.chain)[1])
-            <= first + SLICE
-        ):
-            break
-    return run_on_device(chains.finish, (settings,), device, data, own)
+    options = BoostingOptions(
+        loss=loss,
+        offset=None if offset is None else _check_offset(offset, data),
+        n_rounds=check_count("n_rounds", n_rounds),
+        learning_rate=_check_learning_rate(learning_rate),
+        depth=None if depth is None else check_count("depth", depth),
+    )
+    if depth is not None and depth > _MAX_DEPTH:
+        raise ValueError(f"depth must be at most {_MAX_DEPTH}, not {depth}.")
+    seed = check_seed(key)
+    folds = folds_of(seed, data)
+    with progress_bar("Boosting", progress):
+        fit = boost(seed, data, folds, options)
+    # The labels of copies estimate the mean at an offset of their own.
+    is_mean = offset is None and not callable(loss)
+    return to_default_device(
+        with_repeats(fit, data, folds.groups) if is_mean else fit.model, data.X
+    )
 
 
-def _longer(size: int, values: Array) -> Array:
-    return pad_to(values.astype("f4"), size)
+def _check_offset(offset: ArrayLike, data: Dataset) -> Array:
+    values = as_float32(fetch(check_shape("offset", offset, data.y.shape, "one for each row of X")))
+    if on_host(values, mask := fetch(data.mask)):
+        require("offset", values, np.isfinite(values) | ~mask, "it must be finite")
+    return values
 
 
-def _whole(settings: Settings, given: Given, offset: Array, rate: Array) -> Any:
-    """A trace makes all the rounds, and keeps those that an eager call would."""
-    data, own = chains.start(settings, *jax.lax.stop_gradient((given, offset, rate)))
-    own = chains.advance(settings, settings.n_rounds, data, own, np.int32(0))  # type: ignore[arg-type]
-    return chains.finish(settings, data, own)
+def _check_learning_rate(learning_rate: Scalar) -> Array:
+    rate = as_float32(fetch(check_shape("learning_rate", learning_rate, (), "a scalar")))
+    if on_host(rate):
+        require("learning_rate", rate, (rate > 0) & (rate <= 1), "it must be above 0 and at most 1")
+    return rate
 
 
-def _refuse(given: Any, offset: Any, rate: Any) -> None:
-    spared = given.sample_weight == 0
-    require("learning_rate", rate, (rate > 0) & (rate <= 1), "it must be above 0 and at most 1")
-    require("offset", offset, np.isfinite(offset) | spared, "it must be finite")
-    require("y", given.y, (given.y >= 0) | spared, "the Poisson loss needs labels of at least 0")
+def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> Fit[Additive]:
+    """Fit the model to a data set, and predict the rows that a booster left out."""
+    has_many_rows = row_bucket(len(data.y)) > _MANY_ROWS
+    config = BoostingConfig(
+        loss=Loss.of(options.loss, data.n_classes),
+        n_rounds=options.n_rounds,
+        depth=options.depth or (_DEPTH_FOR_MANY_ROWS if has_many_rows else _DEPTH),
+        n_boosters=min(_FOLD_SHARES) if has_many_rows else max(_FOLD_SHARES),
+    )
+    status = poisson_status(data) if config.loss.name == "poisson" else np.int32(0)
+    arrays = stop_gradient(
+        (seed, data, folds, options.offset, to_32_bits(options.learning_rate), status)
+    )
+    device, data = working_device(data.X, arrays), arrays[1]
+    problem, new_index = run_where_stored(_set_up, (config, data.X.shape[1]), device, *arrays)
+    n_validation_rows = problem.n_validation_rows
+    problem, boosters = run_on_device(_start, (config,), device, problem)
+    if device is None:
+        boosters, n_rounds = boost_traced(config, problem.data, boosters, n_validation_rows)
+    else:
+        boosters, n_rounds = boost_staged(
+            config, problem.data, boosters, n_validation_rows, device, is_small(data)
+        )
+    fit = run_on_device(_average, (config,), device, problem, boosters, n_rounds)
+    fit = fetch(fit) if on_host(data) else fit
+    return run_where_stored(_calibrate, (), device, fit, new_index, data._replace(groups=None))
+
+
+class _Problem(NamedTuple):
+    """The boosters' data, and what turns their trees into a model."""
+
+    data: BoostingData
+    model: Additive
+    """With no trees yet. Its base is the origin of the scores, until `_start` adds a constant."""
+    score_unit: Float[Array, ""]
+    n_validation_rows: Float[Array, ""]
+    constant: Float[Array, "scores"] | None = None
+    """The boosters' first score."""
+
+
+def _set_up(
+    config: BoostingConfig,
+    n_features: int,
+    seed: Seed,
+    data: Dataset,
+    folds: Folds,
+    offset: Array | None,
+    learning_rate: Array,
+    status: Array,
+) -> tuple[_Problem, Int[Array, "padded"]]:
+    """Shuffle, screen and scale, in NumPy or JAX. Also return where each row has gone."""
+    xp = array_namespace(seed, data, offset, learning_rate)
+    offset = xp.where(data.mask, 0 * data.y if offset is None else offset.astype("float32"), 0)
+    is_valid = xp.isfinite(offset).all() & (learning_rate > 0) & (learning_rate <= 1)
+    rows = shuffle(data.with_status(status | flag(~is_valid, Status.BAD_PARAMETERS)), folds)
+    data, is_used = rows.data, rows.data.weight > 0
+    offset = xp.where(
+        is_used, take(pad_to(offset, len(data.y)), inverse_permutation(rows.new_index)), 0
+    )
+    columns, X = iota(n_features, xp=xp), data.X
+    if n_features > _MAX_FEATURES:
+        columns = strongest_first(screen(data, rows.is_validation))[:_MAX_FEATURES]
+        X = X[:, columns]
+    warp = fit_warp(X, is_used)
+
+    fold = (rows.position / _FOLD_SHARES[config.n_boosters]).astype("int32")
+    fold = xp.where(is_used & (fold < config.n_boosters), fold, -1)
+    validation_weight = xp.where(fold >= 0, data.effective_weight, 0)
+    labels, origin, unit, label_std = _scaled_labels(config.loss, data, offset)
+    zero = xp.zeros((), "int32")
+    residuals = ResidualQuantiles.gaussian(label_floor(data.y, data.weight))
+    model = Additive(
+        columns=columns,
+        warp=warp,
+        trees=Tree(zero, zero, zero),
+        n_trees=zero,
+        n_rounds=zero,
+        base=origin,
+        gains=xp.zeros(len(columns), "float32"),
+        residuals=residuals._replace(scale=label_std),  # it stands if no row is left out
+        likelihood=required(data.likelihood),
+        status=data.status,
+        n_features=n_features,
+        link=config.loss.link,
+    )
+    shared = BoostingData(
+        X=X,
+        labels=labels,
+        weight=data.relative_weight,
+        validation_weight=validation_weight,
+        fold=fold,
+        varies=warp.inverse_std > 0,
+        learning_rate=learning_rate.astype("float32"),
+        seed=seed.fold(_BOOSTING_STREAM),
+    )
+    n_validation_rows = xp.round(effective_size(validation_weight))
+    return _Problem(
+        data=shared, model=model, score_unit=unit, n_validation_rows=n_validation_rows
+    ), rows.new_index
+
+
+def _scaled_labels(loss: Loss, data: Dataset, offset: Array) -> tuple[Labels, Array, Array, Array]:
+    """Return the labels to boost on, the origin and the unit of the scores, and a first std."""
+    xp, is_used = array_namespace(data, offset), data.weight > 0
+    zero, one, y = xp.zeros((), "float32"), xp.ones((), "float32"), data.y
+    if loss.n_classes:
+        return Labels.plain(y)._replace(offset=offset), zero, one, one
+    mean, std = weighted_moments(winsorize(y, is_used), data.effective_weight)
+    std = xp.maximum(std, MIN_RELATIVE_STD * abs(mean) + TINY)
+    if loss.name == "user":
+        return Labels(y=y, offset=offset, clip_radius=one, step_unit=std), mean, one, std
+    if loss.name == "poisson":
+        dispersion = xp.where(
+            std > 2 * MIN_RELATIVE_STD * mean + TINY,
+            std / xp.maximum(mean, TINY) * std,
+            xp.where(mean > 0, mean, 1),
+        )
+        y = xp.minimum(y / dispersion, HUGE_ROOT)
+        median, radius = median_and_clip_radius(y, is_used)
+        labels = Labels(
+            y=y, offset=offset, clip_radius=xp.maximum(median + radius, 1), step_unit=one
+        )
+        return labels, xp.log(dispersion), one, xp.sqrt(dispersion)
+    with np.errstate(over="ignore"):
+        y = xp.clip((y - mean) / std, -HUGE_ROOT, HUGE_ROOT)
+    radius = xp.maximum(median_and_clip_radius(y, is_used)[1], 1)
+    return Labels(y=y, offset=offset / std, clip_radius=radius, step_unit=one), mean, std, std
+
+
+def _start(config: BoostingConfig, problem: _Problem) -> tuple[_Problem, list[FoldBooster]]:
+    """Warp the rows, and find the best constant."""
+    data, origin, labels = problem.data, problem.model.base, problem.data.labels
+    if config.loss.name == "user" and not config.loss.n_classes:
+        # If the loss allows it, centre the labels, so that float32 keeps small steps. Otherwise the
+        # scores may be in the labels' units or be logarithms, and the search must reach both.
+        follows = follows_shift(config.loss, jnp.where(data.weight > 0, labels.y, origin), origin)
+        origin, unit = jnp.where(follows, origin, 0), labels.step_unit
+        labels = labels._replace(
+            y=labels.y - origin, step_unit=jnp.where(follows, unit, jnp.sqrt(unit))
+        )
+    data = data._replace(X=problem.model.warp(data.X), labels=labels)
+    base = config.loss.best_constant(labels, data.weight)
+    model = replace(problem.model, base=origin + problem.score_unit * base)
+    return problem._replace(data=data, model=model, constant=base), start_boosters(
+        config, data, base
+    )
+
+
+def _average(
+    config: BoostingConfig, problem: _Problem, boosters: list[FoldBooster], n_rounds: Int[Array, ""]
+) -> Fit[Additive]:
+    """Return the mean of the boosters' first rounds, and each one's predictions of its fold."""
+    data, tail = problem.data, problem.data.tail
+    trees, is_kept = stack_pytrees([b.trees for b in boosters]), iota(config.n_rounds) < n_rounds
+    trees = jax.tree.map(lambda a: jnp.where(along_axis(is_kept, a, 1), a, 0), trees)
+    by_booster = lax.map(lambda trees: sum_trees(trees, n_rounds, data.X[tail]), trees)
+    sums = take(by_booster, jnp.maximum(data.fold[tail], 0), iota(by_booster.shape[1]))
+    sums = jnp.pad(sums, ((len(data.X) - len(sums), 0), (0, 0))) + data.labels.offset[:, None]
+
+    trees = trees._replace(values=trees.values * problem.score_unit / len(boosters))
+    model = replace(
+        problem.model,
+        trees=jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), trees),
+        n_trees=n_rounds * len(boosters),
+        n_rounds=n_rounds,
+        gains=jnp.stack([booster.gains for booster in boosters]).sum(0),
+    )
+    model = replace(model, base=model.base + _last_shift(config.loss, problem, model, sums))
+    held_out = apply_link(model, model.base[None] + problem.score_unit * sums)
+    return Fit(model, held_out.only_where(data.fold >= 0))
+
+
+def _last_shift(
+    loss: Loss, problem: _Problem, model: Additive, held_out_sums: Float[Array, "rows scores"]
+) -> Scalar:
+    """Return what the base must change by, so that it is the best constant again."""
+    data, labels, constant = problem.data, problem.data.labels, required(problem.constant)[0]
+    if loss.name == "poisson":  # clipped gradients leave the total too low
+        scores = constant + labels.offset + sum_trees(model.trees, model.n_trees, data.X)[:, 0]
+        observed, predicted = (matmul(data.weight, a) for a in (labels.y, jnp.exp(scores)))
+        return jnp.where(observed > 0, jnp.log(observed / predicted), 0)
+    if loss.name == "user" and not loss.n_classes:
+        # A fit draws its own rows closer, which would pull a quantile towards the median.
+        rest = labels._replace(offset=constant + held_out_sums[:, 0])
+        shift = loss.best_constant(rest, data.validation_weight)
+        return jnp.where(problem.n_validation_rows < MIN_VALIDATION_ROWS, 0, shift)
+    return 0
+
+
+def _calibrate(fit: Fit[Additive], new_index: Int[Array, "padded"], data: Dataset) -> Fit[Additive]:
+    held_out = take_each(fit.held_out, new_index[: len(data.y)])
+    if data.n_classes:
+        return Fit(fit.model, held_out)
+    residuals, held_out = calibrate_std(held_out, data)
+    residuals = residuals._replace(scale=residuals.scale * fit.model.residuals.scale)
+    return Fit(replace(fit.model, residuals=residuals), held_out)

@@ -1,55 +1,97 @@
-"""What the sum of the trees minimises, and how its scores become predictions."""
+"""The objectives of boosting: their values, gradients and Hessians.
+
+With s a row's score and y its label, the built-in losses are the log loss of `softmax(s)`; Huber's
+loss of `s - y`, which is the squared error but for outliers; and the Poisson loss `exp(s) - y s`.
+Labels are first put in units in which a row's Hessian is about 1, so that one ridge suits them all.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Bool, Float, Int
 
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._models.interface import UserLoss
 from jaxrtp._numerics.arrays import iota, matmul, take
+from jaxrtp._numerics.backend import array_namespace, fetch, is_traced
+from jaxrtp._numerics.checks import as_array, require
+from jaxrtp._numerics.kernels import as_key, from_key
 from jaxrtp._numerics.robust import quantiles
-from jaxrtp._process.likelihoods.base import leaf_model_of
+from jaxrtp._numerics.status import Status, flag
+from jaxrtp._numerics.tolerances import HUGE, HUGE_ROOT
+from jaxrtp._numerics.types import Array
 
 _STEP_FACTORS = np.float32(2.0 ** np.arange(-30, 31, 1.5))
-_MOST_LONGER = 8  # times the step that suits all leaves, or for classes the Newton step
+"""The lengths that the line search tries, for a loss of the user's."""
+
+_MAX_STEP_RATIO = 8
+"""A leaf's step is at most so many times the one that suits all leaves, or the Newton step."""
+
+_MAX_POISSON_LABEL, _MAX_RESIDUAL = 10, 100
+"""In clip radii. In the validation loss, an outlier counts for no more."""
+
+_MAX_START = {"classes": 12.0, "poisson": 30.0}
+"""Bounds on the best constant score, where it is a logarithm."""
+
+_PRIOR_CLASS_ROWS = 0.1
+"""Added to each class's rows, in the best constant."""
+
+_SAME_GRADIENT = 1e-3
+"""The relative change within which a gradient counts as unchanged by a shift."""
 
 
 class Labels(NamedTuple):
-    y: Array  # (n_rows,); standardised for the squared error
-    offset: Array  # (n_rows,): added to every score of a row
-    reach: Array  # (): no error counts for more than this
+    """Labels in the units of the scores."""
+
+    y: Float[Array, "rows"]
+    offset: Float[Array, "rows"]
+    """Added to every score of a row."""
+    clip_radius: Float[Array, ""]
+    """No gradient of a built-in loss is larger."""
+    step_unit: Float[Array, ""]
+    """The middle of the line search's range."""
+
+    @staticmethod
+    def plain(y: Float[Array, "rows"]) -> "Labels":
+        """Return labels with no offset."""
+        one = array_namespace(y).ones((), "float32")
+        return Labels(y=y, offset=0 * y, clip_radius=one, step_unit=one)
 
 
 class Loss(NamedTuple):
-    """It is static. Scores are (n_rows, n_scores)."""
+    """A boosting objective. It is static."""
 
-    name: str  # "squared", "poisson", "classes" or "own"
+    name: Literal["squared", "poisson", "classes", "user"]
     n_classes: int | None
-    n_scores: int  # two classes share one
-    function: Callable[..., Array] | None = None
+    n_scores: int
+    """Two classes share one."""
+    function: Callable[[Array, Array], Array] | None = None
 
     @staticmethod
-    def of(loss: Any, likelihood: Any) -> "Loss":
-        n_classes = leaf_model_of(likelihood).n_classes
-        usual = n_classes if n_classes and n_classes > 2 else 1
+    def of(loss: UserLoss, n_classes: int | None) -> "Loss":
+        """Check a caller's loss."""
+        n_scores = n_classes if n_classes and n_classes > 2 else 1
         if loss is None:
-            return Loss("classes" if n_classes else "squared", n_classes, usual)
+            return Loss("classes" if n_classes else "squared", n_classes, n_scores)
         if isinstance(loss, str) and loss == "poisson" and not n_classes:
-            return Loss(loss, None, 1)
+            return Loss("poisson", None, 1)
         if not callable(loss):
             raise ValueError(
                 f"loss is {loss!r}, but must be None, a function of scores and labels, or for "
                 "numbers 'poisson'."
             )
         fault = None
-        for n_scores in {2: (1, 2), None: (1,)}.get(n_classes, (usual,)):
-            own, n_rows = Loss("own", n_classes, n_scores, loss), n_scores + 5
-            like = np.zeros((n_rows, n_scores), "f4"), Labels(*np.zeros((3, n_rows), "f4"))
+        for width in (1, 2) if n_classes == 2 else (n_scores,):
+            candidate, n_rows = Loss("user", n_classes, width, loss), width + 5
+            scores = np.zeros((n_rows, width), "float32")
             try:
-                if (shape := jax.eval_shape(own.values, *like).shape) == (n_rows,):
-                    return own
+                shape = jax.eval_shape(candidate.values, scores, Labels.plain(scores[:, 0])).shape
+                if shape == (n_rows,):
+                    return candidate
                 fault = f"for {n_rows} rows it gave the shape {shape}"
             except (TypeError, ValueError, AssertionError) as error:
                 fault = str(error)
@@ -57,85 +99,128 @@ class Loss(NamedTuple):
 
     @property
     def link(self) -> str:
+        """The function from scores to predictions."""
         return "softmax" if self.n_classes else "exp" if self.name == "poisson" else "identity"
 
-    def values(self, scores: Array, labels: Labels) -> Array:
+    def values(self, scores: Float[Array, "rows scores"], labels: Labels) -> Float[Array, "rows"]:
+        """Return each row's loss."""
         scores, y = scores + labels.offset[:, None], labels.y
         if self.function is not None and self.n_scores > 1:
-            return self.function(scores, y.astype("i4"))
+            return self.function(scores, y.astype("int32"))
         if self.function is not None:
             return self.function(scores[:, 0], y)
         if self.name == "classes":
-            logs = jax.nn.log_softmax(class_scores(scores, self.n_classes))
-            return -jnp.where(y[:, None] == iota(logs.shape[1], 1, 2).astype("f4"), logs, 0).sum(1)
+            logs = jax.nn.log_softmax(class_logits(scores, self.n_classes))
+            return -jnp.where(
+                y[:, None] == iota(logs.shape[1], 1, 2).astype("float32"), logs, 0
+            ).sum(1)
         if self.name == "poisson":
-            return jnp.exp(scores[:, 0]) - jnp.minimum(y, 10 * labels.reach) * scores[:, 0]
-        miss = jnp.minimum(abs(scores[:, 0] - y), 100 * labels.reach)
-        near = jnp.minimum(miss, labels.reach)
-        return near * (miss - near / 2)
+            y = jnp.minimum(y, _MAX_POISSON_LABEL * labels.clip_radius)
+            return jnp.exp(scores[:, 0]) - y * scores[:, 0]
+        residual = jnp.minimum(abs(scores[:, 0] - y), _MAX_RESIDUAL * labels.clip_radius)
+        clipped = jnp.minimum(residual, labels.clip_radius)
+        return clipped * (residual - clipped / 2)
 
-    def derivatives(self, scores: Array, labels: Labels) -> tuple[Array, Array]:
-        """Return the gradient, and the diagonal of the hessian."""
+    def derivatives(
+        self, scores: Float[Array, "rows scores"], labels: Labels
+    ) -> tuple[Float[Array, "rows scores"], Float[Array, "rows scores"]]:
+        """Return the gradient, and the diagonal of the Hessian."""
         if self.function is not None:
-            gradient, change = jax.linearize(
+            gradient, hessian_product = jax.linearize(
                 jax.grad(lambda s: self.values(s, labels).sum()), scores
             )
-            axes = jnp.eye(self.n_scores, dtype="f4")
-            own = jax.vmap(lambda a: matmul(change(0 * scores + a[None]), a), 0, 1)(axes)
-            return jnp.nan_to_num(gradient), jnp.nan_to_num(abs(own))
+
+            def curvature_along(axis: Array) -> Array:
+                return matmul(hessian_product(0 * scores + axis[None]), axis)
+
+            hessian = jax.vmap(curvature_along, 0, 1)(jnp.eye(self.n_scores, dtype="float32"))
+            return jnp.nan_to_num(gradient), jnp.nan_to_num(abs(hessian))
         scores, y = scores + labels.offset[:, None], labels.y[:, None]
         if self.name == "classes":
             if self.n_scores == 1:
-                chance = jax.nn.sigmoid(scores)
+                probability = jax.nn.sigmoid(scores)
             else:
-                chance, y = jax.nn.softmax(scores), y == iota(self.n_scores, 1, 2).astype("f4")
-            return chance - y.astype("f4"), chance * (1 - chance)
+                probability, y = (
+                    jax.nn.softmax(scores),
+                    y == iota(self.n_scores, 1, 2).astype("float32"),
+                )
+            return probability - y.astype("float32"), probability * (1 - probability)
         mean = jnp.exp(scores) if self.name == "poisson" else scores
-        curvature = mean if self.name == "poisson" else jnp.ones_like(mean)
-        return jnp.clip(mean - y, -labels.reach, labels.reach), curvature
+        hessian = mean if self.name == "poisson" else jnp.ones_like(mean)
+        return jnp.clip(mean - y, -labels.clip_radius, labels.clip_radius), hessian
 
-    def start(self, labels: Labels, weight: Array) -> Array:
-        """Return the (n_scores,) constant that fits best."""
+    def best_constant(self, labels: Labels, weight: Float[Array, "rows"]) -> Float[Array, "scores"]:
+        """Return the constant score with the least loss, by bisection over all the floats."""
         if self.n_classes and self.n_scores > 1:
-            own = labels.y[None] == iota(self.n_scores, 0, 2).astype("f4")
-            return jnp.log((matmul(own.astype("f4"), weight) + 0.1) / (weight.sum() + 1))
-        most = 12.0 if self.n_classes else 30.0 if self.name == "poisson" else 1e15
+            indicators = labels.y[None] == iota(self.n_scores, 0, 2).astype("float32")
+            counts = matmul(indicators.astype("float32"), weight)
+            return jnp.log((counts + _PRIOR_CLASS_ROWS) / (weight.sum() + 1))
         # A robust loss may be flat far from the labels, and then the way leads towards them.
-        (usual,) = quantiles(labels.y - labels.offset, weight > 0, np.array([0.5], "f4"))
+        median = quantiles(labels.y - labels.offset, weight > 0, 0.5) if self.function else 0
 
         def halve(ends: Array, _: None) -> tuple[Array, None]:
-            middle = ends.mean()
-            scores = jnp.full((len(weight), 1), jnp.sinh(middle))
-            slope = matmul(weight, self.derivatives(scores, labels)[0])[0]
-            rises = jnp.where(slope == 0, jnp.sinh(middle) > usual, slope > 0)
-            return ends.at[rises.astype("i4")].set(middle), None
+            middle = (ends >> 1).sum(dtype="int32")
+            scores = jnp.full((len(weight), 1), from_key(middle))
+            gradient = matmul(weight, self.derivatives(scores, labels)[0])[0]
+            rises = jnp.where(gradient == 0, from_key(middle) > median, gradient > 0)
+            return ends.at[rises.astype("int32")].set(middle), None
 
-        ends = np.arcsinh(np.array([-most, most], "f4"))
-        return jnp.sinh(lax.scan(halve, ends, length=32)[0].mean())[None]
+        bound = _MAX_START.get("classes" if self.n_classes else self.name, HUGE_ROOT)
+        ends = as_key(jnp.array([-bound, bound], "float32"))
+        return from_key(lax.scan(halve, ends, length=32)[0][:1])
 
-    def searched(
-        self, steps: Array, leaves: Array, scores: Array, labels: Labels, weight: Array
-    ) -> Array:
+    def line_search(
+        self,
+        steps: Float[Array, "leaves scores"],
+        leaves: Int[Array, "rows"],
+        scores: Float[Array, "rows scores"],
+        labels: Labels,
+        weight: Float[Array, "rows"],
+    ) -> Float[Array, "leaves scores"]:
         """Return the leaves' steps at their best lengths.
 
         A loss of the user's may have any units, or no curvature. One length for all leaves would
         then be held back by the rows that are already fitted.
         """
-        now, step = self.values(scores, labels), take(steps, leaves)
+        before, step = self.values(scores, labels), take(steps, leaves)
 
-        def change(factor: Array) -> Array:
-            own = self.values(scores + factor * step, labels) - now
-            own = jax.ops.segment_sum(jnp.where(weight > 0, weight * own, 0), leaves, len(steps))
-            return jnp.nan_to_num(own, nan=jnp.inf)
+        def change_by_leaf(factor: Array) -> Array:
+            change = jnp.where(
+                weight > 0, weight * (self.values(scores + factor * step, labels) - before), 0
+            )
+            return jnp.nan_to_num(jax.ops.segment_sum(change, leaves, len(steps)), nan=jnp.inf)
 
-        changes, factors = lax.map(change, _STEP_FACTORS), jnp.asarray(_STEP_FACTORS)
+        factors = labels.step_unit * _STEP_FACTORS
+        changes = lax.map(change_by_leaf, factors)
         common = factors[changes.sum(1).argmin()]
         if self.n_classes:  # a leaf of one class would go on for ever
-            return steps * jnp.minimum(common, _MOST_LONGER)
-        return steps * jnp.minimum(factors[changes.argmin(0)], _MOST_LONGER * common)[:, None]
+            return steps * jnp.minimum(common, _MAX_STEP_RATIO)
+        return steps * jnp.minimum(factors[changes.argmin(0)], _MAX_STEP_RATIO * common)[:, None]
 
 
-def class_scores(scores: Array, n_classes: Any) -> Array:
+def follows_shift(loss: Loss, y: Float[Array, "rows"], shift: Float[Array, ""]) -> Bool[Array, ""]:
+    """Say whether a user's loss of numbers has the same gradients if scores and labels move."""
+    scores = jnp.roll(y, 1)[:, None]  # other labels stand in for predictions
+    before, after = (
+        loss.derivatives(scores - move, Labels.plain(y - move))[0] for move in (0, shift)
+    )
+    size = abs(before).sum()
+    return (abs(after - before).sum() <= _SAME_GRADIENT * size) & (size < HUGE)
+
+
+def class_logits(
+    scores: Float[Array, "rows scores"], n_classes: int | None
+) -> Float[Array, "rows classes"]:
+    """Return a logit for each class. Of two that share a score, the first has 0."""
     if scores.shape[1] == n_classes:
         return scores
     return jnp.concatenate([jnp.zeros_like(scores), scores], 1)
+
+
+def poisson_status(data: Dataset) -> Int[Array, ""]:
+    """Refuse a negative label, or under a trace return the bit of `Status` for it."""
+    if not is_traced(data.y):
+        y = fetch(data.y)
+        require("y", y, y >= 0, "the Poisson loss needs labels of at least 0")
+        return as_array("status", np.int32(0))
+    return flag((data.y < 0).any(), Status.BAD_LABELS)

@@ -1,22 +1,68 @@
-"""The model that the estimators fit unless they are told otherwise."""
+"""The forest that the estimators and the blend fit unless they are told otherwise."""
 
-from typing import Any
+from dataclasses import replace
+from typing import TypedDict
 
+from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.screening import is_wide
 from jaxrtp._models.forest.tiled.layerwise import Layerwise
-from jaxrtp._numerics.status import check_count
+from jaxrtp._numerics.arrays import matmul
+from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.checks import check_count
+from jaxrtp._numerics.robust import median_and_clip_radius, weighted_quantiles
+from jaxrtp._numerics.types import required
+from jaxrtp._process.likelihoods.base import Likelihood
+from jaxrtp._process.likelihoods.categorical import Categorical
+from jaxrtp._process.likelihoods.gaussian import Gaussian
+from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.mixture import Mixture
 from jaxrtp._process.measures.sparse import Sparse
 
+HOLDOUT, _MIN_HOLDOUT_ROWS = 0.1, 20
+"""Each tree leaves out this share of the rows, if there are so many."""
 
-def table_options(n_rows: int, n_features: int) -> dict[str, Any]:
-    """Return the estimators' `measure`, `sampler` and `holdout`, for `fit` and `evaluate_splits`.
+_CANDIDATES_BY_FEATURES = {64: 12, 256: 24}
+"""Up to so many features, so many candidates. Among many features few matter, so finding them
+takes more."""
 
-    They suit features of about equal spread, such as standardised columns.
+_WIDE_CANDIDATES, _MOST_CANDIDATES = 48, 96
+"""Beyond that, on a wide table and on a long one."""
+
+_GUIDED_AXES, _WIDE_GUIDED_AXES = 32, 512
+"""With more features than rows, a linear fit on many of them beats any search."""
+
+_LEAF_ROWS_BY_ROWS, _MOST_LEAF_ROWS = {400: 1, 1500: 2}, 7
+"""Below so many rows, cells of so many are not cut. On more rows, small cuts only cost time."""
+
+_FULL_PRIOR_ROWS = 1000
+"""The paper's α is `n_k / 1000`, so with so many rows the prior is worth one."""
+
+_ABSENT_CLASS_ROWS = 1e-3
+"""An absent class counts as so many rows."""
+
+
+class TableOptions(TypedDict):
+    """Arguments for `fit` and `evaluate_splits`."""
+
+    measure: Measure
+    sampler: Layerwise
+    holdout: float
+
+
+def table_options(n_rows: int, n_features: int) -> TableOptions:
+    """Return the estimators' choices of forest, for `fit` and `evaluate_splits`.
+
+    They suit features of about equal standard deviation, such as standardised columns.
 
     Args:
-        n_rows: The rows that a forest is trained on.
-        n_features: Their features.
+        n_rows: The number of rows that a forest is trained on.
+        n_features: The number of their features.
+
+    Returns:
+        A dictionary of `measure`, `sampler` and `holdout`.
+
+    Raises:
+        ValueError: If a size is below 1.
 
     Example:
         >>> import jaxrtp
@@ -24,19 +70,46 @@ def table_options(n_rows: int, n_features: int) -> dict[str, Any]:
         ['holdout', 'measure', 'sampler']
     """
     n_rows, n_features = check_count("n_rows", n_rows), check_count("n_features", n_features)
-    # Among many features few matter, so finding them takes more candidates. With more features
-    # than rows, a linear fit on many of them beats any search.
     wide = is_wide(n_rows, n_features)
-    n_candidates = 12 if n_features <= 64 else 24 if n_features <= 256 else 48 if wide else 96
-    return {
-        "measure": Mixture([Sparse(1), Sparse(2), Sparse(4)], [2.0, 1.0, 1.0]),
-        "sampler": Layerwise(
+    n_candidates = next(
+        (count for most, count in _CANDIDATES_BY_FEATURES.items() if n_features <= most),
+        _WIDE_CANDIDATES if wide else _MOST_CANDIDATES,
+    )
+    leaf_rows = next(
+        (size for n, size in _LEAF_ROWS_BY_ROWS.items() if n_rows < n), _MOST_LEAF_ROWS
+    )
+    return TableOptions(
+        measure=Mixture([Sparse(1), Sparse(2), Sparse(4)], proportions=[2.0, 1.0, 1.0]),
+        sampler=Layerwise(
             n_candidates,
             n_offsets=8,
             n_guided=2,
-            guided_axes=512 if wide else 32,
-            leaf_rows=1 if n_rows < 400 else 2 if n_rows < 1500 else 7,
+            guided_axes=_WIDE_GUIDED_AXES if wide else _GUIDED_AXES,
+            leaf_rows=leaf_rows,
             pooled=True,
         ),
-        "holdout": 0.0 if n_rows < 20 else 0.1,
-    }
+        holdout=0.0 if n_rows < _MIN_HOLDOUT_ROWS else HOLDOUT,
+    )
+
+
+def table_likelihood(data: Dataset) -> Likelihood:
+    """Fill in a prior that the heaviest rows do not set, nor the lightest drown in.
+
+    The weights must be in typical rows. For numbers the prior's mean is the median, or else a long
+    tail would lift every small label. It runs in NumPy or JAX.
+    """
+    xp, likelihood, weight = array_namespace(data), required(data.likelihood), data.effective_weight
+    lightest = xp.where(data.weight > 0, data.weight, 1).min(initial=1)
+    if isinstance(likelihood, Categorical) and likelihood.alpha is None:
+        counts = xp.maximum(matmul(likelihood.statistics(data.y), weight), _ABSENT_CLASS_ROWS)
+        prior_rows = xp.minimum((weight > 0).sum(dtype="float32") / _FULL_PRIOR_ROWS, 1)
+        return replace(likelihood, alpha=prior_rows * lightest * counts / counts.sum())
+    if isinstance(likelihood, Gaussian) and likelihood.mean is None:
+        _, radius = median_and_clip_radius(data.y, weight > 0)
+        likelihood = replace(
+            likelihood,
+            mean=weighted_quantiles(data.y, weight, 0.5),
+            mean_rows=likelihood.mean_rows * lightest,
+            reach=radius if likelihood.reach is None else likelihood.reach,
+        )
+    return likelihood.with_defaults(data.y, weight)

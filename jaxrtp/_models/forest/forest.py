@@ -1,215 +1,106 @@
-"""A fitted forest, and the changes of shape that keep its trees."""
+"""The forest as a model."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Self
 
 import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Float, Shaped
 
-from jaxrtp._models.queries import check_kind
-from jaxrtp._numerics.arrays import iota, pad_to, put, take, take_each
-from jaxrtp._numerics.backend import array_namespace, on_host
-from jaxrtp._process.likelihoods.base import Likelihood
-
-
-class Calibration(NamedTuple):
-    """What a forest's held-out rows chose."""
-
-    guided_share: Array  # (): the weight of the guided trees together
-    borrowing: Array  # (): λ, in rows
-    power: Array  # (): of the class probabilities; in regression, the factor of a stretch
-    labels: Array  # (3,): the least, the median and the greatest in regression; else empty
-    errors: Array  # (500,): quantiles of |error| / spread in regression; else empty
-    skewed: Array | None = None  # (500,): the same with their signs, over the standard deviation
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.residuals import ResidualQuantiles
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._models.forest.inspection.importance import impurity_importances
+from jaxrtp._models.forest.prediction.averaging import residuals_of
+from jaxrtp._models.forest.prediction.calibration import validate_calibration
+from jaxrtp._models.forest.prediction.posterior import add_rows, sample_leaves
+from jaxrtp._models.forest.prediction.predictive import forest_predictive, predict_held_out
+from jaxrtp._models.forest.trees import Trees, validate_trees
+from jaxrtp._models.queries import check_model, warn_of_zero_gradient
+from jaxrtp._numerics.types import Array, ArrayLike, Device
+from jaxrtp._process.likelihoods.base import n_classes_of
+from jaxrtp._runtime.devices import is_accelerator
+from jaxrtp._runtime.programs import run_on_device
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Forest:
-    """Trees as padded arrays; a pytree.
+@dataclass(frozen=True, eq=False, repr=False)
+class Forest(Trees):
+    """Trees as padded arrays, whose predictions are averaged; a pytree.
 
     Node 0 is a tree's root. Cut `i` makes node `2i + 1`, for rows with `normal · x <= offset`,
     and node `2i + 2` for the rest. A cut comes after the one that made its node. Under `SMC`,
-    cuts are also in order of time.
+    cuts are also in order of time. Up to 1,024 rows, the capacity for cuts depends only on the
+    shape of the data. Beyond that it is a power of two that holds the largest tree.
+
+    Attributes:
+        n_cuts: (n_trees,) the cuts in each tree.
+        log_evidence: (n_trees,) the log of an estimate of `P(labels | X)`; NaN unless from `SMC`.
+        status: (n_trees,) bits of `Status`.
+        ess: (n_trees, n_steps) each SMC step's effective sample size; NaN after a tree's last.
+        offsets, times: (n_trees, capacity) of the cuts, padded with 0 and with infinity.
+        node_cut: (n_trees, 2 capacity + 1) the cut of each node; -1 in leaves and padding.
+        node_stats: (n_trees, 2 capacity + 1, n_stats) the sums of the labels' statistics.
+        likelihood: With its defaults filled in; None from `sample_prior`.
+        moments: (2, n_features) the features' means and standard deviations in the fit.
+        guided: (n_trees,) which trees had guided candidates, or None if none had.
+        held_out: (n_rounds, n_rows) the trees that left each row out, or -1; or None.
+        calibration: What those rows chose, or None.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [0, 0, 1, 1]
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> forest.n_trees, forest.n_features, int(forest.n_cuts.min())
+        (100, 1, 1)
     """
-
-    n_cuts: Array  # (n_trees,) int32
-    log_evidence: Array  # (n_trees,); NaN if the sampler gives none
-    status: Array  # (n_trees,) int32: bits of `Status`
-    ess: Array  # (n_trees, n_steps): SMC's effective sample sizes; NaN after a tree's last step
-    offsets: Array  # (n_trees, capacity); 0 in the padding
-    times: Array  # (n_trees, capacity); infinite in the padding
-    node_cut: Array  # (n_trees, 2 capacity + 1) int32: the cut of a node; -1 in leaves and padding
-    node_stats: Array  # (n_trees, 2 capacity + 1, n_stats): label statistics; 0 in the padding
-    normal_index: Array  # (n_trees, capacity) int32: a cut's row in the two tables below
-    normal_features: Array | None  # (n_normals, n_terms) int32; None if normals are dense
-    normal_values: Array  # (n_normals, n_terms)
-    likelihood: Likelihood | None  # with its defaults filled in; None from `sample_prior`
-    n_features: int = field(metadata={"static": True})
-    moments: Array | None = None  # (2, n_features): the features' means and spreads in the fit
-    guided: Array | None = None  # (n_trees,) bool; None if the sampler guides no tree
-    held_out: Array | None = None  # (n_rounds, n_rows) int32: trees that left a row out, or -1
-    calibration: Calibration | None = None
-
-    @property
-    def n_trees(self) -> int:
-        return self.n_cuts.shape[-1]
-
-    def normals(self, tree: int) -> Array:
-        """Return a tree's unit normals as (capacity, n_features), 0 in the padding."""
-        xp = array_namespace(self, tree)
-        index, n_cuts = xp.asarray(self.normal_index)[tree], xp.asarray(self.n_cuts)[tree]
-        features, values = take_each((self.normal_features, self.normal_values), index)
-        cut = iota(len(index), 0, 2, xp)
-        values = xp.where(cut < n_cuts, values, 0)
-        if features is None:
-            return values
-        dense = xp.zeros((len(index), self.n_features), "float32")
-        if xp is not np:
-            return dense.at[cut, features].add(values)
-        np.add.at(dense, (cut, features), values)
-        return dense
 
     def __repr__(self) -> str:
         shape = getattr(self.n_cuts, "shape", None)
         return f"Forest(trees={shape}, n_features={self.n_features}, likelihood={self.likelihood})"
 
+    @property
+    def residuals(self) -> ResidualQuantiles:
+        """The shape of its errors, for numbers."""
+        return residuals_of(self.calibration)
 
-_PER_CUT = {"offsets": 0, "times": np.inf, "normal_index": 0}
-_PER_NODE = {"node_cut": -1, "node_stats": 0}
-_PER_TREE = ("n_cuts", "log_evidence", "status", "ess", "guided", *_PER_CUT, *_PER_NODE)
+    def predictive(
+        self, X: Shaped[Array, "rows features"], device: Device | None, *, with_std: bool
+    ) -> Predictive:
+        """Average what the rows' leaves predict."""
+        return forest_predictive(self, warn_of_zero_gradient(X), device)
 
+    def held_out_predictive(self, X: ArrayLike) -> Predictive:
+        """Predict each training row by the trees that left it out."""
+        return predict_held_out(self, X)
 
-def resize(forest: Forest, capacity: int) -> Forest:
-    """Add or drop padding. The capacity must hold every tree's cuts."""
-    sizes = dict.fromkeys(_PER_CUT, capacity) | dict.fromkeys(_PER_NODE, 2 * capacity + 1)
-    fills = (_PER_CUT | _PER_NODE).items()
-    return replace(forest, **{n: pad_to(getattr(forest, n), sizes[n], 1, f) for n, f in fills})
+    def sample(
+        self, key: Array, X: Float[Array, "rows features"], n_draws: int, accelerator: bool
+    ) -> Float[Array, "draws rows targets"]:
+        """Draw trees, and a parameter in each of their leaves."""
+        return sample_leaves(self, key, X, n_draws, accelerator)
 
+    def condition(self, data: Dataset, device: Device | None) -> Self:
+        """Add rows to the statistics of the nodes. The cuts and the calibration stay."""
+        return run_on_device(add_rows, (is_accelerator(device),), device, self, data)
 
-def _keep_normals(forest: Forest, kept: Any, index: Any) -> Forest:
-    features, values = take_each((forest.normal_features, forest.normal_values), kept)
-    index = index.astype("int32").reshape(forest.normal_index.shape)
-    return replace(forest, normal_index=index, normal_features=features, normal_values=values)
+    def importances(self, data: Dataset | None) -> Float[np.ndarray, "features"]:
+        """Return the impurity that the cuts remove, by feature."""
+        return impurity_importances(self, data)
 
-
-def with_fewer_normals(forest: Forest) -> Forest:
-    """Keep one normal for each cut, if that makes the table smaller."""
-    index = forest.normal_index
-    if index.size >= len(forest.normal_values):
-        return forest
-    return _keep_normals(forest, index.ravel(), iota(index.size, xp=array_namespace(index)))
-
-
-def trim_padding(forest: Forest) -> Forest:
-    """Drop all the padding and the unused normals of a forest of NumPy arrays."""
-    forest = resize(forest, max(1, int(forest.n_cuts.max())))
-    real = np.arange(forest.offsets.shape[1]) < forest.n_cuts[:, None]
-    used = np.zeros(len(forest.normal_values), bool)
-    used[forest.normal_index[real]] = used[0] = True
-    index = np.where(real, (used.cumsum() - 1)[forest.normal_index], 0)
-    kept = _keep_normals(forest, np.flatnonzero(used), index)
-    return jax.tree.map(lambda array: np.asarray(array, order="C"), kept)
+    def validate(self) -> None:
+        """Raise a ValueError if a forest from a file is inconsistent."""
+        validate_trees(self)
+        if self.calibration is not None:
+            validate_calibration(self.calibration, n_classes_of(self.likelihood))
 
 
-def concatenate(forests: Sequence[Forest]) -> Forest:
-    """Join forests of any capacities, whose normals have one form.
-
-    The likelihood and the calibration are the first's. Held-out rows are kept if the forests that
-    have them have as many rows.
-    """
-    if len(forests) == 1:
-        return forests[0]
-    xp, first = array_namespace(forests), forests[0]
-    capacity = max(forest.offsets.shape[1] for forest in forests)
-    n_steps = max(forest.ess.shape[1] for forest in forests)
-    any_guided = any(forest.guided is not None for forest in forests)
-    parts, rounds, n_normals, n_trees = [], [], 0, 0
-    for forest in forests:
-        forest = resize(forest, capacity)
-        plain = xp.zeros(forest.n_trees, bool) if any_guided else None
-        own = {name: getattr(forest, name) for name in _PER_TREE} | {
-            "ess": pad_to(forest.ess, n_steps, 1, np.nan),
-            "guided": plain if forest.guided is None else forest.guided,
-            "normal_index": forest.normal_index + n_normals,
-            "normal_features": forest.normal_features,
-            "normal_values": forest.normal_values,
-        }
-        parts.append(own)
-        if forest.held_out is not None:
-            rounds.append(xp.where(forest.held_out < 0, -1, forest.held_out + n_trees))
-        n_normals, n_trees = n_normals + len(forest.normal_values), n_trees + forest.n_trees
-    moments = [forest.moments for forest in forests if forest.moments is not None]
-    return replace(
-        first,
-        **jax.tree.map(lambda *arrays: xp.concatenate(arrays), *parts),
-        moments=_pooled(xp.stack(moments)) if len(moments) == len(forests) else None,
-        held_out=xp.concatenate(rounds) if len({r.shape[1] for r in rounds}) == 1 else None,
-    )
-
-
-def _pooled(moments: Array) -> Array:
-    """A feature stays constant only if it had one value in all the fits."""
-    means, spreads = moments[:, 0], moments[:, 1]
-    xp, apart = array_namespace(moments), means.max(0) - means.min(0)
-    return xp.stack([means[0], xp.maximum(spreads.max(0), apart / 2)])
-
-
-def put_in_trees(table: Any, places: Any) -> Array:
-    """Write 0, 1, ... at each tree's (n_trees, ·) places, and drop those past the end."""
-    if not on_host(table, places):
-        index: Any = iota(places.shape[1], 1, 2) + 0 * places
-        return put(table, (iota(len(table), 0, 2), places), index)
-    tree, index = np.nonzero(places < table.shape[1])
-    table[tree, places[tree, index]] = index
-    return table
-
-
-def divided_nodes(node_cut: Array) -> Array:
-    """Return the (n_trees, capacity) nodes that the cuts divide; 0 in the padding."""
-    xp, capacity = array_namespace(node_cut), node_cut.shape[1] // 2
-    places = xp.where(node_cut < 0, capacity, node_cut)
-    return put_in_trees(xp.zeros((len(node_cut), capacity), "int32"), places)
-
-
-def earliest_cuts(forest: Forest, limit: Array | int) -> Forest:
-    """Keep each tree's first `limit` cuts, in order of time."""
-    xp, (n_trees, capacity) = array_namespace(forest, limit), forest.offsets.shape
-    tree = iota(n_trees, 0, 2, xp)
-    order = xp.argsort(forest.times, axis=1, stable=True).astype("int32")
-    rank = put_in_trees(xp.zeros_like(order), order)
-    n_cuts = xp.minimum(forest.n_cuts, limit)
-    kept = iota(capacity, 1, 2, xp) < n_cuts[:, None]
-
-    children = xp.stack([2 * order + 1, 2 * order + 2], -1).reshape(n_trees, -1)
-    old_node = xp.pad(children, ((0, 0), (1, 0)))
-    exists = iota(2 * capacity + 1, 1, 2, xp) <= 2 * n_cuts[:, None]
-    old_cut = take(forest.node_cut, tree, old_node)
-    cut = take(rank, tree, xp.maximum(old_cut, 0))
-    return replace(
-        forest,
-        n_cuts=n_cuts,
-        log_evidence=xp.where(n_cuts < forest.n_cuts, np.nan, forest.log_evidence),
-        offsets=xp.where(kept, take(forest.offsets, tree, order), 0),
-        times=xp.where(kept, take(forest.times, tree, order), np.inf),
-        normal_index=take(forest.normal_index, tree, order),
-        node_cut=xp.where(exists & (old_cut >= 0) & (cut < n_cuts[:, None]), cut, -1),
-        node_stats=xp.where(exists[..., None], take(forest.node_stats, tree, old_node), 0),
-    )
-
-
-def check_forest(forest: Any) -> Forest:
+def check_forest(forest: object, caller: str | None = None) -> Forest:
+    """Return one forest. If a caller is named, it must have been fitted to labels."""
     if not isinstance(forest, Forest):
         raise TypeError(f"forest must be a jaxrtp.Forest, not {type(forest).__name__}.")
-    if forest.n_cuts.ndim != 1:
+    if forest.is_batch:
         raise ValueError("forest is a batch of forests: map over it with jax.vmap.")
-    return forest
-
-
-def check_fitted(forest: Any, caller: str, classes: bool | None = None) -> Forest:
-    if (likelihood := check_forest(forest).likelihood) is None:
-        raise ValueError(f"{caller} needs labels, and a draw from the prior has none: use apply.")
-    check_kind(likelihood, caller, classes)
+    if caller is not None:
+        check_model(forest, caller)
     return forest

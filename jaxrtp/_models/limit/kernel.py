@@ -1,81 +1,87 @@
-"""The chance that two rows share a cell, and conditioning on rows under that kernel."""
+"""The limit's kernel, and the Cholesky factor of its matrix.
 
-from typing import Any, NamedTuple
+Under `Uniform()`, cuts cross a segment at a rate in proportion to its length. So two points z and
+z' share a cell with the probability
+
+    k(z, z') = exp(-‖z - z'‖)
+
+and a sum of many tessellations is a Gaussian process with that kernel (Balog et al. 2016;
+O'Reilly and Tran 2022).
+"""
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float
 
 from jaxrtp._numerics.arrays import iota, matmul
 from jaxrtp._numerics.linalg import cholesky, solve_lower
+from jaxrtp._numerics.types import Array, Scalar
 
-_ROUNDING = 2.0**-20  # of a squared distance, as a share of a row's squared length
-_EXTRA_NOISES = 1e-6, 10.0, 8  # the first, the factor between them, and their number
+_DISTANCE_ROUNDING = 2.0**-20
+"""The rounding error of a squared distance, as a share of a row's squared length."""
+
+_FIRST_JITTER, _JITTER_GROWTH, _N_JITTERS = 1e-6, 10.0, 8
+"""A matrix with no Cholesky factor gets more and more variance on its diagonal."""
 
 
-def times(X: Array, matrix: Array) -> Array:
+def apply_matrix(
+    X: Float[Array, "rows features"], matrix: Float[Array, "features *dimensions"]
+) -> Float[Array, "rows mapped"]:
     """Multiply rows by a map's matrix. A vector stands for a diagonal."""
     return X * matrix[None] if matrix.ndim == 1 else matmul(X, matrix)
 
 
-def distances(A: Array, B: Array) -> Array:
-    """A distance that is all rounding error is 0, with no gradient in place of an infinite one."""
-    return _root((A * A).sum(1)[:, None] + (B * B).sum(1)[None] - (2 + _ROUNDING) * matmul(A, B.T))
+def distances(
+    A: Float[Array, "a dimensions"], B: Float[Array, "b dimensions"]
+) -> Float[Array, "a b"]:
+    """Return Euclidean distances. One that is all rounding is 0, and has a gradient of 0."""
+    squared_lengths = (A * A).sum(1)[:, None] + (B * B).sum(1)[None]
+    return _safe_sqrt(squared_lengths - (2 + _DISTANCE_ROUNDING) * matmul(A, B.T))
 
 
 @jax.custom_jvp
-def _root(squares: Array) -> Array:
+def _safe_sqrt(squares: Array) -> Array:
     return jnp.sqrt(jnp.maximum(squares, 0))
 
 
-@_root.defjvp
-def _root_change(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    root = _root(*primals)
+@_safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = _safe_sqrt(*primals)
     return root, tangents[0] * jnp.where(root > 0, 0.5 / jnp.where(root > 0, root, 1), 0)
 
 
-def kernel(A: Array, B: Array) -> Array:
-    """Under `Uniform()`, cuts cross a segment at a rate in proportion to its length."""
+def kernel(A: Float[Array, "a dimensions"], B: Float[Array, "b dimensions"]) -> Float[Array, "a b"]:
+    """Return the probability that each pair of points shares a cell."""
     return jnp.exp(-distances(A, B))
 
 
+def with_noise(
+    gram: Float[Array, "rows rows"], weight: Float[Array, "rows"], noise: Scalar
+) -> Float[Array, "rows rows"]:
+    """Add `noise / weight` to the diagonal. A row of weight zero becomes one of the identity."""
+    used, index = (weight > 0).astype("float32"), iota(len(weight))
+    diagonal = 1 + used * noise / jnp.where(weight > 0, weight, 1)
+    return (gram * used[:, None] * used[None]).at[index, index].set(diagonal, unique_indices=True)
+
+
 @jax.custom_jvp
-def factor(matrix: Array) -> Array:
-    """Return the Cholesky factor, with as much more noise on the diagonal as that takes."""
-    first, growth, n_tries = _EXTRA_NOISES
+def jittered_cholesky(matrix: Float[Array, "rows rows"]) -> Float[Array, "rows rows"]:
+    """Return the lower Cholesky factor, with as much jitter on the diagonal as that takes."""
 
-    def attempt(carry: Any) -> Any:
-        extra = first * growth ** carry[1] * jnp.eye(len(matrix), dtype="f4")
-        return cholesky(matrix + extra).T, carry[1] + 1
+    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        jitter = _FIRST_JITTER * _JITTER_GROWTH ** carry[1] * jnp.eye(len(matrix), dtype="float32")
+        return cholesky(matrix + jitter).T, carry[1] + 1
 
-    def failed(carry: Any) -> Array:
-        return ~(jnp.diagonal(carry[0]) > 0).all() & (carry[1] < n_tries)
+    def has_failed(carry: tuple[Array, Array]) -> Array:
+        return ~(jnp.diagonal(carry[0]) > 0).all() & (carry[1] < _N_JITTERS)
 
     # A loop would copy LAPACK's factor to reorder it, but takes its transpose as it is.
-    return lax.while_loop(failed, attempt, (cholesky(matrix).T, jnp.float32(0)))[0].T
+    return lax.while_loop(has_failed, retry, (cholesky(matrix).T, jnp.float32(0)))[0].T
 
 
-@factor.defjvp
-def _factor_change(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    lower = factor(*primals)
+@jittered_cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lower = jittered_cholesky(*primals)
     inner = solve_lower(lower, solve_lower(lower, tangents[0]).T)
     return lower, matmul(lower, jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2)
-
-
-def with_noise(among: Array, weight: Array, noise: Array) -> Array:
-    """Add noise to a kernel. A row of weight zero becomes a row of the identity."""
-    used, index = (weight > 0).astype("f4"), iota(len(weight))
-    diagonal = 1 + used * noise / jnp.where(weight > 0, weight, 1)
-    return (among * used[:, None] * used[None]).at[index, index].set(diagonal, unique_indices=True)
-
-
-class Solution(NamedTuple):
-    alpha: Array  # (n_rows, n_targets): a prediction is the kernel times this
-    miss: Array  # (n_rows, n_targets): each row's target, less what the rows before it predict
-    spread: Array  # (n_rows,): the standard deviation of that
-
-
-def solve(lower: Array, target: Array) -> Solution:
-    white, spread = solve_lower(lower, target), jnp.diagonal(lower)
-    alpha = solve_lower(lower, white, transposed=True)
-    return Solution(alpha, white * spread[:, None], spread)

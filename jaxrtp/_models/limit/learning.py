@@ -1,121 +1,252 @@
-"""Learning the map and the noise on the first rows, and judging them on the last."""
+"""Learning the limit's map and its noise.
 
-from typing import Any, NamedTuple
+With K the kernel matrix of some rows plus their noise, and t their targets, row i's residual from
+all the others is `(K⁻¹ t)_i / (K⁻¹)_ii` (Rasmussen and Williams 2006, section 5.4.2). A few steps
+of Adam lower
+
+    n · log Σ_i w_i · residual_i²
+
+where n is the effective number of rows and w their weights. The validation rows then choose which
+step to keep. The first step instead stretches the features along which the fit changes quickly, as
+in recursive feature machines (Radhakrishnan et al. 2024).
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Bool, Float
 
-from jaxrtp._data.folds import Rows
-from jaxrtp._models.limit.kernel import kernel, solve, with_noise
-from jaxrtp._models.limit.steps import Trial, adam, left_out_slope
-from jaxrtp._numerics.arrays import iota, matmul, take_each
+from jaxrtp._data.folds import ShuffledRows
+from jaxrtp._models.limit.kernel import apply_matrix, kernel, with_noise
+from jaxrtp._numerics.arrays import along_axis, iota, matmul, take_each
+from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.kernels import norm, true_indices
-from jaxrtp._numerics.linalg import cholesky
-from jaxrtp._numerics.robust import weighted_moments
+from jaxrtp._numerics.linalg import cholesky, solve_lower
+from jaxrtp._numerics.robust import effective_size, weighted_moments
 from jaxrtp._numerics.seeds import mix
+from jaxrtp._numerics.tolerances import MIN_RELATIVE_STD, TINY, TINY_ROOT
+from jaxrtp._numerics.types import Array, PyTree
 
-_MOST_ROWS = 1024  # to learn on, and as many to judge by
-_ENOUGH_GROUPS = 100  # to learn on one row of each
-_MOST_TURNED_FEATURES = 128
-_SCALE = 3.0  # root mean squared distances between rows
-_FIRST_NOISE, _NOISES = 0.2, np.geomspace(2e-4, 5, 11, dtype="f4")
-_TRIALS = 8
+if TYPE_CHECKING:
+    import optax
+
+_MAX_ROWS = 1024
+"""So many rows are learned on, and as many validate."""
+
+_MIN_GROUPS = 100
+"""With so many groups, one row of each is learned on: a copy would make a row look easy."""
+
+_MAX_MIXED_FEATURES = 128
+"""With more features, the map is diagonal."""
+
+_LENGTH_SCALE = 3.0
+"""In root mean squared distances between rows."""
+
+_FIRST_NOISE, _NOISES = 0.2, np.geomspace(2e-4, 5, 11, dtype="float32")
+"""As shares of the labels' variance: the noise to start from, and the grid that bounds it."""
+
+_N_TRIALS = 8
+"""The maps that are validated, the identity included."""
+
+_STRETCH_RATE, _MIXING_RATE, _NOISE_RATE = 0.4, 0.5, 1.2
+"""Adam's learning rates."""
+
+_MEAN_DECAY, _SQUARE_DECAY, _MIN_GRADIENT = 0.5, 0.8, 1.0
+"""Adam's memory is short, and a gradient of under a nat moves little."""
 
 
-def usual_scale(Z: Array, used: Array) -> Array:
-    _, spreads = jax.vmap(weighted_moments, (1, None))(Z, used.astype("f4"))
-    return jnp.where(spreads.any(), _SCALE * 2**0.5 * norm(spreads, 0), 1)
+def usual_scale(
+    Z: Float[Array, "rows dimensions"], is_used: Bool[Array, "rows"]
+) -> Float[Array, ""]:
+    """Return the default length scale of some points."""
+    _, std = weighted_moments(Z, is_used.astype("float32"))
+    return jnp.where(std.any(), _LENGTH_SCALE * math.sqrt(2) * norm(std, 0), 1)
 
 
 class Sample(NamedTuple):
-    """Rows to learn on or to judge by. Those of weight zero take no part."""
+    """Rows to learn on or to validate by. Those of weight zero take no part."""
 
-    X: Array
-    target: Array
-    weight: Array
+    X: Float[Array, "rows features"]
+    targets: Float[Array, "rows targets"]
+    weight: Float[Array, "rows"]
 
-    def loss(self, predictions: Array) -> Array:
-        found = matmul(self.weight, jnp.square(self.target - predictions)).sum()
-        return jnp.nan_to_num(found, nan=jnp.inf)
+    def squared_error(self, predictions: Float[Array, "rows targets"]) -> Float[Array, ""]:
+        """Return the weighted sum of squares, or infinity if it is NaN."""
+        total = matmul(self.weight, jnp.square(self.targets - predictions)).sum()
+        return jnp.nan_to_num(total, nan=jnp.inf)
 
 
-def samples_of(rows: Rows, X: Array, target: Array, scale: Any) -> tuple[Sample, Sample]:
-    """Return the rows to learn on and those to judge by, centred and over the scale."""
-    free = (rows.weight > 0) & ~rows.judged
-    # A row's copy would make it look easy to predict.
-    free &= rows.leads | ((free & rows.leads).sum() < _ENOUGH_GROUPS)
-    index = true_indices(free, min(len(X) * 3 // 4, _MOST_ROWS))
-    own = take_each(Sample(X, target, rows.weight), jnp.minimum(index, len(X) - 1))
-    used, last = (index < len(X)).astype("f4"), -min(len(X) // 3 + 1, _MOST_ROWS)
-    centre = matmul(used, own.X)[None] / jnp.maximum(used.sum(), 1)
-    unit = usual_scale(own.X, used) if scale is None else scale
-    counted = jnp.where(rows.judged, rows.weight, 0)
-    return (
-        Sample(
-            used[:, None] * (own.X - centre) / unit, used[:, None] * own.target, used * own.weight
-        ),
-        Sample((X[last:] - centre) / unit, target[last:], counted[last:]),
+def split_sample(rows: ShuffledRows, whole: Sample, scale: Array | None) -> tuple[Sample, Sample]:
+    """Return the rows to learn on and those to validate by, centred and over the length scale."""
+    n_rows, is_free = len(whole.X), (whole.weight > 0) & ~rows.is_validation
+    is_free &= rows.is_group_start | ((is_free & rows.is_group_start).sum() < _MIN_GROUPS)
+    index = true_indices(is_free, min(n_rows * 3 // 4, _MAX_ROWS))
+    X, targets, weight = take_each(whole, jnp.minimum(index, n_rows - 1))
+    used = (index < n_rows).astype("float32")
+    centre = matmul(used, X)[None] / jnp.maximum(used.sum(), 1)
+    unit = usual_scale(X, index < n_rows) if scale is None else scale
+    training = Sample(
+        X=used[:, None] * (X - centre) / unit, targets=used[:, None] * targets, weight=used * weight
     )
+    tail = slice(-min(rows.n_tail_rows, _MAX_ROWS), None)
+    validation = Sample(
+        X=(whole.X[tail] - centre) / unit,
+        targets=whole.targets[tail],
+        weight=jnp.where(rows.is_validation, whole.weight, 0)[tail],
+    )
+    return training, validation
 
 
-def choose_noise(own: Sample, judged: Sample) -> Array:
-    among, between = kernel(own.X, own.X), kernel(judged.X, own.X)
+def choose_noise(training: Sample, validation: Sample) -> Float[Array, ""]:
+    """Return the noise on the grid with which the validation rows are predicted best."""
+    gram, cross = kernel(training.X, training.X), kernel(validation.X, training.X)
 
     def loss(noise: Array) -> Array:
-        alpha = solve(cholesky(with_noise(among, own.weight, noise)), own.target).alpha
-        return judged.loss(matmul(between, alpha))
+        lower = cholesky(with_noise(gram, training.weight, noise))
+        alpha = solve_lower(lower, solve_lower(lower, training.targets), transposed=True)
+        return validation.squared_error(matmul(cross, alpha))
 
     return jnp.asarray(_NOISES)[lax.map(loss, _NOISES).argmin()]
 
 
-def learn_map(own: Sample, judged: Sample, noise: Any) -> Trial:
-    """Take a few steps from the identity, and keep the one that is judged best.
+class _Step(NamedTuple):
+    """A change of the map and the noise."""
 
-    The first stretches the features along which the fit changes quickly, as in recursive feature
-    machines (Radhakrishnan et al. 2024). The others follow the gradient. A given noise is kept.
-    """
-    ones, turns = jnp.ones(own.X.shape[1], "f4"), own.X.shape[1] <= _MOST_TURNED_FEATURES
-    form = jnp.diag if turns else jnp.asarray
+    log_stretch: PyTree
+    """Of each feature."""
+    mixing: PyTree
+    """Its symmetric part is added to the identity, after the map; 0 for a diagonal map."""
+    log_noise: PyTree
 
-    def among(trial: Trial) -> Array:
-        Z = _sized(trial, own.X).mapped(own.X)
-        return with_noise(kernel(Z, Z), own.weight, trial.noise)
 
-    def attempt(carry: Any, count: Array) -> tuple[Any, tuple[Trial, Array]]:
-        trial, moments = carry
-        matrix, pull_back = jax.vjp(lambda step: among(trial.moved(step)), trial.no_step())
-        alpha, slope = left_out_slope(matrix, own.target, own.weight)
-        step, moments = adam(pull_back(slope)[0], moments, count)
-        new = trial.moved(step)
+class Trial(NamedTuple):
+    """A map and a noise to try."""
+
+    matrix: Float[Array, "features *dimensions"]
+    noise: Float[Array, ""]
+
+    def mapped(self, X: Float[Array, "rows features"]) -> Float[Array, "rows features"]:
+        """Return the rows in the kernel's space."""
+        return apply_matrix(X, self.matrix)
+
+    def zero_step(self) -> _Step:
+        """Return the step that changes nothing."""
+        zero = jnp.float32(0)
+        mixing = 0 * self.matrix if self.matrix.ndim == 2 else zero
+        return _Step(
+            log_stretch=jnp.zeros(len(self.matrix), "float32"), mixing=mixing, log_noise=zero
+        )
+
+    def moved(self, step: _Step) -> "Trial":
+        """Take a step."""
+        matrix = self.matrix
+        if matrix.ndim == 2:
+            matrix += matmul(matrix, step.mixing + step.mixing.T) / 2
+        factors = along_axis(jnp.exp(step.log_stretch), matrix, 0)
+        return Trial(matrix=factors * matrix, noise=self.noise * jnp.exp(step.log_noise))
+
+    def normalised(self, X: Float[Array, "rows features"]) -> "Trial":
+        """Scale the map so that it keeps the centred rows' root mean squared distance."""
+        before, after = (jnp.square(rows).sum() + TINY_ROOT for rows in (X, self.mapped(X)))
+        return self._replace(matrix=self.matrix * jnp.sqrt(before / after))
+
+
+def learn_map(training: Sample, validation: Sample, noise: Array | None) -> Trial:
+    """Take a few steps from the identity, and return the best. A noise that is given is kept."""
+    n_features, optimizer = training.X.shape[1], _optimizer()
+    as_matrix = jnp.diag if n_features <= _MAX_MIXED_FEATURES else jnp.asarray
+
+    def covariance(trial: Trial) -> Array:
+        Z = trial.normalised(training.X).mapped(training.X)
+        return with_noise(kernel(Z, Z), training.weight, trial.noise)
+
+    def attempt(
+        carry: tuple[Trial, PyTree], iteration: Array
+    ) -> tuple[PyTree, tuple[Trial, Array]]:
+        trial, state = carry
+        matrix, pull_back = jax.vjp(lambda step: covariance(trial.moved(step)), trial.zero_step())
+        alpha, gradient = leave_one_out_gradient(matrix, training.targets, training.weight)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count with floats
+            step, state = optimizer.update(pull_back(gradient)[0], state)
+        moved = trial.moved(jax.tree.map(to_32_bits, step))
 
         def predict(X: Array) -> Array:
-            return matmul(kernel(trial.mapped(X), trial.mapped(own.X)), alpha)
+            return matmul(kernel(trial.mapped(X), trial.mapped(training.X)), alpha)
 
-        new = Trial(
-            lax.cond(count == 1, lambda: form(_steepness(predict, judged.X)), lambda: new.matrix),
-            jnp.clip(new.noise, _NOISES[0], _NOISES[-1]) if noise is None else noise,
+        following = Trial(
+            matrix=lax.cond(
+                iteration == 0,
+                lambda: as_matrix(_steepness(predict, validation.X)),
+                lambda: moved.matrix,
+            ),
+            noise=jnp.clip(moved.noise, _NOISES[0], _NOISES[-1]) if noise is None else noise,
         )
-        return (_sized(new, own.X), moments), (trial, judged.loss(predict(judged.X)))
+        loss = validation.squared_error(predict(validation.X))
+        return (following.normalised(training.X), state), (trial, loss)
 
-    first = Trial(form(ones), jnp.float32(_FIRST_NOISE) if noise is None else noise)
-    counts = 1 + jnp.arange(_TRIALS, dtype="f4")
-    trials, losses = lax.scan(attempt, (first, (first.no_step(), first.no_step())), counts)[1]
+    first = Trial(
+        matrix=as_matrix(jnp.ones(n_features, "float32")),
+        noise=jnp.float32(_FIRST_NOISE) if noise is None else noise,
+    )
+    iterations = jnp.arange(_N_TRIALS, dtype="float32")
+    trials, losses = lax.scan(attempt, (first, optimizer.init(first.zero_step())), iterations)[1]
     # Few rows judge badly, so a step must gain more than chance would.
-    losses *= 1 + jnp.sqrt(counts - 1) / jnp.maximum((judged.weight > 0).sum(dtype="f4"), 1)
+    losses *= 1 + jnp.sqrt(iterations) / jnp.maximum(effective_size(validation.weight), 1)
     return take_each(trials, losses.argmin())
 
 
-def _sized(trial: Trial, X: Array) -> Trial:
-    """Scale the map so that it keeps the rows' root mean squared distance."""
-    before, after = (jnp.square(rows).sum() + 1e-15 for rows in (X, trial.mapped(X)))
-    return trial._replace(matrix=trial.matrix * jnp.sqrt(before / after))
+def leave_one_out_gradient(
+    matrix: Float[Array, "rows rows"],
+    targets: Float[Array, "rows targets"],
+    weight: Float[Array, "rows"],
+) -> tuple[Float[Array, "rows targets"], Float[Array, "rows rows"]]:
+    """Return `matrix⁻¹ targets`, and the gradient of the objective in the matrix.
+
+    By hand, the gradient takes one product of large matrices, where JAX's takes four.
+    """
+    inverse_factor = solve_lower(cholesky(matrix), jnp.eye(len(matrix), dtype="float32"))
+    inverse = matmul(inverse_factor.T, inverse_factor)
+    alpha, diagonal = matmul(inverse, targets), jnp.diagonal(inverse)[:, None]
+    residual = alpha / diagonal
+    weighted_residual = weight[:, None] * residual / diagonal
+    gradient = matmul(inverse * (weighted_residual * residual).sum(1)[None], inverse)
+    gradient -= matmul(matmul(inverse, weighted_residual), alpha.T)
+    return alpha, gradient * 2 * effective_size(weight) / ((weighted_residual * alpha).sum() + TINY)
 
 
-def _steepness(function: Any, X: Array) -> Array:
-    """Return each feature's root mean squared slope, with the targets mixed by random signs."""
+def _optimizer() -> "optax.GradientTransformation":
+    """Return Adam, with one second moment for the whole mixing matrix."""
+    import optax  # it is slow to import, and a program from the cache does not need it
+
+    adam = optax.scale_by_adam(_MEAN_DECAY, _SQUARE_DECAY, _MIN_GRADIENT)
+
+    def update_pooled(
+        gradient: _Step, state: PyTree, params: PyTree = None
+    ) -> tuple[_Step, PyTree]:
+        _, state = adam.update(gradient, state)
+        mean = optax.tree.bias_correction(state.mu, _MEAN_DECAY, state.count)
+        square = optax.tree.bias_correction(state.nu.mixing.sum(), _SQUARE_DECAY, state.count)
+        return mean._replace(mixing=mean.mixing / (jnp.sqrt(square) + _MIN_GRADIENT)), state
+
+    pooled_adam = optax.GradientTransformation(adam.init, update_pooled)
+    by_name = {
+        "log_stretch": optax.chain(adam, optax.scale(-_STRETCH_RATE)),
+        "mixing": optax.chain(pooled_adam, optax.scale(-_MIXING_RATE)),
+        "log_noise": optax.chain(adam, optax.scale(-_NOISE_RATE)),
+    }
+    return optax.partition(by_name, _Step(*_Step._fields))
+
+
+def _steepness(
+    function: Callable[[Array], Array], X: Float[Array, "rows features"]
+) -> Float[Array, "features"]:
+    """Return each feature's root mean squared gradient, with the targets mixed by random signs."""
     values, pull_back = jax.vjp(function, X)
     bits = mix(iota(values.size).astype("uint32") + 1).reshape(values.shape) >> 31
-    (slopes,) = pull_back(2 * bits.astype("f4") - 1)
-    return norm(slopes / (abs(slopes).max() + 1e-30), 0) + 1e-6
+    (gradients,) = pull_back(2 * bits.astype("float32") - 1)
+    return norm(gradients / (abs(gradients).max() + TINY), 0) + MIN_RELATIVE_STD

@@ -10,10 +10,11 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.backend import array_namespace, fetch, on_host
 from jaxrtp._numerics.buckets import class_bucket
+from jaxrtp._numerics.checks import as_array, as_float32, check_pytree, check_shape, require
+from jaxrtp._numerics.types import Array
 
 
 class Likelihood(abc.ABC):
@@ -95,7 +96,7 @@ class LeafModel:
             f"A leaf cannot be drawn for a {type(self.likelihood).__name__} likelihood."
         )
 
-    def steadied(self, summary: Array) -> Array:
+    def without_outliers(self, summary: Array) -> Array:
         """Return a mean summary that a few wild leaves do not move."""
         return summary
 
@@ -111,7 +112,7 @@ class LeafModel:
         origin, unit = self.units()
         return origin + unit * summary[0]
 
-    def uncertainty(self, summary: Array) -> Array:
+    def std(self, summary: Array) -> Array:
         """Return the standard deviation."""
         xp, variance = array_namespace(summary), summary[1] - summary[0] ** 2
         return self.units()[1] * xp.sqrt(xp.maximum(variance, 1e-7 * summary[1]))
@@ -133,3 +134,31 @@ def log_gamma(x: Array, scale: Array | float = 1.0) -> Array:
     series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260)))
     shift = xp.log(x * r * (1 - 2 * r) * (1 - r) * xp.sqrt(z))
     return x * xp.log(z * (1 / scale)) - shift + series + (math.log(2 * math.pi) / 2 - 3)
+
+
+def n_classes_of(likelihood: Likelihood | None) -> int | None:
+    """Return the number of classes, or None if the labels are numbers or there are none."""
+    return None if likelihood is None else leaf_model_of(likelihood).n_classes
+
+
+def check_likelihood(likelihood: object) -> Likelihood:
+    """Return a likelihood with its parameters checked and in float32."""
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(
+            f"likelihood must be jaxrtp.Categorical(n_classes), jaxrtp.Gaussian() or another "
+            f"jaxrtp.Likelihood, not {likelihood!r}."
+        )
+    check_pytree(likelihood)
+    for name, parameter, shape, bound in leaf_model_of(likelihood).bounds():
+        reason = "one for each class" if shape else "a scalar"
+        if parameter is None:
+            continue
+        if on_host(values := fetch(check_shape(name, parameter, shape, reason))):
+            is_valid = (as_float32(values) > bound) & (as_float32(values) < np.inf)
+            require(name, values, is_valid, f"it must be finite and above {bound:g}")
+
+    def narrow(leaf: object) -> Array:
+        array = as_float32(fetch(as_array("likelihood", leaf)))
+        return array if array.dtype == np.float32 else array.astype(np.float32)
+
+    return jax.tree.map(narrow, likelihood)

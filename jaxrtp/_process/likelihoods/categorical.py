@@ -4,14 +4,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxrtp._numerics.arrays import along_axis, iota, pad_to
 from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.checks import as_leaf, check_count
 from jaxrtp._numerics.kernels import first_true, max_over, sum_over
-from jaxrtp._numerics.status import check_count
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.likelihoods.base import LeafModel, Likelihood, log_gamma
-from jaxrtp._process.measures.base import as_leaf
 
 
 class _Classes(LeafModel):
@@ -56,10 +55,6 @@ class _Classes(LeafModel):
         leading = votes == votes.max(0, keepdims=True)
         best = xp.where(leading, self.estimate(summary), -1).argmax(0).astype("int32")
         return xp.where(leading.any(0), best, -1)
-
-    def uncertainty(self, summary: Array) -> Array:
-        """Return the (n_rows, n_classes) probabilities."""
-        return self.estimate(summary).T
 
 
 @jax.tree_util.register_dataclass

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.robust import weighted_moments, winsorize_by_deciles
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.likelihoods.base import LeafModel, Likelihood, log_gamma
 
 _NOISE_SHARE = 0.3
@@ -50,7 +50,7 @@ class _Standardised(LeafModel):
         spread = (squares / freedom / (own.mean_rows + stats[0])) ** 0.5
         return own.mean + own.noise * (centre + spread * jax.random.t(key, freedom, dtype="f4"))
 
-    def steadied(self, summary: Array) -> Array:
+    def without_outliers(self, summary: Array) -> Array:
         """Believe far leaves only if many trees agree, as they do in a real long tail."""
         belief = array_namespace(summary).clip((summary[6:] - 0.15) / 0.25, 0, 1)
         return belief * summary[:3] + (1 - belief) * summary[3:6]

@@ -18,12 +18,21 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrtp._numerics.arrays import along_axis, pad_to
-from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.backend import array_namespace, fetch, on_host, to_32_bits
+from jaxrtp._numerics.checks import (
+    as_array,
+    as_float32,
+    as_leaf,
+    check_pytree,
+    check_shape,
+    require_weights,
+)
 from jaxrtp._numerics.kernels import norm
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.tolerances import SMALLEST_NORMAL
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import Normals
 
 Kind = TypeVar("Kind", bound=type)
@@ -137,14 +146,6 @@ class Measure:
         raise TypeError(f"{type(self).__name__} has no feature weights to set or learn.")
 
 
-def as_leaf(values: Any) -> Any:
-    """Make one array of a sequence or a series, which JAX would not take as one leaf."""
-    if isinstance(values, list | tuple | range):
-        traced = any(isinstance(value, jax.core.Tracer) for value in values)
-        return jnp.asarray(values) if traced else np.asarray(values)
-    return values.to_numpy() if hasattr(values, "to_numpy") else values
-
-
 class WeightedMeasure(Measure):
     """A dataclass measure with an optional weight for each feature."""
 
@@ -185,3 +186,24 @@ def with_weights(measure: Measure, weights: Any) -> Measure:
 
 def directions_of(measure: Measure, real: Array) -> Directions:
     return measure._directions(real)
+
+
+def check_measure(measure: object, n_features: int) -> Measure:
+    """Return a measure for so many features, with its arrays checked and in 32 bits."""
+    if not isinstance(measure, Measure):
+        raise TypeError(f"measure must be a measure, such as jaxrtp.Uniform(), not {measure!r}.")
+    check_pytree(measure)
+    for name, parameter, length in measure._parameters(n_features):
+        reason = "one for each " + ("measure" if name.endswith("proportions") else "feature of X")
+        if on_host(values := fetch(check_shape(name, parameter, (length,), reason))):
+            require_weights(name, values)
+            if not np.any(as_float32(values) >= SMALLEST_NORMAL):
+                raise ValueError(f"{name} are all zero in float32, but one must be positive.")
+
+    def narrow(leaf: object) -> Array:
+        array = fetch(as_array("measure", leaf))
+        # The arrays of a user's measure may be indices.
+        keeps_integers = on_host(array) and not measure._is_built_in()
+        return to_32_bits(array) if keeps_integers else as_float32(array)
+
+    return jax.tree.map(narrow, measure)

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxrtp._numerics.arrays import select
 from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.checks import as_leaf
 from jaxrtp._numerics.kernels import unfused
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.measures.base import Directions, Measure, as_leaf, pytree
+from jaxrtp._numerics.types import Array
+from jaxrtp._process.measures.base import Directions, Measure, pytree
 from jaxrtp._process.normals import Normals
 
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxrtp._numerics.arrays import along_axis, take
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree
 from jaxrtp._process.normals import Normals
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-from jax import Array
 
 from jaxrtp._numerics.arrays import along_axis, iota, select, take, take_each
 from jaxrtp._numerics.backend import array_namespace, scan_or_loop, stop_gradient
+from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.kernels import sum_over
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.status import check_count
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree, unit
 from jaxrtp._process.normals import Normals
 

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrtp._numerics.arrays import along_axis, take
 from jaxrtp._numerics.backend import array_namespace, stop_gradient
 from jaxrtp._numerics.kernels import norm, unfused
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree, unit
 from jaxrtp._process.normals import Normals
 

@@ -48,7 +48,7 @@ def test_gains_are_those_of_numpy_in_any_order_of_the_rows(seed):
         np.float32(rng.integers(-64, 64, (80, 2)) / 64),
         np.float32(rng.integers(64, size=(80, 2)) / 64),
     )
-    found = gains_of(bins, cells, 4, g, h)
+    found = gains_of(bins, cells, 4, rounds.Derivatives(g, h))
     for ridge, matches in ((1.5, True), (3, False)):
         wanted = [
             [fit_of(2 * cells + (own > last), g, h, ridge) for last in range(32)] for own in bins
@@ -58,13 +58,15 @@ def test_gains_are_those_of_numpy_in_any_order_of_the_rows(seed):
         )
     order = rng.permutation(80)
     np.testing.assert_array_equal(
-        gains_of(bins[:, order], cells[order], 4, g[order], h[order]), found
+        gains_of(bins[:, order], cells[order], 4, rounds.Derivatives(g[order], h[order])), found
     )
 
 
 def test_a_round_is_that_of_numpy():
     g, h = np.float32(-truth(X))[:, None], np.ones((1000, 1), "f4")
-    draw = jax.jit(lambda seed: rounds.draw_cuts(seed, X, g, h, np.eye(4, dtype="f4"), 3))
+    draw = jax.jit(
+        lambda seed: rounds.draw_levels(seed, X, rounds.Derivatives(g, h), np.eye(4, dtype="f4"), 3)
+    )
     normals, offsets, gains, leaves = jax.device_get(draw(SEED))
     cells = np.zeros(1000, int)
     for level in range(3):
@@ -75,7 +77,9 @@ def test_a_round_is_that_of_numpy():
         np.testing.assert_allclose(gains[level], fit_of(cells, g, h) - before, rtol=1e-3)
     np.testing.assert_array_equal(leaves, cells)
     wanted = -np.bincount(cells, g[:, 0], 8) / (np.bincount(cells, minlength=8) + 1.5)
-    np.testing.assert_allclose(rounds.leaf_steps(leaves, 8, g, h)[:, 0], wanted, atol=1e-5)
+    np.testing.assert_allclose(
+        rounds.newton_steps(leaves, 8, rounds.Derivatives(g, h))[:, 0], wanted, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(("unit", "matches"), [(1.0, True), (0.5, False)])

@@ -1,11 +1,14 @@
 """One process of the tests on several devices: FOLDER [PORT PROCESS]."""
 
+import functools
 import sys
 
 import jax
 import numpy as np
 
 import jaxrtp
+
+BLEND = functools.partial(jaxrtp.fit_blend, parts=("forest", "limit"))
 
 
 def results(devices):
@@ -15,7 +18,9 @@ def results(devices):
     forest = jaxrtp.fit(key, X, np.where(known, y, np.nan), labelled=known, n_trees=130, **options)
     masks = jaxrtp.random_splits(60, 3)
     splits = jaxrtp.evaluate_splits(key, X, y, masks, sampler=jaxrtp.Layerwise(), **options)
+    blends = jaxrtp.evaluate_splits(key, X, y, masks, model=BLEND, **options)
     return {
+        "blends": np.asarray(blends.probabilities),
         "leaves": np.asarray(jaxrtp.apply(forest, X)),
         "splits": np.asarray(splits.probabilities),
     }

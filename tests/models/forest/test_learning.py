@@ -6,14 +6,14 @@ import numpy as np
 import optax
 import pytest
 from exact import ALPHA, POINTS
-from helpers import KEY, TWO
+from helpers import KEY, TWO, forest_inputs
 
 import jaxrtp
 from jaxrtp._models.forest import learning
+from jaxrtp._models.forest.growing.problem import make_problem
 from jaxrtp._models.forest.growing.runner import GrowthConfig
 from jaxrtp._models.forest.tiled.crediting import Crediting
-from jaxrtp._process.inputs import check_arguments, check_seed
-from jaxrtp._process.problem import make_problem
+from jaxrtp._numerics.checks import check_seed
 
 WEIGHTS = np.array([1.5, 0.7])
 slow = pytest.mark.slow
@@ -27,12 +27,11 @@ def gradient_z(kind, reference):
         return np.log(exact.posterior(law, y, exact.categorical)[0])
 
     expected = [(log_evidence(step) - log_evidence(-step)) / 2e-3 for step in 1e-3 * np.eye(2)]
-    model = kind(WEIGHTS), jaxrtp.Categorical(2, ALPHA), np.inf, 1
-    given = check_arguments(POINTS, y, None, None, None, *model)
-    work = GrowthConfig.of(Crediting(256), given, 1, None, None, False, 1)
+    given = forest_inputs(POINTS, y, kind(WEIGHTS), jaxrtp.Categorical(2, ALPHA), max_cuts=1)
+    work = GrowthConfig.of(Crediting(256), given, 1, jax.devices(), trees_at_once=1)
     problem, seeds = make_problem(work.shape, given)[0], map(check_seed(KEY).fold, range(30))
     found = np.array(
-        [learning.evidence_gradient(work, 20, s, problem, given.measure) for s in seeds]
+        [learning.evidence_gradient(work, 20, s, problem, given.process.measure) for s in seeds]
     )
     assert abs(expected[0]) > 10 * found[:, 0].std() / np.sqrt(30)
     return max(exact.z_score(found[:, j], expected[j]) for j in range(2))

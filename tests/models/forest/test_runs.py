@@ -4,15 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY
+from helpers import KEY, forest_inputs
 from scipy.special import gammaln
 
 import jaxrtp
+from jaxrtp._models.forest.growing.problem import StaticShape, make_problem
 from jaxrtp._models.forest.growing.sampler import Block
 from jaxrtp._models.forest.tiled import runs
 from jaxrtp._numerics.bits import pack_word
-from jaxrtp._process.inputs import check_arguments
-from jaxrtp._process.problem import StaticShape, make_problem
 
 
 @pytest.mark.parametrize(("n_rows", "accelerator"), [(30, False), (9000, False), (700, True)])
@@ -21,8 +20,7 @@ def test_each_cut_scores_its_dirichlet_multinomial(n_rows, accelerator):
     rng, sampler = np.random.default_rng(0), jaxrtp.Layerwise()
     X, y = np.float32(rng.normal(size=(n_rows, 3))), np.minimum(rng.geometric(0.2, n_rows), 39)
     labelled, alpha = rng.random(n_rows) < 0.9, rng.uniform(0.001, 2, 40)
-    model = jaxrtp.Uniform(), jaxrtp.Categorical(40, alpha), np.inf, None
-    given = check_arguments(X, y, None, labelled, None, *model)
+    given = forest_inputs(X, y, jaxrtp.Uniform(), jaxrtp.Categorical(40, alpha), labelled=labelled)
     problem, _ = make_problem(StaticShape.of(given, None, accelerator), given)
     rows = problem.mask & (rng.random((3, problem.shape.n_rows)) < 0.97)
 

@@ -11,8 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxrtp
-from jaxrtp._models.limit.kernel import factor, kernel
-from jaxrtp._models.limit.steps import left_out_slope
+from jaxrtp._models.limit.kernel import jittered_cholesky, kernel
+from jaxrtp._models.limit.learning import leave_one_out_gradient
 from jaxrtp._numerics.linalg import cholesky, solve_lower
 
 slow, GAUSSIAN = pytest.mark.slow, jaxrtp.Gaussian()
@@ -73,11 +73,16 @@ def test_draws_have_the_predicted_covariance():
 
 
 def test_gradients_match_differences_and_are_finite_at_a_training_row():
-    limit, step = fixed(), np.float32([0.01, 0, 0])
-    for verb in (jaxrtp.predict, jaxrtp.predict_std):
+    limit, step = fixed(), np.array([1e-5, 0, 0])
+
+    def exact(rows):
+        mean, std = peer().predict(rows, return_std=True)
+        return np.array([mean, np.sqrt(std**2 + 0.05 * Y.var())])
+
+    differences = (exact(NEW + step) - exact(NEW - step)) / 2e-5
+    for verb, wanted in zip((jaxrtp.predict, jaxrtp.predict_std), differences, strict=True):
         slopes = jax.jit(jax.grad(lambda rows, verb=verb: verb(limit, rows).sum()))
-        wanted = (np.asarray(verb(limit, NEW + step)) - np.asarray(verb(limit, NEW - step))) / 0.02
-        np.testing.assert_allclose(slopes(NEW)[:, 0], wanted, atol=5e-3)
+        np.testing.assert_allclose(slopes(NEW)[:, 0], wanted, atol=1e-3)
         assert np.abs(wanted).max() > 0.05
         assert np.isfinite(slopes(X[:7])).all()
 
@@ -120,17 +125,21 @@ def test_the_slope_that_learns_the_map_is_that_of_refits_without_each_row(power,
             matrix[~rest][0, rest] @ np.linalg.solve(matrix[rest][:, rest], target[rest])
             for rest in rests
         ]
-        return 12 * np.log(weight**power @ np.square(target - found).sum(1))
+        return (
+            weight.sum() ** 2
+            / (weight @ weight)
+            * np.log(weight**power @ np.square(target - found).sum(1))
+        )
 
     change += change.T
     wanted = (loss(matrix + 1e-6 * change) - loss(matrix - 1e-6 * change)) / 2e-6
-    slope = jax.jit(left_out_slope)(*map(np.float32, (matrix, target, weight)))[1]
+    slope = jax.jit(leave_one_out_gradient)(*map(np.float32, (matrix, target, weight)))[1]
     assert np.isclose((np.asarray(slope) * change).sum(), wanted, rtol=1e-3) == matches
 
 
 def test_a_failed_factorisation_gets_more_noise():
     assert np.isnan(cholesky(jnp.ones((5, 5)))).any()
-    lower = np.asarray(factor(jnp.ones((5, 5))))
+    lower = np.asarray(jittered_cholesky(jnp.ones((5, 5))))
     np.testing.assert_allclose(lower @ lower.T, 1, atol=1e-3)
 
 

@@ -1,194 +1,215 @@
-"""From the arguments of a fit to a `Forest`: running the blocks, and joining their cuts."""
+"""Growing a forest: running its blocks, and joining their cuts in NumPy or JAX."""
 
-import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float, Int
 
-from jaxrtp._models.forest.forest import (
-    Forest,
-    divided_nodes,
-    earliest_cuts,
-    resize,
-    with_fewer_normals,
-)
-from jaxrtp._models.forest.growing.holdout import holders
+from jaxrtp._data.folds import Folds
+from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.growing.holdout import trees_without
 from jaxrtp._models.forest.growing.plans import DEEP_LEVELS, warn_if_deep, warn_if_long
+from jaxrtp._models.forest.growing.problem import ForestInputs, InputSummary, make_problem
 from jaxrtp._models.forest.growing.runner import (
     GrowthConfig,
     Job,
     SharedInputs,
     Task,
-    run,
+    run_staged,
     run_traced,
 )
 from jaxrtp._models.forest.growing.sampler import (
     Cuts,
+    Sampler,
     assemble_forest,
     check_cuts,
+    check_sampler,
     map_cuts,
     map_trees,
     stops_at_max_cuts,
 )
 from jaxrtp._models.forest.prediction.shrinkage import sum_along_paths
+from jaxrtp._models.forest.trees import (
+    divided_nodes,
+    earliest_cuts,
+    resize,
+    trim_padding,
+    with_fewer_normals,
+)
 from jaxrtp._numerics.arrays import iota, matmul, pad_to, take
-from jaxrtp._numerics.backend import array_namespace
+from jaxrtp._numerics.backend import array_namespace, on_host
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.likelihoods.base import leaf_model_of
-from jaxrtp._process.measures.base import is_built_in
-from jaxrtp._process.problem import ForestInputs, InputSummary, make_problem
-from jaxrtp._runtime.programs import run_where_stored
+from jaxrtp._numerics.types import Array, Device, PyTree
+from jaxrtp._runtime.devices import check_devices, default_devices, in_trace
+from jaxrtp._runtime.programs import run_on_device, run_where_stored
 
 PAGE = 1024
 """Cuts leave a device so many to a tree at a time, so that no program depends on the trees' sizes.
 A forest whose trees must fit in one page has room for all possible cuts."""
 
+_MIN_CAPACITY = 256
+"""In cuts. Other forests have a power of two from here, so that they share programs."""
+
 
 class TreeRequest(NamedTuple):
-    """The trees that are asked for."""
+    """The trees that are asked for, and the means to grow them."""
 
-    first_tree: int
+    sampler: Sampler
     n_trees: int
-    max_cuts: int | None
-    period: int
-    tight: bool = False  # whether to leave no more room than the largest tree needs
+    first_tree: int = 0
+    max_cuts: int | None = None
+    n_folds: int = 0
+    tight: bool = False
+    """Whether a forest on the host is to have no more padding than its largest tree needs."""
+    memory: float | None = None
+    devices: Sequence[Device] | None = None
 
 
-def cuts_and_roots(
-    work: GrowthConfig, setting: SharedInputs, first: Array, state: Any
-) -> tuple[Cuts, Array]:
-    rows = setting.block(work.plan, first).rows.astype(jnp.float32)
-    cuts = work.sampler.cuts(setting.problem, state)
-    check_cuts(cuts, work.plan.n_trees, work.shape.n_stats)
-    return cuts, matmul(rows, setting.problem.statistics.T)
+def grow(seed: Seed, inputs: ForestInputs, request: TreeRequest) -> Forest:
+    """Grow a forest with no calibration. It is of NumPy arrays if the inputs are."""
+    traced, sampler = in_trace(seed, inputs), check_sampler(request.sampler)
+    devices = check_devices(request.devices, inputs.data.X, traced)
+    config = GrowthConfig.of(sampler, inputs, request.max_cuts, devices, request.memory)
+    first_trees = config.first_trees(request.first_tree, request.n_trees)
+    warn_if_long(sampler, config.shape, config.plan, len(first_trees), request.max_cuts)
+    request = request._replace(memory=None, devices=None)  # the config stands for them
+    if traced:
+        return run_on_device(_grow_traced, (config, request), None, seed, inputs)
+
+    device, counts = config.local_device, _counts(request)
+    shared, summary = run_where_stored(_shared_inputs, (config,), device, seed, inputs, *counts)
+    chunks = run_staged(
+        config, _ReadCuts(paged=True), shared, lambda i: Job(None, first_trees[i]), len(first_trees)
+    )
+    capacity = config.shape.capacity
+    if request.tight or capacity >= PAGE:
+        needed = max(int(jax.device_get(pages[0].cuts.n_cuts).max()) for pages in chunks)
+        rounded = needed if request.tight else max(_MIN_CAPACITY, 2 ** (needed - 1).bit_length())
+        capacity = max(1, min(capacity, rounded))
+    static = config, request, capacity
+    forest = run_where_stored(_assemble, static, device, chunks, summary, inputs.folds)
+    if capacity > DEEP_LEVELS:
+        warn_if_deep(int(jax.device_get(run_where_stored(_depth, (), device, forest.node_cut))))
+    if on_host(forest):
+        return trim_padding(forest) if request.tight else forest
+    return jax.device_put(forest, default_devices(inputs.data.X)[0])
+
+
+def _grow_traced(
+    config: GrowthConfig, request: TreeRequest, seed: Seed, inputs: ForestInputs
+) -> Forest:
+    first_trees = jnp.asarray(config.first_trees(request.first_tree, request.n_trees))
+    shared, summary = _shared_inputs(config, seed, inputs, *map(jnp.asarray, _counts(request)))
+    blocks = run_traced(
+        config,
+        _ReadCuts(paged=False),
+        shared,
+        lambda i: Job(None, first_trees[i]),
+        len(first_trees),
+    )
+    return _assemble(config, request, config.shape.capacity, [[blocks]], summary, inputs.folds)
+
+
+def _counts(request: TreeRequest) -> tuple[np.ndarray, np.int32]:
+    """Return the range of trees and the number of folds as arrays, so that they compile nothing."""
+    tree_range = np.array([request.first_tree, request.first_tree + request.n_trees], np.int32)
+    return tree_range, np.int32(request.n_folds)
+
+
+def _shared_inputs(
+    config: GrowthConfig, seed: Seed, inputs: ForestInputs, tree_range: Array, n_folds: Array
+) -> tuple[SharedInputs, InputSummary]:
+    problem, summary = make_problem(config.shape, inputs)
+    shared = SharedInputs(problem=problem, seed=seed, tree_range=tree_range, n_folds=n_folds)
+    return config.with_tables(shared, inputs.process.measure), summary
+
+
+class GrownBlock(NamedTuple):
+    """The trees of a block."""
+
+    cuts: Cuts
+    root_stats: Float[Array, "trees stats"]
+
+
+def read_block(config: GrowthConfig, shared: SharedInputs, job: Job, state: PyTree) -> GrownBlock:
+    """Return the trees of a sampler's last state."""
+    rows = shared.block(config.plan, jnp.asarray(job.first_tree)).rows.astype(jnp.float32)
+    cuts = config.sampler.cuts(shared.problem, state)
+    check_cuts(cuts, config.plan.n_trees, config.shape.n_stats)
+    return GrownBlock(cuts, root_stats=matmul(rows, shared.problem.statistics.T))
 
 
 @dataclass(frozen=True)
-class _Grow(Task):
+class _ReadCuts(Task):
+    """A job gives its block's trees, whole or a page of cuts at a time."""
+
     paged: bool
 
     def finish(
-        self, work: GrowthConfig, setting: SharedInputs, job: Job, state: Any, page: Array
-    ) -> Any:
-        cuts, roots = cuts_and_roots(work, setting, job.first, state)
-        if not self.paged or cuts.nodes.shape[1] <= PAGE:
-            return cuts, roots
-        # The last page ends with the cuts, and is turned so that it begins where it should.
-        start = jnp.minimum(page * PAGE, cuts.nodes.shape[1] - PAGE)
-        turn = (iota(PAGE) + page * PAGE - start) % PAGE
+        self, config: GrowthConfig, shared: SharedInputs, job: Job, state: PyTree, page: Array
+    ) -> GrownBlock:
+        block = read_block(config, shared, job, state)
+        if not self.paged or (capacity := block.cuts.nodes.shape[1]) <= PAGE:
+            return block
+        # The last page ends with the cuts, and is rotated so that it begins where it should.
+        start = jnp.minimum(page * PAGE, capacity - PAGE)
+        rotation = (iota(PAGE) + page * PAGE - start) % PAGE
 
         def one_page(array: Array) -> Array:
-            return jnp.take(lax.dynamic_slice_in_dim(array, start, PAGE, 1), turn, 1, mode="clip")
+            window = lax.dynamic_slice_in_dim(array, start, PAGE, 1)
+            return jnp.take(window, rotation, 1, mode="clip")
 
-        return map_cuts(one_page, cuts), roots
+        return block._replace(cuts=map_cuts(one_page, block.cuts))
 
-    def n_pages(self, first_page: Any) -> int:
-        return -(-int(jax.device_get(first_page[0].n_cuts).max()) // PAGE)
-
-
-def _setting(work: GrowthConfig, given: ForestInputs, seed: Seed, trees: Any, period: Any) -> Any:
-    problem, findings = make_problem(work.shape, given)
-    return work.setting(problem, seed, trees, period, not is_built_in(given.measure)), findings
-
-
-def grow(
-    work: GrowthConfig, order: TreeRequest, seed: Seed, given: ForestInputs, traced: bool
-) -> Forest:
-    """Return a forest of NumPy arrays if the arguments are such."""
-    firsts = work.blocks(order.first_tree, order.n_trees)
-    warn_if_long(work.sampler, work.shape, work.plan, len(firsts), order.max_cuts)
-    if traced:
-        return _grow_traced(work, order, seed, given)
-    setting, findings = run_where_stored(
-        _setting, (work,), work.home, given, seed, *_numbers(order)
-    )
-    chunks = run(work, _Grow(True), setting, lambda i: Job(None, firsts[i]), len(firsts))
-    capacity = work.shape.room
-    if order.tight or capacity >= PAGE:
-        needed = max(int(jax.device_get(pages[0][0].n_cuts).max()) for pages in chunks)
-        rounded = needed if order.tight else max(256, 2 ** (needed - 1).bit_length())
-        capacity = max(1, min(capacity, rounded))
-    rows = given.mask, setting.problem.leaders
-    forest = run_where_stored(
-        _assemble, (work, order, capacity), work.home, chunks, findings, seed, rows
-    )
-    if capacity > DEEP_LEVELS:
-        warn_if_deep(jax.device_get(run_where_stored(_depth, (), work.home, forest.node_cut)))
-    return forest
-
-
-def _depth(node_cut: Array) -> Array:
-    """Return the depth of the tree that has most cuts."""
-    xp = array_namespace(node_cut)
-    nodes = divided_nodes(take(node_cut, node_cut.max(1).argmax())[None])[0]
-    none = len(nodes)
-    above = pad_to(xp.where(nodes > 0, (nodes - 1) // 2, none), none + 1, fill=none)
-    return sum_along_paths(pad_to(xp.ones(none, "int32"), none + 1), above).max()
-
-
-def _numbers(order: TreeRequest) -> tuple[Any, Any]:
-    trees = np.array([order.first_tree, order.first_tree + order.n_trees], np.int32)
-    return trees, np.int32(order.period)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _grow_traced(work: GrowthConfig, order: TreeRequest, seed: Seed, given: ForestInputs) -> Forest:
-    firsts = jnp.asarray(work.blocks(order.first_tree, order.n_trees))
-    setting, findings = _setting(work, given, seed, *map(jnp.asarray, _numbers(order)))
-    stacked = run_traced(work, _Grow(False), setting, lambda i: Job(None, firsts[i]), len(firsts))
-    return _assemble(
-        work,
-        order,
-        work.shape.room,
-        [[stacked]],
-        findings,
-        seed,
-        (given.mask, setting.problem.leaders),
-    )
+    def n_pages(self, first_page: GrownBlock) -> int:
+        return -(-int(jax.device_get(first_page.cuts.n_cuts).max()) // PAGE)
 
 
 def _assemble(
-    work: GrowthConfig,
-    order: TreeRequest,
+    config: GrowthConfig,
+    request: TreeRequest,
     capacity: int,
-    chunks: list[list[tuple[Cuts, Array]]],
-    findings: InputSummary,
-    seed: Seed,
-    rows: tuple[Array, Array],  # the mask, and the leaders
+    chunks: list[list[GrownBlock]],
+    summary: InputSummary,
+    folds: Folds | None,
 ) -> Forest:
-    xp, plan = array_namespace(chunks), work.plan
-    trees = work.blocks(order.first_tree, order.n_trees)[:, None]
-    trees = (trees + plan.stride * np.arange(plan.n_trees)).ravel() - order.first_tree
-    wanted = np.argsort(np.where(trees < 0, len(trees), trees), kind="stable")[: order.n_trees]
+    """Join the pages of all chunks, and keep the wanted trees in their order."""
+    xp, plan = array_namespace(chunks), config.plan
+    first_trees = config.first_trees(request.first_tree, request.n_trees)[:, None]
+    trees = (first_trees + plan.stride * np.arange(plan.n_trees)).ravel() - request.first_tree
+    wanted = np.argsort(np.where(trees < 0, len(trees), trees), kind="stable")[: request.n_trees]
 
     def across_pages(*pages: Array) -> Array:
         return pad_to(xp.concatenate(pages, 1) if pages[1:] else pages[0], capacity, 1)
 
     def across_chunks(*parts: Array) -> Array:
         whole = xp.concatenate(parts) if parts[1:] else parts[0]
-        in_order = np.array_equal(wanted, np.arange(len(wanted)))
-        return whole[: len(wanted)] if in_order else take(whole, wanted.astype(np.int32))
+        is_in_order = np.array_equal(wanted, np.arange(len(wanted)))
+        return whole[: len(wanted)] if is_in_order else take(whole, wanted.astype(np.int32))
 
-    flat = [[_without_job_axis(*page) for page in pages] for pages in chunks]
-    cuts = map_trees(across_chunks, *(map_cuts(across_pages, *(p[0] for p in c)) for c in flat))
-    roots = across_chunks(*(pages[0][1] for pages in flat))
-    n_stats = 1 if findings.likelihood is None else leaf_model_of(findings.likelihood).n_stats
-    forest = assemble_forest(cuts, roots, findings, n_stats)
-    if order.max_cuts is not None and order.max_cuts < capacity:
-        if not stops_at_max_cuts(work.sampler):
-            forest = earliest_cuts(forest, order.max_cuts)
-        room = max(1, order.max_cuts)
-        forest = replace(resize(forest, room), ess=forest.ess[:, :room])
-    return replace(with_fewer_normals(forest), held_out=_held_out(order, seed, *rows))
+    chunks = [[_without_job_axis(page) for page in pages] for pages in chunks]
+    by_chunk = (map_cuts(across_pages, *(page.cuts for page in pages)) for pages in chunks)
+    root_stats = across_chunks(*(pages[0].root_stats for pages in chunks))
+    forest = assemble_forest(map_trees(across_chunks, *by_chunk), root_stats, summary)
+    if request.max_cuts is not None and request.max_cuts < capacity:
+        if not stops_at_max_cuts(config.sampler):
+            forest = earliest_cuts(forest, request.max_cuts)
+        capacity = max(1, request.max_cuts)
+        forest = replace(resize(forest, capacity), ess=forest.ess[:, :capacity])
+    held_out = None if folds is None else _held_out(request, folds)
+    return replace(with_fewer_normals(forest), held_out=held_out)
 
 
-def _without_job_axis(cuts: Cuts, roots: Array) -> tuple[Cuts, Array]:
+def _without_job_axis(block: GrownBlock) -> GrownBlock:
+    """Put the trees of all a chunk's jobs on one axis."""
+    cuts = block.cuts
     if cuts.n_cuts.ndim == 1:
-        return cuts, roots
+        return block
 
     def merged(array: Array) -> Array:
         return array.reshape(cuts.n_cuts.size, *array.shape[2:])
@@ -197,19 +218,21 @@ def _without_job_axis(cuts: Cuts, roots: Array) -> tuple[Cuts, Array]:
     if cuts.index is not None:  # all blocks have the same table
         normals, features = jax.tree.map(lambda table: table[0], (cuts.normals, cuts.features))
         flat = flat._replace(normals=normals, features=features)
-    return flat, merged(roots)
+    return GrownBlock(flat, merged(block.root_stats))
 
 
-def _held_out(order: TreeRequest, seed: Seed, mask: Array, leaders: Array) -> Array | None:
-    if not order.period:
-        return None
-    xp, trees = (
-        array_namespace(seed, mask, leaders),
-        order.first_tree + np.arange(order.n_trees, dtype=np.int32),
-    )
-    rounds = np.unique(trees // (2 * order.period) * 2 + trees % 2)
-    own = (
-        holders(seed.fold(2), order.period, xp.asarray(rounds), leaders[: len(mask)])
-        - order.first_tree
-    )
-    return xp.where((own >= 0) & (own < order.n_trees) & mask[None], own, -1)
+def _held_out(request: TreeRequest, folds: Folds) -> Int[Array, "rounds rows"]:
+    """Return the forest's own numbers of the trees that left out each row, or -1."""
+    xp, trees = array_namespace(folds), request.first_tree + np.arange(request.n_trees, dtype="i4")
+    rounds = np.unique(trees // (2 * request.n_folds) * 2 + trees % 2)
+    index = trees_without(folds.position, request.n_folds, xp.asarray(rounds)) - request.first_tree
+    return xp.where((index >= 0) & (index < request.n_trees), index, -1)
+
+
+def _depth(node_cut: Int[Array, "trees nodes"]) -> Int[Array, ""]:
+    """Return the depth of the tree that has most cuts."""
+    xp = array_namespace(node_cut)
+    nodes = divided_nodes(take(node_cut, node_cut.max(1).argmax())[None])[0]
+    no_cut = len(nodes)
+    parent_cut = pad_to(xp.where(nodes > 0, (nodes - 1) // 2, no_cut), no_cut + 1, fill=no_cut)
+    return sum_along_paths(pad_to(xp.ones(no_cut, "int32"), no_cut + 1), parent_cut).max()

@@ -1,36 +1,44 @@
-"""Which rows each tree leaves out.
+"""Which fold each tree leaves out. In NumPy or JAX.
 
-The trees form rounds of `period`, and in each round exactly one tree leaves out any given row.
-Even and odd trees, which are the plain and the guided ones, have rounds of their own. So every
-row is predicted by as many trees of each kind. Rows with one leader are left out together.
+With k folds, tree t leaves out fold `⌊t / 2⌋ mod k`. Even and odd trees are the plain and the
+guided ones, so every row is predicted by as many trees of each kind. A round is k trees of one
+kind, which between them leave out every row once.
 """
 
 import numbers
-from typing import Any
 
-from jax import Array
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
+from jaxrtp._data.folds import fold_of
 from jaxrtp._numerics.backend import array_namespace
-from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import Array
+
+_MAX_FOLDS = 2**20
+"""A fold's number must be exact in float32."""
 
 
-def period_of(holdout: Any) -> int:
-    """Return the trees in a round, or 0 if no row is left out."""
+def n_folds_of(holdout: object) -> int:
+    """Return the number of folds for a caller's `holdout`, or 0 if no row is left out."""
     if isinstance(holdout, bool) or not isinstance(holdout, numbers.Real):
         raise TypeError(f"holdout must be a number (static under jit), not {holdout!r}.")
     if not 0 <= float(holdout) <= 0.5:
         raise ValueError(f"holdout is {holdout}, but it must be a share from 0 to 0.5.")
-    return round(min(1 / float(holdout), 2**20)) if holdout else 0
+    return round(min(1 / float(holdout), _MAX_FOLDS)) if holdout else 0
 
 
-def holders(seed: Seed, period: Any, rounds: Array, leaders: Array) -> Array:
-    """Return the tree of each round that leaves out each row, as (n_rounds, n_rows)."""
-    turn = seed.fold(rounds[:, None]).fold(leaders[None]).below(period)
-    return (rounds // 2 * 2 * period + rounds % 2)[:, None] + 2 * turn
+def trees_without(
+    position: Float[Array, "rows"], n_folds: int, rounds: Int[Array, "rounds"]
+) -> Int[Array, "rounds rows"]:
+    """Return the tree of each round that leaves out each row, or -1."""
+    fold = fold_of(position, n_folds)[None]
+    trees = (rounds // 2 * 2 * n_folds + rounds % 2)[:, None] + 2 * fold
+    return array_namespace(trees).where(fold < n_folds, trees, -1)
 
 
-def left_out(seed: Seed, period: Array, trees: Array, leaders: Array) -> Array:
-    """Return (n_trees, n_rows) flags."""
-    size = array_namespace(period).maximum(period, 1)
-    rounds = trees // (2 * size) * 2 + trees % 2
-    return (holders(seed, size, rounds, leaders) == trees[:, None]) & (period > 0)
+def is_left_out(
+    position: Float[Array, "rows"], n_folds: Int[Array, ""], trees: Int[Array, "trees"]
+) -> Bool[Array, "trees rows"]:
+    """Say which rows each tree leaves out."""
+    fold = trees // 2 % jnp.maximum(n_folds, 1)
+    return (fold_of(position, n_folds)[None] == fold[:, None]) & (n_folds > 0)

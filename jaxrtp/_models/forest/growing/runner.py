@@ -6,21 +6,21 @@ back to the host on the way.
 """
 
 import abc
-import math
 import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import lax
+from jaxtyping import Bool, Int
 
-from jaxrtp._models.forest.growing.holdout import left_out
-from jaxrtp._models.forest.growing.plans import Layout, plan_work
+from jaxrtp._models.forest.growing.holdout import is_left_out
+from jaxrtp._models.forest.growing.plans import NANOSECOND, plan_work
+from jaxrtp._models.forest.growing.problem import ForestInputs, Problem, StaticShape
 from jaxrtp._models.forest.growing.sampler import (
     Block,
     Plan,
@@ -32,13 +32,21 @@ from jaxrtp._numerics.arrays import iota
 from jaxrtp._numerics.backend import on_host, to_32_bits
 from jaxrtp._numerics.kernels import any_in_batch
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.problem import ForestInputs, Problem, StaticShape
-from jaxrtp._runtime.devices import check_devices, is_accelerator
-from jaxrtp._runtime.programs import abstract_arrays, program, run_on_device, sharding_on
+from jaxrtp._numerics.types import AnyArray, Array, Device, PyTree
+from jaxrtp._process.measures.base import Measure, is_built_in
+from jaxrtp._runtime.devices import is_accelerator
+from jaxrtp._runtime.programs import abstract_arrays, program, run_on_device
+from jaxrtp._runtime.sharding import Layout, put_sharded
 from jaxrtp._runtime.waiting import in_threads
 
 SLICE_SECONDS = 0.3
-_MOST_HOST_DRAWS = 2**19
+"""A slice of steps aims to take this long, which is how long Ctrl-C may have to wait."""
+
+_MAX_HOST_DRAWS = 2**19
+"""A table of more random numbers is drawn faster by a program than by NumPy."""
+
+_TREE_STREAM, TABLE_STREAM = 0, 1
+"""The branches of a fit's seed for its trees, and for the tables that they share."""
 
 
 class SharedInputs(NamedTuple):
@@ -46,20 +54,25 @@ class SharedInputs(NamedTuple):
 
     problem: Problem
     seed: Seed
-    trees: Array  # (2,) int32: the range that is wanted
-    period: Array  # () int32: as in `holdout`
+    tree_range: Int[Array, "2"]
+    """The first tree that is wanted, and one past the last."""
+    n_folds: Int[Array, ""]
 
-    def block(self, plan: Plan, first: Array) -> Block:
-        trees = first + plan.stride * iota(plan.n_trees)
-        wanted = (self.trees[0] <= trees) & (trees < self.trees[1]) | plan.joint
-        held = left_out(self.seed.fold(2), self.period, trees, self.problem.leaders)
-        rows = self.problem.mask[None] & wanted[:, None] & ~held
-        return Block(self.seed.fold(0).fold(trees).key(), trees, rows)
+    def block(self, plan: Plan, first_tree: Int[Array, ""]) -> Block:
+        """Return the trees of the block that begins with this one, and their keys and rows."""
+        trees = first_tree + plan.stride * iota(plan.n_trees)
+        is_grown = (self.tree_range[0] <= trees) & (trees < self.tree_range[1]) | plan.joint
+        is_kept = ~is_left_out(self.problem.position, self.n_folds, trees)
+        return Block(
+            keys=self.seed.fold(_TREE_STREAM).fold(trees).key(),
+            trees=trees,
+            rows=self.problem.mask[None] & is_grown[:, None] & is_kept,
+        )
 
 
 @dataclass(frozen=True)
 class GrowthConfig:
-    """The static side of a call."""
+    """The static side of a call, on which its programs depend."""
 
     sampler: Sampler
     shape: StaticShape
@@ -69,29 +82,25 @@ class GrowthConfig:
     @staticmethod
     def of(
         sampler: Sampler,
-        given: ForestInputs,
+        inputs: ForestInputs,
         max_cuts: int | None,
-        memory: Any,
-        devices: Sequence[Any] | None,
-        traced: bool,
-        trees_at_once: int,
-        n_rows: int | None = None,
-        holds_out: bool = False,
+        devices: Sequence[Device],
+        memory: float | None = None,
+        trees_at_once: int = 100,
     ) -> "GrowthConfig":
-        devices = check_devices(devices, given.X, traced)
-        room = max_cuts if stops_at_max_cuts(sampler) else None
-        shape = StaticShape.of(given, room, is_accelerator(devices[0]), n_rows)
-        shape = shape._replace(limited=room is None and max_cuts is not None, holds_out=holds_out)
-        return GrowthConfig(
-            sampler, shape, *plan_work(sampler, shape, devices, memory, trees_at_once)
-        )
+        """Size the blocks and chunks for these inputs, of which only the shapes are read."""
+        stops = stops_at_max_cuts(sampler)
+        shape = StaticShape.of(inputs, max_cuts if stops else None, is_accelerator(devices[0]))
+        shape = shape._replace(limited=not stops and max_cuts is not None)
+        plan, layout = plan_work(sampler, shape, devices, memory, trees_at_once)
+        return GrowthConfig(sampler=sampler, shape=shape, plan=plan, layout=layout)
 
     @property
-    def home(self) -> Any:
-        """The device for small work."""
+    def local_device(self) -> Device:
+        """This process's device for small work."""
         return next(d for d in self.layout.devices if d.process_index == jax.process_index())
 
-    def blocks(self, first_tree: int, n_trees: int) -> np.ndarray:
+    def first_trees(self, first_tree: int, n_trees: int) -> Int[np.ndarray, "blocks"]:
         """Return the first tree of each block that has a wanted one; guided blocks come first."""
         stride, stop = self.plan.stride, first_tree + n_trees
         span = stride * self.plan.n_trees
@@ -100,25 +109,27 @@ class GrowthConfig:
         trees = firsts[:, None] + np.arange(0, span, stride)
         return firsts[((first_tree <= trees) & (trees < stop)).any(1)].astype(np.int32)
 
-    def setting(
-        self, problem: Problem, seed: Seed, trees: Any, period: Any, own: bool
-    ) -> SharedInputs:
-        """Add the sampler's tables. `own` says that the measure is not the package's."""
-        arguments = seed.fold(1), problem
-        if on_host(arguments) and (own or self.plan.table_size > _MOST_HOST_DRAWS):
-            tables = jax.device_get(
-                run_on_device(make_tables, (self.sampler,), self.home, *arguments)
-            )
+    def with_tables(self, shared: SharedInputs, measure: Measure) -> SharedInputs:
+        """Add the sampler's tables. A user's measure draws only in JAX."""
+        arguments = shared.seed.fold(TABLE_STREAM), shared.problem
+        needs_program = not is_built_in(measure) or self.plan.table_size > _MAX_HOST_DRAWS
+        if on_host(arguments) and needs_program:
+            tables = run_on_device(make_tables, (self.sampler,), self.local_device, *arguments)
+            tables = jax.device_get(tables)
         else:
             tables = make_tables(self.sampler, *arguments)
-        tables = jax.tree.map(to_32_bits, tables)
-        return SharedInputs(replace(problem, tables=tables), seed, trees, period)
+        problem = replace(shared.problem, tables=jax.tree.map(to_32_bits, tables))
+        return shared._replace(problem=problem)
 
 
 class Job(NamedTuple):
-    setting: SharedInputs | None  # None if all jobs have the same
-    first: Array  # () int32: the block's first tree
-    extra: Any = None  # for the task
+    """One block to grow, or a chunk of them."""
+
+    shared: SharedInputs | None
+    """None if all jobs have the same."""
+    first_tree: Int[AnyArray, "*chunk"]
+    extra: PyTree = None
+    """For the task."""
 
 
 class Task(abc.ABC):
@@ -126,165 +137,144 @@ class Task(abc.ABC):
 
     @abc.abstractmethod
     def finish(
-        self, work: GrowthConfig, setting: SharedInputs, job: Job, state: Any, page: Array
-    ) -> Any:
+        self, config: GrowthConfig, shared: SharedInputs, job: Job, state: PyTree, page: Array
+    ) -> PyTree:
         """Return the job's result, or one page of it."""
 
-    def n_pages(self, first_page: Any) -> int:
+    def n_pages(self, first_page: PyTree) -> int:
+        """Return how many pages a result has."""
         return 1
 
 
-def _start(work: GrowthConfig, setting: SharedInputs, first: Array) -> Any:
-    return work.sampler.start(setting.problem, setting.block(work.plan, first))
+def _start(config: GrowthConfig, shared: SharedInputs, first_tree: Array) -> PyTree:
+    return config.sampler.start(shared.problem, shared.block(config.plan, first_tree))
 
 
-def _advance(work: GrowthConfig, setting: SharedInputs, state: Any, n_steps: Array) -> Any:
-    def goes_on(carry: tuple[Any, Array]) -> Array:
-        return any_in_batch(~work.sampler.is_done(carry[0])) & (carry[1] > 0)
+def _advance(config: GrowthConfig, shared: SharedInputs, state: PyTree, n_steps: Array) -> PyTree:
+    """Make up to so many of the sampler's steps."""
 
-    def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        return work.sampler.advance(setting.problem, carry[0]), carry[1] - 1
+    def goes_on(carry: tuple[PyTree, Array]) -> Array:
+        state, steps_left = carry
+        return any_in_batch(~config.sampler.is_done(state)) & (steps_left > 0)
+
+    def step(carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        state, steps_left = carry
+        return config.sampler.advance(shared.problem, state), steps_left - 1
 
     return lax.while_loop(goes_on, step, (state, n_steps))[0]
 
 
-def _shardings(layout: Layout) -> tuple[Any, Any]:
-    """Return the shardings of what is shared and of what each job has."""
-    if len(layout.devices) == 1:
-        return (sharding_on(layout.devices[0]),) * 2
-    mesh = Mesh(np.array(layout.devices), "jobs")
-    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("jobs"))
+def _start_chunk(config: GrowthConfig, common: SharedInputs | None, jobs: Job) -> PyTree:
+    def start(common: SharedInputs | None, job: PyTree) -> PyTree:
+        return _start(config, common or job.shared, job.first_tree)
+
+    return config.layout.map_chunk(start, common, jobs)
 
 
-def _over_chunk(function: Callable[..., Any], layout: Layout, shared: Any, own: Any) -> Any:
-    """Map `function(shared, own)` over a chunk. A chunk of one job has no axis for it."""
+def _advance_chunk(
+    config: GrowthConfig,
+    common: SharedInputs | None,
+    per_job: PyTree,
+    states: PyTree,
+    n_steps: Array,
+) -> tuple[PyTree, Bool[Array, ""]]:
+    def advance(for_all: PyTree, for_job: PyTree) -> tuple[PyTree, Array]:
+        (common, n_steps), (shared, state) = for_all, for_job
+        state = _advance(config, common or shared, state, n_steps)
+        return state, config.sampler.is_done(state)
 
-    def alone(shared: Any, own: Any) -> Any:
-        result = function(shared, jax.tree.map(lambda a: a[0], own))
-        return jax.tree.map(lambda a: a[None], result)
-
-    if layout.chunk == 1:
-        return function(shared, own)
-    local = alone if layout.batch == 1 else jax.vmap(function, (None, 0))
-    if len(layout.devices) > 1:
-        everywhere, spread = _shardings(layout)
-        specs = {"in_specs": (everywhere.spec, spread.spec), "out_specs": spread.spec}
-        local = jax.shard_map(local, mesh=spread.mesh, check_vma=False, **specs)
-    return local(shared, own)
-
-
-def _start_chunk(work: GrowthConfig, common: Any, own: Any, first: Array) -> Any:
-    return _over_chunk(
-        lambda c, o: _start(work, c or o[0], o[1]), work.layout, common, (own, first)
-    )
-
-
-def _advance_chunk(work: GrowthConfig, common: Any, own: Any, state: Any, n_steps: Array) -> Any:
-    def advance(shared: Any, own: Any) -> Any:
-        state = _advance(work, shared[0] or own[0], own[1], shared[1])
-        return state, work.sampler.is_done(state)
-
-    state, done = _over_chunk(advance, work.layout, (common, n_steps), (own, state))
-    return state, jnp.all(done)
+    states, are_done = config.layout.map_chunk(advance, (common, n_steps), (per_job, states))
+    return states, jnp.all(are_done)
 
 
 def _finish_chunk(
-    work: GrowthConfig, task: Task, common: Any, job: Job, state: Any, page: Array
-) -> Any:
-    def finish(shared: Any, own: Any) -> Any:
-        return task.finish(work, shared[0] or own[0].setting, own[0], own[1], shared[1])
+    config: GrowthConfig,
+    task: Task,
+    common: SharedInputs | None,
+    jobs: Job,
+    states: PyTree,
+    page: Array,
+) -> PyTree:
+    def finish(for_all: PyTree, for_job: PyTree) -> PyTree:
+        (common, page), (job, state) = for_all, for_job
+        return task.finish(config, common or job.shared, job, state, page)
 
-    return _over_chunk(finish, work.layout, (common, page), (job, state))
-
-
-def chunks_of(work: GrowthConfig, n_jobs: int) -> np.ndarray:
-    """Return the jobs of each chunk. The last job is repeated to fill the last."""
-    size = work.layout.chunk
-    indices = np.minimum(np.arange(-(-n_jobs // size) * size, dtype=np.int32), n_jobs - 1)
-    return indices if size == 1 else indices.reshape(-1, size)
+    return config.layout.map_chunk(finish, (common, page), (jobs, states))
 
 
 def run_traced(
-    work: GrowthConfig,
+    config: GrowthConfig,
     task: Task,
     common: SharedInputs | None,
-    jobs: Callable[[Any], Job],
+    make_jobs: Callable[[Array], Job],
     n_jobs: int,
-) -> Any:
-    """Return the results, stacked on a first axis. `jobs(indices)` makes a chunk's jobs."""
+) -> PyTree:
+    """Return the results, stacked on a first axis. `make_jobs(indices)` makes a chunk."""
 
-    def whole(common: Any, job: Job) -> Any:
-        setting: Any = common or job.setting
-        state = _advance(work, setting, _start(work, setting, job.first), jnp.int32(2**31 - 1))
-        return task.finish(work, setting, job, state, jnp.int32(0))
+    def run_job(common: SharedInputs | None, job: PyTree) -> PyTree:
+        shared, no_limit = common or job.shared, jnp.int32(np.iinfo(np.int32).max)
+        state = _advance(config, shared, _start(config, shared, job.first_tree), no_limit)
+        return task.finish(config, shared, job, state, jnp.int32(0))
 
-    def chunk(indices: Array) -> Any:
-        return _over_chunk(whole, work.layout, common, jobs(indices))
+    def run_chunk(indices: Array) -> PyTree:
+        return config.layout.map_chunk(run_job, common, make_jobs(indices))
 
-    return join_chunks(work, [lax.map(chunk, chunks_of(work, n_jobs))], n_jobs, 1)
-
-
-def join_chunks(work: GrowthConfig, chunks: list[Any], n_jobs: int, more_axes: int = 0) -> Any:
-    """Stack the results of chunks on one axis of jobs."""
-    n_axes = (work.layout.chunk > 1) + more_axes
-
-    def join(*parts: Any) -> Any:
-        flat = [p.reshape(math.prod(p.shape[:n_axes]), *p.shape[n_axes:]) for p in parts]
-        return (np if on_host(parts) else jnp).concatenate(flat) if flat[1:] else flat[0]
-
-    return jax.tree.map(lambda *parts: join(*parts)[:n_jobs], *chunks)
+    return config.layout.join([lax.map(run_chunk, config.layout.chunks(n_jobs))], n_jobs, 1)
 
 
-def _put(tree: Any, sharding: Any) -> Any:
-    if sharding.is_fully_addressable:
-        return jax.device_put(tree, sharding)
-    # `device_put` would compare the hosts' values, and NaN equals nothing.
-    each = jax.make_array_from_callback
-    return jax.tree.map(lambda a: each(np.shape(a), sharding, np.asarray(a).__getitem__), tree)
-
-
-def run(
-    work: GrowthConfig,
+def run_staged(
+    config: GrowthConfig,
     task: Task,
     common: SharedInputs | None,
-    jobs: Callable[[Any], Job],
+    make_jobs: Callable[[Array], Job],
     n_jobs: int,
-) -> list[list[Any]]:
+) -> list[list[PyTree]]:
     """Return the pages of each chunk, as NumPy arrays if the jobs were given as such."""
-    chunks, threads = chunks_of(work, n_jobs), work.layout.threads
-    work = replace(work, layout=work.layout._replace(threads=1))
-    everywhere, spread = _shardings(work.layout)
-    first_job = jobs(chunks[0])
-    hosted, common = on_host(common, first_job), _put(common, everywhere)
+    chunks, n_threads = config.layout.chunks(n_jobs), config.layout.threads
+    config = replace(config, layout=config.layout._replace(threads=1))  # no program depends on it
+    replicated, by_job = config.layout.shardings()
+    first_jobs = make_jobs(chunks[0])
+    is_hosted, common = on_host(common, first_jobs), put_sharded(common, replicated)
 
-    shared, own = abstract_arrays(common, everywhere), abstract_arrays(first_job, spread)
-    number = abstract_arrays(np.int32(0), everywhere)
-    start = program(_start_chunk, (work,), shared, *own[:2], out_shardings=spread)
-    state = abstract_arrays(start.results, spread)
-    how: dict[str, Any] = {"donate_argnums": 2, "out_shardings": (spread, everywhere)}
-    advance = program(_advance_chunk, (work,), shared, own.setting, state, number, **how)
-    types = shared, own, state, number
-    finish = program(_finish_chunk, (work, task), *types, out_shardings=everywhere)
+    common_type, jobs_type = (
+        abstract_arrays(common, replicated),
+        abstract_arrays(first_jobs, by_job),
+    )
+    int_type = abstract_arrays(np.int32(0), replicated)
+    start = program(
+        _start_chunk, (config,), common_type, jobs_type._replace(extra=None), out_shardings=by_job
+    )
+    state_type = abstract_arrays(start.results, by_job)
+    advance = program(
+        _advance_chunk,
+        (config,),
+        *(common_type, jobs_type.shared, state_type, int_type),
+        donate_argnums=2,
+        out_shardings=(by_job, replicated),
+    )
+    types = common_type, jobs_type, state_type, int_type
+    finish = program(_finish_chunk, (config, task), *types, out_shardings=replicated)
 
-    def run_chunk(index: int, stop: threading.Event) -> Any:
-        job = _put(jobs(chunks[index]) if index else first_job, spread)
-        state = start(common, job.setting, job.first)
-        n_steps = max(1.0, SLICE_SECONDS * 1e9 / work.plan.step_work / work.layout.batch)
+    def run_chunk(index: int, stop: threading.Event) -> list[PyTree]:
+        jobs = put_sharded(make_jobs(chunks[index]) if index else first_jobs, by_job)
+        states = start(common, jobs._replace(extra=None))
+        step_seconds = config.plan.step_work * config.layout.batch * NANOSECOND
+        n_steps = max(1.0, SLICE_SECONDS / step_seconds)
         while not stop.is_set():
-            began = time.monotonic()
-            state, done = advance(common, job.setting, state, _put(np.int32(n_steps), everywhere))
-            if jax.device_get(done):
-                return pages(job, state)
+            began, count = time.monotonic(), put_sharded(np.int32(n_steps), replicated)
+            states, is_done = advance(common, jobs.shared, states, count)
+            if jax.device_get(is_done):
+                return read_pages(jobs, states)
             if jax.process_count() == 1:  # hosts must pass equal arguments
                 n_steps = max(1.0, n_steps * min(2, SLICE_SECONDS / (time.monotonic() - began)))
-        return None
+        return []
 
-    def pages(job: Job, state: Any) -> list[Any]:
-        def page(index: int) -> Any:
-            found = finish(common, job, state, _put(np.int32(index), everywhere))
-            return jax.device_get(found) if hosted else jax.block_until_ready(found)
+    def read_pages(jobs: Job, states: PyTree) -> list[PyTree]:
+        def read_page(index: int) -> PyTree:
+            page = finish(common, jobs, states, put_sharded(np.int32(index), replicated))
+            return jax.device_get(page) if is_hosted else jax.block_until_ready(page)
 
-        first = page(0)
-        return [first, *map(page, range(1, task.n_pages(first)))]
+        first_page = read_page(0)
+        return [first_page, *map(read_page, range(1, task.n_pages(first_page)))]
 
-    return in_threads(run_chunk, range(len(chunks)), threads)
+    return in_threads(run_chunk, range(len(chunks)), n_threads)

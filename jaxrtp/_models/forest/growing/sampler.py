@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrtp._models.forest.forest import Forest, put_in_trees
+from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.growing.problem import InputSummary, Problem, StaticShape
+from jaxrtp._models.forest.trees import put_in_trees
 from jaxrtp._numerics.arrays import iota
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import Status, flag
-from jaxrtp._process.problem import InputSummary, Problem, StaticShape
+from jaxrtp._numerics.types import Array
+from jaxrtp._process.likelihoods.base import leaf_model_of
 
 
 class Block(NamedTuple):
@@ -145,17 +147,18 @@ def map_trees(change: Any, *parts: Cuts) -> Cuts:
     return cuts._replace(n_cuts=n_cuts, log_evidence=log_evidence, guided=guided)
 
 
-def assemble_forest(cuts: Cuts, roots: Array, findings: InputSummary, n_stats: int) -> Forest:
+def assemble_forest(cuts: Cuts, roots: Array, summary: InputSummary) -> Forest:
     """Make a forest of cuts and the (n_trees, ·) statistics of the roots, with no padded sizes."""
-    xp, (n_trees, room) = array_namespace(cuts, roots, findings), cuts.nodes.shape
-    exists, n_features = iota(room, 1, 2, xp) < cuts.n_cuts[:, None], findings.moments.shape[1]
-    leaves = xp.full((n_trees, 2 * room + 1), -1, "int32")
+    xp, (n_trees, capacity) = array_namespace(cuts, roots, summary), cuts.nodes.shape
+    exists, n_features = iota(capacity, 1, 2, xp) < cuts.n_cuts[:, None], summary.moments.shape[1]
+    n_stats = 1 if summary.likelihood is None else leaf_model_of(summary.likelihood).n_stats
+    leaves = xp.full((n_trees, 2 * capacity + 1), -1, "int32")
     stats = xp.where(exists[..., None, None], cuts.stats[..., :n_stats], 0)
     index, features, values = cuts.index, cuts.features, cuts.normals
     if index is None:
-        index = iota(n_trees * room, xp=xp).reshape(n_trees, room)
+        index = iota(n_trees * capacity, xp=xp).reshape(n_trees, capacity)
         features, values = jax.tree.map(
-            lambda terms: xp.where(exists[..., None], terms, 0).reshape(n_trees * room, -1),
+            lambda terms: xp.where(exists[..., None], terms, 0).reshape(n_trees * capacity, -1),
             (features, values),
         )
     evidence = xp.full(n_trees, np.nan, "float32") if cuts.log_evidence is None else None
@@ -163,21 +166,21 @@ def assemble_forest(cuts: Cuts, roots: Array, findings: InputSummary, n_stats: i
     return Forest(
         n_cuts=cuts.n_cuts,
         log_evidence=xp.where(
-            findings.status == 0, cuts.log_evidence if evidence is None else evidence, np.nan
+            summary.status == 0, cuts.log_evidence if evidence is None else evidence, np.nan
         ),
-        status=flag(forced, Status.FORCED_CUT) | findings.status,
+        status=flag(forced, Status.FORCED_CUT) | summary.status,
         ess=xp.zeros((n_trees, 0), "float32") if cuts.ess is None else cuts.ess,
         offsets=xp.where(exists, cuts.offsets, 0),
         times=xp.where(exists, cuts.times, np.inf),
-        node_cut=put_in_trees(leaves, xp.where(exists, cuts.nodes, 2 * room + 1)),
+        node_cut=put_in_trees(leaves, xp.where(exists, cuts.nodes, 2 * capacity + 1)),
         node_stats=xp.concatenate(
-            [roots[:, None, :n_stats], stats.reshape(n_trees, 2 * room, n_stats)], 1
+            [roots[:, None, :n_stats], stats.reshape(n_trees, 2 * capacity, n_stats)], 1
         ),
         normal_index=xp.where(exists, index, 0),
         normal_features=None if features is None else xp.minimum(features, n_features - 1),
         normal_values=values[:, :n_features] if features is None else values,
-        likelihood=findings.likelihood,
+        likelihood=summary.likelihood,
         n_features=n_features,
-        moments=findings.moments,
+        moments=summary.moments,
         guided=cuts.guided,
     )

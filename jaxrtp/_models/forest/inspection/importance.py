@@ -1,96 +1,90 @@
-"""Which features matter: the impurity that each cut removes, shared among its features."""
+"""Which features matter to a forest: the impurity that each cut removes (Breiman 2001).
 
-from typing import Any
+Impurity is the Gini index, or the variance, times the rows. A cut's gain is shared among its
+features. Given labelled rows, a feature's share is its term's covariance with the label in the cell,
+so one that only adds noise to a cut gets next to nothing. Otherwise it is the variance that its term
+has over all the data. This runs in NumPy.
+"""
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxrtp._models.forest.forest import Forest, check_fitted
+from jaxrtp._data.dataset import Dataset
 from jaxrtp._models.forest.prediction.predictor import Predictor, predictor_of, tree_weights
-from jaxrtp._models.forest.prediction.routes import levels
-from jaxrtp._models.queries import check_width
-from jaxrtp._process.inputs import check_arguments
-from jaxrtp._process.likelihoods.base import LeafModel, leaf_model_of
-from jaxrtp._process.measures.uniform import UNIFORM
+from jaxrtp._models.forest.prediction.routes import walk_levels
+from jaxrtp._models.forest.trees import Trees
 
 _TERMS_AT_ONCE = 2**22
+"""Trees are walked in groups that hold so many terms of projections."""
+
+_FLOAT64_TINY = 1e-200
+"""Stands in for a divisor of zero in float64."""
+
+_FLOAT64_ROUNDING = 1e-9
+"""A centred label below this share of its size is only rounding."""
 
 
-def feature_importances(forest: Forest, X: Any = None, y: Any = None) -> np.ndarray:
-    """Return each feature's share of the impurity that the cuts remove, as (n_features,).
-
-    Impurity is the Gini index, or the variance, times the rows. A cut's gain goes to its features
-    by what each adds to the spread of the heights along its normal. A constant feature gets zero.
-
-    Args:
-        forest: A fitted forest.
-        X, y: Labelled rows, such as those of the fit. With them, the spread is taken within each
-            cell and between its labels, so a feature that adds only noise to a cut gets next to
-            nothing. Without them it is that of the whole data.
-    """
-    predictor = predictor_of(check_fitted(forest, "feature_importances"))
+def impurity_importances(forest: Trees, data: Dataset | None) -> Float[np.ndarray, "features"]:
+    """Return the gain of each feature. A constant one gets zero."""
+    predictor = predictor_of(forest)
     forest = predictor.forest
-    assert forest.likelihood is not None
-    if (X is None) != (y is None):
-        raise ValueError("feature_importances takes both X and y, or neither.")
-    leaves, real = leaf_model_of(forest.likelihood), _real_cuts(forest)
-    gain, gap = _gains(forest, leaves, real)
-    index: Any = forest.normal_index[real]
-    values = np.asarray(forest.normal_values)
-    features: Any = forest.normal_features
-    features = (
-        np.broadcast_to(np.arange(values.shape[1]), values.shape) if features is None else features
-    )
-    spreads = np.ones(forest.n_features) if forest.moments is None else forest.moments[1]
-    if X is None:
+    is_cut = np.arange(forest.offsets.shape[1]) < np.asarray(forest.n_cuts)[:, None]
+    gain, difference = _gains(forest, is_cut)
+    index, values = np.asarray(forest.normal_index)[is_cut], np.asarray(forest.normal_values)
+    features = np.broadcast_to(np.arange(values.shape[1]), values.shape)
+    features = features if forest.normal_features is None else np.asarray(forest.normal_features)
+    std = np.ones(forest.n_features) if forest.moments is None else np.asarray(forest.moments[1])
+    if data is None:
         gain, index = np.bincount(index, gain, len(values)), np.arange(len(values))
-        parts = np.square(values * (spreads / (spreads.max() or 1)).astype(float)[features])
+        by_term = np.square(values * (std / (std.max() or 1)).astype(float)[features])
     else:
-        given = check_arguments(X, y, None, None, None, UNIFORM, forest.likelihood, 0, None)
-        X, y = jax.device_get(given[:2])
-        check_width(forest, X)
-        parts = _covariances(predictor, X, np.asarray(leaves.target(y)).T, gap, real)
-    shares = parts * (gain / np.maximum(np.abs(parts).sum(1, float), 1e-200))[:, None]
+        by_term = _covariances(predictor, data, difference, is_cut)
+    shares = by_term * (gain / np.maximum(np.abs(by_term).sum(1, float), _FLOAT64_TINY))[:, None]
     totals = np.bincount(features[index].ravel(), shares.ravel(), forest.n_features)
-    totals = np.where(spreads > 0, np.maximum(totals, 0), 0)
-    return totals / (totals.sum() or 1)
+    return np.where(std > 0, np.maximum(totals, 0), 0)
 
 
-def _real_cuts(forest: Forest) -> np.ndarray:
-    return np.arange(forest.offsets.shape[1]) < np.asarray(forest.n_cuts)[:, None]
-
-
-def _gains(forest: Forest, leaves: LeafModel, real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gains(
+    forest: Trees, is_cut: Bool[np.ndarray, "trees capacity"]
+) -> tuple[Float[np.ndarray, "cuts"], Float[np.ndarray, "cuts targets"]]:
     """Return each cut's gain, as far as predictions use it, and how its halves' means differ."""
-    halves: Any = forest.node_stats[:, 1::2][real].T, forest.node_stats[:, 2::2][real].T
-    below, above = (np.asarray(leaves.count(half), float) for half in halves)
-    lower, upper = (np.asarray(leaves.estimate(leaves.summary(half)), float) for half in halves)
-    rows = np.maximum(below + above, 1e-300)
-    gain = below * above / rows * np.square(upper - lower).sum(0)
+    leaf_model = forest.leaf_model
+    halves = forest.node_stats[:, 1::2][is_cut].T, forest.node_stats[:, 2::2][is_cut].T
+    below, above = (np.asarray(leaf_model.count(half), float) for half in halves)
+    lower, upper = (np.asarray(leaf_model.estimate(leaf_model.summary(h)), float) for h in halves)
+    weight = np.maximum(below + above, _FLOAT64_TINY)
+    gain = below * above / weight * np.square(upper - lower).sum(0)
     if forest.calibration is not None:
-        gain *= np.square(rows / (rows + forest.calibration.borrowing))
-        gain *= tree_weights(forest)[np.nonzero(real)[0]]
+        gain *= np.square(weight / (weight + forest.calibration.borrowing))
+        gain *= tree_weights(forest)[np.nonzero(is_cut)[0]]
     return gain, (upper - lower).T
 
 
 def _covariances(
-    predictor: Predictor, X: np.ndarray, target: np.ndarray, gap: np.ndarray, real: np.ndarray
-) -> np.ndarray:
-    """Return, for each cut and term, its covariance in the cell with the labels along the gap."""
+    predictor: Predictor,
+    data: Dataset,
+    difference: Float[np.ndarray, "cuts targets"],
+    is_cut: Bool[np.ndarray, "trees capacity"],
+) -> Float[np.ndarray, "cuts terms"]:
+    """Return each term's covariance in its cell with the labels, along the halves' difference."""
     from scipy import sparse  # it is slow to import
 
-    forest, n_nodes = predictor.forest, predictor.forest.node_cut.shape[1]
-    numbers = np.cumsum(real).reshape(real.shape) - 1
-    number = np.take_along_axis(numbers, np.maximum(forest.node_cut, 0), 1).ravel()
-    found = np.zeros((len(gap), forest.normal_values.shape[1]), np.float32)
-    size = max(1, _TERMS_AT_ONCE // found.shape[1] // len(X))
-    for first in range(0, len(real), size):
-        roots = np.arange(first, min(first + size, len(real))).repeat(len(X)) * n_nodes
-        rows = np.arange(len(roots)) % len(X)
-        for pairs, nodes, terms in levels(predictor.routes, X, roots, rows):
-            cuts, own, sizes = np.unique(number[nodes], return_inverse=True, return_counts=True)
-            label = (target[rows[pairs]] * gap[cuts[own]]).sum(1)
-            label -= (np.bincount(own, label) / sizes)[own]
-            label[np.abs(label) < 1e-9 * np.abs(gap[cuts[own]]).sum(1)] = 0
-            found[cuts] = sparse.csr_array((label, (own, np.arange(len(own))))) @ terms
-    return found
+    forest, n_rows = predictor.forest, len(data.X)
+    targets = np.asarray(forest.leaf_model.target(data.y)).T
+    cut_numbers = np.cumsum(is_cut).reshape(is_cut.shape) - 1
+    cut_of_node = np.take_along_axis(cut_numbers, np.maximum(forest.node_cut, 0), 1).ravel()
+    covariances = np.zeros((len(difference), forest.normal_values.shape[1]), np.float32)
+    trees_at_once = max(1, _TERMS_AT_ONCE // covariances.shape[1] // n_rows)
+    for first in range(0, forest.n_trees, trees_at_once):
+        trees = np.arange(first, min(first + trees_at_once, forest.n_trees))
+        roots, rows = trees.repeat(n_rows) * forest.n_nodes, np.tile(np.arange(n_rows), len(trees))
+        for pairs, nodes, terms in walk_levels(predictor.routes, data.X, roots, rows):
+            cuts, cell, sizes = np.unique(
+                cut_of_node[nodes], return_inverse=True, return_counts=True
+            )
+            direction = difference[cuts[cell]]
+            label = (targets[rows[pairs]] * direction).sum(1)
+            label -= (np.bincount(cell, label) / sizes)[cell]
+            label[np.abs(label) < _FLOAT64_ROUNDING * np.abs(direction).sum(1)] = 0
+            covariances[cuts] = sparse.csr_array((label, (cell, np.arange(len(cell))))) @ terms
+    return covariances

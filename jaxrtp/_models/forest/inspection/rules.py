@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrtp._models.forest.forest import Forest, check_fitted
-from jaxrtp._numerics.status import check_count
+from jaxrtp._models.forest.forest import Forest, check_forest
+from jaxrtp._numerics.checks import check_count
 from jaxrtp._process.likelihoods.base import leaf_model_of
 
 
@@ -43,7 +43,7 @@ def write_rules(
 
     `show` writes the threshold of a rule that has one feature.
     """
-    forest = jax.device_get(check_fitted(forest, "describe_tree"))
+    forest = jax.device_get(check_forest(forest, "describe_tree"))
     likelihood = forest.likelihood
     max_terms = check_count("max_terms", max_terms)
     assert likelihood is not None

@@ -1,14 +1,14 @@
 """The posterior of a forest's leaves, given its cuts: drawing from it, and adding rows to it."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float
 
-from jaxrtp._models.forest.forest import Forest, divided_nodes
-from jaxrtp._models.forest.prediction.calibration import read_out
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._models.forest.prediction.averaging import read_out
 from jaxrtp._models.forest.prediction.predictor import (
     add_leaves,
     find_leaves,
@@ -17,64 +17,69 @@ from jaxrtp._models.forest.prediction.predictor import (
 )
 from jaxrtp._models.forest.prediction.routes import Routes, roots_of
 from jaxrtp._models.forest.prediction.shrinkage import hierarchical_shrinkage
-from jaxrtp._numerics.arrays import along_axis, iota, take
+from jaxrtp._models.forest.trees import Trees, TreesT, divided_nodes
+from jaxrtp._numerics.arrays import iota, take
 from jaxrtp._numerics.status import BAD_INPUT
-from jaxrtp._process.likelihoods.base import leaf_model_of
+from jaxrtp._numerics.tolerances import MIN_VARIANCE, TINY
+from jaxrtp._numerics.types import Array, required
 
 
-def forest_draws(n_draws: int, accelerator: bool, forest: Forest, X: Array, key: Array) -> Array:
-    """A draw is one tree, with a parameter drawn in each leaf."""
-    assert forest.likelihood is not None
-    leaves, n_nodes, own = (
-        leaf_model_of(forest.likelihood),
-        forest.node_cut.shape[1],
-        forest.calibration,
-    )
-    choice, *_ = keys = jax.random.split(key, n_draws + 1)
-    trees = jax.random.categorical(choice, jnp.log(tree_weights(forest)), shape=(n_draws,))
-    routes = Routes.of(forest)
-    nodes = find_leaves(accelerator, n_nodes, routes, X, trees[:, None].astype("i4"))
-    stats = hierarchical_shrinkage(forest)(jnp.float32(0) if own is None else own.borrowing, nodes)
-
-    def in_leaf(key: Array, node: Array, stats: Array) -> Array:
-        return leaves.draw(
-            jax.random.fold_in(key, node), jnp.maximum(stats, 0) if leaves.n_classes else stats
+def sample_leaves(
+    forest: Trees, key: Array, X: Float[Array, "rows features"], n_draws: int, accelerator: bool
+) -> Float[Array, "draws rows targets"]:
+    """Draw trees by their weights, and a parameter from the posterior of each of their leaves."""
+    leaf_model, calibration, routes = forest.leaf_model, forest.calibration, Routes.of(forest)
+    keys = jax.random.split(key, n_draws + 1)
+    trees = jax.random.categorical(keys[0], jnp.log(tree_weights(forest)), shape=(n_draws,))
+    nodes = find_leaves(accelerator, forest.n_nodes, routes, X, trees[:, None].astype("int32"))
+    if calibration is None:
+        stats = hierarchical_shrinkage(forest, None)(0.0, nodes)
+    else:
+        stats = hierarchical_shrinkage(forest, calibration.unit_weight)(
+            calibration.borrowing, nodes
         )
 
-    draws = jax.vmap(jax.vmap(in_leaf, (None, 0, 1)), (0, 0, 1))(keys[1:], nodes, stats)
-    summary = add_leaves(accelerator, n_nodes, routes, leaf_values(forest), X) / forest.n_trees
-    valid = jnp.isfinite(X).all(1) & (forest.status & BAD_INPUT == 0).all()
-    draws = jnp.where(along_axis(valid, draws, 1), draws, jnp.nan)
-    if own is None:
+    def draw_leaf(key: Array, node: Array, stats: Array) -> Array:
+        stats = jnp.maximum(stats, 0) if leaf_model.n_classes else stats
+        return jnp.atleast_1d(leaf_model.draw(jax.random.fold_in(key, node), stats))
+
+    draws = jax.vmap(jax.vmap(draw_leaf, (None, 0, 1)), (0, 0, 1))(keys[1:], nodes, stats)
+    is_sound = jnp.isfinite(X).all(1) & (forest.status & BAD_INPUT == 0).all()
+    draws = jnp.where(is_sound[None, :, None], draws, jnp.nan)
+    if calibration is None:
         return draws
+
     # Calibration moves the mean of the trees, and the draws move with it.
-    point, chances = read_out(leaves, summary, own)
-    if not leaves.n_classes:
-        return draws + (point - leaves.point(summary))[None]
-    plain = leaves.estimate(summary).T
-    kept, lacking = (
-        jnp.minimum(chances / (plain + 1e-30), 1),
-        jnp.maximum(chances - plain, 0) + 1e-12,
+    summary = (
+        add_leaves(accelerator, forest.n_nodes, routes, leaf_values(forest), X).T / forest.n_trees
     )
-    freed = (draws * (1 - kept[None])).sum(2, keepdims=True)
-    return draws * kept[None] + freed * (lacking / lacking.sum(1, keepdims=True))[None]
+    calibrated = read_out(leaf_model, summary, calibration).expectation
+    if not leaf_model.n_classes:
+        return draws + (calibrated - leaf_model.point(summary)[:, None])[None]
+    # Classes that lose probability give it to those that gain, so each draw still sums to 1.
+    raw = leaf_model.estimate(summary).T
+    kept_share = jnp.minimum(calibrated / (raw + TINY), 1)[None]
+    gain = jnp.maximum(calibrated - raw, 0) + MIN_VARIANCE
+    freed = (draws * (1 - kept_share)).sum(2, keepdims=True)
+    return draws * kept_share + freed * (gain / gain.sum(1, keepdims=True))[None]
 
 
-def forest_updated(accelerator: bool, forest: Forest, X: Array, y: Array, weight: Array) -> Forest:
+def add_rows(accelerator: bool, forest: TreesT, data: Dataset) -> TreesT:
     """Add each row's statistics to its leaf, and to every node above that."""
-    assert forest.likelihood is not None
-    (n_trees, n_nodes), tree = forest.node_cut.shape, iota(forest.n_trees, 0, 2)
-    nodes = find_leaves(accelerator, n_nodes, Routes.of(forest), X, tree) - roots_of(tree, n_nodes)
-    added = forest.likelihood.statistics(jnp.where(weight > 0, y, 0).astype("f4")).T
-    added = jnp.where(weight[:, None] > 0, added * weight[:, None], 0)
+    n_nodes, tree, weight = forest.n_nodes, iota(forest.n_trees, 0, 2), data.weight[:, None]
+    leaves = find_leaves(accelerator, n_nodes, Routes.of(forest), data.X, tree)
+    added = jnp.where(weight > 0, required(forest.likelihood).statistics(data.y).T * weight, 0)
     divided = divided_nodes(forest.node_cut)
 
-    def climb(carry: Any) -> Any:
+    def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         stats, nodes = carry
         stats = stats.at[tree, nodes].add(added[None], mode="drop")
-        above = take(divided, tree, jnp.clip((nodes - 1) // 2, 0, divided.shape[1] - 1))
-        return stats, jnp.where((nodes > 0) & (nodes < n_nodes), above, n_nodes)
+        parents = take(divided, tree, jnp.clip((nodes - 1) // 2, 0, divided.shape[1] - 1))
+        return stats, jnp.where((nodes > 0) & (nodes < n_nodes), parents, n_nodes)
 
-    start = jnp.asarray(forest.node_stats), nodes
-    stats = lax.while_loop(lambda carry: (carry[1] < n_nodes).any(), climb, start)[0]
-    return replace(forest, node_stats=stats, log_evidence=jnp.full(n_trees, jnp.nan, "f4"))
+    start = jnp.asarray(forest.node_stats), leaves - roots_of(tree, n_nodes)
+    stats, _ = lax.while_loop(lambda carry: (carry[1] < n_nodes).any(), climb, start)
+    unknown = jnp.full(forest.n_trees, jnp.nan, "float32")
+    return replace(
+        forest, node_stats=stats, log_evidence=unknown, status=forest.status | data.status
+    )

@@ -1,22 +1,20 @@
-"""Predicting, from all trees or from those that left a row out."""
+"""Predicting by a forest, from all its trees or from those that left a row out."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxrtp._models.forest.forest import Forest, check_fitted, check_forest, earliest_cuts
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._models.forest.prediction.averaging import Visits, read_out, sum_over_trees
 from jaxrtp._models.forest.prediction.calibration import (
     STRENGTHS,
-    add_up,
-    blended,
     choose_calibration,
-    read_out,
     strengths_for,
+    unit_weight_of,
 )
 from jaxrtp._models.forest.prediction.predictor import (
     add_leaves,
@@ -25,168 +23,125 @@ from jaxrtp._models.forest.prediction.predictor import (
     predictor_of,
 )
 from jaxrtp._models.forest.prediction.routes import Routes, roots_of
-from jaxrtp._models.queries import check_features
-from jaxrtp._numerics.arrays import iota, pad_to, take
-from jaxrtp._numerics.backend import array_namespace, is_traced, on_host, to_32_bits
-from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._models.forest.trees import Calibration, Trees, TreesT
+from jaxrtp._models.interface import Fit
+from jaxrtp._models.queries import check_features, without_repeats
+from jaxrtp._numerics.arrays import iota, take
+from jaxrtp._numerics.backend import array_namespace, on_host
+from jaxrtp._numerics.checks import check_matrix
 from jaxrtp._numerics.status import BAD_INPUT
-from jaxrtp._process.inputs import as_array, check_matrix, require
-from jaxrtp._process.likelihoods.base import leaf_model_of
-from jaxrtp._runtime.devices import default_devices, is_accelerator, to_default_device
-from jaxrtp._runtime.programs import run_on_device
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, Device, PyTree, PyTreeT, required
+from jaxrtp._runtime.devices import is_accelerator, working_device
+from jaxrtp._runtime.programs import run_on_device, run_where_stored
 
 
-def predict_with_uncertainty(forest: Forest, X: Any, held_out: bool = False) -> Any:
-    """Return both in NumPy if X is on the host."""
-    if held_out:
-        check_held_out(forest, len(X := check_matrix(X)))
-        X, device = check_features(forest, X, forest.held_out)
-        nodes = _leaves(forest, X, forest.held_out, device)
-        return _finish(_read_held_out, forest, device, X, nodes)
-    X, device = check_features(forest, X)
-    if device is not None:
-        return _finish(_read, forest, device, X, predictor_of(forest).sums(X, device))
-    return _traced(_is_on_accelerator(), forest, X)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _traced(accelerator: bool, forest: Forest, X: Array) -> Any:
-    parts = forest.node_cut.shape[1], Routes.of(forest), leaf_values(forest)
-    return _read(forest, X, add_leaves(accelerator, *parts, X))
-
-
-def _is_on_accelerator(devices: Any = None) -> bool:
-    return is_accelerator((devices or default_devices())[0])
-
-
-def _leaves(forest: Forest, X: Any, trees: Any, device: Any, devices: Any = None) -> Any:
-    if device is not None:
-        return predictor_of(forest).leaves(X, trees, device)
-    return find_leaves(
-        _is_on_accelerator(devices), forest.node_cut.shape[1], Routes.of(forest), X, trees
-    )
-
-
-def _finish(read: Callable[..., Any], forest: Forest, device: Any, *arrays: Any) -> Any:
-    """Call `read(forest, *arrays)` where the last array is."""
+def forest_predictive(
+    forest: Trees, X: Shaped[Array, "rows features"], device: Device | None
+) -> Predictive:
+    """Predict checked rows from all the trees."""
     if device is None:
-        return jax.jit(read)(forest, *arrays)
-    if on_host(arrays[-1]):
-        return read(predictor_of(forest).forest, *jax.device_get(arrays))
-    return run_on_device(read, (), device, forest, *arrays)
+        return run_on_device(_predict_in_jax, (is_accelerator(None),), None, forest, X)
+    return _finish(read_sums, forest, device, X, predictor_of(forest).sums(X, device))
 
 
-def apply(forest: Forest, X: Any) -> Array:
-    """Return the (n_rows, n_trees) leaves that the rows fall in, as node numbers."""
-    return to_default_device(leaves_reached(check_forest(forest), X), forest.n_cuts)
+def _predict_in_jax(accelerator: bool, forest: Trees, X: Array) -> Predictive:
+    sums = add_leaves(accelerator, forest.n_nodes, Routes.of(forest), leaf_values(forest), X)
+    return read_sums(forest, X, sums)
 
 
-def leaves_reached(forest: Forest, X: Any) -> Any:
-    X, device = check_features(forest, X)
-    nodes = _leaves(forest, X, iota(forest.n_trees, 0, 2, np), device)
-    return _finish(_assignments, forest, device, X, nodes)
+def read_sums(forest: Trees, X: Array, sums: Float[Array, "rows summary"]) -> Predictive:
+    """Return the predictions of rows, given the sums of their leaves' values."""
+    return _read_summary(forest, X, sums.T / forest.n_trees)
 
 
-def predict_by_cuts(forest: Forest, X: Any, n_cuts: Any = None) -> Array:
-    """Return (len(n_cuts), n_rows) predictions, each made with the trees' earliest cuts alone.
-
-    Args:
-        forest: A fitted forest.
-        X: (n_rows, n_features).
-        n_cuts: The numbers of cuts. None means 0, 1, ... up to the largest tree's.
-    """
-    forest = check_fitted(forest, "predict_by_cuts")
-    X, device = check_features(forest, X)
-    if n_cuts is None:
-        most = forest.offsets.shape[1] if is_traced(forest) else jax.device_get(forest.n_cuts).max()
-        n_cuts = np.arange(most + 1)
-    n_cuts = as_array("n_cuts", n_cuts)
-    if n_cuts.ndim != 1 or n_cuts.dtype.kind not in "iu" or not len(n_cuts):
-        raise ValueError(f"n_cuts must be a list of integers, not {n_cuts!r}.")
-    if not is_traced(n_cuts):
-        n_cuts = np.minimum(jax.device_get(n_cuts).astype(np.int64), 2**30)
-        require("n_cuts", n_cuts, n_cuts >= 0, "it must be at least 0")
-    n_cuts = n_cuts.astype(np.int32)
-    if device is None:
-        return _by_cuts(_is_on_accelerator(), forest, X, n_cuts)
-    static = (is_accelerator(device),)
-    if not on_host(X):
-        return run_on_device(_by_cuts, static, device, forest, X, n_cuts)
-    found = run_on_device(_by_cuts, static, device, forest, pad_to(X, row_bucket(len(X))), n_cuts)
-    return to_default_device(jax.device_get(found)[:, : len(X)], forest.n_cuts)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _by_cuts(accelerator: bool, forest: Forest, X: Array, n_cuts: Array) -> Array:
-    forest = earliest_cuts(forest, forest.offsets.shape[1])
-    values, n_nodes = leaf_values(forest), forest.node_cut.shape[1]
-
-    def one(limit: Array) -> Array:
-        sums = add_leaves(accelerator, n_nodes, Routes.of(forest, limit), values, X)
-        return _read(forest, X, sums)[0]
-
-    return lax.map(one, n_cuts)
-
-
-def calibrated(
-    forest: Forest, X: Any, y: Any, weight: Any, device: Any, devices: Any
-) -> tuple[Forest, Any]:
-    """Return the forest with what its held-out rows choose, and its predictions of those rows."""
-    nodes = _leaves(forest, X, forest.held_out, device, devices)
-    calibration, held_out = _finish(_choose, forest, device, y, weight, nodes)
-    if device is None:
-        return replace(forest, calibration=calibration), held_out
-    return predictor_of(forest).calibrated(calibration, forest), held_out
-
-
-def check_held_out(forest: Forest, n_rows: int) -> None:
-    if forest.held_out is None:
-        raise ValueError("No tree of this forest left a row out: fit it with holdout=0.1.")
-    if (fitted := forest.held_out.shape[1]) != n_rows:
-        raise ValueError(f"X has {n_rows} rows, but must be the {fitted} rows of the fit.")
-
-
-def _spoiled(forest: Forest, X: Array, summary: Array) -> Array:
+def _read_summary(forest: Trees, X: Array, summary: Float[Array, "summary rows"]) -> Predictive:
     """Give NaN to a row that is not finite, and to all if the forest was fitted on bad input."""
     xp = array_namespace(forest, X, summary)
-    valid = xp.isfinite(X).all(1) & (forest.status & BAD_INPUT == 0).all()
-    return xp.where(valid[None], summary, np.nan)
-
-
-def _read(forest: Forest, X: Array, sums: Array) -> Any:
-    assert forest.likelihood is not None
-    summary = _spoiled(forest, X, sums / forest.n_trees)
-    return jax.tree.map(
-        to_32_bits, read_out(leaf_model_of(forest.likelihood), summary, forest.calibration)
+    is_sound = xp.isfinite(X).all(1) & (forest.status & BAD_INPUT == 0).all()
+    return read_out(
+        forest.leaf_model, xp.where(is_sound[None], summary, np.nan), forest.calibration
     )
 
 
-def _assignments(forest: Forest, X: Array, nodes: Array) -> Array:
-    xp, (n_trees, n_nodes) = array_namespace(X, nodes), forest.node_cut.shape
-    own = nodes.T - roots_of(iota(n_trees, 1, 2, xp), n_nodes)
-    return xp.where(xp.isfinite(X).all(1, keepdims=True), own, -1)
+def visit_trees(
+    forest: Trees, X: Array, trees: AnyArray, device: Device | None
+) -> Int[Array, "visits rows"]:
+    """Return the leaves that rows reach in (visits, n_rows or 1) trees, numbered tree after tree."""
+    if device is not None:
+        return predictor_of(forest).leaves(X, trees, device)
+    return find_leaves(is_accelerator(None), forest.n_nodes, Routes.of(forest), X, trees)
 
 
-def _read_held_out(forest: Forest, X: Array, nodes: Array) -> Any:
-    assert forest.likelihood is not None
-    share, borrowing = (forest.calibration or np.array([0.5, 0], np.float32))[:2]
-    visit: Any = forest.held_out, nodes
-    (sums,) = add_up(forest, borrowing[None], visit)
-    summary = _spoiled(forest, X, blended(sums, share)[0])
-    return jax.tree.map(
-        to_32_bits, read_out(leaf_model_of(forest.likelihood), summary, forest.calibration)
-    )
+def _finish(
+    read: Callable[..., PyTreeT], forest: Trees, device: Device | None, *arrays: PyTree
+) -> PyTreeT:
+    """Call `read(forest, *arrays)` where the last array is stored."""
+    if on_host(arrays[-1]):
+        forest, arrays = predictor_of(forest).forest, jax.device_get(arrays)
+    return run_where_stored(read, (), device, without_repeats(forest), *arrays)
 
 
-def _choose(forest: Forest, y: Array, weight: Array, nodes: Array) -> Any:
-    assert forest.likelihood is not None
-    xp, leaves, visit = (
-        array_namespace(forest, y),
-        leaf_model_of(forest.likelihood),
-        (forest.held_out, nodes),
-    )
-    (sums,) = add_up(forest, strengths_for(forest), visit)  # type: ignore[arg-type]
-    y = xp.where(weight > 0, y.astype("float32"), 0)
-    found = choose_calibration(leaves, sums, y, weight, forest.n_trees)
-    summary = take(blended(sums, found.guided_share), xp.argmax(found.borrowing == STRENGTHS))
-    return jax.tree.map(to_32_bits, (found, read_out(leaves, summary, found)))
+def predict_held_out(forest: Trees, X: ArrayLike) -> Predictive:
+    """Predict each training row by the trees that left it out. Other rows may hold anything."""
+    trees = check_held_out(forest, len(check_matrix(X)))
+    is_used = run_where_stored(_is_held_out, (), working_device(trees), trees)
+    rows, device = check_features(forest, X, is_used)
+    return _finish(_read_held_out, forest, device, rows, visit_trees(forest, rows, trees, device))
+
+
+def _is_held_out(trees: Int[Array, "rounds rows"]) -> Bool[Array, "rows"]:
+    return (trees >= 0).any(0)
+
+
+def check_held_out(forest: Trees, n_rows: int) -> Int[Array, "rounds rows"]:
+    """Return the trees that left out each of so many rows, which must be those of the fit."""
+    if forest.held_out is None:
+        raise ValueError("No tree of this forest left a row out: fit it with holdout=0.1.")
+    if (n_fitted := forest.held_out.shape[1]) != n_rows:
+        raise ValueError(f"X has {n_rows} rows, but must be the {n_fitted} rows of the fit.")
+    return forest.held_out
+
+
+def _read_held_out(forest: Trees, X: Array, nodes: Int[Array, "rounds rows"]) -> Predictive:
+    visits, chosen = Visits(required(forest.held_out), nodes), forest.calibration
+    if chosen is None:
+        (sums,) = sum_over_trees(forest, STRENGTHS[:1], None, visits)
+    else:
+        (sums,) = sum_over_trees(forest, chosen.borrowing[None], chosen.unit_weight, visits)
+    return _read_summary(forest, X, sums.average(0.5 if chosen is None else chosen.guided_share)[0])
+
+
+def calibrate_forest(forest: TreesT, data: Dataset) -> Fit[TreesT]:
+    """Return the forest with what its held-out rows choose, and its predictions of those rows."""
+    device = working_device(data.X, forest, data, model=forest.n_cuts)
+    nodes = visit_trees(forest, data.X, required(forest.held_out), device)
+    calibration, held_out = _finish(_choose, forest, device, data._replace(groups=None), nodes)
+    calibrated = replace(forest, calibration=calibration)
+    if device is not None:
+        predictor_of(calibrated).share_routes(predictor_of(forest))
+    return Fit(calibrated, held_out)
+
+
+def _choose(
+    forest: Trees, data: Dataset, nodes: Int[Array, "rounds rows"]
+) -> tuple[Calibration, Predictive]:
+    unit_weight, visits = unit_weight_of(data), Visits(required(forest.held_out), nodes)
+    (sums,) = sum_over_trees(forest, strengths_for(forest, unit_weight), unit_weight, visits)
+    calibration, strength = choose_calibration(forest.leaf_model, sums, data, forest.n_trees)
+    summary = take(sums.average(calibration.guided_share), strength)
+    return calibration, read_out(forest.leaf_model, summary, calibration)
+
+
+def leaves_reached(forest: Trees, X: ArrayLike) -> Int[Array, "rows trees"]:
+    """Check rows, and return the leaf of each in every tree, in NumPy if they are on the host."""
+    rows, device = check_features(forest, X)
+    nodes = visit_trees(forest, rows, iota(forest.n_trees, 0, 2, np), device)
+    return _finish(_numbered_by_tree, forest, device, rows, nodes)
+
+
+def _numbered_by_tree(
+    forest: Trees, X: Array, nodes: Int[Array, "trees rows"]
+) -> Int[Array, "rows trees"]:
+    xp = array_namespace(X, nodes)
+    leaves = nodes.T - roots_of(iota(forest.n_trees, 1, 2, xp), forest.n_nodes)
+    return xp.where(xp.isfinite(X).all(1, keepdims=True), leaves, -1)

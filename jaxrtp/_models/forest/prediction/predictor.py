@@ -7,51 +7,54 @@ all forests share. Rows on a device, or under a trace, walk the whole forest in 
 
 import functools
 import weakref
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float, Int
 
-from jaxrtp._models.forest.forest import Calibration, Forest
-from jaxrtp._models.forest.prediction.calibration import kind_weights
+from jaxrtp._models.forest.prediction.averaging import kind_weights
 from jaxrtp._models.forest.prediction.pages import TREES_IN_A_PAGE, Page, pages_of, rows_in_a_batch
-from jaxrtp._models.forest.prediction.routes import Routes, descend, levels, roots_of
+from jaxrtp._models.forest.prediction.routes import Routes, descend, roots_of, walk_levels
 from jaxrtp._models.forest.prediction.shrinkage import hierarchical_shrinkage
+from jaxrtp._models.forest.trees import Trees
+from jaxrtp._models.queries import without_repeats
 from jaxrtp._numerics.arrays import iota, pad_to, take
 from jaxrtp._numerics.backend import array_namespace, on_host, to_32_bits
 from jaxrtp._numerics.buckets import class_bucket, feature_bucket
 from jaxrtp._numerics.kernels import sum_over
-from jaxrtp._process.likelihoods.base import leaf_model_of
+from jaxrtp._numerics.types import AnyArray, Array, Device, PyTree, PyTreeT
+from jaxrtp._runtime.batching import map_batches
 from jaxrtp._runtime.devices import is_accelerator, n_cores
-from jaxrtp._runtime.programs import abstract_arrays, program, run_on_device, sharding_on
-from jaxrtp._runtime.waiting import in_threads
+from jaxrtp._runtime.programs import Program, abstract_arrays, program, run_on_device, sharding_on
 
-_MOST_NUMPY_ROWS, _MOST_NUMPY_WORK = 512, 2**20
-"""Work is pairs of a tree and a row, times their terms and some overhead. Beyond it a program is
-faster."""
+_MAX_NUMPY_ROWS, _MAX_NUMPY_WORK, _NUMPY_OVERHEAD = 512, 2**20, 32
+"""Work is pairs of a tree and a row, times their values plus the overhead. Beyond these bounds a
+program is faster than NumPy."""
+
+_MAX_FAST_COMPILE_PAIRS = 2**21
+"""With more pairs of a tree and a row, a walk repays a thorough compilation."""
+
+_MIN_BATCH_ROWS = 8
 
 
-def leaf_values(forest: Forest) -> Array:
-    """Return each node's (n_nodes, ·) summary, after borrowing, times its tree's weight."""
-    assert forest.likelihood is not None
-    xp, leaves, calibration = (
-        array_namespace(forest),
-        leaf_model_of(forest.likelihood),
-        forest.calibration,
-    )
+def leaf_values(forest: Trees) -> Float[Array, "nodes summary"]:
+    """Return each node's summary, after shrinkage, times its tree's weight."""
+    xp, leaf_model, calibration = array_namespace(forest), forest.leaf_model, forest.calibration
     if calibration is None:
-        return xp.asarray(leaves.summary(forest.node_stats.reshape(forest.node_cut.size, -1).T)).T
-    summary = xp.asarray(leaves.summary(hierarchical_shrinkage(forest)(calibration.borrowing)))
-    summary = leaves.estimate(summary) if leaves.n_classes else summary  # no vote is read
-    return (summary * xp.repeat(tree_weights(forest), forest.node_cut.shape[1])[None]).T
+        stats = forest.node_stats.reshape(forest.node_cut.size, -1).T
+        return xp.asarray(leaf_model.summary(stats)).T
+    stats = hierarchical_shrinkage(forest, calibration.unit_weight)(calibration.borrowing)
+    summary = xp.asarray(leaf_model.summary(stats))
+    summary = leaf_model.estimate(summary) if leaf_model.n_classes else summary  # no vote is read
+    return (summary * xp.repeat(tree_weights(forest), forest.n_nodes)[None]).T
 
 
-def tree_weights(forest: Forest) -> Array:
-    """Their mean is 1."""
+def tree_weights(forest: Trees) -> Float[Array, "trees"]:
+    """Return the weight of each tree. Their mean is 1."""
     xp = array_namespace(forest)
     if forest.calibration is None or forest.guided is None:
         return xp.ones(forest.n_trees, "float32")
@@ -61,190 +64,200 @@ def tree_weights(forest: Forest) -> Array:
 
 
 class Predictor:
-    """Its parts are made when they are first needed."""
+    """A forest's routes and leaf values, each made when it is first needed."""
 
-    def __init__(self, forest: Forest) -> None:
-        self._source = replace(forest)  # a copy, so that the forest itself may be collected
-        self._made: dict[Any, Any] = {}
+    def __init__(self, forest: Trees) -> None:
+        self._source = without_repeats(forest)  # a copy, so that the forest may be collected
+        self._cache: dict[tuple[Hashable, ...], PyTree] = {}
 
-    def _once(self, make: Callable[[], Any], *key: Any) -> Any:
-        if key not in self._made:
-            self._made[key] = make()
-        return self._made[key]
+    def _cached(self, make: Callable[[], PyTreeT], *key: Hashable) -> PyTreeT:
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
 
-    def _on(self, device: Any, part: Callable[[Forest], Any]) -> Any:
-        return self._once(lambda: run_on_device(part, (), device, self._source), part, device)
+    def _on_device(self, make: Callable[[Trees], PyTreeT], device: Device) -> PyTreeT:
+        return self._cached(lambda: run_on_device(make, (), device, self._source), make, device)
 
     @functools.cached_property
-    def forest(self) -> Any:
+    def forest(self) -> Trees:
         """The forest in NumPy."""
         return jax.device_get(self._source)
 
     @property
     def routes(self) -> Routes:
-        return self._once(lambda: Routes.of(self.forest), "routes")
+        """Its routes in NumPy."""
+        return self._cached(lambda: Routes.of(self.forest), "routes")
 
     @functools.cached_property
-    def values(self) -> np.ndarray:
+    def values(self) -> Float[np.ndarray, "nodes summary"]:
+        """Its leaf values in NumPy."""
         with np.errstate(all="ignore"):  # in the padding
             return np.ascontiguousarray(leaf_values(self.forest), np.float32)
 
-    def calibrated(self, calibration: Calibration, forest: Forest) -> Forest:
-        """Return the forest with a calibration. Its predictor keeps this one's routes."""
-        forest = replace(forest, calibration=calibration)
-        kept = {key: part for key, part in self._made.items() if key[0] in ("routes", "pages")}
-        predictor_of(forest)._made = kept
-        return forest
+    def share_routes(self, other: "Predictor") -> None:
+        """Take the routes and pages of a predictor whose forest has the same cuts."""
+        self._cache |= {k: part for k, part in other._cache.items() if k[0] in ("routes", "pages")}
 
-    def leaves(self, X: Any, trees: Any, device: Any) -> Any:
-        """Return the nodes that the rows reach in (·, n_rows or 1) trees, and 0 for tree -1."""
+    def leaves(self, X: Array, trees: AnyArray, device: Device) -> Int[Array, "visits rows"]:
+        """Return the nodes that the rows reach in (visits, n_rows or 1) trees; 0 for tree -1."""
+        n_nodes = self._source.n_nodes
         if not on_host(X):
-            routes = self._on(device, Routes.of)
-            static = is_accelerator(device), self._source.node_cut.shape[1]
+            routes, static = self._on_device(Routes.of, device), (is_accelerator(device), n_nodes)
             return run_on_device(find_leaves, static, device, routes, X, trees)
-        n_nodes = self.forest.node_cut.shape[1]
         trees = np.broadcast_to(jax.device_get(trees), (len(trees), len(X)))
-        if self._is_little(*trees.shape):
-            nodes = roots_of(np.maximum(trees, 0), n_nodes).ravel().astype(np.intp)
+        if self._suits_numpy(*trees.shape):
+            nodes = (np.maximum(trees, 0) * n_nodes).ravel().astype(np.intp)
             with np.errstate(all="ignore"):  # a masked row may hold anything
-                for _ in levels(self.routes, X, nodes, np.arange(trees.size) % max(1, len(X))):
+                for _ in walk_levels(self.routes, X, nodes, np.arange(trees.size) % max(1, len(X))):
                     pass
-            return np.where(trees < 0, 0, nodes.reshape(trees.shape)).astype(np.int32)
-        found, group = np.zeros(trees.shape, np.int32), TREES_IN_A_PAGE[is_accelerator(device)]
+            return to_32_bits(np.where(trees < 0, 0, nodes.reshape(trees.shape)))
+        trees_at_once = TREES_IN_A_PAGE[is_accelerator(device)]
 
-        def visit(rows: slice, size: int, walk: Any) -> None:
+        def walk_batch(walk: Callable[[Page, AnyArray], Array], trees: np.ndarray) -> np.ndarray:
+            trees, leaves = trees.T, np.zeros(trees.T.shape, np.int32)
             for page in self._pages(device):
-                slots = np.full(self.forest.n_trees + 1, -1, np.int32)
-                slots[page.trees] = np.arange(len(page.trees))
-                slot, own = slots[trees[:, rows]], found[:, rows]
-                lines = np.flatnonzero((slot >= 0).any(1))
-                for part in (lines[i : i + group] for i in range(0, len(lines), group)):
-                    roots = pad_to(pad_to(roots_of(slot[part], n_nodes), group, 0, -1), size, 1, -1)
-                    nodes = jax.device_get(walk(page, roots))[: len(part), : own.shape[1]]
-                    nodes = nodes + (trees[part, rows] - slot[part]) * n_nodes
-                    own[part] = np.where(slot[part] >= 0, nodes, own[part])
+                slot_of_tree = np.full(self.forest.n_trees + 1, -1, np.int32)
+                slot_of_tree[page.trees] = np.arange(len(page.trees))
+                slots = slot_of_tree[trees]
+                visits = np.flatnonzero((slots >= 0).any(1))
+                for first in range(0, len(visits), trees_at_once):
+                    some = visits[first : first + trees_at_once]
+                    roots = pad_to(slots[some] * n_nodes, trees_at_once, fill=-1)
+                    nodes = jax.device_get(walk(page, roots))[: len(some)]
+                    nodes = nodes + (trees[some] - slots[some]) * n_nodes
+                    leaves[some] = np.where(slots[some] >= 0, nodes, leaves[some])
+            return leaves.T
 
-        self._in_batches(visit, X, device)
-        return found
+        return self._by_pages(walk_batch, device, X, trees.T).T
 
-    def sums(self, X: Any, device: Any) -> Any:
-        """Return the (·, n_rows) sums of the values of the rows' leaves."""
+    def sums(self, X: Array, device: Device) -> Float[Array, "rows summary"]:
+        """Return the sums of the values of the rows' leaves."""
         n_trees, n_nodes = self._source.node_cut.shape
         if not on_host(X):
-            routes = self._on(device, Routes.of)
-            values = self._on(device, leaf_values)
-            return run_on_device(
-                add_leaves, (is_accelerator(device), n_nodes), device, routes, values, X
+            routes, values = (
+                self._on_device(Routes.of, device),
+                self._on_device(leaf_values, device),
             )
-        if self._is_little(n_trees, len(X)):
-            nodes = self.leaves(X, iota(n_trees, 0, 2, np), device)
-            return self.values.take(nodes, 0).sum(0).T
-        pages, group = self._pages(device), TREES_IN_A_PAGE[is_accelerator(device)]
-        width = class_bucket(self.values.shape[1])
+            static = is_accelerator(device), n_nodes
+            return run_on_device(add_leaves, static, device, routes, values, X)
+        if self._suits_numpy(n_trees, len(X)):
+            return take(self.values, self.leaves(X, iota(n_trees, 0, 2, np), device)).sum(0)
+        pages, trees_at_once = self._pages(device), TREES_IN_A_PAGE[is_accelerator(device)]
+        n_values, size = self.values.shape[1], self._batch_size(device)
+        width = class_bucket(n_values)
 
-        def of_page(page: Page) -> Any:
-            own = self.values.reshape(n_trees, n_nodes, -1)[page.trees]
-            own = pad_to(pad_to(own.reshape(-1, own.shape[2]), width, 1), len(page.routes.child))
-            roots = pad_to(roots_of(iota(len(page.trees), 0, 2, np), n_nodes), group, 0, -1)
-            roots = np.broadcast_to(roots, (group, self._batch_size(device)))
-            return jax.device_put((own, roots), device)
+        def values_and_roots(page: Page) -> tuple[Array, Array]:
+            values = self.values.reshape(n_trees, n_nodes, -1)[page.trees].reshape(-1, n_values)
+            values = pad_to(pad_to(values, width, 1), len(page.routes.child))
+            roots = pad_to(
+                roots_of(iota(len(page.trees), 0, 2, np), n_nodes), trees_at_once, fill=-1
+            )
+            return jax.device_put((values, np.broadcast_to(roots, (trees_at_once, size))), device)
 
-        parts = self._once(lambda: [of_page(page) for page in pages], "values", device, group)
+        key = "values", device, trees_at_once
+        by_page = self._cached(lambda: [values_and_roots(page) for page in pages], *key)
 
-        def visit(rows: slice, size: int, walk: Any) -> Any:
+        def walk_batch(walk: Callable[[Page, AnyArray], Array]) -> Array:
             total = jax.device_put(np.zeros((size, width), np.float32), device)
-            for page, (values, roots) in zip(pages, parts, strict=True):
-                total = run_on_device(_added, (), device, total, values, roots, walk(page, roots))
-            return jax.device_get(total)
+            for page, (values, roots) in zip(pages, by_page, strict=True):
+                total = run_on_device(
+                    _add_values, (), device, total, values, roots, walk(page, roots)
+                )
+            return total
 
-        return np.concatenate(self._in_batches(visit, X, device))[
-            : len(X), : self.values.shape[1]
-        ].T
+        return self._by_pages(walk_batch, device, X)[:, :n_values]
 
-    def _is_little(self, n_trees: int, n_rows: int) -> bool:
+    def _suits_numpy(self, n_trees: int, n_rows: int) -> bool:
         n_values = self.forest.normal_values.shape[1] + self.forest.node_stats.shape[2]
-        return n_rows <= _MOST_NUMPY_ROWS and n_trees * n_rows * (32 + n_values) <= _MOST_NUMPY_WORK
+        work = n_trees * n_rows * (_NUMPY_OVERHEAD + n_values)
+        return n_rows <= _MAX_NUMPY_ROWS and work <= _MAX_NUMPY_WORK
 
-    def _pages(self, device: Any) -> list[Page]:
+    def _pages(self, device: Device) -> list[Page]:
         key = "pages", device, is_accelerator(device)
-        return self._once(lambda: list(pages_of(self.forest, self.routes, device)), *key)
+        return self._cached(lambda: list(pages_of(self.forest, self.routes, device)), *key)
 
-    def _batch_size(self, device: Any) -> int:
+    def _batch_size(self, device: Device) -> int:
         forest, width = self.forest, feature_bucket(self.forest.n_features)
         n_terms = width if forest.normal_features is None else forest.normal_values.shape[1]
         n_values = class_bucket(2 * forest.node_stats.shape[2] + 1)
         return rows_in_a_batch(is_accelerator(device), width, n_terms, n_values)
 
-    def _in_batches(self, visit: Callable[..., Any], X: np.ndarray, device: Any) -> list[Any]:
-        """Return `visit(rows, size, walk)` for each batch. `walk(page, roots)` gives its leaves."""
+    def _by_pages(
+        self, walk_batch: Callable[..., AnyArray], device: Device, X: Array, *more: AnyArray
+    ) -> Array:
+        """Join `walk_batch(walk, *more)` over batches, where `walk(page, roots)` gives leaves."""
         accelerator, size = is_accelerator(device), self._batch_size(device)
-        shape = size, feature_bucket(X.shape[1])
-        like = np.empty(shape, "f4"), np.empty((TREES_IN_A_PAGE[accelerator], size), "i4")
-        fast_compile = accelerator or len(X) * self.forest.n_trees < 2**21
+        width, n_pairs = feature_bucket(X.shape[1]), len(X) * self.forest.n_trees
+        examples = (
+            np.empty((size, width), "f4"),
+            np.empty((TREES_IN_A_PAGE[accelerator], size), "i4"),
+        )
+        fast_compile = accelerator or n_pairs < _MAX_FAST_COMPILE_PAIRS
 
-        def walker(page: Page) -> Any:
-            types = abstract_arrays((page.routes, *like, np.int32(0)), sharding_on(device))
+        def walker(page: Page) -> Program:
+            types = abstract_arrays((page.routes, *examples, np.int32(0)), sharding_on(device))
             return program(descend, (accelerator,), *types, fast_compile=fast_compile)
 
         walkers = {id(page): walker(page) for page in self._pages(device)}
 
-        def batch(rows: slice, _: Any = None) -> Any:
-            own = pad_to(pad_to(X[rows], shape[1], 1), size), np.int32(len(X[rows]))
-            x, n_rows = jax.device_put(own, device)
+        def batch(n_rows: Array, rows: Array, *more: Array) -> Array:
+            rows, n_rows = jax.device_put((pad_to(rows, width, 1), n_rows), device)
 
-            def walk(page: Page, roots: Any) -> Array:
-                return walkers[id(page)](page.routes, x, jax.device_put(roots, device), n_rows)
+            def walk(page: Page, roots: AnyArray) -> Array:
+                return walkers[id(page)](page.routes, rows, jax.device_put(roots, device), n_rows)
 
-            return visit(rows, size, walk)
+            return cast(Array, walk_batch(walk, *more))
 
-        batches = [slice(first, first + size) for first in range(0, len(X), size)]
-        return in_threads(batch, batches, 2 if accelerator else n_cores())
+        return map_batches(batch, size, X, *more, n_threads=2 if accelerator else n_cores())
 
 
-_predictors: weakref.WeakKeyDictionary[Forest, Predictor] = weakref.WeakKeyDictionary()
+_predictors: weakref.WeakKeyDictionary[Trees, Predictor] = weakref.WeakKeyDictionary()
 
 
-def predictor_of(forest: Forest) -> Predictor:
+def predictor_of(forest: Trees) -> Predictor:
+    """Return a forest's predictor, which lives as long as the forest."""
     return _predictors.get(forest) or _predictors.setdefault(forest, Predictor(forest))
 
 
-def _added(total: Array, values: Array, roots: Array, nodes: Array) -> Array:
-    return total + sum_over(jnp.where(roots[..., None] >= 0, take(values, nodes), 0))
-
-
-def _by_batches(function: Any, size: int, X: Array, *more: Array) -> Array:
-    """Map a function of (size, n_features) rows and (·, size) arrays, and join on the last axis."""
-    n_rows, size = len(X), max(1, min(size, len(X)))
-    length = max(size, n_rows + -n_rows % size)
-    X = pad_to(jnp.asarray(X, jnp.float32), length).reshape(-1, size, X.shape[1])
-    more = tuple(pad_to(a, length, 1, -1).reshape(len(a), -1, size).swapaxes(0, 1) for a in more)
-    found = lax.map(lambda batch: function(*batch), (X, *more))
-    return found.swapaxes(0, 1).reshape(found.shape[1], -1)[:, :n_rows]
+def _add_values(total: Array, values: Array, roots: Array, leaves: Array) -> Array:
+    """Add the values of (trees, rows) leaves to each row's total, where there is a root."""
+    return total + sum_over(jnp.where(roots[..., None] >= 0, take(values, leaves), 0))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def find_leaves(accelerator: bool, n_nodes: int, routes: Routes, X: Array, trees: Array) -> Array:
-    """As `Predictor.leaves`, in JAX."""
+def find_leaves(
+    accelerator: bool, n_nodes: int, routes: Routes, X: Array, trees: Array
+) -> Int[Array, "visits rows"]:
+    """Return the nodes that the rows reach in (visits, n_rows or 1) trees, in JAX."""
     size = rows_in_a_batch(accelerator, X.shape[1], routes.values.shape[1], 1)
-    size = max(8, size * TREES_IN_A_PAGE[accelerator] // len(trees))
+    size = max(_MIN_BATCH_ROWS, size * TREES_IN_A_PAGE[accelerator] // len(trees))
     roots = jnp.broadcast_to(roots_of(trees, n_nodes), (len(trees), len(X)))
-    return _by_batches(functools.partial(descend, accelerator, routes), size, X, roots)
+
+    def batch(n_rows: Array, rows: Array, roots: Array) -> Array:
+        return descend(accelerator, routes, rows, roots.T, n_rows).T
+
+    return map_batches(batch, size, X.astype("float32"), roots.T).T
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def add_leaves(accelerator: bool, n_nodes: int, routes: Routes, values: Array, X: Array) -> Array:
-    """As `Predictor.sums`, in JAX."""
+def add_leaves(
+    accelerator: bool, n_nodes: int, routes: Routes, values: Array, X: Array
+) -> Float[Array, "rows summary"]:
+    """Return the sums of the values of the rows' leaves, in JAX."""
     n_trees = len(values) // n_nodes
-    group = min(n_trees, TREES_IN_A_PAGE[accelerator])
-    groups = pad_to(roots_of(iota(n_trees), n_nodes), n_trees + -n_trees % group, 0, -1)
+    trees_at_once = min(n_trees, TREES_IN_A_PAGE[accelerator])
+    all_roots = pad_to(
+        roots_of(iota(n_trees), n_nodes), n_trees + -n_trees % trees_at_once, fill=-1
+    )
 
-    def batch(x: Array) -> Array:
+    def batch(n_rows: Array, rows: Array) -> Array:
         def add(total: Array, roots: Array) -> tuple[Array, None]:
-            roots = jnp.broadcast_to(roots[:, None], (group, len(x)))
-            return _added(total, values, roots, descend(accelerator, routes, x, roots)), None
+            roots = jnp.broadcast_to(roots[:, None], (trees_at_once, len(rows)))
+            leaves = descend(accelerator, routes, rows, roots, n_rows)
+            return _add_values(total, values, roots, leaves), None
 
-        nothing = jnp.zeros((len(x), values.shape[1]), jnp.float32)
-        return lax.scan(add, nothing, groups.reshape(-1, group))[0].T
+        zeros = jnp.zeros((len(rows), values.shape[1]), jnp.float32)
+        return lax.scan(add, zeros, all_roots.reshape(-1, trees_at_once))[0]
 
     size = rows_in_a_batch(accelerator, X.shape[1], routes.values.shape[1], values.shape[1])
-    return _by_batches(batch, size, X)
+    return map_batches(batch, size, X.astype("float32"))

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.trees import Trees
 from jaxrtp._numerics.arrays import iota, put, take
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.kernels import SHORT, any_in_batch, dot_last, running_sum, true_indices
+from jaxrtp._numerics.types import Array
 
 _LEVELS_IN_A_PASS = 6
 
@@ -25,7 +26,7 @@ class Routes(NamedTuple):
     values: Array  # (·, n_terms)
 
     @staticmethod
-    def of(forest: Forest, max_cuts: Any = None) -> "Routes":
+    def of(forest: Trees, max_cuts: Any = None) -> "Routes":
         xp, (n_trees, n_nodes) = array_namespace(forest, max_cuts), forest.node_cut.shape
         tree, cut = iota(n_trees, 0, 2, xp), forest.node_cut
         is_cut = cut >= 0 if max_cuts is None else (cut >= 0) & (cut < max_cuts)
@@ -44,7 +45,7 @@ def roots_of(trees: Array, n_nodes: int) -> Array:
     return trees * np.int32(n_nodes)
 
 
-def levels(routes: Any, X: np.ndarray, nodes: Any, rows: np.ndarray) -> Iterator[Any]:
+def walk_levels(routes: Any, X: np.ndarray, nodes: Any, rows: np.ndarray) -> Iterator[Any]:
     """Move pairs of a node and a row down in NumPy, which writes their leaves to `nodes`.
 
     Each level yields the pairs still under way, their nodes, and the terms of their heights.

@@ -1,74 +1,105 @@
-"""Leaves that borrow from their ancestors: hierarchical shrinkage (Agarwal et al. 2022).
+"""Hierarchical shrinkage of a tree's nodes (Agarwal et al. 2022). In NumPy or JAX.
 
-A node's mean statistics become the root's plus, for each cut above it,
-`(child's - parent's) / (1 + λ / parent's rows)`. That is a weighted average over its ancestors,
-so it serves any likelihood. The node keeps its own number of rows.
+With m a node's mean statistics and W the total weight of its rows, a node's mean becomes
+
+    m(root) + Σ (m(child) - m(parent)) · W(parent) / (W(parent) + λ) · min(1, W(child) / u)
+
+summed over the cuts above it. That is a weighted average over its ancestors, so it serves any
+likelihood. The last factor is for rows with weights, of which u is the typical one: a node that
+holds less than one typical row mostly takes its parent's mean, and counts as one such row.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Float, Int
 
-from jaxrtp._models.forest.forest import Forest, divided_nodes
+from jaxrtp._models.forest.trees import Trees, divided_nodes
 from jaxrtp._numerics.arrays import iota, pad_to, take
 from jaxrtp._numerics.backend import array_namespace, on_host
 from jaxrtp._numerics.kernels import any_in_batch
-from jaxrtp._process.likelihoods.base import leaf_model_of
+from jaxrtp._numerics.tolerances import TINY_DIVISOR
+from jaxrtp._numerics.types import Array, Scalar
 
 
-def hierarchical_shrinkage(forest: Forest) -> Callable[..., Array]:
-    """Return the function from λ, and nodes or else all, to their (n_stats, ...) statistics."""
-    assert forest.likelihood is not None
-    xp, (n_trees, capacity) = array_namespace(forest), forest.offsets.shape
-    n_nodes, none = 2 * capacity + 1, n_trees * capacity
-    count = leaf_model_of(forest.likelihood).count
-    stats = forest.node_stats.reshape(n_trees * n_nodes, -1)
+class _Nodes(NamedTuple):
+    weight: Float[Array, "*nodes 1"]
+    mean: Float[Array, "*nodes stats"]
+    parent_cut: Int[Array, "*nodes"]
+    """The cut that made the node, among all the trees' cuts; one past them for a root."""
 
-    def means_and_cuts(nodes: Array) -> tuple[Array, Array, Array]:
-        """Return the nodes' rows, their mean statistics, and the cuts that made them."""
-        own, tree = take(stats, nodes), nodes // n_nodes
-        rows, place = count(xp.moveaxis(own, -1, 0))[..., None], nodes - tree * n_nodes
-        cut = xp.where(place > 0, tree * capacity + (place - 1) // 2, none)
-        return rows, own / xp.where(rows > 0, rows, 1), cut
 
-    divided = divided_nodes(forest.node_cut)
-    cells = means_and_cuts((divided + iota(n_trees, 0, 2, xp) * n_nodes).ravel())
-    rows, means = (pad_to(values, none + 1) for values in cells[:2])
-    above = pad_to(cells[2], none + 1, fill=none)
+def hierarchical_shrinkage(
+    forest: Trees, unit_weight: Float[Array, ""] | None
+) -> Callable[..., Float[Array, "stats *nodes"]]:
+    """Return the function from λ, and nodes or else all, to their shrunken statistics.
 
-    def kept(cuts: Array, strength: Any) -> Array:
-        size = take(rows, cuts)
-        return xp.where(size > 0, size / xp.maximum(size + strength, 1e-37), 1)
+    Nodes are numbered tree after tree. The work that does not depend on λ is done once, here.
+    """
+    xp, (n_trees, capacity) = array_namespace(forest, unit_weight), forest.offsets.shape
+    n_nodes, no_cut = forest.n_nodes, n_trees * capacity
+    all_stats = forest.node_stats.reshape(n_trees * n_nodes, -1)
 
-    change = means - take(means, above)
+    def describe(nodes: Array) -> _Nodes:
+        stats, tree = take(all_stats, nodes), nodes // n_nodes
+        weight = forest.leaf_model.count(xp.moveaxis(stats, -1, 0))[..., None]
+        node = nodes - tree * n_nodes
+        parent_cut = xp.where(node > 0, tree * capacity + (node - 1) // 2, no_cut)
+        return _Nodes(weight, stats / xp.where(weight > 0, weight, 1), parent_cut)
 
-    def borrowed(strength: Any, nodes: Any = None) -> Array:
-        nodes = iota(len(stats), xp=xp) if nodes is None else nodes
-        found = take(stats, nodes)
+    divided = divided_nodes(forest.node_cut) + iota(n_trees, 0, 2, xp) * n_nodes
+    weight, mean, parent_cut = describe(divided.ravel())
+    parents = _Nodes(
+        weight=pad_to(weight, no_cut + 1),
+        mean=pad_to(mean, no_cut + 1),
+        parent_cut=pad_to(parent_cut, no_cut + 1, fill=no_cut),
+    )
+
+    def step_from_parent(nodes: _Nodes) -> Array:
+        step = nodes.mean - take(parents.mean, nodes.parent_cut)
+        if unit_weight is None:
+            return step
+        is_root = (nodes.parent_cut == no_cut)[..., None]
+        return step * xp.where(is_root, 1, xp.minimum(nodes.weight / unit_weight, 1))
+
+    def kept_share(nodes: _Nodes, strength: Scalar) -> Array:
+        weight = take(parents.weight, nodes.parent_cut)
+        return xp.where(weight > 0, weight / xp.maximum(weight + strength, TINY_DIVISOR), 1)
+
+    parent_steps = step_from_parent(parents)
+
+    def shrunken(strength: Scalar, index: Array | None = None) -> Array:
+        index = iota(len(all_stats), xp=xp) if index is None else index
+        stats = take(all_stats, index)
         if not on_host(strength) or strength > 0:
-            totals = sum_along_paths(change * kept(above, strength), above)
-            size, own, cuts = means_and_cuts(nodes)
-            own = take(totals, cuts) + (own - take(means, cuts)) * kept(cuts, strength)
-            found = xp.where(strength > 0, size * own, found)
-        return xp.moveaxis(found, -1, 0)
+            means = sum_along_paths(
+                parent_steps * kept_share(parents, strength), parents.parent_cut
+            )
+            nodes = describe(index)
+            mean = take(means, nodes.parent_cut) + step_from_parent(nodes) * kept_share(
+                nodes, strength
+            )
+            weight = nodes.weight if unit_weight is None else xp.maximum(nodes.weight, unit_weight)
+            stats = xp.where(strength > 0, weight * mean, stats)
+        return xp.moveaxis(stats, -1, 0)
 
-    return borrowed
+    return shrunken
 
 
-def sum_along_paths(values: Array, above: Array) -> Array:
-    """Add to each entry the sum above it, and then look twice as far up. The last is above all."""
+def sum_along_paths(values: Array, parent: Int[Array, "entries"]) -> Array:
+    """Sum along each path to the root, by pointer jumping. The last entry is above all roots."""
 
-    def double(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        totals, above = carry
-        return totals + take(totals, above), take(above, above)
+    def jump(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        totals, ancestor = carry
+        return totals + take(totals, ancestor), take(ancestor, ancestor)
 
-    def is_short(carry: tuple[Array, Array]) -> Array:
-        return carry[1].min() < len(above) - 1
+    def is_unfinished(carry: tuple[Array, Array]) -> Array:
+        return carry[1].min() < len(parent) - 1
 
-    if not on_host(values, above):
-        return lax.while_loop(lambda c: any_in_batch(is_short(c)), double, (values, above))[0]
-    carry = values, above
-    while is_short(carry):
-        carry = double(carry)
+    if not on_host(values, parent):
+        return lax.while_loop(lambda c: any_in_batch(is_unfinished(c)), jump, (values, parent))[0]
+    carry = values, parent
+    while is_unfinished(carry):
+        carry = jump(carry)
     return carry[0]

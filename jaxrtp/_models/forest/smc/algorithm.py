@@ -8,8 +8,9 @@ weights multiply to an unbiased estimate of the evidence.
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.smc.bounded import ball_clock, search_cells
 from jaxrtp._models.forest.smc.cells import Cells, roots, rows_of, split_cell
 from jaxrtp._models.forest.smc.pooled import n_pool_draws, search_pool
@@ -19,7 +20,8 @@ from jaxrtp._numerics.bits import first_row, pack
 from jaxrtp._numerics.kernels import unfused
 from jaxrtp._numerics.sampling import draw_indices
 from jaxrtp._numerics.seeds import Seed, as_uniform
-from jaxrtp._process.problem import MAX_TIME, Problem
+from jaxrtp._numerics.tolerances import MAX_TIME
+from jaxrtp._numerics.types import Array
 
 STARTS = 4
 """A block's trees start in so many different steps. Trees that share a pool tend to pick the same
@@ -110,12 +112,12 @@ def _written(log: Array, step: Array, entry: Array) -> Array:
 
 
 def init(problem: Problem, seed: Seed, rows: Array, delay: Array, n_particles: int) -> Particles:
-    n_trees, n_steps = len(rows), problem.shape.room + STARTS
+    n_trees, n_steps = len(rows), problem.shape.capacity + STARTS
     words = pack(rows.T)
     is_open = problem.tables.sets.is_open(words) & (problem.max_cuts > 0)
     return Particles(
         constants=Constants(seed.split(len(Stream)), rows, delay),
-        cells=roots(words, is_open, problem.shape.room, n_particles),
+        cells=roots(words, is_open, problem.shape.capacity, n_particles),
         time=jnp.zeros(n_trees * n_particles, jnp.float32),
         live=jnp.repeat(is_open, n_particles),
         log_weight=jnp.zeros((n_trees, n_particles), jnp.float32),

@@ -9,8 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem, StaticShape
 from jaxrtp._models.forest.smc.cells import Cells, numbers
 from jaxrtp._models.forest.smc.state import Constants, Proposal, Stream
 from jaxrtp._numerics.arrays import iota, put, select, take, take_columns, take_each
@@ -27,8 +28,9 @@ from jaxrtp._numerics.kernels import (
 )
 from jaxrtp._numerics.sampling import draw_indices
 from jaxrtp._numerics.seeds import as_exponential, as_uniform
+from jaxrtp._numerics.tolerances import SMALLEST_NORMAL
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import offset_between
-from jaxrtp._process.problem import TINY, Problem, StaticShape
 
 
 def search_shape(n_particles: int, shape: StaticShape) -> tuple[int, int]:
@@ -48,7 +50,7 @@ def _cell_maxima(values: Array, number: Array, cells: Cells) -> Array:
 
 
 def pick_cells(rates: Array, uniforms: Array) -> Array:
-    rates /= jnp.maximum(rates.max(1, keepdims=True), TINY)
+    rates /= jnp.maximum(rates.max(1, keepdims=True), SMALLEST_NORMAL)
     return draw_indices(rates / jnp.maximum(rates.sum(1, keepdims=True), 1), uniforms)
 
 
@@ -105,7 +107,7 @@ def _bounds(problem: Problem, cells: Cells, number: Array) -> Any:
     else:
         reach = take(problem.tables.reaches, row, anchor)
     # Adding the least normal number keeps a rate that underflows from closing its cell.
-    return anchors, _cell_maxima(jnp.minimum(2.002 * reach + TINY, 1e37), number, cells)
+    return anchors, _cell_maxima(jnp.minimum(2.002 * reach + SMALLEST_NORMAL, 1e37), number, cells)
 
 
 def _attempt(

@@ -9,13 +9,14 @@ on the last axis, along which the arithmetic vectorises.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._numerics.arrays import iota, matmul, take
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.bits import FULL_WORD, any_row, count_bits, first_row, pack, unpack
 from jaxrtp._numerics.kernels import sum_over, unfused
-from jaxrtp._process.problem import Problem
+from jaxrtp._numerics.types import Array
 
 
 class Cells(NamedTuple):
@@ -61,10 +62,10 @@ def _bit(cell: Array, index: Array | int) -> Array:
     return (cell << 31 - index >> 31).astype(jnp.uint32)
 
 
-def roots(rows: Array, is_open: Array, room: int, n_particles: int) -> Cells:
+def roots(rows: Array, is_open: Array, capacity: int, n_particles: int) -> Cells:
     """Return uncut particles, from the (n_words, n_trees) rows of each tree."""
     outside = jnp.repeat(jnp.where(is_open[None], ~rows, FULL_WORD), n_particles, 1)
-    planes = jnp.broadcast_to(outside, (max(1, room.bit_length()), *outside.shape))
+    planes = jnp.broadcast_to(outside, (max(1, capacity.bit_length()), *outside.shape))
     n_open = jnp.repeat(is_open, n_particles).astype(jnp.int32)
     return Cells(planes, n_open, jnp.zeros_like(n_open))
 

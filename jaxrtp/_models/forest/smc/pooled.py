@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.smc.cells import Cells, open_rows, rows_of
 from jaxrtp._models.forest.smc.state import Constants, Proposal, Stream
 from jaxrtp._numerics.arrays import iota, put, take, take_columns, windows
 from jaxrtp._numerics.bits import first_row, pack, unpack
 from jaxrtp._numerics.kernels import SHORT, extremes, first_true, running_sum, unfused
 from jaxrtp._numerics.seeds import Seed, as_exponential, as_uniform
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import offset_between
-from jaxrtp._process.problem import Problem
 
 TESTS = 32
 """Hyperplanes that a particle tests. A limit that depended on their results would bias it."""

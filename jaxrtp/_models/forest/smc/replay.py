@@ -4,14 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.growing.sampler import Cuts
 from jaxrtp._models.forest.smc.state import Entry, Particles, Stream
 from jaxrtp._numerics.arrays import iota, matmul, select, take
 from jaxrtp._numerics.kernels import any_in_batch, extremes, unfused
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import clear_of_rows
-from jaxrtp._process.problem import Problem
 
 
 def heaviest(state: Particles) -> Array:
@@ -38,10 +39,10 @@ def lineage(state: Particles, winners: Array) -> Array:
 
 def winners_cuts(problem: Problem, state: Particles) -> Cuts:
     X, directions, constants = problem.X, problem.directions, state.constants
-    room, n_trees = problem.shape.room, len(state.log_weight)
+    capacity, n_trees = problem.shape.capacity, len(state.log_weight)
     winners, tree = heaviest(state), iota(n_trees)
     n_cuts, path = take(state.cells.n_cuts, winners), lineage(state, winners)
-    steps = iota(room, 0, 2) + constants.delay[None]
+    steps = iota(capacity, 0, 2) + constants.delay[None]
     fields = take(state.history, steps[None], iota(5, 0, 3), take(path, steps, tree[None])[None])
     entries = Entry(*fields[:3], *fields[3:].view(jnp.float32))
 
@@ -78,7 +79,7 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
 
     first, node = jnp.int32(0), jnp.where(constants.rows.T, jnp.int32(0), -1)
     kinds = jax.eval_shape(remake, first, node)[1]
-    empty = jax.tree.map(lambda a: jnp.zeros((n_trees, room, *a.shape[1:]), a.dtype), kinds)
+    empty = jax.tree.map(lambda a: jnp.zeros((n_trees, capacity, *a.shape[1:]), a.dtype), kinds)
     most = n_cuts.max()
     logs = lax.while_loop(
         lambda carry: any_in_batch(carry[0] < most), next_cut, (first, node, empty)

@@ -7,9 +7,17 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxrtp._models.forest.forest import Forest, resize
+from jaxrtp._data.dataset import prepare
+from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.growing.problem import (
+    ForestInputs,
+    InputSummary,
+    Problem,
+    StaticShape,
+    check_process,
+    make_problem,
+)
 from jaxrtp._models.forest.growing.sampler import (
     Block,
     Cuts,
@@ -24,14 +32,14 @@ from jaxrtp._models.forest.smc.cells import numbers
 from jaxrtp._models.forest.smc.pooled import pool_shape
 from jaxrtp._models.forest.smc.replay import winners_cuts
 from jaxrtp._models.forest.smc.state import MOST_TABLED_ROWS, Particles, Tables
+from jaxrtp._models.forest.trees import resize
 from jaxrtp._numerics.arrays import iota, matmul
+from jaxrtp._numerics.checks import check_count, check_seed
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.status import check_count
-from jaxrtp._process.inputs import check_arguments, check_likelihood, check_seed
-from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
+from jaxrtp._numerics.types import Array
+from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
-from jaxrtp._process.problem import ForestInputs, InputSummary, Problem, StaticShape, make_problem
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +48,7 @@ class SMCState:
     """A run between steps; a pytree of fixed shapes."""
 
     _problem: Problem
-    _findings: InputSummary
+    _summary: InputSummary
     _particles: Particles
     _n_rows: int = field(metadata={"static": True})
     _capacity: int = field(metadata={"static": True})
@@ -118,12 +126,13 @@ class SMC(Sampler):
         sample_weight: Any = None,
     ) -> SMCState:
         """Start `n_trees` runs with uncut particles. The arguments are those of `fit`."""
-        model = measure, check_likelihood(likelihood), budget, max_cuts
-        given = check_arguments(X, y, mask, labelled, sample_weight, *model)
-        shape, n_trees = StaticShape.of(given, max_cuts, False), check_count("n_trees", n_trees)
-        problem, findings, particles = _init(self, shape, n_trees, check_seed(key), given)
-        capacity = shape.room if max_cuts is None else max(1, min(max_cuts, shape.room))
-        return SMCState(problem, findings, particles, len(given.X), capacity)
+        rows = {"mask": mask, "labelled": labelled, "sample_weight": sample_weight}
+        data = prepare(X, y, likelihood=check_likelihood(likelihood), **rows)
+        inputs = ForestInputs(data, check_process(measure, budget, max_cuts, data.X.shape[1]))
+        shape, n_trees = StaticShape.of(inputs, max_cuts, False), check_count("n_trees", n_trees)
+        problem, summary, particles = _init(self, shape, n_trees, check_seed(key), inputs)
+        capacity = shape.capacity if max_cuts is None else max(1, min(max_cuts, shape.capacity))
+        return SMCState(problem, summary, particles, len(data.X), capacity)
 
     def step(self, state: SMCState) -> tuple[SMCState, SMCInfo]:
         """Resample, cut and reweight the particles. Finished trees are left as they are."""
@@ -144,8 +153,8 @@ class SMC(Sampler):
         n_laps, n_normals = pool_shape(size, n)
         n_queued, n_tries = search_shape(size, shape)
         pairs = n * n * (self.rates == "ball")
-        trees = n_trees * shape.room * (2 * d + 2 * shape.n_stats + 8)
-        particles = size * (10 * shape.room + 6 * n + 12 * shape.n_stats + 64)
+        trees = n_trees * shape.capacity * (2 * d + 2 * shape.n_stats + 8)
+        particles = size * (10 * shape.capacity + 6 * n + 12 * shape.n_stats + 64)
         pool = n_normals * (4 * d + n * (n_laps + 4))
         bounds = 3 * n_queued * n * (shape.n_features + n_tries)
         needed = 4 * (2 * trees + particles + pool + bounds + pairs) + 3 * n * n
@@ -172,13 +181,13 @@ class SMC(Sampler):
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _init(
-    sampler: SMC, shape: StaticShape, n_trees: int, seed: Seed, given: ForestInputs
+    sampler: SMC, shape: StaticShape, n_trees: int, seed: Seed, inputs: ForestInputs
 ) -> tuple[Problem, InputSummary, Particles]:
-    problem, findings = make_problem(shape, given)
+    problem, summary = make_problem(shape, inputs)
     problem = replace(problem, tables=sampler._tables(seed, problem))
     rows = jnp.broadcast_to(problem.mask, (n_trees, shape.n_rows))
     delay = jnp.zeros(n_trees, jnp.int32)
-    return problem, findings, algorithm.init(problem, seed, rows, delay, sampler.n_particles)
+    return problem, summary, algorithm.init(problem, seed, rows, delay, sampler.n_particles)
 
 
 @jax.jit
@@ -195,9 +204,7 @@ def _step(state: SMCState) -> tuple[SMCState, SMCInfo]:
 
 @jax.jit
 def _finish(state: SMCState) -> Forest:
-    problem, findings, particles = state._problem, state._findings, state._particles
-    assert findings.likelihood is not None
+    problem, summary, particles = state._problem, state._summary, state._particles
     roots = matmul(particles.constants.rows.astype(jnp.float32), problem.statistics.T)
-    n_stats = leaf_model_of(findings.likelihood).n_stats
-    forest = assemble_forest(winners_cuts(problem, particles), roots, findings, n_stats)
+    forest = assemble_forest(winners_cuts(problem, particles), roots, summary)
     return resize(replace(forest, ess=forest.ess[:, : state._capacity]), state._capacity)

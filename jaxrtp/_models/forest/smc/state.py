@@ -4,14 +4,13 @@ import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jax import Array
-
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.smc.cells import Cells, RowSets
 from jaxrtp._numerics.backend import map_or_loop
 from jaxrtp._numerics.bits import WORD
 from jaxrtp._numerics.kernels import norm, unfused
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.problem import Problem
+from jaxrtp._numerics.types import Array
 
 MOST_TABLED_ROWS = 512
 

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._models.forest.smc.state import Tables
 from jaxrtp._numerics.bits import pack
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.problem import Problem
 
 
 @dataclass(frozen=True)

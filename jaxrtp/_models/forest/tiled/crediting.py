@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxrtp._models.forest.growing.problem import Problem, StaticShape
 from jaxrtp._models.forest.growing.sampler import Block
 from jaxrtp._models.forest.tiled.engine import Growth
 from jaxrtp._models.forest.tiled.layerwise import Layerwise
 from jaxrtp._models.forest.tiled.sizes import Needs
-from jaxrtp._process.problem import Problem, StaticShape
+from jaxrtp._numerics.types import Array
 
 _UNIT = 2.0**-14
 

@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.tiled.tiles import Batch, count_in, no_extents, sum_in
 from jaxrtp._numerics.arrays import iota, put, take, take_each
 from jaxrtp._numerics.bits import WORD, count_bits, pack_word
@@ -18,8 +19,8 @@ from jaxrtp._numerics.kernels import (
     sum_over,
     unfused,
 )
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import Normals
-from jaxrtp._process.problem import Problem
 
 
 class Halves(NamedTuple):

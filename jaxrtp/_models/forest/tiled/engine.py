@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem, StaticShape
 from jaxrtp._models.forest.growing.sampler import Block, Cuts, Plan, Sampler
 from jaxrtp._models.forest.tiled.dividing import divide
 from jaxrtp._models.forest.tiled.sizes import (
@@ -36,8 +37,9 @@ from jaxrtp._numerics.kernels import (
     unfused,
 )
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._process.normals import ROUNDING, Normals, clear_of_rows
-from jaxrtp._process.problem import MAX_TIME, Problem, StaticShape
+from jaxrtp._numerics.tolerances import MAX_TIME, PROJECTION_ROUNDING
+from jaxrtp._numerics.types import Array
+from jaxrtp._process.normals import Normals, clear_of_rows
 
 _SPANS = 2**10  # four to each doubling of time: the top bits of a positive float32
 
@@ -262,4 +264,4 @@ def axes_instead(problem: Problem, batch: Batch, normals: Normals) -> tuple[Norm
 def _rounding(X: Array, batch: Batch, normal: Normals) -> Array:
     rows = batch.first_rows
     x = take(X, rows) if normal.features is None else take(X, rows[:, None], normal.features)
-    return ROUNDING * dot_last(jnp.abs(x), jnp.abs(normal.values))
+    return PROJECTION_ROUNDING * dot_last(jnp.abs(x), jnp.abs(normal.values))

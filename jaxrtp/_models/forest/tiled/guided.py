@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.tiled.sizes import MOST_SAMPLED_TILES
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, lay_out
 from jaxrtp._numerics.arrays import iota, take, take_each, windows
@@ -19,9 +20,9 @@ from jaxrtp._numerics.kernels import any_in_batch, unfused
 from jaxrtp._numerics.robust import weighted_moments, winsorize_by_deciles
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed, as_exponential
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._process.normals import Normals
-from jaxrtp._process.problem import Problem
 from jaxrtp._process.ridge import ridge_normals
 
 

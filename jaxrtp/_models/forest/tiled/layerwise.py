@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxrtp._models.forest.growing.problem import Problem, StaticShape
 from jaxrtp._models.forest.growing.sampler import Cuts
 from jaxrtp._models.forest.tiled import guided
 from jaxrtp._models.forest.tiled.engine import Choice, Growth, TiledSampler, axes_instead
@@ -20,11 +20,11 @@ from jaxrtp._models.forest.tiled.offsets import log_gammas, try_offsets
 from jaxrtp._models.forest.tiled.sizes import Needs, keeps_runs
 from jaxrtp._models.forest.tiled.tiles import Batch
 from jaxrtp._numerics.arrays import iota, pad_to, select, take_each, windows
+from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.kernels import SHORT, as_key, first_true, unfused
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.status import check_count
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import Normals
-from jaxrtp._process.problem import Problem, StaticShape
 
 
 class Tables(NamedTuple):

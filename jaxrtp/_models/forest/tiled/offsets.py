@@ -3,8 +3,8 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.tiled import runs
 from jaxrtp._models.forest.tiled.sizes import keeps_runs
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, count_in, extents, no_extents, sum_in
@@ -21,9 +21,10 @@ from jaxrtp._numerics.kernels import (
     unfused,
 )
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.tolerances import SMALLEST_NORMAL
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.likelihoods.base import leaf_model_of, log_gamma
 from jaxrtp._process.normals import Normals, offset_between
-from jaxrtp._process.problem import TINY, Problem
 
 _LABEL_BITS = 8
 """A pooled score sees labels in so many bits of their range within the cell."""
@@ -53,7 +54,7 @@ def try_offsets(
     def spaced(high: Array, low: Array, seed: Seed) -> tuple[Array, Array]:
         shift = seed.fold(1).split_last(k).uniform()[..., None]
         share = (shift + iota(n_offsets, 2, 3).astype(jnp.float32)) / n_offsets
-        width = jnp.where(high > low, jnp.maximum(high - low, TINY), 0)
+        width = jnp.where(high > low, jnp.maximum(high - low, SMALLEST_NORMAL), 0)
         return width, offset_between(low[..., None], high[..., None], share)
 
     width, offset = unfused(spaced, ends[:, 0, :k], -ends[:, 1, :k], batch.seeds)
@@ -114,7 +115,7 @@ def _pooled(problem: Problem, batch: Batch, sets_of: Any, n_cuts: int, ends: Arr
     `ends` are the cells' `extents` of `_labels`. Labels are rounded to a few bits, so a set's
     sum is a count of rows for each bit. Weights that differ need a sum over the rows instead.
     """
-    low, span = -ends[:, 1, 0], jnp.maximum(ends[:, 0, 0] / 2 + ends[:, 1, 0] / 2, TINY)
+    low, span = -ends[:, 1, 0], jnp.maximum(ends[:, 0, 0] / 2 + ends[:, 1, 0] / 2, SMALLEST_NORMAL)
     top, size = 2**_LABEL_BITS - 1, batch.cells.size.astype(jnp.float32)
     weighted, bit = problem.shape.weighted, iota(_LABEL_BITS, 1, 3)
     # A cell's sums must fit in 31 bits.

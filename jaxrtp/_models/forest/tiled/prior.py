@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxrtp._models.forest.growing.problem import Problem, StaticShape
 from jaxrtp._models.forest.tiled.engine import Choice, TiledSampler, axes_instead
 from jaxrtp._models.forest.tiled.sizes import Needs
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, no_extents
 from jaxrtp._numerics.arrays import iota, take, take_each
 from jaxrtp._numerics.kernels import first_true, from_key, unfused
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import Normals, offset_between
-from jaxrtp._process.problem import Problem, StaticShape
 
 _PROPOSALS = 16
 

@@ -9,14 +9,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles
 from jaxrtp._numerics.arrays import iota, take
 from jaxrtp._numerics.bits import WORD, count_bits, pack_word
 from jaxrtp._numerics.kernels import running_sum, unfused
+from jaxrtp._numerics.types import Array
 from jaxrtp._process.likelihoods.base import log_gamma
-from jaxrtp._process.problem import Problem
 
 _MOST_LOG, _FINE = 64, 2**16
 

@@ -6,9 +6,9 @@ accelerator wants few steps, since each costs it a fixed number of launches.
 
 from typing import NamedTuple
 
+from jaxrtp._models.forest.growing.problem import StaticShape
 from jaxrtp._models.forest.growing.sampler import Plan, largest_block
 from jaxrtp._numerics.bits import WORD
-from jaxrtp._process.problem import StaticShape
 
 MOST_SAMPLED_TILES = 8  # a guided fit gains little from more of a cell's rows
 MOST_SLICED_TILES = 2**13  # bounds the time of a step, and so the wait for Ctrl-C

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.tiled.sizes import Sizes
 from jaxrtp._numerics.arrays import contract, iota, matmul, take, take_each, windows
-from jaxrtp._numerics.backend import PyTreeT
 from jaxrtp._numerics.bits import FULL_WORD, WORD, count_bits, pack_word
 from jaxrtp._numerics.kernels import (
     LEAST_KEY,
@@ -27,8 +27,8 @@ from jaxrtp._numerics.kernels import (
     unfused,
 )
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import Array, PyTreeT
 from jaxrtp._process.normals import Normals
-from jaxrtp._process.problem import Problem
 
 
 class Cell(NamedTuple):

@@ -1,0 +1,170 @@
+"""What classifiers and regressors predict, whichever model they hold."""
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Shaped
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
+
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.residuals import ResidualQuantiles, check_levels
+from jaxrtp._estimators.base import TableEstimator
+from jaxrtp._estimators.labels import Labels, as_classes, as_scaled
+from jaxrtp._models.queries import predictive_of
+from jaxrtp._numerics.backend import on_host
+from jaxrtp._numerics.types import AnyArray, ArrayLike, required
+from jaxrtp._tables.frames import TableLike
+from jaxrtp._tables.scaling import Scaling
+
+Scorer: TypeAlias = Callable[..., float]
+"""A function of labels and predictions."""
+
+
+class Classifier(ClassifierMixin, TableEstimator):
+    """The methods of an estimator of classes."""
+
+    class_weight: str | Mapping[Hashable, float] | None
+    classes_: np.ndarray
+
+    def _labels(
+        self,
+        y: np.ndarray,
+        weight: np.ndarray | None,
+        continues: bool,
+        classes: ArrayLike | None = None,
+    ) -> Labels:
+        labels = as_classes(
+            y, weight, getattr(self, "likelihood", None), self.class_weight, classes
+        )
+        if continues and not np.array_equal(np.asarray(labels.fitted["classes_"]), self.classes_):
+            raise ValueError(f"warm_start needs the classes of the first fit, {self.classes_}.")
+        return labels
+
+    def _decode(self, predictions: np.ndarray) -> np.ndarray:
+        return self.classes_[predictions]
+
+    def _expectation(self, features: AnyArray) -> AnyArray:
+        return predictive_of(self._model, features, with_std=False).expectation
+
+    def predict_proba(self, X: TableLike) -> Float[np.ndarray, "rows classes"]:
+        """Return (n_rows, n_classes) probabilities of a table's rows, in the order of `classes_`."""
+        return _normalised(self._expectation(self._features(X)))
+
+    def predict(self, X: TableLike) -> Shaped[np.ndarray, "rows"]:
+        """Return the (n_rows,) most probable classes of a table's rows."""
+        best = self.predict_proba(X).argmax(1)
+        return self._decode(best)
+
+
+class Summary(NamedTuple):
+    """A regressor's predictions, in the labels' units."""
+
+    mean: Float[np.ndarray, "rows"]
+    std: Float[np.ndarray, "rows"]
+    quantiles: Float[np.ndarray, "rows levels"]
+
+
+class Regressor(RegressorMixin, TableEstimator):
+    """The methods of an estimator of numbers."""
+
+    label_scaling_: Scaling
+    residuals_: ResidualQuantiles
+    """Against the model's own standard deviation. The floor is in the labels' units."""
+
+    def _labels(
+        self,
+        y: np.ndarray,
+        weight: np.ndarray | None,
+        continues: bool,
+        classes: ArrayLike | None = None,
+    ) -> Labels:
+        scaling = self.label_scaling_ if continues else None
+        return as_scaled(y, weight, getattr(self, "likelihood", None), scaling)
+
+    def _decode(self, predictions: np.ndarray) -> np.ndarray:
+        return self.label_scaling_.restore(predictions)
+
+    def _expectation(self, features: AnyArray) -> AnyArray:
+        mean, scaling = (
+            predictive_of(self._model, features, with_std=False).point,
+            self.label_scaling_,
+        )
+        return (
+            scaling.restore(mean)
+            if on_host(mean)
+            else float(scaling.centre[0]) + float(scaling.scale[0]) * mean
+        )
+
+    def _summary(self, features: np.ndarray, levels: AnyArray) -> Summary:
+        mean, std = (np.asarray(a, float) for a in predictive_of(self._model, features)[:2])
+        std, unbounded = std * self.residuals_.scale, self.residuals_._replace(floor=-np.inf)  # type: ignore[arg-type]
+        quantiles = self._decode(unbounded.label_quantiles(mean, std, levels))  # type: ignore[arg-type]
+        return Summary(
+            mean=self._decode(mean),
+            std=self.label_scaling_.scale * std,
+            quantiles=np.maximum(quantiles, self.residuals_.floor),
+        )
+
+    def predict(
+        self, X: TableLike, return_std: bool = False
+    ) -> AnyArray | tuple[np.ndarray, np.ndarray]:
+        """Return a table's (n_rows,) means, and with `return_std` their standard deviations too."""
+        features = self._features(X)
+        return (
+            self._summary(features, np.zeros(0))[:2] if return_std else self._expectation(features)
+        )
+
+    def predict_quantiles(
+        self, X: TableLike, levels: ArrayLike
+    ) -> Float[np.ndarray, "rows levels"]:
+        """Return (n_rows, len(levels)) quantiles of a new label, for levels from 0.001 to 0.999.
+
+        They have the skew of the errors on rows left out, and are at least zero if all labels were.
+        """
+        return self._summary(self._features(X), check_levels(levels)).quantiles
+
+    def predict_interval(self, X: TableLike, coverage: float = 0.9) -> Float[np.ndarray, "rows 2"]:
+        """Return (n_rows, 2) quantiles that should hold that share of new labels, up to 0.998."""
+        return self._summary(self._features(X), levels_around(coverage)).quantiles
+
+
+def levels_around(coverage: float) -> Float[np.ndarray, "2"]:
+    """Return the levels of a central interval."""
+    if not 0 < coverage < 1:
+        raise ValueError(f"coverage must be between 0 and 1, not {coverage}.")
+    return np.array([1 - coverage, 1 + coverage]) / 2
+
+
+def held_out_scores(
+    labels: Labels, held_out: Predictive, metric: Scorer | bool
+) -> dict[str, object]:
+    """Return the `oob_` attributes. A metric that takes `sample_weight` is given the weights."""
+    is_known, point = np.asarray(held_out.is_known), np.asarray(held_out.point)
+    score = metric if callable(metric) else accuracy_score if labels.n_classes else r2_score
+    is_weighted = (
+        labels.weight is not None and "sample_weight" in inspect.signature(score).parameters
+    )
+    weights = {"sample_weight": required(labels.weight)[is_known]} if is_weighted else {}
+    value = np.nan
+    if is_known.sum() > (labels.n_classes is None):
+        value = score(
+            labels.original[labels.is_kept][is_known], labels.decode(point[is_known]), **weights
+        )
+    predictions = _normalised(held_out.expectation) if labels.n_classes else labels.decode(point)
+    by_row = np.full((len(labels.is_kept), *predictions.shape[1:]), np.nan)
+    by_row[labels.is_kept] = predictions
+    name = "oob_decision_function_" if labels.n_classes else "oob_prediction_"
+    return {name: by_row, "oob_score_": value, "n_oob_rows_": int(is_known.sum())}
+
+
+def check_oob_score(setting: object) -> None:
+    """Raise a TypeError unless an estimator's `oob_score` is a flag or a metric."""
+    if not callable(setting) and not isinstance(setting, bool | np.bool_):
+        raise TypeError(f"oob_score must be True, False or a metric, not {setting!r}.")
+
+
+def _normalised(probabilities: AnyArray) -> np.ndarray:
+    return np.asarray(probabilities) / np.asarray(probabilities).sum(1, float, keepdims=True)

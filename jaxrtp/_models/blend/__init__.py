@@ -1,0 +1,1 @@
+"""The blend, which averages the other models with weights that held-out rows choose."""

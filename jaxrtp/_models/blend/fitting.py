@@ -1,0 +1,288 @@
+"""Fitting a blend: fit the parts on common folds, stack them, and calibrate the whole."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.residuals import (
+    ResidualQuantiles,
+    fit_residual_quantiles,
+    held_out_weight,
+    label_floor,
+    standardise_residuals,
+)
+from jaxrtp._calibration.stacking import fit_stacking
+from jaxrtp._calibration.temperature import calibrate_probabilities
+from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
+from jaxrtp._data.folds import Folds, folds_of
+from jaxrtp._models.additive.losses import Loss, poisson_status
+from jaxrtp._models.blend.blend import Blend, bounded_means, combine
+from jaxrtp._models.interface import Fit, PartSettings, TableSize, UserLoss
+from jaxrtp._models.queries import with_repeats
+from jaxrtp._models.registry import part_named, part_names
+from jaxrtp._numerics.backend import array_namespace, fetch, stop_gradient
+from jaxrtp._numerics.checks import check_seed
+from jaxrtp._numerics.robust import effective_size, weighted_moments, weighted_quantiles
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.tolerances import TINY, TINY_ROOT
+from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, required
+from jaxrtp._process.likelihoods.base import Likelihood
+from jaxrtp._runtime.devices import to_default_device, working_device
+from jaxrtp._runtime.programs import run_where_stored
+from jaxrtp._runtime.waiting import in_background, progress_bar
+
+PARTS = "forest", "additive", "limit"
+"""The default parts."""
+
+_TEMPERATURE_PRECISION = 20.0
+"""In nats. An average of calibrated parts is only a little too cautious."""
+
+_ENOUGH_GROUPS, _MIN_COMMON_ROWS = 600, 10
+"""So many groups fix an interval's coverage within about a point. With fewer, the residuals of a
+part that held out every row stand in for the rest, if there are rows to compare their sizes on."""
+
+_SIZE_LEVELS = np.array([0.6, 0.75, 0.9], np.float32)
+"""The quantiles by which two sets of residuals are compared in size."""
+
+_LEAST_POISSON_MEAN = 1e-3
+"""As a share of the mean label, for a part that knows nothing of the loss."""
+
+
+def fit_blend(
+    key: PRNGKey,
+    X: Shaped[ArrayLike, "rows features"],
+    y: Shaped[ArrayLike, "rows"],
+    *,
+    likelihood: Likelihood,
+    parts: Sequence[str] = PARTS,
+    loss: UserLoss = None,
+    mask: Bool[ArrayLike, "rows"] | None = None,
+    sample_weight: Shaped[ArrayLike, "rows"] | None = None,
+    groups: Shaped[ArrayLike, "rows"] | None = None,
+    memory: float | None = None,
+    progress: bool = True,
+) -> Blend:
+    """Fit a forest, an additive model and the limit, and weigh them on rows that all left out.
+
+    It works under `jit` and `vmap`. The features may have any units. A part that cannot help on a
+    table of this shape is left out.
+
+    Args:
+        key: A JAX random key.
+        X: (n_rows, n_features) rows, taken as float32.
+        y: (n_rows,) labels.
+        likelihood: `Categorical(n_classes)` or `Gaussian()`.
+        parts: Any of "forest", "additive" and "limit".
+        loss: "poisson" makes every prediction positive, and their total that of the labels. A
+            function from (n_rows,) scores and labels to each row's loss leaves the additive part
+            alone in the blend, since the others estimate the mean.
+        mask: (n_rows,) bool. False removes a row, which may then hold anything.
+        sample_weight: (n_rows,) weights, of which only the ratios matter.
+        groups: (n_rows,) names of rows that are left out together. None means each row's copies.
+        memory: Bytes that the forest may work in. None means half of the device's.
+        progress: Whether long work shows a bar, on a terminal or in a notebook.
+
+    Returns:
+        A `Blend`.
+
+    Raises:
+        ValueError: If a shape, a value or a part is wrong. Under a trace, a value sets `status`.
+        TypeError: If the likelihood is one of your own.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [0, 0, 1, 1]
+        >>> blend = jaxrtp.fit_blend(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> jaxrtp.predict(blend, [[0.5], [5.5]]).tolist()
+        [0, 1]
+    """
+    names = check_parts(parts, loss)
+    likelihood = require_built_in_likelihood(likelihood, "fit_blend")
+    data = prepare(
+        X, y, likelihood=likelihood, mask=mask, sample_weight=sample_weight, groups=groups
+    )
+    seed = check_seed(key)
+    with progress_bar("Fitting the parts", progress):
+        fit = blend_parts(
+            seed, data, folds_of(seed, data), names, PartSettings(loss=loss, memory=memory)
+        )
+    return to_default_device(fit.model, data.X)
+
+
+def check_parts(parts: object, loss: UserLoss) -> tuple[str, ...]:
+    """Return a caller's parts in the order of the registry."""
+    names, known = [parts] if isinstance(parts, str) else parts, part_names()
+    if not isinstance(names, list | tuple) or not names or any(n not in known for n in names):
+        raise ValueError(f"parts is {parts!r}, but must be one or more of {known}.")
+    if callable(loss) and not any(part_named(name).takes_loss for name in names):
+        raise ValueError('A loss is for the "additive" part, which is not among the parts.')
+    return tuple(name for name in known if name in names)
+
+
+def blend_parts(
+    seed: Seed, data: Dataset, folds: Folds, names: tuple[str, ...], settings: PartSettings
+) -> Fit[Blend]:
+    """Fit a blend to a data set, and predict the rows that all its parts left out."""
+    device, is_poisson = (
+        working_device(data.X, seed, data),
+        Loss.of(settings.loss, data.n_classes).name == "poisson",
+    )
+    if is_poisson:
+        data = run_where_stored(Dataset.with_status, (), device, data, poisson_status(data))
+    relative = run_where_stored(Dataset.in_typical_rows, (), device, data)
+    fits = _fit_parts(seed, relative, folds, _useful(names, data, settings.loss), settings, device)
+    held_out = {name: fit.held_out for name, fit in fits.items()}
+    labels = stop_gradient(relative._replace(X=relative.X[:, :0], groups=None))
+
+    static = names, data.X.shape[1], is_poisson
+    blend = run_where_stored(_stack, static, device, held_out, labels)
+    is_kept = dict.fromkeys(names, True)
+    if device is not None:
+        is_kept = dict(zip(names, fetch(blend.std_weights) > 0, strict=True))
+    parts = {name: fit.model for name, fit in fits.items() if is_kept[name]}
+    if is_poisson:
+        fitted = replace(blend, parts=parts).predictive(
+            stop_gradient(data.X), device, with_std=False
+        )
+        blend = run_where_stored(
+            _match_total, (), device, blend, stop_gradient(fitted.mean), labels
+        )
+    blend, predictive = run_where_stored(_calibrate, (), device, blend, held_out, labels, folds)
+    fit = Fit(replace(blend, parts=parts, weight_scale=data.weight_scale), predictive)
+    # The labels of copies estimate the mean, which a user's loss may not ask for.
+    return (
+        fit if callable(settings.loss) else Fit(with_repeats(fit, data, folds.groups), predictive)
+    )
+
+
+def _useful(names: tuple[str, ...], data: Dataset, loss: UserLoss) -> list[str]:
+    """Leave out the parts that cannot help, by shape alone, unless none would be left."""
+    size = TableSize(n_rows=len(data.X), n_features=data.X.shape[1], n_classes=data.n_classes)
+    able = [name for name in names if part_named(name).takes_loss or not callable(loss)]
+    return [name for name in able if part_named(name).suits(size)] or able
+
+
+def _fit_parts(
+    seed: Seed,
+    data: Dataset,
+    folds: Folds,
+    names: list[str],
+    settings: PartSettings,
+    device: Device | None,
+) -> dict[str, Fit]:
+    """Fit each part. In an eager call, one that would not fit in memory is left out."""
+    settings = settings._replace(is_alone=len(names) == 1)
+
+    def fit_part(name: str) -> Fit:
+        with contextlib.nullcontext() if device is None else jax.default_device(device):
+            return part_named(name).fit(seed, data, folds, settings)
+
+    beside = [name for name in names if part_named(name).runs_in_background and device is not None]
+    pending = {name: in_background(fit_part, name) for name in beside if not settings.is_alone}
+    fits = {}
+    for name in sorted(names, key=pending.__contains__):
+        try:
+            fits[name] = pending[name].result() if name in pending else fit_part(name)
+        except MemoryError:
+            if settings.is_alone:
+                raise
+    if not fits:
+        raise MemoryError("No part of the blend fits in memory: use fewer rows, or raise `memory`.")
+    return fits
+
+
+def _stack(
+    names: tuple[str, ...],
+    n_features: int,
+    is_poisson: bool,
+    held_out: dict[str, Predictive],
+    data: Dataset,
+) -> Blend:
+    """Return a blend with its weights, and as yet no parts and no calibration. In NumPy or JAX."""
+    xp, fitted = array_namespace(held_out, data), [name for name in names if name in held_out]
+    ones, one = xp.ones(len(names), "float32"), xp.ones((), "float32")
+    blend = Blend(
+        parts={},
+        weights=ones,
+        std_weights=ones,
+        inverse_temperature=one,
+        residuals=ResidualQuantiles.gaussian(label_floor(data.y, data.weight)),
+        likelihood=required(data.likelihood),
+        status=data.status,
+        part_names=names,
+        n_features=n_features,
+    )
+    if is_poisson:
+        mean_label, _ = weighted_moments(data.y, data.weight)
+        shares = np.float32([0 if part_named(n).takes_loss else _LEAST_POISSON_MEAN for n in names])
+        blend = replace(blend, least_means=xp.maximum(shares * mean_label, TINY), mean_factor=one)
+
+    bounded = bounded_means(blend, held_out)
+    chosen = dict(
+        zip(fitted, fit_stacking([bounded[name] for name in fitted], data, is_poisson), strict=True)
+    )
+    weights = xp.stack([chosen.get(name, 0 * one) for name in names])
+    is_anchor = np.array(
+        [part_named(n).anchors_std and n in fitted and not data.n_classes for n in names]
+    )
+    shares = xp.where(
+        (weights > 0) | is_anchor, np.float32([part_named(n).std_share for n in names]), 0
+    )
+    return replace(blend, weights=weights, std_weights=shares / shares.sum())
+
+
+def _match_total(blend: Blend, means: Float[Array, "rows"], data: Dataset) -> Blend:
+    """Scale the means to the labels' total, which is the Poisson loss's optimum in a constant."""
+    xp = array_namespace(means, data)
+    observed, predicted = (
+        weighted_moments(xp.where(data.mask, a, 0), data.weight)[0] for a in (data.y, means)
+    )
+    return replace(
+        blend, mean_factor=xp.where(observed > 0, observed / xp.maximum(predicted, TINY), 1)
+    )
+
+
+def _calibrate(
+    blend: Blend, by_part: dict[str, Predictive], data: Dataset, folds: Folds
+) -> tuple[Blend, Predictive]:
+    """Return the blend with its temperature or its residuals, and its held-out predictions."""
+    xp, held_out = array_namespace(by_part, data), combine(blend, by_part)
+    if data.n_classes:
+        if len(by_part) == 1:
+            return blend, held_out
+        inverse_temperature, _ = calibrate_probabilities(held_out, data, _TEMPERATURE_PRECISION)
+        blend = replace(
+            blend, inverse_temperature=xp.where(blend.weights.max() < 1, inverse_temperature, 1)
+        )
+        return blend, combine(blend, by_part)
+
+    def standardised(predictive: Predictive) -> tuple[Array, Array]:
+        weight = held_out_weight(predictive, data)
+        return standardise_residuals(
+            data.y - predictive.point, required(predictive.std), weight
+        ), weight
+
+    ratio, weight = standardised(held_out)
+    for anchor in [part for name, part in by_part.items() if part_named(name).anchors_std][:1]:
+        others, others_weight = standardised(anchor)
+        size, others_size = (
+            weighted_quantiles(abs(a), weight, _SIZE_LEVELS).sum() for a in (ratio, others)
+        )
+        n_groups = xp.minimum(
+            effective_size(weight), ((weight > 0) & folds.is_group_start).sum(dtype="float32")
+        )
+        stands_in = (
+            (weight == 0)
+            & (effective_size(weight) >= _MIN_COMMON_ROWS)
+            & (n_groups < _ENOUGH_GROUPS)
+        )
+        ratio = xp.where(stands_in, others * (size / (others_size + TINY_ROOT)), ratio)
+        weight = xp.where(stands_in, others_weight, weight)
+    residuals = fit_residual_quantiles(ratio, xp.ones_like(ratio), weight, blend.residuals.floor)
+    blend = replace(blend, residuals=residuals)
+    return blend, combine(blend, by_part).only_where(held_out.is_known)

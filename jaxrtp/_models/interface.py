@@ -1,0 +1,155 @@
+"""The interface through which verbs, files, estimators and the blend use any model."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeAlias, TypeVar
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.repeats import Repeats
+from jaxrtp._calibration.residuals import ResidualQuantiles
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._data.folds import Folds
+from jaxrtp._moved import current_fields
+from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import Array, ArrayLike, Device, PyTree
+from jaxrtp._process.likelihoods.base import Likelihood
+
+
+class Model(abc.ABC):
+    """A fitted model. A subclass is a frozen dataclass, registered as a pytree.
+
+    Methods that take a `device` run there, or in the caller's trace if it is None. For rows in
+    NumPy they return NumPy arrays.
+    """
+
+    if TYPE_CHECKING:  # each is a field or a property
+
+        @property
+        def likelihood(self) -> Likelihood | None:
+            """What the labels are."""
+
+        @property
+        def n_features(self) -> int:
+            """The number of features in a row."""
+
+        @property
+        def status(self) -> Array:
+            """Bits of `Status`."""
+
+        @property
+        def residuals(self) -> ResidualQuantiles:
+            """The shape of its errors, for numbers."""
+
+        @property
+        def repeats(self) -> Repeats | None:
+            """The labels of the training rows that new rows may copy."""
+
+    @abc.abstractmethod
+    def predictive(
+        self, X: Shaped[Array, "rows features"], device: Device | None, *, with_std: bool
+    ) -> Predictive:
+        """Predict checked rows as if they were new. Without `with_std`, it may skip that work."""
+
+    @abc.abstractmethod
+    def importances(self, data: Dataset | None) -> Float[np.ndarray, "features"]:
+        """Return how much each feature matters, in any unit, given some rows in NumPy or none."""
+
+    @abc.abstractmethod
+    def validate(self) -> None:
+        """Raise a ValueError if a model of NumPy arrays, as from a file, is inconsistent."""
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether `vmap` made it, so that each array has a further axis."""
+        return self.status.ndim > 0
+
+    def held_out_predictive(self, X: ArrayLike) -> Predictive:
+        """Predict each training row without it, if the model knows which it left out."""
+        raise ValueError(f"held_out is for a Forest, and this is a {type(self).__name__}.")
+
+    def sample(
+        self, key: Array, X: Float[Array, "rows features"], n_draws: int, accelerator: bool
+    ) -> Float[Array, "draws rows targets"]:
+        """Draw functions from the posterior, in JAX."""
+        raise _no_posterior(self, "sample_predictions")
+
+    def condition(self, data: Dataset, device: Device | None) -> Self:
+        """Return the model, having seen more rows."""
+        raise _no_posterior(self, "update")
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Take the fields of a pickle, which may have the names of an earlier release."""
+        vars(self).update(current_fields(type(self).__name__, state))
+
+
+def _no_posterior(model: Model, caller: str) -> TypeError:
+    name = type(model).__name__
+    return TypeError(f"{caller} takes a Forest or a Limit: this {name} has no posterior.")
+
+
+ModelT = TypeVar("ModelT", bound=Model)
+
+UserLoss: TypeAlias = str | Callable[[Array, Array], Array] | None
+"""None for the likelihood's usual loss, "poisson", or a function of scores and labels."""
+
+
+class Fit(NamedTuple, Generic[ModelT]):
+    """A model, and its predictions of the training rows that it held out."""
+
+    model: ModelT
+    held_out: Predictive
+
+
+class PartSettings(NamedTuple):
+    """What a blend tells its parts."""
+
+    loss: UserLoss = None
+    memory: float | None = None
+    """In bytes. None means half of the device's."""
+    is_alone: bool = False
+
+
+class TableSize(NamedTuple):
+    """The static sizes of a data set."""
+
+    n_rows: int
+    n_features: int
+    n_classes: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Part:
+    """How a model serves in a blend."""
+
+    fit: Callable[[Seed, Dataset, Folds, PartSettings], Fit]
+    """It gets weights in typical rows, and must hold out the first of the validation rows."""
+    suits: Callable[[TableSize], bool] = lambda size: True
+    """Whether it can help on such a table, at a bearable cost."""
+    takes_loss: bool = False
+    has_posterior: bool = False
+    std_share: float = 1.0
+    """Its weight in the geometric mean of the parts' standard deviations."""
+    anchors_std: bool = False
+    """Whether it holds out every row, and stays for its standard deviation at any weight."""
+    runs_in_background: bool = False
+    """Whether its fit is one program, which can compile and run beside the others."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelKind:
+    """What the rest of the package needs to know of a model."""
+
+    model: type[Model]
+    records: tuple[type, ...] = ()
+    """The other classes that its files may name."""
+    fit: Callable[..., Model]
+    """Its public fit, which takes `likelihood`, `mask`, `sample_weight` and `groups`."""
+    memory_needed: Callable[[TableSize], float]
+    """About the bytes that a traced fit works in."""
+    part: Part | None = None
+    evaluate: Callable[..., PyTree] | None = None
+    """Its own way to fit and score many splits. Without one, `fit` is called for each."""

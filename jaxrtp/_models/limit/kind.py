@@ -1,0 +1,31 @@
+"""The limit as a registered model, and as a part of a blend."""
+
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._data.folds import Folds
+from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, TableSize
+from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, Cells
+from jaxrtp._models.limit.fitting import Hyperparameters, fit_limit, learn_limit
+from jaxrtp._models.limit.limit import Limit
+from jaxrtp._models.limit.posterior import Map
+from jaxrtp._numerics.seeds import Seed
+
+_BYTES_PER_PAIR, _MIN_PAIRED_ROWS = 24, 512
+"""It holds a few kernel matrices, among its rows and between them and a batch of new ones."""
+
+
+def _memory_needed(size: TableSize) -> float:
+    n_solved = min(size.n_rows, MAX_EXACT_ROWS)
+    return _BYTES_PER_PAIR * n_solved * max(n_solved, _MIN_PAIRED_ROWS)
+
+
+def _fit_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSettings) -> Fit[Limit]:
+    return learn_limit(seed, data, folds, Hyperparameters())
+
+
+KIND = ModelKind(
+    model=Limit,
+    records=(Map, Cells),
+    fit=fit_limit,
+    memory_needed=_memory_needed,
+    part=Part(fit=_fit_part, has_posterior=True, runs_in_background=True),
+)
