@@ -96,7 +96,7 @@ def fit_residual_quantiles(
     weight: Float[Array, "rows"],
     floor: Scalar,
 ) -> ResidualQuantiles:
-    """Fit them to held-out residuals. `weight` is effective, and 0 for a row that was not held out."""
+    """Fit them to held-out residuals. `weight` is effective, and 0 for any other row."""
     xp, n_rows = array_namespace(residual, std, weight), effective_size(weight)
     ratio = standardise_residuals(residual, std, weight)
     usual, high = weighted_quantiles(abs(ratio), weight, np.array([0.9, 0.99], np.float32))
@@ -123,7 +123,7 @@ def standardise_residuals(
 
 
 def calibrate_std(held_out: Predictive, data: Dataset) -> tuple[ResidualQuantiles, Predictive]:
-    """Return the residual quantiles of held-out predictions, and those with their factor applied."""
+    """Return the residual quantiles of held-out predictions, and those predictions rescaled."""
     mean, std = required(held_out.mean), required(held_out.std)
     weight, floor = held_out_weight(held_out, data), label_floor(data.y, data.weight)
     residuals = fit_residual_quantiles(data.y - mean, std, weight, floor)

@@ -67,7 +67,7 @@ def run_starts(is_start: Bool[Array, "rows"]) -> Int[Array, "rows"]:
 def find_copies(
     X: Shaped[Array, "rows features"], y: Shaped[Array, "rows"], mask: Bool[Array, "rows"]
 ) -> Groups:
-    """Group the rows with equal features, or if those alone are not distinctive, equal labels too."""
+    """Group rows with equal features, and if those are not distinctive, with equal labels too."""
     xp, fingerprints = array_namespace(X, y, mask), fingerprints_of(X)
     index = iota(len(X), xp=xp)
     if xp is np and len(np.unique(fingerprints[mask, 0])) == mask.sum():

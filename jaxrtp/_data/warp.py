@@ -34,7 +34,7 @@ _LINEAR_RANGE = 1e-2
 """In standard deviations. Within this, asinh is the identity in float32."""
 
 _MIN_KNOT_GAP = 1e-3
-"""In standard deviations. Knots that tie are this far apart, and ranks that vary less are dropped."""
+"""In standard deviations. Tied knots are this far apart, and ranks that vary less are dropped."""
 
 
 class Warp(NamedTuple):

@@ -3,7 +3,7 @@
 import copy
 import zlib
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -102,7 +102,7 @@ class TableEstimator(BaseEstimator):
         continues: bool,
         classes: ArrayLike | None = None,
     ) -> Labels:
-        """Return the labels for the model. A fit that `continues` an earlier one keeps its terms."""
+        """Return the labels for the model. A fit that `continues` another keeps its terms."""
         raise NotImplementedError
 
     def _decode(self, predictions: np.ndarray) -> np.ndarray:
@@ -147,7 +147,7 @@ class TableEstimator(BaseEstimator):
             as_new = (
                 scaling.transform(encoding.transform(table)) if encoding.categories else features
             )
-            fingerprints = fingerprints_of(as_new) * (together.fingerprints[:, :1] > 0)
+            fingerprints = fingerprints_of(cast(Array, as_new)) * (together.fingerprints[:, :1] > 0)
             together = together._replace(fingerprints=fingerprints)
 
         names = {"n_features_in_", "feature_names_in_", "columns_", "roles_"} & vars(checked).keys()

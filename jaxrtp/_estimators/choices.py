@@ -57,11 +57,14 @@ def choose(settings: Any, n_rows: int, variances: np.ndarray, sources: Any = Non
         return getattr(preset, name) if isinstance(value, str) and value == "auto" else value
 
     n_features = len(variances)
-    measure, sampler, holdout = table_options(n_rows, n_features).values()
+    defaults = table_options(n_rows, n_features)
+    measure, holdout = defaults["measure"], defaults["holdout"]
+    sampler: Sampler = defaults["sampler"]
     if settings.pca:
         measure, sampler = Uniform(), SMC() if n_rows <= MOST_SMC_ROWS else Layerwise()
     elif given("measure") != "auto":  # then all normals must be that measure's
-        sampler = replace(sampler, n_candidates=max(16, sampler.n_candidates), n_guided=0)
+        n_candidates = max(16, defaults["sampler"].n_candidates)
+        sampler = replace(defaults["sampler"], n_candidates=n_candidates, n_guided=0)
     measure = _named("measure", given("measure"), {"auto": measure, **_MEASURES})
     sampler = _named("sampler", given("sampler"), {"auto": sampler, **_SAMPLERS})
     is_plain = settings.pca or given("sampler") in ("smc", "prior", "layerwise")

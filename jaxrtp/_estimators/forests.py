@@ -91,7 +91,7 @@ class TessellationForest(TableEstimator):
             X: A table of n_rows rows.
             y: (n_rows,) labels.
             sample_weight: (n_rows,) weights. Only their ratios matter, and zero leaves a row out.
-            groups: (n_rows,) names of rows that are held out together, such as one patient's visits.
+            groups: (n_rows,) names of rows that are held out together, such as one patient's.
 
         Returns:
             The estimator.

@@ -50,7 +50,7 @@ class Classifier(ClassifierMixin, TableEstimator):
         return predictive_of(self._model, features, with_std=False).expectation
 
     def predict_proba(self, X: TableLike) -> Float[np.ndarray, "rows classes"]:
-        """Return (n_rows, n_classes) probabilities of a table's rows, in the order of `classes_`."""
+        """Return (n_rows, n_classes) probabilities of a table, in the order of `classes_`."""
         return _normalised(self._expectation(self._features(X)))
 
     def predict(self, X: TableLike) -> Shaped[np.ndarray, "rows"]:

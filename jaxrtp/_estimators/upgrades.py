@@ -13,7 +13,8 @@ from jaxrtp._models.forest.forest import Forest
 from jaxrtp._models.interface import Model
 from jaxrtp._models.limit.limit import Limit
 from jaxrtp._models.registry import part_named, part_names
-from jaxrtp._numerics.types import PyTree, required
+from jaxrtp._numerics.checks import as_array
+from jaxrtp._numerics.types import Array, ArrayLike, PyTree, required
 from jaxrtp._numerics.validation import expect
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._tables.encoding import Encoding
@@ -59,16 +60,16 @@ def _gather_blend(state: dict[str, PyTree]) -> None:
         scaling = state["label_scaling_"]
         parts = {name: _in_raw_units(part, scaling) for name, part in parts.items()}
         state["label_scaling_"] = Scaling.shift(0)
-    shares = np.float32([part_named(name).std_share * (name in parts) for name in weights])
+    shares = _floats([part_named(name).std_share * (name in parts) for name in weights])
     first = next(iter(parts.values()))
     state["blend_"] = Blend(
         parts=parts,
-        weights=np.float32(list(weights.values())),
+        weights=_floats(list(weights.values())),
         std_weights=shares / shares.sum(),
-        inverse_temperature=np.float32(1 if power is None else power),
+        inverse_temperature=_floats(1 if power is None else power),
         residuals=residuals._replace(floor=np.float32(-np.inf)),
         likelihood=first.likelihood,
-        status=np.int32(0),
+        status=as_array("status", np.int32(0)),
         part_names=tuple(weights),
         n_features=first.n_features,
     )
@@ -76,8 +77,12 @@ def _gather_blend(state: dict[str, PyTree]) -> None:
         state["residuals_"] = residuals._replace(scale=np.float32(1))
 
 
+def _floats(values: ArrayLike) -> Array:
+    return cast(Array, np.asarray(values, np.float32))
+
+
 def _in_raw_units(part: PyTree, scaling: Scaling) -> Model:
-    """Return a forest or a limit that was fitted to scaled labels, as if it had seen the raw ones."""
+    """Return a part that was fitted to scaled labels, as if it had seen the raw ones."""
     centre, scale = np.float32(scaling.centre[0]), np.float32(scaling.scale[0])
     if isinstance(part, Limit):
         return replace(

@@ -8,10 +8,11 @@ import os
 import re
 import zipfile
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles
@@ -32,6 +33,9 @@ from jaxrtp._moved import by_name, current_fields, current_name
 from jaxrtp._version import __version__
 
 FORMAT, VERSION = "jaxrtp", 4
+
+Json: TypeAlias = PyTree
+"""What `json` reads and writes: dictionaries and lists of text, numbers and None."""
 
 _NPY_MAGIC = b"\x93NUMPY\x01\x00"
 _NPY_HEADER = re.compile(
@@ -171,17 +175,12 @@ def _class(name: str) -> type | None:
     return next((c for c in classes if c.__name__ == current_name(name)), None)
 
 
-def _encode(value: Any, arrays: list[np.ndarray], role: str = "model") -> Any:
-    def each(named: dict[str, Any]) -> dict[str, Any]:
-        return {
-            name: _encode(part, arrays, name if role == "model" else role)
-            for name, part in named.items()
-        }
-
-    value = value.item() if isinstance(value, np.generic) else value
-    value = (
-        jax.tree.map(np.asarray, value) if isinstance(value, Model | ResidualQuantiles) else value
-    )
+def _encode(value: PyTree, arrays: list[np.ndarray], role: str = "model") -> Json:
+    """Return a value as JSON, and append its arrays to a list. `role` names it in an error."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, Model | ResidualQuantiles):
+        value = jax.tree.map(np.asarray, value)
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
@@ -197,26 +196,34 @@ def _encode(value: Any, arrays: list[np.ndarray], role: str = "model") -> Any:
             return {"objects": _encode(np.asarray(value).tolist(), arrays)}
         arrays.append(np.asarray(value))
         return {"array": f"{len(arrays) - 1}.npy"}
-    name = type(value).__name__
-    if type(value) is not _class(name):
-        what = f"the function {value.__name__}" if hasattr(value, "__name__") else f"a {name}"
+    return _encode_record(value, arrays, role)
+
+
+def _encode_record(record: PyTree, arrays: list[np.ndarray], role: str) -> Json:
+    """Return an estimator, a dataclass or a named tuple as its type's name and its fields."""
+    kind, name = type(record), type(record).__name__
+    if kind is not _class(name):
+        what = f"the function {record.__name__}" if hasattr(record, "__name__") else f"a {name}"
         remedy = _REMEDIES.get(role.rstrip("_"), "Use pickle")
         raise TypeError(
             f"Its {role} holds {what}, which cannot be saved, since a model file holds no code. "
             f"{remedy}."
         )
-    if name in _ESTIMATORS:
-        state = vars(value) | {"_shares": {"found": value._feature_shares()}}
-        fitted = {key: state[key] for key in _FITTED if key in state}
-        # A likelihood of the user's comes first, since no remedy for another setting would help.
-        settings = dict(
-            sorted(value.get_params(deep=False).items(), key=lambda p: p[0] != "likelihood")
-        )
-        return {"type": name, "fields": each(settings), "fitted": each(fitted)}
-    return {
-        "type": name,
-        "fields": each(value._asdict() if hasattr(value, "_fields") else vars(value)),
-    }
+
+    def encode_each(fields: dict[str, PyTree]) -> Json:
+        return {
+            key: _encode(part, arrays, key if role == "model" else role)
+            for key, part in fields.items()
+        }
+
+    if name not in _ESTIMATORS:
+        fields = record._asdict() if hasattr(record, "_fields") else vars(record)
+        return {"type": name, "fields": encode_each(fields)}
+    state = vars(record) | {"_shares": {"found": record._feature_shares()}}
+    fitted = {key: state[key] for key in _FITTED if key in state}
+    # A likelihood of the user's comes first, since no remedy for another setting would help.
+    settings = sorted(record.get_params(deep=False).items(), key=lambda p: p[0] != "likelihood")
+    return {"type": name, "fields": encode_each(dict(settings)), "fitted": encode_each(fitted)}
 
 
 def _decode(value: Any, read: Callable[[str], np.ndarray]) -> Any:

@@ -25,7 +25,7 @@ from jaxrtp._runtime.devices import is_accelerator, n_cores, working_device
 from jaxrtp._runtime.programs import run_on_device, run_where_stored
 
 _SMALL_BATCHES, _LARGE_BATCHES = (16, 512), (4096, 2**15)
-"""In rows. There are few sizes, so that few programs are compiled. A CPU's cache holds the small."""
+"""In rows. Few sizes mean few programs. A CPU's cache holds a small batch."""
 
 _MAX_BATCH_VALUES = 2**24
 """A batch of wide rows is shortened to so many values."""

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Int
 
 from jaxrtp._numerics.backend import array_namespace, on_host
-from jaxrtp._numerics.types import Array, PyTreeT
+from jaxrtp._numerics.types import AnyArray, Array, PyTreeT
 
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
@@ -44,10 +44,10 @@ def pad_to(values: Any, size: int, axis: int = 0, fill: Any = 0) -> Any:
     return jnp.pad(values, widths, constant_values=fill)
 
 
-def take(table: Array, *indices: Any) -> Array:
+def take(table: AnyArray, *indices: Any) -> Array:
     """Index the first axes with values known to be in range, which spares the checks."""
     if on_host(table, indices):
-        return table[indices] if indices[1:] else np.take(table, indices[0], 0)
+        return cast(Array, table[indices] if indices[1:] else np.take(table, indices[0], 0))
     axes = tuple(range(len(indices)))
     index = jnp.stack(jnp.broadcast_arrays(*indices), -1) if indices[1:] else indices[0][..., None]
     kept = tuple(range(index.ndim - 1, index.ndim - 1 + table.ndim - len(axes)))

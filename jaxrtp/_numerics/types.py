@@ -13,14 +13,13 @@ from jaxtyping import PyTree as PyTree
 
 if TYPE_CHECKING:
     # Code that takes both kinds of array uses only JAX's interface, which is the narrower.
+    # `AnyArray` is for an argument that may be a table in NumPy, even inside a JAX function.
     Array: TypeAlias = jax.Array
     ArrayLike: TypeAlias = npt.ArrayLike
+    AnyArray: TypeAlias = jax.Array | np.ndarray
 else:
     Array = jax.Array | np.ndarray | np.generic
-    ArrayLike = Array
-
-AnyArray: TypeAlias = jax.Array | np.ndarray | np.generic
-"""An argument that may be a constant table in NumPy, even inside a JAX function."""
+    ArrayLike = AnyArray = Array
 
 Scalar: TypeAlias = AnyArray | float
 """A number, which may be traced."""

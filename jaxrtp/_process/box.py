@@ -25,7 +25,7 @@ from jaxrtp._numerics.checks import (
     require,
 )
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import Array
+from jaxrtp._numerics.types import AnyArray, Array
 from jaxrtp._process.measures.base import Measure, check_measure, directions_of
 from jaxrtp._process.measures.uniform import UNIFORM
 
@@ -183,7 +183,7 @@ def sample_box(
     return Tessellation(lower, upper, normal.reshape(-1, d), offset, time, node.astype(int))
 
 
-def _normals(words: np.ndarray, measure: Measure, n_features: int) -> Iterator[Any]:
+def _normals(words: AnyArray, measure: Measure, n_features: int) -> Iterator[Any]:
     """Yield the measure's mass, then its normals without end."""
     for turn in itertools.count():
         mass, normals = jax.device_get(_draw(words, turn, measure, n_features))

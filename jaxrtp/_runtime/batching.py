@@ -8,12 +8,12 @@ from jax import lax
 
 from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.backend import on_host
-from jaxrtp._numerics.types import Array, PyTreeT
+from jaxrtp._numerics.types import AnyArray, PyTreeT
 from jaxrtp._runtime.waiting import in_threads
 
 
 def map_batches(
-    function: Callable[..., PyTreeT], size: int, *arrays: Array, n_threads: int = 1
+    function: Callable[..., PyTreeT], size: int, *arrays: AnyArray, n_threads: int = 1
 ) -> PyTreeT:
     """Return `function(n_rows, *batch)` for all the rows, joined along the first axis.
 

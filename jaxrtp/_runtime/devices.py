@@ -74,7 +74,7 @@ def device_memory(device: Any) -> int:
     return total // 2
 
 
-def memory_budget(memory: Any, devices: list[Any]) -> float:
+def memory_budget(memory: Any, devices: Sequence[Device]) -> float:
     if memory is None:
         return device_memory(next(d for d in devices if d.process_index == jax.process_index()))
     if isinstance(memory, str) or not memory > 0:

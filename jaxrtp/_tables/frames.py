@@ -16,7 +16,7 @@ from jaxrtp._tables import dates
 from jaxrtp._tables.cells import TRUTHS, as_numbers, coded
 
 TableLike: TypeAlias = Any
-"""What a user may give as X: an array, a list, a sparse matrix, or a pandas, polars or Arrow table."""
+"""A user's X: an array, a list, a sparse matrix, or a pandas, polars or Arrow table."""
 
 Frame: TypeAlias = pd.DataFrame | np.ndarray
 """A table once it is read: a frame, or an array of numbers."""

@@ -34,7 +34,7 @@ from jaxrtp._numerics.checks import (
     check_finite_features,
     check_seed,
 )
-from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, Device, PRNGKey, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood, n_classes_of
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
@@ -162,7 +162,7 @@ def evaluate_splits(
 
 
 def _kind_of(model: str | Callable[..., Model]) -> ModelKind:
-    """Return a model's kind. A function that is none of theirs is taken to be as large as a blend."""
+    """Return a model's kind. A user's own function is taken to be as large as a blend."""
     if isinstance(model, str) and model in MODEL_NAMES:
         return kind_named(model)
     if not callable(model):
@@ -216,7 +216,7 @@ def _is_finite(X: Array) -> Bool[Array, ""]:
 
 
 def check_masks(
-    train_masks: ArrayLike, test_masks: ArrayLike | None, is_usable: Bool[Array, "rows"]
+    train_masks: ArrayLike, test_masks: ArrayLike | None, is_usable: Bool[AnyArray, "rows"]
 ) -> tuple[Bool[Array, "splits rows"], Bool[Array, "splits rows"]]:
     """Return the training masks, and the test masks of the rows that have a label."""
     n_rows, usable = len(is_usable), is_usable[None]

@@ -77,7 +77,7 @@ class Additive(Model):
 
     def importances(self, data: Dataset | None) -> Float[np.ndarray, "features"]:
         """Return what the cuts gained, by feature."""
-        return np.bincount(*jax.device_get((self.columns, self.gains)), self.n_features)
+        return np.bincount(np.asarray(self.columns), np.asarray(self.gains), self.n_features)
 
     def validate(self) -> None:
         """Raise a ValueError if a model from a file is inconsistent."""

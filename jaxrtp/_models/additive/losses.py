@@ -6,7 +6,7 @@ Labels are first put in units in which a row's Hessian is about 1, so that one r
 """
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,7 @@ class Loss(NamedTuple):
         fault = None
         for width in (1, 2) if n_classes == 2 else (n_scores,):
             candidate, n_rows = Loss("user", n_classes, width, loss), width + 5
-            scores = np.zeros((n_rows, width), "float32")
+            scores = cast(Array, np.zeros((n_rows, width), "float32"))
             try:
                 shape = jax.eval_shape(candidate.values, scores, Labels.plain(scores[:, 0])).shape
                 if shape == (n_rows,):

@@ -136,7 +136,7 @@ def draw_normals(
 def _fixed_point_sums(
     index: Int[Array, "sets rows"], size: int, values: Float[Array, "rows values"], bits: int
 ) -> tuple[Int[Array, "size values"], Float[Array, "values"]]:
-    """Add values into bins, as integers so that their order does not matter. Return the unit too."""
+    """Add values into bins as integers, whose order does not matter. Return their unit too."""
     unit = abs(values).sum(0) * 2.0**-bits + TINY_DIVISOR
     integers = jnp.round(values / unit[None]).astype("int32")
     integers = jnp.broadcast_to(integers[None], (len(index), *integers.shape))
@@ -195,7 +195,7 @@ def draw_levels(
         derivatives = jax.tree.map(lambda a: a[:, lax.top_k(need, _MAX_SCORES)[1]], derivatives)
     projections, is_used = matmul(normals, X.T), (derivatives.hessian > 0).any(1)[None]
     low, high = extremes(
-        *(jnp.where(is_used, projections, far) for far in (HUGE_ROOT, -HUGE_ROOT)), axis=1
+        jnp.where(is_used, projections, HUGE_ROOT), jnp.where(is_used, projections, -HUGE_ROOT), 1
     )
     width = jnp.maximum(high - low, _MIN_RANGE) / (N_BINS - 1)
     low = jnp.minimum(low, high) - width * seed.fold(1).split(len(normals)).uniform()

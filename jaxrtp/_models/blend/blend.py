@@ -127,7 +127,8 @@ class Blend(Model):
         for name in self.part_names:
             if not part_named(name).has_posterior:
                 raise TypeError(
-                    f"{caller} needs a posterior, and this blend's {name} part has no posterior. Fit it without that part."
+                    f"{caller} needs a posterior, and this blend's {name} part has no posterior. "
+                    "Fit it without that part."
                 )
 
     def importances(self, data: Dataset | None) -> Float[np.ndarray, "features"]:

@@ -219,7 +219,9 @@ def _stack(
     )
     if is_poisson:
         mean_label, _ = weighted_moments(data.y, data.weight)
-        shares = np.float32([0 if part_named(n).takes_loss else _LEAST_POISSON_MEAN for n in names])
+        shares = np.array(
+            [0 if part_named(n).takes_loss else _LEAST_POISSON_MEAN for n in names], "f4"
+        )
         blend = replace(blend, least_means=xp.maximum(shares * mean_label, TINY), mean_factor=one)
 
     bounded = bounded_means(blend, held_out)
@@ -231,7 +233,7 @@ def _stack(
         [part_named(n).anchors_std and n in fitted and not data.n_classes for n in names]
     )
     shares = xp.where(
-        (weights > 0) | is_anchor, np.float32([part_named(n).std_share for n in names]), 0
+        (weights > 0) | is_anchor, np.array([part_named(n).std_share for n in names], "f4"), 0
     )
     return replace(blend, weights=weights, std_weights=shares / shares.sum())
 

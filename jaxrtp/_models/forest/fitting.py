@@ -300,7 +300,7 @@ def merge(*forests: Forest) -> Forest:
 
 
 def _are_alike(*likelihoods: Likelihood | None) -> bool:
-    """Say whether two likelihoods are of one kind, with equal parameters unless those are traced."""
+    """Say whether two likelihoods are of one kind, and have equal or traced parameters."""
     (one, one_kind), (other, other_kind) = (jax.tree.flatten(a) for a in fetch(likelihoods))
     is_close = functools.partial(np.allclose, rtol=_SAME_PRIOR, atol=0)
     return str(one_kind) == str(other_kind) and (

@@ -121,7 +121,7 @@ def learn_weights(
         n_trees=check_count("n_trees", n_trees),
     )
     learn = jax.jit(_learn, static_argnums=0) if traced else _learn
-    weights = learn(ascent, seed, inputs, np.float32(prior_scale))
+    weights = learn(ascent, seed, inputs, np.asarray(prior_scale, np.float32))
     return with_weights(unweighted, to_default_device(weights))
 
 

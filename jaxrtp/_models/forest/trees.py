@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -35,11 +35,30 @@ class Calibration(NamedTuple):
     unit_weight: Float[Array, ""] | None = None
     """The weight of a typical row, if the rows had weights."""
 
-    shrinkage = property(lambda self: self.borrowing, doc="Another name for `borrowing`.")
-    inverse_temperature = property(lambda self: self.power, doc="Another name for `power`.")
-    label_range = property(lambda self: self.labels, doc="Another name for `labels`.")
-    absolute_residuals = property(lambda self: self.errors, doc="Another name for `errors`.")
-    signed_residuals = property(lambda self: self.skewed, doc="Another name for `skewed`.")
+    @property
+    def shrinkage(self) -> Float[Array, ""]:
+        """Another name for `borrowing`."""
+        return self.borrowing
+
+    @property
+    def inverse_temperature(self) -> Float[Array, ""]:
+        """Another name for `power`."""
+        return self.power
+
+    @property
+    def label_range(self) -> Float[Array, "range"]:
+        """Another name for `labels`."""
+        return self.labels
+
+    @property
+    def absolute_residuals(self) -> Float[Array, "levels"]:
+        """Another name for `errors`."""
+        return self.errors
+
+    @property
+    def signed_residuals(self) -> Float[Array, "levels"] | None:
+        """Another name for `skewed`."""
+        return self.skewed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,8 +136,8 @@ def resize(forest: TreesT, capacity: int) -> TreesT:
 
 def _keep_normals(forest: TreesT, kept: AnyArray, index: AnyArray) -> TreesT:
     features, values = take_each((forest.normal_features, forest.normal_values), kept)
-    index = index.astype("int32").reshape(forest.normal_index.shape)
-    return replace(forest, normal_index=index, normal_features=features, normal_values=values)
+    by_cut = cast(Array, index.astype("int32").reshape(forest.normal_index.shape))
+    return replace(forest, normal_index=by_cut, normal_features=features, normal_values=values)
 
 
 def with_fewer_normals(forest: TreesT) -> TreesT:
@@ -188,8 +207,8 @@ def put_in_trees(table: Int[Array, "trees size"], places: Int[Array, "trees coun
     if not on_host(table, places):
         index = iota(places.shape[1], 1, 2) + 0 * places
         return put(table, (iota(len(table), 0, 2), places), index)
-    tree, index = np.nonzero(places < table.shape[1])
-    np.asarray(table)[tree, places[tree, index]] = index
+    tree, column = np.nonzero(places < table.shape[1])
+    np.asarray(table)[tree, places[tree, column]] = column
     return table
 
 

@@ -1,9 +1,9 @@
 """Which features matter to a forest: the impurity that each cut removes (Breiman 2001).
 
 Impurity is the Gini index, or the variance, times the rows. A cut's gain is shared among its
-features. Given labelled rows, a feature's share is its term's covariance with the label in the cell,
-so one that only adds noise to a cut gets next to nothing. Otherwise it is the variance that its term
-has over all the data. This runs in NumPy.
+features. Given labelled rows, a feature's share is its term's covariance with the label in the
+cell, so one that only adds noise to a cut gets next to nothing. Otherwise it is the variance that
+its term has over all the data. This runs in NumPy.
 """
 
 import numpy as np

@@ -70,7 +70,7 @@ def predict_by_cuts(
     rows, device = check_features(forest, X)
     if n_cuts is None:
         most = forest.offsets.shape[1] if is_traced(forest) else fetch(forest.n_cuts).max()
-        n_cuts = np.arange(most + 1)
+        n_cuts = np.arange(int(most) + 1)
     limits = fetch(as_array("n_cuts", n_cuts))
     if limits.ndim != 1 or limits.dtype.kind not in "iu" or not len(limits):
         raise ValueError(f"n_cuts must be a list of integers, not {limits!r}.")

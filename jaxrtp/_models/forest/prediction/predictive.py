@@ -66,7 +66,7 @@ def _read_summary(forest: Trees, X: Array, summary: Float[Array, "summary rows"]
 def visit_trees(
     forest: Trees, X: Array, trees: AnyArray, device: Device | None
 ) -> Int[Array, "visits rows"]:
-    """Return the leaves that rows reach in (visits, n_rows or 1) trees, numbered tree after tree."""
+    """Return the leaves of rows in (visits, n_rows or 1) trees, numbered tree after tree."""
     if device is not None:
         return predictor_of(forest).leaves(X, trees, device)
     return find_leaves(is_accelerator(None), forest.n_nodes, Routes.of(forest), X, trees)

@@ -11,7 +11,7 @@ from jaxrtp._models.forest.trees import Trees
 from jaxrtp._numerics.arrays import iota, put, take
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.kernels import SHORT, any_in_batch, dot_last, running_sum, true_indices
-from jaxrtp._numerics.types import Array
+from jaxrtp._numerics.types import AnyArray, Array
 
 _LEVELS_IN_A_PASS = 6
 
@@ -45,7 +45,7 @@ def roots_of(trees: Array, n_nodes: int) -> Array:
     return trees * np.int32(n_nodes)
 
 
-def walk_levels(routes: Any, X: np.ndarray, nodes: Any, rows: np.ndarray) -> Iterator[Any]:
+def walk_levels(routes: Any, X: AnyArray, nodes: Any, rows: np.ndarray) -> Iterator[Any]:
     """Move pairs of a node and a row down in NumPy, which writes their leaves to `nodes`.
 
     Each level yields the pairs still under way, their nodes, and the terms of their heights.
