@@ -38,9 +38,9 @@ def divisions(X, cell, measure):
     """Return the rate of each way to divide a cell, which is a frozenset of rows."""
     normals, masses = measure
     rows = np.array(sorted(cell))
-    heights = normals @ X[rows].T
-    order = np.argsort(heights, axis=1)
-    gaps = np.diff(np.take_along_axis(heights, order, 1), axis=1) * masses[:, None]
+    projections = normals @ X[rows].T
+    order = np.argsort(projections, axis=1)
+    gaps = np.diff(np.take_along_axis(projections, order, 1), axis=1) * masses[:, None]
     codes = np.cumsum(1 << rows[order], axis=1)[:, :-1]
     rates = defaultdict(float)
     for code, rate in enumerate(np.bincount(codes.ravel(), gaps.ravel())):
@@ -144,11 +144,11 @@ def algorithm_2(rng, X, y, n_particles, budget, weights=(1.0, 1.0)):
         rows = np.array(sorted(cell))
         while True:
             normal = rng.normal(size=2) * weights
-            heights = X[rows] @ normal / np.linalg.norm(normal)
-            offset = heights.min() + rng.random() * 2 * radius(cell)
-            if offset < heights.max():
+            projections = X[rows] @ normal / np.linalg.norm(normal)
+            offset = projections.min() + rng.random() * 2 * radius(cell)
+            if offset < projections.max():
                 break
-        side = frozenset(rows[heights > offset].tolist())
+        side = frozenset(rows[projections > offset].tolist())
         rest = [other for other in cells if other != cell]
         ratio = likelihood(side) * likelihood(cell - side) / likelihood(cell)
         return ([*rest, side, cell - side], time), ratio

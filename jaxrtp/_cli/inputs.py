@@ -22,14 +22,15 @@ from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._models.forest.tiled.layerwise import Layerwise
 from jaxrtp._tables.cells import listing, one_spelling
 
-MOST_NUMBERED_CLASSES = 20
+MAX_NUMBERED_CLASSES = 20
 
 
 class Training(NamedTuple):
     X: pd.DataFrame
     y: np.ndarray
     regression: bool
-    roles: dict[str, Any]  # what `predict` needs to read another file
+    roles: dict[str, Any]
+    """What `predict` needs to read another file."""
 
 
 def check_output(output: str, *inputs: str | None) -> None:
@@ -96,7 +97,7 @@ def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarra
         raise ValueError(f"regression needs numbers, and {y.name!r} holds {listing(y.unique())}.")
     regression = task == "regression"
     if task is None and numeric:
-        few = n_values <= 2 or (whole and n_values <= min(MOST_NUMBERED_CLASSES, len(y) / 2))
+        few = n_values <= 2 or (whole and n_values <= min(MAX_NUMBERED_CLASSES, len(y) / 2))
         regression = not few
         kind = "numbers to predict" if regression else "classes"
         notes.append(f"The {n_values:,} values of {y.name!r} are taken as {kind}; see --task.")
@@ -104,7 +105,7 @@ def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarra
         raise ValueError(
             f"every label in {y.name!r} is {listing(y.unique())}: there is nothing to learn."
         )
-    if task is None and not regression and n_values > max(MOST_NUMBERED_CLASSES, len(y) / 2):
+    if task is None and not regression and n_values > max(MAX_NUMBERED_CLASSES, len(y) / 2):
         raise ValueError(
             f"{y.name!r} has {n_values:,} different texts in {len(y):,} rows. "
             "If they are classes, give --task classification."

@@ -17,7 +17,7 @@ from sklearn.utils.validation import (
 
 from jaxrtp._data.copies import Groups, fingerprints_of
 from jaxrtp._data.dataset import Dataset, check_groups, prepare
-from jaxrtp._estimators.explaining import MOST_COLUMNS, background_of, explanation, shapley_values
+from jaxrtp._estimators.explaining import MAX_COLUMNS, background_of, explanation, shapley_values
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
 from jaxrtp._estimators.upgrades import upgrade_estimator
 from jaxrtp._models.interface import Model, ModelT
@@ -221,9 +221,9 @@ class TableEstimator(BaseEstimator):
         usual = getattr(self, "_background", self.scaling_.centre[None])
         background = usual if background is None else self._encoded(background)
         players, shares = np.arange(self.n_features_in_), np.ones(self.n_features_in_)
-        if len(players) > MOST_COLUMNS:
+        if len(players) > MAX_COLUMNS:
             shares = self.feature_importances_ + 1e-12
-            players = np.minimum(np.argsort(np.argsort(-shares)), MOST_COLUMNS)
+            players = np.minimum(np.argsort(np.argsort(-shares)), MAX_COLUMNS)
             shares /= np.bincount(players, shares)[players]
 
         def function(rows: np.ndarray) -> np.ndarray:

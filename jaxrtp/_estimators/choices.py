@@ -23,7 +23,7 @@ from jaxrtp._process.measures.mondrian import Mondrian
 from jaxrtp._process.measures.sparse import Sparse
 from jaxrtp._process.measures.uniform import Uniform
 
-MOST_SMC_ROWS = 64
+MAX_SMC_ROWS = 64
 
 _MEASURES = {"uniform": Uniform(), "mondrian": Mondrian(), "sparse": Sparse(2)}
 _SAMPLERS = {"smc": SMC(), "prior": Prior(), "layerwise": Layerwise()}
@@ -61,7 +61,7 @@ def choose(settings: Any, n_rows: int, variances: np.ndarray, sources: Any = Non
     measure, holdout = defaults["measure"], defaults["holdout"]
     sampler: Sampler = defaults["sampler"]
     if settings.pca:
-        measure, sampler = Uniform(), SMC() if n_rows <= MOST_SMC_ROWS else Layerwise()
+        measure, sampler = Uniform(), SMC() if n_rows <= MAX_SMC_ROWS else Layerwise()
     elif given("measure") != "auto":  # then all normals must be that measure's
         n_candidates = max(16, defaults["sampler"].n_candidates)
         sampler = replace(defaults["sampler"], n_candidates=n_candidates, n_guided=0)

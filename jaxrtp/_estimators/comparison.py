@@ -57,9 +57,12 @@ def baselines(regression: bool, seed: int) -> dict[str, Any]:
 class Comparison:
     """Scores on shared splits. It prints as a table, in a terminal and in a notebook."""
 
-    scores: pd.DataFrame  # a row for each split, and a column for each method
-    metric: str  # one of `METRICS`; a share is in [0, 1]
-    pca: str | None  # "all", "split" or None
+    scores: pd.DataFrame
+    """A row for each split, and a column for each method."""
+    metric: str
+    """One of `METRICS`; a share is in [0, 1]."""
+    pca: str | None
+    """"all", "split" or None."""
 
     def sign_test(self, better: str, worse: str) -> float:
         """Return the paper's conservative p-value: one-tailed, with ties counted against."""
@@ -189,8 +192,8 @@ def compare(
         pairs = zip(test, guesses, strict=True)
         scores[name] = [
             METRICS[metric].score(
-                truth[rows], labels.decode(guess) if regression else guess, chances
+                truth[rows], labels.decode(guess) if regression else guess, probabilities
             )
-            for rows, (guess, chances) in pairs
+            for rows, (guess, probabilities) in pairs
         ]
     return Comparison(pd.DataFrame(scores), metric, pca)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-MOST_COLUMNS = 100  # of more, the least important ones change together
+MAX_COLUMNS = 100  # of more, the least important ones change together
 _BACKGROUND_ROWS, _BACKGROUND_VALUES = (8, 64), 2**19
 _VALUES_AT_ONCE = 2**23
 
@@ -21,9 +21,11 @@ _VALUES_AT_ONCE = 2**23
 class Explanation:
     """Stands in for `shap.Explanation` where shap is not installed. Index it by rows."""
 
-    values: np.ndarray  # (n_rows, n_columns), and for classes (·, ·, n_classes)
-    base_values: np.ndarray  # (n_rows,), and for classes (·, n_classes)
-    data: np.ndarray  # (n_rows, n_columns)
+    values: Float[np.ndarray, "rows columns"]
+    """And for classes (·, ·, n_classes)."""
+    base_values: Float[np.ndarray, "rows"]
+    """And for classes (·, n_classes)."""
+    data: Float[np.ndarray, "rows columns"]
     feature_names: list[str]
     output_names: list[str] | None
 

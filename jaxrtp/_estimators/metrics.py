@@ -10,8 +10,10 @@ from sklearn import metrics
 class Metric(NamedTuple):
     title: str
     regression: bool
-    sign: int  # -1 if less is better
-    score: Callable[[Any, Any, Any], float]  # of labels, predictions, and the classes' scores
+    sign: int
+    """-1 if less is better."""
+    score: Callable[[Any, Any, Any], float]
+    """Of labels, predictions, and the classes' scores."""
 
 
 def _auc(y: np.ndarray, _: Any, scores: np.ndarray) -> float:

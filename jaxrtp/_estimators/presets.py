@@ -6,7 +6,8 @@ from typing import NamedTuple
 class Preset(NamedTuple):
     measure: str
     sampler: str
-    weighted: bool  # by each feature's variance
+    weighted: bool
+    """By each feature's variance."""
 
 
 PRESETS = {

@@ -29,16 +29,21 @@ from jaxrtp._verbs.evaluation import evaluate_splits
 class SplitData(NamedTuple):
     """What all methods are given."""
 
-    X: Any  # the table
-    Z: np.ndarray  # its features, with a first axis of splits if they differ by split
-    variances: np.ndarray  # likewise
-    sources: np.ndarray | None  # each feature's column, if that is the same in all splits
+    X: Any
+    """The table."""
+    Z: np.ndarray
+    """Its features, with a first axis of splits if they differ by split."""
+    variances: np.ndarray
+    """Likewise."""
+    sources: np.ndarray | None
+    """Each feature's column, if that is the same in all splits."""
     y: np.ndarray
     likelihood: Any
     train: np.ndarray
     test: np.ndarray
     pca: str | None
-    with_scores: bool = False  # whether other libraries' models are asked for them
+    with_scores: bool = False
+    """Whether other libraries' models are asked for them."""
 
     @staticmethod
     def of(X: Any, y: Any, likelihood: Any, train: Any, test: Any, pca: str | None) -> "SplitData":

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxrtp._files.geo import is_series_matrix, read_series_matrix
-from jaxrtp._files.streams import MOST_BYTES, PathLike, replacing, unpacked
+from jaxrtp._files.streams import MAX_BYTES, PathLike, replacing, unpacked
 from jaxrtp._files.tables import Table
 from jaxrtp._runtime.cache import cache_folder
 from jaxrtp._tables.cells import listing
@@ -136,7 +136,7 @@ def _get(url: str, timeout: float) -> bytes:
         data = bytearray()
         while part := reply.read(2**20):
             data += part
-            if len(data) > MOST_BYTES:
+            if len(data) > MAX_BYTES:
                 raise ValueError("the reply is too large.")
         if reply.length:
             raise http.client.IncompleteRead(b"")

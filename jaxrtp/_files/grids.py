@@ -14,15 +14,17 @@ from jaxrtp._runtime.warning_filters import filtering_warnings
 from jaxrtp._tables.cells import MISSING, decimal_mark, error_cells, fold, listing, tidy
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_MOST_SAMPLED_CELLS = 20_000
+_MAX_SAMPLED_CELLS = 20_000
 _NUMBER = re.compile(r"[$€£(+\-−]*[.,]?\d[\d.,' eE+-]*[%)$€£]?")
 _SUMMARY = r"((grand )?totals?|sum|summe|gesamt|mean|average):?"
 
 
 class Grid(NamedTuple):
-    frame: pd.DataFrame  # indexed by the file's row numbers; a column with no name has ""
+    frame: pd.DataFrame
+    """Indexed by the file's row numbers; a column with no name has ""."""
     decimal: str
-    turned: bool = False  # whether it was transposed; the first column then holds the ids
+    turned: bool = False
+    """Whether it was transposed; the first column then holds the ids."""
 
 
 def _records(data: bytes, separator: str) -> Iterator[tuple[int, int, list[str]]]:
@@ -153,7 +155,7 @@ def read_grid(
         names = ["", *names] if has_row_names else [*names, ""]
     if decimal is None:
         cells = itertools.chain.from_iterable(row[:2000] for row in rows)
-        decimal = decimal_mark(itertools.islice(cells, _MOST_SAMPLED_CELLS), separator)
+        decimal = decimal_mark(itertools.islice(cells, _MAX_SAMPLED_CELLS), separator)
 
     text = {i: object for i, name in enumerate(names) if is_text(name)}
     errors = error_cells(data)

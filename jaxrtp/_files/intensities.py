@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxrtp._files.tables import Table
 
-_MOST_LOGARITHM = 50
+_MAX_LOGARITHM = 50
 """Scanners count to 2**16 or 2**20, so no logarithm nears this, and most raw values pass it."""
 
 
@@ -21,7 +21,7 @@ def _look_raw(values: np.ndarray) -> tuple[bool, str]:
     if not values.size:
         return False, "none is a number"
     top = np.quantile(values[:: values.size // 10**6 + 1], 0.99)
-    return top > _MOST_LOGARITHM, f"from {values.min():.4g} to {values.max():.4g}"
+    return top > _MAX_LOGARITHM, f"from {values.min():.4g} to {values.max():.4g}"
 
 
 def on_scale(table: Table, log2: bool) -> Table:

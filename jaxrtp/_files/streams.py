@@ -18,9 +18,9 @@ from typing import IO
 
 PathLike = str | os.PathLike[str]
 
-MOST_BYTES = 8_000_000_000
+MAX_BYTES = 8_000_000_000
 FREE_BYTES = 250_000_000
-MOST_RATIO = 200
+MAX_RATIO = 200
 ZIP_DAMAGE = zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, RuntimeError, OSError
 
 _MARKS = (
@@ -34,12 +34,12 @@ _MARKS = (
 
 def check_unpacked_size(n_bytes: int, n_packed: int) -> None:
     """Refuse a file that unpacks to far more than real data does."""
-    limit = min(MOST_BYTES, FREE_BYTES + MOST_RATIO * n_packed)
+    limit = min(MAX_BYTES, FREE_BYTES + MAX_RATIO * n_packed)
     if n_bytes > limit:
         raise ValueError(
             f"it unpacks to more than {limit / 1e6:,.0f} MB, the limit for a file of its size "
-            f"({FREE_BYTES // 10**6} MB plus {MOST_RATIO} times that size, and at most "
-            f"{MOST_BYTES // 10**9} GB)."
+            f"({FREE_BYTES // 10**6} MB plus {MAX_RATIO} times that size, and at most "
+            f"{MAX_BYTES // 10**9} GB)."
         )
 
 
@@ -59,8 +59,8 @@ def naming(path: PathLike) -> Iterator[None]:
 
 def read_bytes(path: PathLike) -> bytes:
     """Read a file, and unpack it if it is gzipped, whatever its name."""
-    if (size := os.stat(path).st_size) > MOST_BYTES:
-        raise ValueError(f"it has {size / 1e9:,.1f} GB, and the limit is {MOST_BYTES // 10**9} GB.")
+    if (size := os.stat(path).st_size) > MAX_BYTES:
+        raise ValueError(f"it has {size / 1e9:,.1f} GB, and the limit is {MAX_BYTES // 10**9} GB.")
     return unpacked(Path(path).read_bytes())
 
 

@@ -19,10 +19,14 @@ from jaxrtp._tables.cells import as_column, as_text, find, fold, listing, tidy_l
 class Table:
     """Samples in rows. All three parts share an index, the samples' row numbers in the file."""
 
-    X: pd.DataFrame  # numbers or text, with NaN for empty cells
-    y: pd.Series | None  # numbers if all labels are numbers, else text; NaN for no label
-    ids: pd.Series | None  # text
-    notes: list[str]  # what the reader decided, for the user to see
+    X: pd.DataFrame
+    """Numbers or text, with NaN for empty cells."""
+    y: pd.Series | None
+    """Numbers if all labels are numbers, else text; NaN for no label."""
+    ids: pd.Series | None
+    """Text."""
+    notes: list[str]
+    """What the reader decided, for the user to see."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,8 @@ class Roles:
     keep: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
-    texts: tuple[str, ...] = ()  # the features that are text
+    texts: tuple[str, ...] = ()
+    """The features that are text."""
 
 
 def table_from(

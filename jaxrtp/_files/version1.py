@@ -13,7 +13,8 @@ class Columns:
     label: str | None
     id_column: str | None
     numbers: list[str]
-    medians: np.ndarray  # (len(numbers),)
+    medians: np.ndarray
+    """(len(numbers),)."""
     categories: dict[str, list[str]]
 
     @property

@@ -12,7 +12,7 @@ from jaxrtp._runtime.warning_filters import filtering_warnings
 from jaxrtp._tables.cells import listing, tidy
 
 _DAMAGE = (*ZIP_DAMAGE, LookupError, SyntaxError, TypeError, AttributeError, OverflowError)
-_MOST_ROWS = 2**20  # Excel's own limit
+_MAX_ROWS = 2**20  # Excel's own limit
 
 
 def workbook_as_text(data: bytes, sheet: str | None, notes: list[str]) -> bytes:
@@ -34,7 +34,7 @@ def workbook_as_text(data: bytes, sheet: str | None, notes: list[str]) -> bytes:
                     notes.append(f"Reading sheet {sheet!r} of {listing(filled)}; see --sheet.")
             if sheet not in sheets:
                 raise ValueError(f"there is no sheet {sheet!r}. There are: {listing(sheets, 20)}.")
-            rows = [_filled(row) for row in _rows(sheets[sheet], _MOST_ROWS)]
+            rows = [_filled(row) for row in _rows(sheets[sheet], _MAX_ROWS)]
     except _DAMAGE:
         raise ValueError("this zip file is damaged, or is not an xlsx workbook.") from None
     # A stray cell far from the table must not make a grid of all that lies between.

@@ -18,10 +18,10 @@ from jaxrtp._numerics.types import Array, PyTreeT
 SHORT = 8
 
 
-_MOST_SUMMED_AT_ONCE = 128
+_MAX_SUMMED_AT_ONCE = 128
 
 
-LEAST_KEY = np.int32(-0x7F800001)
+MIN_KEY = np.int32(-0x7F800001)
 """The key of minus infinity. `~key` is the key of the negated value."""
 
 
@@ -96,7 +96,7 @@ def key_extremes(for_least: Array, for_greatest: Array, axis: int) -> tuple[Arra
     def both(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return lax.min(a[0], b[0]), lax.max(a[1], b[1])
 
-    return lax.reduce((for_least, for_greatest), (~LEAST_KEY, LEAST_KEY), both, (axis,))
+    return lax.reduce((for_least, for_greatest), (~MIN_KEY, MIN_KEY), both, (axis,))
 
 
 def as_key(values: Array) -> Array:
@@ -142,7 +142,7 @@ def running_sum(values: Array) -> Array:
 
 def _by_triangles(values: Array) -> Array:
     """On a CPU, products with a triangle of ones beat `cumsum` to run and to compile."""
-    if (size := values.shape[-1]) <= _MOST_SUMMED_AT_ONCE:
+    if (size := values.shape[-1]) <= _MAX_SUMMED_AT_ONCE:
         return matmul(values, np.triu(np.ones((size, size), np.float32)))
     runs = pad_to(values, size + -size % 64, -1).reshape(*values.shape[:-1], -1, 64)
     within = _by_triangles(runs.reshape(-1, 64)).reshape(runs.shape)

@@ -29,22 +29,23 @@ from jaxrtp._numerics.types import AnyArray, Array
 from jaxrtp._process.measures.base import Measure, check_measure, directions_of
 from jaxrtp._process.measures.uniform import UNIFORM
 
-_MOST_CORNERED_FEATURES = 10
+_MAX_CORNERED_FEATURES = 10
 """Beyond this a box has too many corners, and linear programs find each cell's width."""
 
-_MOST_CUTS = 200_000
+_MAX_CUTS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Tessellation:
     """Cuts of a box, in order of time. Nodes are numbered as in a `Forest`."""
 
-    lower: np.ndarray  # (n_features,)
-    upper: np.ndarray  # (n_features,)
-    normals: np.ndarray  # (n_cuts, n_features)
-    offsets: np.ndarray  # (n_cuts,)
-    times: np.ndarray  # (n_cuts,)
-    nodes: np.ndarray  # (n_cuts,): the node that each cut divides
+    lower: Float[np.ndarray, "features"]
+    upper: Float[np.ndarray, "features"]
+    normals: Float[np.ndarray, "cuts features"]
+    offsets: Float[np.ndarray, "cuts"]
+    times: Float[np.ndarray, "cuts"]
+    nodes: Float[np.ndarray, "cuts"]
+    """The node that each cut divides."""
 
     @property
     def n_cells(self) -> int:
@@ -77,8 +78,9 @@ class Tessellation:
 
 
 class _Cornered(NamedTuple):
-    points: np.ndarray  # (n_vertices, n_features)
-    faces: np.ndarray  # (n_vertices, n_hyperplanes): 1 where a vertex lies on a hyperplane
+    points: Float[np.ndarray, "vertices features"]
+    faces: Float[np.ndarray, "vertices hyperplanes"]
+    """1 where a vertex lies on a hyperplane."""
 
     @staticmethod
     def box(lower: np.ndarray, upper: np.ndarray) -> "_Cornered":
@@ -89,15 +91,15 @@ class _Cornered(NamedTuple):
         return np.ptp(self.points, axis=0)
 
     def extent(self, normal: np.ndarray) -> tuple[float, float]:
-        heights = self.points @ normal
-        return heights.min(), heights.max()
+        projections = self.points @ normal
+        return projections.min(), projections.max()
 
     def split(self, normal: np.ndarray, offset: float) -> list["_Cornered"]:
-        heights = self.points @ normal - offset
-        below, above = np.flatnonzero(heights <= 0), np.flatnonzero(heights > 0)
+        projections = self.points @ normal - offset
+        below, above = np.flatnonzero(projections <= 0), np.flatnonzero(projections > 0)
         a, b = np.nonzero(self.faces[below] @ self.faces[above].T == len(normal) - 1)
         a, b = below[a], above[b]
-        share = (heights[a] / (heights[a] - heights[b]))[:, None]
+        share = (projections[a] / (projections[a] - projections[b]))[:, None]
         crossings = self.points[a] + share * (self.points[b] - self.points[a])
         on_cut = np.pad(self.faces[a] * self.faces[b], ((0, 0), (0, 1)), constant_values=1)
         old = np.pad(self.faces, ((0, 0), (0, 1)))
@@ -108,8 +110,10 @@ class _Cornered(NamedTuple):
 
 
 class _Bounded(NamedTuple):
-    bounds: np.ndarray  # (n_features, 2): the box
-    rules: np.ndarray  # (depth, n_features + 1): normal · x <= offset
+    bounds: Float[np.ndarray, "features 2"]
+    """The box."""
+    rules: np.ndarray
+    """(depth, n_features + 1): normal · x <= offset."""
 
     def sides(self) -> np.ndarray:
         return np.ptp(self.bounds, axis=1)
@@ -153,7 +157,7 @@ def sample_box(
         raise ValueError(f"budget is {budget}, but it must be at least 0.")
     if budget == math.inf and max_cuts is None:
         raise ValueError("A box can be cut for ever: give a finite budget, or max_cuts.")
-    limit = _MOST_CUTS if max_cuts is None else check_count("max_cuts", max_cuts, 0)
+    limit = _MAX_CUTS if max_cuts is None else check_count("max_cuts", max_cuts, 0)
     words, d = check_key(key), len(lower)
     rng, normals = np.random.default_rng(words), _normals(words, check_measure(measure, d), d)
     mass = next(normals)
@@ -169,7 +173,7 @@ def sample_box(
         return math.inf, node
 
     box: Any = _Bounded(np.stack([lower, upper], 1), np.zeros((1, d + 1)))
-    box = _Cornered.box(lower, upper) if d <= _MOST_CORNERED_FEATURES else box
+    box = _Cornered.box(lower, upper) if d <= _MAX_CORNERED_FEATURES else box
     waiting = [next_cut(0, box, 0.0)]
     cuts: list[tuple[Any, ...]] = []
     while waiting[0][0] < math.inf and len(cuts) < limit:

@@ -15,8 +15,10 @@ from jaxrtp._numerics.types import Array
 class Normals(NamedTuple):
     """An array of normals, each held as `size` terms along the first axis."""
 
-    features: Array | None  # (size, ...) int32; None if term j is feature j
-    values: Array  # (size, ...) float32; 0 in a term that is not used
+    features: Array | None
+    """(size, ...) int32; None if term j is feature j."""
+    values: Array
+    """(size, ...) float32; 0 in a term that is not used."""
 
     def project(self, X: Array) -> Array:
         """Project (n_rows, n_features) on a vector of normals: (n_rows, n_normals)."""

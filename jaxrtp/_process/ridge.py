@@ -13,7 +13,7 @@ from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.types import Array
 
 _STEPS = 4  # of conjugate gradients
-_LEAST_RIDGE, _MOST_RIDGE = 1e-3, 0.3
+_MIN_RIDGE, _MAX_RIDGE = 1e-3, 0.3
 
 
 def ridge_normals(
@@ -22,7 +22,7 @@ def ridge_normals(
     weight: Array,
     target: Array,
     n_axes: int,
-    chances: Array | None,
+    probabilities: Array | None,
     total: Callable[[Array], Array] = lambda values: values,
 ) -> Array:
     """Return (n_tiles, n_fits, n_terms) unit normals, which are zero where a fit finds nothing.
@@ -53,8 +53,8 @@ def ridge_normals(
     # A fit takes a log-uniform number of features. Where each says little, it needs them all.
     least = min(n_axes, max(2, n_axes**2 // 512))
     k = least * jnp.exp(draws[..., :1] * math.log(max(1, n_axes / least)))
-    if chances is not None:
-        used = draws[..., 2:] < k * chances[None, None]
+    if probabilities is not None:
+        used = draws[..., 2:] < k * probabilities[None, None]
     else:
         used = iota(n_terms, 2, 3).astype(jnp.float32) < k
     used &= variance > 1e-5 * square
@@ -62,7 +62,7 @@ def ridge_normals(
     inverse = lax.rsqrt(jnp.maximum(variance, 1e-30))
     scale = jnp.where(used, inverse * jnp.sqrt(jnp.abs(covariance) * inverse), 0)
     scale *= lax.rsqrt(jnp.maximum((scale * scale * variance).sum(2, keepdims=True), 1e-37))
-    ridge = _LEAST_RIDGE * jnp.exp(draws[..., 1:2] * math.log(_MOST_RIDGE / _LEAST_RIDGE))
+    ridge = _MIN_RIDGE * jnp.exp(draws[..., 1:2] * math.log(_MAX_RIDGE / _MIN_RIDGE))
     ridge /= jnp.maximum(jnp.minimum(n_rows, used.sum(2, keepdims=True, dtype=jnp.float32)), 1)
     weight = weight / mass
 
@@ -72,8 +72,8 @@ def ridge_normals(
     def step(carry: Any, _: None) -> tuple[Any, None]:
         solution, residual, direction, size = carry
         scaled = scale * direction
-        heights = contract("tgf,trf->tgr", scaled, x) - dot(scaled, mean)
-        image = scale * total(weigh(weight * heights, x)) + ridge * direction
+        projections = contract("tgf,trf->tgr", scaled, x) - dot(scaled, mean)
+        image = scale * total(weigh(weight * projections, x)) + ridge * direction
         length = size / jnp.maximum(dot(direction, image), 1e-30)
         residual -= length * image
         new = dot(residual, residual)

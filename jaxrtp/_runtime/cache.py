@@ -24,7 +24,7 @@ from jaxrtp._runtime.source import SOURCE, source_digest
 
 _folder: Path | None = None
 _DIGEST_BYTES = 32
-MOST_BYTES = 2**29
+MAX_BYTES = 2**29
 """Beyond this, the programs that have gone longest unused are deleted."""
 
 
@@ -124,7 +124,7 @@ def _prune(folder: Path) -> None:
     ours = (path for path in folder.iterdir() if re.fullmatch("[0-9a-f]{64}", path.name))
     total = 0
     for path in sorted(ours, key=lambda path: -path.stat().st_mtime):
-        if (total := total + path.stat().st_size) > MOST_BYTES:
+        if (total := total + path.stat().st_size) > MAX_BYTES:
             path.unlink()
 
 

@@ -21,7 +21,7 @@ from jaxrtp._numerics.types import Device, PyTree, PyTreeT
 from jaxrtp._runtime import cache
 from jaxrtp._runtime.waiting import announce_compiling, in_background, in_threads
 
-MOST_PROGRAMS = 48
+MAX_PROGRAMS = 48
 
 _CPU_OPTIONS = {
     # The older code generator, at this level, compiles in 60% of the time, and is a little slower.
@@ -102,7 +102,7 @@ def program(
             )
             bound.__name__ = function.__name__
             _programs[key] = _build(bound, types, how, options, devices, entry)
-            while len(_programs) > MOST_PROGRAMS:
+            while len(_programs) > MAX_PROGRAMS:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
         return _programs[key]

@@ -19,7 +19,7 @@ from jaxrtp._tables.cells import fold, listing, plainly
 from jaxrtp._tables.frames import texts
 
 FEW_VALUES = 10
-_MOST_EFFECTS = 8
+_MAX_EFFECTS = 8
 _FOLDS = 10
 _STANDARD_ERRORS = 3
 _SURPRISING_SHARE = 0.15
@@ -28,9 +28,12 @@ _SURPRISING_SHARE = 0.15
 class Target(NamedTuple):
     """The labels by which categories and gaps are judged."""
 
-    values: np.ndarray  # (n_rows, ·), centred
-    weight: np.ndarray  # (n_rows,), summing to the effective number of rows
-    groups: np.ndarray  # (n_rows,) integers below n_rows: rows that share a fold
+    values: np.ndarray
+    """(n_rows, ·), centred."""
+    weight: Float[np.ndarray, "rows"]
+    """Summing to the effective number of rows."""
+    groups: np.ndarray
+    """(n_rows,) integers below n_rows: rows that share a fold."""
 
     @staticmethod
     def of(y: Any, n_classes: int | None, weight: Any = None, groups: Any = None) -> "Target":
@@ -47,10 +50,13 @@ class Target(NamedTuple):
 class Category:
     """An empty cell is the value "". An unseen value sets no indicator and has no effect."""
 
-    values: list[str]  # commonest first
+    values: list[str]
+    """Commonest first."""
     n_indicated: int
-    effects: np.ndarray  # (len(values), ·)
-    usual_unseen: float = 1.0  # the share of new rows that should have none of the values
+    effects: np.ndarray
+    """(len(values), ·)."""
+    usual_unseen: float = 1.0
+    """The share of new rows that should have none of the values."""
 
     @staticmethod
     def of(column: pd.Series, target: Target | None) -> tuple["Category", np.ndarray]:
@@ -145,8 +151,8 @@ def _effects(codes: np.ndarray, labels: Target) -> tuple[np.ndarray, np.ndarray]
     usual_rows = (n_rows - np.square(counts).sum() / n_rows) / (n_values - 1)
     prior_rows = max(within * usual_rows / (between - within), 0.01)
 
-    if target.shape[1] > _MOST_EFFECTS:
-        axes = np.linalg.svd(sums / np.sqrt(counts), full_matrices=False)[2][:_MOST_EFFECTS].T
+    if target.shape[1] > _MAX_EFFECTS:
+        axes = np.linalg.svd(sums / np.sqrt(counts), full_matrices=False)[2][:_MAX_EFFECTS].T
         target, sums = target @ axes, sums @ axes
     own = np.empty_like(target)
     fold = np.random.default_rng(0).permutation(labels.groups.max() + 1)[labels.groups] % _FOLDS

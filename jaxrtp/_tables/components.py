@@ -12,9 +12,11 @@ from jaxrtp._numerics.checks import check_matrix, require
 class Components:
     """Principal components, in float64."""
 
-    mean: np.ndarray  # (n_features,)
-    loadings: np.ndarray  # (n_features, n_components), scaled to give scores of unit variance
-    weights: np.ndarray  # (n_components,): shares of variance, descending
+    mean: Float[np.ndarray, "features"]
+    loadings: Float[np.ndarray, "features components"]
+    """Scaled to give scores of unit variance."""
+    weights: Float[np.ndarray, "components"]
+    """Shares of variance, descending."""
 
     def transform(self, X: Any) -> np.ndarray:
         """Return (n_rows, n_components) scores."""

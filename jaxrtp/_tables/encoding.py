@@ -20,15 +20,21 @@ class Encoding:
     flags for gaps, and the cycles of dates. A column that did not vary in the fit is 0, whatever
     it holds later."""
 
-    fills: np.ndarray  # (n_columns,): the median, for empty cells; NaN if it is not used
-    flagged: np.ndarray  # the columns whose gaps are features
-    times: dict[int, str | None]  # the columns of dates, and the order of day and month
+    fills: Float[np.ndarray, "columns"]
+    """The median, for empty cells; NaN if it is not used."""
+    flagged: np.ndarray
+    """The columns whose gaps are features."""
+    times: dict[int, str | None]
+    """The columns of dates, and the order of day and month."""
     durations: list[int]
     categories: dict[int, Category]
     # Models of 1.0 and 1.1 have none of these.
-    commas: Sequence[int] = ()  # the columns of numbers with a decimal comma
-    zones: dict[int, str] | None = None  # of the dates; "" for none
-    cycles: Sequence[tuple[int, str]] = ()  # a column of dates, and "day", "week" or "year"
+    commas: Sequence[int] = ()
+    """The columns of numbers with a decimal comma."""
+    zones: dict[int, str] | None = None
+    """Of the dates; "" for none."""
+    cycles: Sequence[tuple[int, str]] = ()
+    """A column of dates, and "day", "week" or "year"."""
 
     @staticmethod
     def of(X: Any, target: Target | None, order: str | None) -> tuple["Encoding", np.ndarray]:

@@ -21,10 +21,10 @@ TableLike: TypeAlias = Any
 Frame: TypeAlias = pd.DataFrame | np.ndarray
 """A table once it is read: a frame, or an array of numbers."""
 
-MOST_SPARSE_CELLS = 100_000_000
-_MOST_COMPARED_COLUMNS = 256
+MAX_SPARSE_CELLS = 100_000_000
+_MAX_COMPARED_COLUMNS = 256
 _LAST_EXCEL_DAY = 2_958_466
-_MOST_MIXED_VALUES = 20
+_MAX_MIXED_VALUES = 20
 _PLAIN = (str, numbers.Real, np.bool_, decimal.Decimal, datetime.date, datetime.time)
 
 
@@ -39,10 +39,10 @@ def as_table(X: Any) -> pd.DataFrame | np.ndarray:
         check_array(np.broadcast_to(0.0, X.shape), ensure_all_finite=False)
         return X
     if sparse.issparse(X) and X.ndim == 2:
-        if (n_cells := X.shape[0] * X.shape[1]) > MOST_SPARSE_CELLS:
+        if (n_cells := X.shape[0] * X.shape[1]) > MAX_SPARSE_CELLS:
             raise MemoryError(
                 f"A sparse X is made dense, and this one of {X.shape[0]:,} x {X.shape[1]:,} would "
-                f"take {8 * n_cells / 1e9:,.1f} GB. The limit is {MOST_SPARSE_CELLS:,} cells. Take "
+                f"take {8 * n_cells / 1e9:,.1f} GB. The limit is {MAX_SPARSE_CELLS:,} cells. Take "
                 "fewer rows at a time, or reduce the columns with TruncatedSVD or SelectKBest."
             )
         X = X.toarray()
@@ -117,7 +117,7 @@ def kind_of(column: pd.Series) -> str:
         and as_numbers(sample, ",")[1].sum() < words.sum()
     ):
         (found, words), kind = as_numbers(sample, ","), "comma"
-    is_mixed = len(distinct) <= _MOST_MIXED_VALUES or found.isna().mean() >= 0.5
+    is_mixed = len(distinct) <= _MAX_MIXED_VALUES or found.isna().mean() >= 0.5
     return "category" if words.any() and is_mixed else kind
 
 
@@ -174,7 +174,7 @@ def with_dates_read(X: pd.DataFrame, order: str | None) -> pd.DataFrame:
 
 def copies_in(X: pd.DataFrame | np.ndarray, y: np.ndarray) -> Groups:
     """Group the copies of each row of a table."""
-    step = X.shape[1] // _MOST_COMPARED_COLUMNS + 1
+    step = X.shape[1] // _MAX_COMPARED_COLUMNS + 1
     columns = (
         X[:, ::step].T if isinstance(X, np.ndarray) else [c for _, c in X.iloc[:, ::step].items()]
     )

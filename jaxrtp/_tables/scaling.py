@@ -15,11 +15,14 @@ _FURTHEST = 40  # widths of the densest half
 class Scaling:
     """The map from encoded columns to a forest's features."""
 
-    centre: np.ndarray  # (n_columns,)
-    scale: np.ndarray  # (n_columns,)
-    variances: np.ndarray  # (n_features,): as shares, before scaling
-    components: Components | None  # if given, it takes the place of `centre` and `scale`
-    fences: np.ndarray | None = None  # (2, n_columns): values beyond them are pulled in
+    centre: Float[np.ndarray, "columns"]
+    scale: Float[np.ndarray, "columns"]
+    variances: Float[np.ndarray, "features"]
+    """As shares, before scaling."""
+    components: Components | None
+    """If given, it takes the place of `centre` and `scale`."""
+    fences: Float[np.ndarray, "2 columns"] | None = None
+    """Values beyond them are pulled in."""
 
     @staticmethod
     def of(X: np.ndarray, pca: bool, fenced: bool = False) -> "Scaling":

@@ -85,7 +85,7 @@ def test_a_change_to_any_module_after_the_import_turns_the_cache_off(tmp_path):
 
 
 def test_the_least_recently_used_programs_are_pruned(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 20_000_000)
+    monkeypatch.setattr(cache, "MAX_BYTES", 20_000_000)
     (folder := tmp_path / "programs").mkdir()
     stale, own = folder / ("0" * 64), folder / "notes"
     for path in (stale, own):

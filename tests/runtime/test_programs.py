@@ -91,7 +91,7 @@ def usage():
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it reads Linux's /proc")
 def test_maps_level_off_once_old_programs_are_let_go(fresh_programs, monkeypatch):
     """`benchmarks/first_call.py` does this on 150 shapes, with the real limit."""
-    monkeypatch.setattr(programs, "MOST_PROGRAMS", 6)
+    monkeypatch.setattr(programs, "MAX_PROGRAMS", 6)
     found = [usage()]
     for n_rows in range(32, 32 * 8, 32):
         X, y = blobs(n_rows)

@@ -128,7 +128,7 @@ def draw_normals(
         weight=hessian,
         target=-gradient / jnp.maximum(hessian, MIN_VARIANCE),
         n_axes=_GUIDED_AXES,
-        chances=probabilities / probabilities.sum(),
+        probabilities=probabilities / probabilities.sum(),
     )
     return jnp.concatenate([drawn.values.T, guided[0]])
 

@@ -49,7 +49,7 @@ part that held out every row stand in for the rest, if there are rows to compare
 _SIZE_LEVELS = np.array([0.6, 0.75, 0.9], np.float32)
 """The quantiles by which two sets of residuals are compared in size."""
 
-_LEAST_POISSON_MEAN = 1e-3
+_MIN_POISSON_MEAN = 1e-3
 """As a share of the mean label, for a part that knows nothing of the loss."""
 
 
@@ -220,7 +220,7 @@ def _stack(
     if is_poisson:
         mean_label, _ = weighted_moments(data.y, data.weight)
         shares = np.array(
-            [0 if part_named(n).takes_loss else _LEAST_POISSON_MEAN for n in names], "f4"
+            [0 if part_named(n).takes_loss else _MIN_POISSON_MEAN for n in names], "f4"
         )
         blend = replace(blend, least_means=xp.maximum(shares * mean_label, TINY), mean_factor=one)
 

@@ -25,13 +25,13 @@ _CANDIDATES_BY_FEATURES = {64: 12, 256: 24}
 """Up to so many features, so many candidates. Among many features few matter, so finding them
 takes more."""
 
-_WIDE_CANDIDATES, _MOST_CANDIDATES = 48, 96
+_WIDE_CANDIDATES, _MAX_CANDIDATES = 48, 96
 """Beyond that, on a wide table and on a long one."""
 
 _GUIDED_AXES, _WIDE_GUIDED_AXES = 32, 512
 """With more features than rows, a linear fit on many of them beats any search."""
 
-_LEAF_ROWS_BY_ROWS, _MOST_LEAF_ROWS = {400: 1, 1500: 2}, 7
+_LEAF_ROWS_BY_ROWS, _MAX_LEAF_ROWS = {400: 1, 1500: 2}, 7
 """Below so many rows, cells of so many are not cut. On more rows, small cuts only cost time."""
 
 _FULL_PRIOR_ROWS = 1000
@@ -73,11 +73,9 @@ def table_options(n_rows: int, n_features: int) -> TableOptions:
     wide = is_wide(n_rows, n_features)
     n_candidates = next(
         (count for most, count in _CANDIDATES_BY_FEATURES.items() if n_features <= most),
-        _WIDE_CANDIDATES if wide else _MOST_CANDIDATES,
+        _WIDE_CANDIDATES if wide else _MAX_CANDIDATES,
     )
-    leaf_rows = next(
-        (size for n, size in _LEAF_ROWS_BY_ROWS.items() if n_rows < n), _MOST_LEAF_ROWS
-    )
+    leaf_rows = next((size for n, size in _LEAF_ROWS_BY_ROWS.items() if n_rows < n), _MAX_LEAF_ROWS)
     return TableOptions(
         measure=Mixture([Sparse(1), Sparse(2), Sparse(4)], proportions=[2.0, 1.0, 1.0]),
         sampler=Layerwise(

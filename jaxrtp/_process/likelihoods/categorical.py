@@ -36,9 +36,9 @@ class _Classes(LeafModel):
         return sum_over(stats)
 
     def summary(self, stats: Array) -> Array:
-        chances, _ = self.likelihood.predictive(stats)
-        vote = self.target(first_true(chances == max_over(chances)[None]))
-        return array_namespace(chances).concatenate([chances, vote])
+        probabilities, _ = self.likelihood.predictive(stats)
+        vote = self.target(first_true(probabilities == max_over(probabilities)[None]))
+        return array_namespace(probabilities).concatenate([probabilities, vote])
 
     def draw(self, key: Array, stats: Array) -> Array:
         return jax.random.dirichlet(key, stats + self.likelihood.alpha, dtype="f4")
@@ -107,5 +107,5 @@ class Categorical(Likelihood):
     def predictive(self, stats: Array) -> tuple[Array, Array]:
         """Return the moments of each class's indicator."""
         posterior = stats + along_axis(self.alpha, stats, 0)
-        chances = posterior / sum_over(posterior)[None]
-        return chances, chances * (1 - chances)
+        probabilities = posterior / sum_over(posterior)[None]
+        return probabilities, probabilities * (1 - probabilities)

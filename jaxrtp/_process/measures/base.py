@@ -5,7 +5,7 @@ A measure is a law λ on unit normals and a total mass. It cuts a cell at the ra
 
 Thinning needs a bound on that rate. The plain one, the cell's radius, is useless when the
 weights favour narrow features, so a measure may propose from another law and attach a scale
-that corrects for it: `Λ = E[scale · width]`. Its `reach` is a norm with
+that corrects for it: `Λ = E[scale · width]`. Its `width_bound` is a norm with
 `scale · |normal · δ| <= reach(δ)` for every proposal. Proposals that come at the rate
 `2 · max reach(row - centre)`, and are kept with probability `scale · width / rate`, are then
 exactly the cell's cuts.
@@ -50,19 +50,20 @@ class Directions(abc.ABC):
     Unless a subclass says otherwise, its mass is 1/2 and it proposes from λ itself.
     """
 
-    support: Array  # (n_features,) bool: the features that a cut can use
+    support: Bool[Array, "features"]
+    """The features that a cut can use."""
 
     @property
     def mass(self) -> Any:
         return np.float32(0.5)
 
     @property
-    def patience(self) -> int:
+    def max_rejections(self) -> int:
         """So many misses in a row all but prove that float32 cannot cut the cell."""
         return 64 * len(self.support)
 
     @property
-    def chances(self) -> Array:
+    def probabilities(self) -> Array:
         """(n_features,): in proportion to how much the measure favours each."""
         return getattr(self, "weights", self.support).astype("float32")
 
@@ -74,7 +75,7 @@ class Directions(abc.ABC):
         """Return normals for thinning, which may have any length, and their scales."""
         return self.draw(seed)[0], jnp.full(seed.low.shape, 0.5, jnp.float32)
 
-    def reach(self, delta: Array) -> Array:
+    def width_bound(self, delta: Array) -> Array:
         """Return the bound, for differences whose features are on the last axis."""
         return (
             norm(array_namespace(self, delta).where(along_axis(self.support, delta), delta, 0), -1)
@@ -138,7 +139,7 @@ class Measure:
         """List (name, array, length) for each array that must be non-negative and not all 0."""
         return []
 
-    def _given_weights(self) -> Any:
+    def _feature_weights(self) -> Any:
         """Return the feature weights, or None."""
         return None
 
@@ -165,7 +166,7 @@ class WeightedMeasure(Measure):
     def _parameters(self, n_features: int) -> list[tuple[str, Any, int]]:
         return [] if self.weights is None else [("weights", self.weights, n_features)]
 
-    def _given_weights(self) -> Any:
+    def _feature_weights(self) -> Any:
         return self.weights
 
     def _with_weights(self, weights: Any) -> Measure:
@@ -177,7 +178,7 @@ def is_built_in(measure: Measure) -> bool:
 
 
 def weights_of(measure: Measure) -> Any:
-    return measure._given_weights()
+    return measure._feature_weights()
 
 
 def with_weights(measure: Measure, weights: Any) -> Measure:

@@ -69,8 +69,8 @@ class Mixture(Measure):
             found.append(("proportions", self.proportions, len(self.measures)))
         return found
 
-    def _given_weights(self) -> Any:
-        given = (part._given_weights() for part in self.measures)
+    def _feature_weights(self) -> Any:
+        given = (part._feature_weights() for part in self.measures)
         return next((weights for weights in given if weights is not None), None)
 
     def _with_weights(self, weights: Any) -> Measure:
@@ -91,13 +91,13 @@ class _Parts(Directions):
         return self.masses.sum()
 
     @property
-    def patience(self) -> int:
-        return len(self.parts) * max(part.patience for part in self.parts)
+    def max_rejections(self) -> int:
+        return len(self.parts) * max(part.max_rejections for part in self.parts)
 
     @property
-    def chances(self) -> Array:
+    def probabilities(self) -> Array:
         parts = zip(self.shares, self.parts, strict=True)
-        return sum(share * part.chances / part.chances.sum() for share, part in parts)  # type: ignore[return-value]
+        return sum(share * part.probabilities / part.probabilities.sum() for share, part in parts)  # type: ignore[return-value]
 
     def draw(self, seed: Seed) -> tuple[Normals, Array]:
         return self._mixed(seed, self.drawn_ends, [part.draw for part in self.parts])
@@ -105,9 +105,11 @@ class _Parts(Directions):
     def propose(self, seed: Seed) -> tuple[Normals, Array]:
         return self._mixed(seed, self.proposed_ends, [part.propose for part in self.parts])
 
-    def reach(self, delta: Array) -> Array:
+    def width_bound(self, delta: Array) -> Array:
         xp = array_namespace(self, delta)
-        used = (xp.where(self.shares[i] > 0, p.reach(delta), 0) for i, p in enumerate(self.parts))
+        used = (
+            xp.where(self.shares[i] > 0, p.width_bound(delta), 0) for i, p in enumerate(self.parts)
+        )
         return functools.reduce(xp.maximum, used)
 
     def _mixed(self, seed: Seed, ends: Array, draws: list[Any]) -> tuple[Normals, Array]:

@@ -56,7 +56,7 @@ class _Axes(Directions):
         return self.weights.sum()
 
     @property
-    def patience(self) -> int:
+    def max_rejections(self) -> int:
         return 96 * len(self.support)
 
     def draw(self, seed: Seed) -> tuple[Normals, Array]:
@@ -66,7 +66,7 @@ class _Axes(Directions):
     def propose(self, seed: Seed) -> tuple[Normals, Array]:
         return _axis(seed, self.proposed_ends, self.scales)
 
-    def reach(self, delta: Array) -> Array:
+    def width_bound(self, delta: Array) -> Array:
         return (along_axis(self.scales, delta) * abs(delta)).max(-1)
 
 

@@ -51,11 +51,12 @@ class _Subspaces(Directions):
     """The features are intervals on a line, whose lengths are their chances."""
 
     weights: Array
-    ends: Array | None  # None if each has length 1
+    ends: Array | None
+    """None if each has length 1."""
     n_axes: int = field(metadata={"static": True})
 
     @property
-    def patience(self) -> int:
+    def max_rejections(self) -> int:
         return 128 * len(self.support) // self.n_axes
 
     def draw(self, seed: Seed) -> tuple[Normals, Array]:
@@ -66,10 +67,10 @@ class _Subspaces(Directions):
         left = xp.maximum(self.weights.sum() - xp.cumsum(picked, 0) + picked, picked)
         return Normals(features, values), xp.log(picked / left).sum(0)
 
-    def reach(self, delta: Array) -> Array:
+    def width_bound(self, delta: Array) -> Array:
         xp = array_namespace(self, delta)
         longest = xp.where(along_axis(self.support, delta), abs(delta), 0).max(-1)
-        return xp.minimum(Directions.reach(self, delta), self.n_axes**0.5 / 2 * longest)
+        return xp.minimum(Directions.width_bound(self, delta), self.n_axes**0.5 / 2 * longest)
 
     def _without_replacement(self, seed: Seed) -> tuple[Array, Array]:
         """Pick features in turn, and say which picks had a feature left to take.

@@ -53,10 +53,11 @@ UNIFORM = Uniform()
 
 @pytree
 class _Sphere(Directions):
-    weights: Array  # of unit length
+    weights: Array
+    """Of unit length."""
 
     @property
-    def patience(self) -> int:
+    def max_rejections(self) -> int:
         return 64 * math.ceil(len(self.support) ** 0.5)
 
     def _gaussian(self, seed: Seed) -> Array:
@@ -81,9 +82,10 @@ class _Sphere(Directions):
 
 @pytree
 class _Ellipsoid(_Sphere):
-    least: Array  # () the least weight in use
+    least: Array
+    """() the least weight in use."""
     node_ends: Array
-    gain: Array  # ()
+    gain: Float[Array, ""]
 
     def propose(self, seed: Seed) -> tuple[Normals, Array]:
         node = locate(self.node_ends, seed.fold(len(self.support)).below(self.node_ends[-1]))
@@ -93,7 +95,7 @@ class _Ellipsoid(_Sphere):
         length = jnp.sqrt(jnp.square(gaussian).sum(0))
         return Normals(None, omega * gaussian * shrink), self.gain / length
 
-    def reach(self, delta: Array) -> Array:
+    def width_bound(self, delta: Array) -> Array:
         return self.gain * norm(along_axis(self.weights, delta) * delta, -1)
 
 

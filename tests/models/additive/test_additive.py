@@ -153,12 +153,12 @@ def test_a_loss_of_the_wrong_shape_is_refused():
 @slow
 @pytest.mark.layouts
 def test_a_traced_batch_agrees_with_eager_fits():
-    def chances(y):
+    def probabilities(y):
         model = fit(y, TWO, n_rounds=40)
         return jaxrtp.predict_proba(model, NEW), model.status
 
     y = (truth(X) > 0).astype("i4")
-    found, status = jax.jit(jax.vmap(chances))(np.stack([y, y + 1]))
+    found, status = jax.jit(jax.vmap(probabilities))(np.stack([y, y + 1]))
     assert status.tolist() == [0, jaxrtp.Status.BAD_LABELS]
-    assert np.abs(np.asarray(found[0] - chances(y)[0])).mean() < 0.03
+    assert np.abs(np.asarray(found[0] - probabilities(y)[0])).mean() < 0.03
     assert np.isnan(found[1]).all()

@@ -61,11 +61,11 @@ def test_predictions_blend_borrow_and_sharpen_as_documented(forest, held_out, on
     )
     forest = replace(forest, calibration=forest.calibration._replace(**chosen))
     leaves, expected = np.asarray(jaxrtp.apply(forest, X)), np.zeros((12, 2))
-    for row, chances in enumerate(expected):
+    for row, probabilities in enumerate(expected):
         used = left_out(forest)[row] | (not held_out)
         for tree in np.flatnonzero(used):
             counts = borrowed(forest, tree, leaves[row, tree], 5) + forest.likelihood.alpha
-            chances += (0.7 if forest.guided[tree] else 0.3) * counts / counts.sum()
+            probabilities += (0.7 if forest.guided[tree] else 0.3) * counts / counts.sum()
     expected = expected**1.5 / (expected**1.5).sum(1, keepdims=True)
     rows = jax.device_put(X) if on_device else X
     found = np.asarray(jaxrtp.predict_proba(forest, rows, held_out=held_out))
@@ -102,10 +102,10 @@ def test_under_jit_and_vmap_with_masks_and_weights():
         forest = jaxrtp.fit(KEY, X, Y, mask=mask, sample_weight=weight, **OPTIONS)
         return jaxrtp.predict_proba(forest, X), jaxrtp.predict(forest, X, held_out=True)
 
-    chances, held_out = jax.device_get(jax.jit(jax.vmap(run))(masks))
+    probabilities, held_out = jax.device_get(jax.jit(jax.vmap(run))(masks))
     np.testing.assert_array_equal(held_out >= 0, masks)
     assert np.mean((held_out == Y[None])[masks]) > 0.8
-    assert np.abs(chances[1] - np.asarray(run(masks[1])[0])).mean() < 0.03
+    assert np.abs(probabilities[1] - np.asarray(run(masks[1])[0])).mean() < 0.03
 
 
 @layouts

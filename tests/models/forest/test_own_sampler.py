@@ -20,11 +20,11 @@ class Stumps(jaxrtp.Sampler):
 
     def start(self, problem, block):
         normals = jax.vmap(lambda key: problem.draw_normals(key, 1))(block.keys)
-        heights, rows = normals[:, 0] @ problem.X.T, block.rows.astype(jnp.float32)
-        offsets = (heights * rows).sum(1, keepdims=True) / jnp.maximum(
+        projections, rows = normals[:, 0] @ problem.X.T, block.rows.astype(jnp.float32)
+        offsets = (projections * rows).sum(1, keepdims=True) / jnp.maximum(
             rows.sum(1, keepdims=True), 1
         )
-        sides = jnp.stack([heights <= offsets, heights > offsets], 1).astype(jnp.float32)
+        sides = jnp.stack([projections <= offsets, projections > offsets], 1).astype(jnp.float32)
         stats = (sides * rows[:, None]) @ problem.statistics.T[None]
         n_cuts, nodes = jnp.ones(len(rows), jnp.int32), jnp.zeros((len(rows), 1), jnp.int32)
         return jaxrtp.Cuts(n_cuts, nodes, normals, offsets, jnp.ones_like(offsets), stats[:, None])

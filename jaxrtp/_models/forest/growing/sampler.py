@@ -25,9 +25,12 @@ from jaxrtp._process.likelihoods.base import leaf_model_of
 class Block(NamedTuple):
     """The trees that a sampler grows together."""
 
-    keys: Array  # (n_trees,) JAX keys
-    trees: Array  # (n_trees,) int32: their places in the forest
-    rows: Array  # (n_trees, n_rows) bool: the rows that each is grown on; none for a spare tree
+    keys: Array
+    """(n_trees,) JAX keys."""
+    trees: Int[Array, "trees"]
+    """Their places in the forest."""
+    rows: Bool[Array, "trees rows"]
+    """The rows that each is grown on; none for a spare tree."""
 
 
 class Cuts(NamedTuple):
@@ -36,30 +39,41 @@ class Cuts(NamedTuple):
     What lies past a tree's `n_cuts` is ignored.
     """
 
-    n_cuts: Array  # (n_trees,) int32
-    nodes: Array  # (n_trees, room) int32: the node that each cut divides
-    normals: Array  # (n_trees, room, n_features), of unit length
-    offsets: Array  # (n_trees, room): rows with `normal · x > offset` go to node 2i + 2
-    times: Array  # (n_trees, room): no earlier than the cut that made the node
-    stats: Array  # (n_trees, room, 2, n_stats): the sums of `problem.statistics` in both halves
-    log_evidence: Array | None = None  # (n_trees,)
+    n_cuts: Int[Array, "trees"]
+    nodes: Int[Array, "trees room"]
+    """The node that each cut divides."""
+    normals: Float[Array, "trees room features"]
+    """Of unit length."""
+    offsets: Float[Array, "trees room"]
+    """Rows with `normal · x > offset` go to node 2i + 2."""
+    times: Float[Array, "trees room"]
+    """No earlier than the cut that made the node."""
+    stats: Float[Array, "trees room 2 stats"]
+    """The sums of `problem.statistics` in both halves."""
+    log_evidence: Float[Array, "trees"] | None = None
     # The rest serve the samplers of the package.
-    features: Array | None = None  # int32, shaped like `normals`, if those are sparse
+    features: Array | None = None
+    """Int32, shaped like `normals`, if those are sparse."""
     index: Array | None = None  # type: ignore[assignment]  # (n_trees, room) int32, if the normals are a table of (·, n_terms)
-    forced: Array | None = None  # (n_trees, room) bool
-    guided: Array | None = None  # (n_trees,) bool
-    ess: Array | None = None  # (n_trees, room)
+    forced: Bool[Array, "trees room"] | None = None
+    guided: Bool[Array, "trees"] | None = None
+    ess: Float[Array, "trees room"] | None = None
 
 
 class Plan(NamedTuple):
     """A block's size and its rough needs."""
 
     n_trees: int
-    memory: int  # bytes
-    step_work: int  # about the nanoseconds that one CPU core takes for a step
-    table_size: int = 0  # the work done in advance, counted in random numbers
-    stride: int = 1  # 2 if a block has only even trees or only odd ones
-    joint: bool = False  # whether its trees share draws, so that spare ones must grow too
+    memory: int
+    """Bytes."""
+    step_work: int
+    """About the nanoseconds that one CPU core takes for a step."""
+    table_size: int = 0
+    """The work done in advance, counted in random numbers."""
+    stride: int = 1
+    """2 if a block has only even trees or only odd ones."""
+    joint: bool = False
+    """Whether its trees share draws, so that spare ones must grow too."""
 
 
 class Sampler(abc.ABC):

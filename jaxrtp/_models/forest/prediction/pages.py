@@ -20,19 +20,21 @@ from jaxrtp._runtime.devices import is_accelerator
 TREES_IN_A_PAGE = 25, 50
 _NODES_IN_A_PAGE = 2**15, 2**17
 _ROWS_IN_A_BATCH = 2048, 8192
-_MOST_VALUES = 2**22, 2**25  # in a batch of rows, or in what a step gathers
-_MOST_COPIED_TERMS = 64  # longer normals stay in one table for all pages
+_MAX_VALUES = 2**22, 2**25  # in a batch of rows, or in what a step gathers
+_MAX_COPIED_TERMS = 64  # longer normals stay in one table for all pages
 
 
 class Page(NamedTuple):
-    trees: np.ndarray  # their places in the forest
-    routes: Routes  # on a device
+    trees: np.ndarray
+    """Their places in the forest."""
+    routes: Routes
+    """On a device."""
 
 
 def rows_in_a_batch(accelerator: bool, n_features: int, n_terms: int, n_values: int) -> int:
     """Wide rows, long normals and many classes make a batch shorter."""
     per_pair = max(n_terms, n_values) if accelerator else n_values
-    fit = _MOST_VALUES[accelerator] // max(n_features, TREES_IN_A_PAGE[accelerator] * per_pair)
+    fit = _MAX_VALUES[accelerator] // max(n_features, TREES_IN_A_PAGE[accelerator] * per_pair)
     return min(_ROWS_IN_A_BATCH[accelerator], 2 ** max(3, fit.bit_length() - 1))
 
 
@@ -55,7 +57,7 @@ def pages_of(forest: Any, routes: Any, device: Any) -> Iterator[Page]:
             used, table = normal.ravel()[cut], None
             if kinds.any() and not kind and width > SHORT:
                 table = _without_zeros(*take_each(routes[3:], used))
-            if table is None and width <= _MOST_COPIED_TERMS:
+            if table is None and width <= _MAX_COPIED_TERMS:
                 table = take_each(routes[3:], used)
             if table is None:
                 n_normals = max(2**20 // width, 2 ** (len(routes.values) - 1).bit_length())

@@ -19,11 +19,16 @@ _LEVELS_IN_A_PASS = 6
 class Routes(NamedTuple):
     """Nodes, tree after tree. A leaf leads to itself, so a row that has arrived may step on."""
 
-    child: Array  # (n_nodes,) int32: the lower one, which the upper one follows
-    offset: Array  # (n_nodes,); infinite in a leaf
-    normal: Array  # (n_nodes,) int32: a row of the two tables
-    features: Array | None  # (·, n_terms)
-    values: Array  # (·, n_terms)
+    child: Int[Array, "nodes"]
+    """The lower one, which the upper one follows."""
+    offset: Float[Array, "nodes"]
+    """Infinite in a leaf."""
+    normal: Int[Array, "nodes"]
+    """A row of the two tables."""
+    features: Array | None
+    """(·, n_terms)."""
+    values: Array
+    """(·, n_terms)."""
 
     @staticmethod
     def of(forest: Trees, max_cuts: Any = None) -> "Routes":
@@ -77,7 +82,7 @@ def descend(accelerator: bool, routes: Routes, X: Array, roots: Array, n_rows: A
     n_terms, start = routes.values.shape[1], jnp.maximum(roots, 0).ravel()
     wanted = ((roots >= 0) & (iota(len(X), 1, 2) < (len(X) if n_rows is None else n_rows))).ravel()
 
-    def height(normal: Array, row: Array) -> Array:
+    def projection(normal: Array, row: Array) -> Array:
         features, values = routes.features, routes.values
         if n_terms > SHORT:
             x = take(X, row) if features is None else take(X, row[:, None], take(features, normal))
@@ -94,7 +99,7 @@ def descend(accelerator: bool, routes: Routes, X: Array, roots: Array, n_rows: A
         row = lax.rem(pairs, np.int32(len(X)))
 
         def level(node: Array, _: None) -> tuple[Array, None]:
-            above = height(take(routes.normal, node), row) > take(routes.offset, node)
+            above = projection(take(routes.normal, node), row) > take(routes.offset, node)
             return take(routes.child, node) + above.astype(jnp.int32), None
 
         node = lax.scan(level, node, length=_LEVELS_IN_A_PASS)[0]

@@ -39,15 +39,15 @@ def step(problem: Problem, state: Particles) -> tuple[Particles, Array]:
     cells, time, live = take_columns((state.cells, state.time, state.live), ancestor)
     moving = live.reshape(shape) & running[:, None]
     cut = propose_cut(problem, constants, state.step, bits[size:], cells, time, moving)
-    rows = jnp.where(cut.found[None], rows_of(cells.planes, cut.cell), 0)
+    rows = jnp.where(cut.succeeded[None], rows_of(cells.planes, cut.cell), 0)
     below, above = rows & ~cut.side, rows & cut.side
-    cells = split_cell(cells, problem.tables.sets, cut.cell, below, above, cut.found)
-    log_weight = jnp.where(cut.found, reweight(problem, below, above), 0).reshape(shape)
+    cells = split_cell(cells, problem.tables.sets, cut.cell, below, above, cut.succeeded)
+    log_weight = jnp.where(cut.succeeded, reweight(problem, below, above), 0).reshape(shape)
 
     log_mean, ess = mean_and_ess(log_weight)
     entry = Entry(ancestor, first_row(rows), cut.normal, cut.offset, cut.time)
     logged = jnp.stack([lax.bitcast_convert_type(part, jnp.int32) for part in entry])
-    goes_on = cut.found & (cells.n_open > 0) & (cells.n_cuts < problem.max_cuts)
+    goes_on = cut.succeeded & (cells.n_open > 0) & (cells.n_cuts < problem.max_cuts)
     # A finished run that is stepped on with others writes just past its last step.
     state = state._replace(
         cells=cells,
@@ -88,8 +88,8 @@ def propose_cut(
         cells = cells._replace(planes=cells.planes | problem.tables.passive[None, :, None])
     cut = search_pool(problem, constants, step, bits, cells, time, live, cell)
     cut = search_cells(problem, constants, step, cells, live.ravel(), cut)
-    found = cut.found & problem.in_budget(cut.time)
-    return cut._replace(found=found, time=jnp.minimum(cut.time, MAX_TIME))
+    found = cut.succeeded & problem.in_budget(cut.time)
+    return cut._replace(succeeded=found, time=jnp.minimum(cut.time, MAX_TIME))
 
 
 def reweight(problem: Problem, below: Array, above: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxrtp._models.forest.smc.state import Constants, Proposal, Stream
 from jaxrtp._numerics.arrays import iota, put, select, take, take_columns, take_each
 from jaxrtp._numerics.bits import pack
 from jaxrtp._numerics.kernels import (
-    LEAST_KEY,
+    MIN_KEY,
     any_in_batch,
     as_key,
     extremes,
@@ -80,17 +80,20 @@ def search_cells(
 ) -> Proposal:
     """Finish the searches that the pool left open."""
     size, _ = search_shape(len(live), problem.shape)
-    pending = live & ~proposal.found & problem.in_budget(proposal.time)
+    pending = live & ~proposal.succeeded & problem.in_budget(proposal.time)
 
     def serve(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         turn, searches = carry
         slots = true_indices(searches[0], size)
         particles = jnp.minimum(slots, len(live) - 1)
         # A later read of the searches would copy them.
-        misses, before = lax.optimization_barrier(take_columns(searches[1:], particles))
-        misses, own = jnp.where(slots < len(live), misses, 0), take_columns(cells, particles)
-        misses, after = _attempt(problem, constants, step, turn, own, misses, before)
-        served = ~after.found & problem.in_budget(after.time), misses, after
+        n_rejections, before = lax.optimization_barrier(take_columns(searches[1:], particles))
+        n_rejections, own = (
+            jnp.where(slots < len(live), n_rejections, 0),
+            take_columns(cells, particles),
+        )
+        n_rejections, after = _attempt(problem, constants, step, turn, own, n_rejections, before)
+        served = ~after.succeeded & problem.in_budget(after.time), n_rejections, after
         return turn + 1, jax.tree.map(lambda a, b: put(a, (..., slots), b), searches, served)
 
     start = jnp.int32(0), (pending, jnp.zeros_like(proposal.cell), proposal)
@@ -102,12 +105,14 @@ def _bounds(problem: Problem, cells: Cells, number: Array) -> Any:
     X, row = problem.X, iota(len(number), 0, 2)
     anchors = _cell_maxima(jnp.broadcast_to(row, number.shape), number, cells)
     anchor = take(anchors, iota(len(anchors), 1, 2), jnp.minimum(number, anchors.shape[1] - 1))
-    if problem.tables.reaches is None:
-        reach = problem.directions.reach(X[:, None] - take(X, anchor))
+    if problem.tables.width_bounds is None:
+        width_bound = problem.directions.width_bound(X[:, None] - take(X, anchor))
     else:
-        reach = take(problem.tables.reaches, row, anchor)
+        width_bound = take(problem.tables.width_bounds, row, anchor)
     # Adding the least normal number keeps a rate that underflows from closing its cell.
-    return anchors, _cell_maxima(jnp.minimum(2.002 * reach + SMALLEST_NORMAL, 1e37), number, cells)
+    return anchors, _cell_maxima(
+        jnp.minimum(2.002 * width_bound + SMALLEST_NORMAL, 1e37), number, cells
+    )
 
 
 def _attempt(
@@ -116,7 +121,7 @@ def _attempt(
     step: Array,
     turn: Array,
     cells: Cells,
-    misses: Array,
+    n_rejections: Array,
     before: Proposal,
 ) -> tuple[Array, Proposal]:
     """Try one set of normals. Under ball rates a search keeps its cell and its clock.
@@ -125,10 +130,10 @@ def _attempt(
     float32 can always cut along one.
     """
     X, directions, ball = problem.X, problem.directions, problem.tables.distances is not None
-    size, n_tries = len(misses), search_shape(len(misses), problem.shape)[1]
+    size, n_tries = len(n_rejections), search_shape(len(n_rejections), problem.shape)[1]
     number, queued, tried = numbers(cells.planes), iota(size), iota(n_tries, 1, 2)
     anchors, rates = _bounds(problem, cells, number)
-    stuck = misses >= directions.patience
+    stuck = n_rejections >= directions.max_rejections
     forcing = stuck.any()
     if ball:
         rates = jnp.where(iota(rates.shape[1], 1, 2) == before.cell[:, None], rates, 0)
@@ -139,24 +144,22 @@ def _attempt(
     normals, scale = unfused(type(directions).propose, directions, seeds)
     feature = seeds.below(X.shape[1])
     normals = select(forcing, normals.axes(feature, directions.support), normals)
-    heights = normals.project(X)
+    projections = normals.project(X)
     draws = iota(3 * size * n_tries).reshape(3, size, n_tries)
     bits = constants.seed(Stream.STRAGGLERS, step, turn * draws.size + draws).low
     cell = pick_cells(rates, as_uniform(bits[0]))
 
-    def extents(number: Array, cell: Array, heights: Array) -> tuple[Array, Array]:
+    def extents(number: Array, cell: Array, projections: Array) -> tuple[Array, Array]:
         if problem.shape.accelerator:  # where two reductions would have their mask written out
             inside = number[:, :, None] == jnp.tile(cell, 2)[None]
-            keys = as_key(jnp.concatenate([-heights, heights], 1))
-            low, high = jnp.split(
-                from_key(jnp.where(inside, keys[:, None], LEAST_KEY).max(0)), 2, 1
-            )
+            keys = as_key(jnp.concatenate([-projections, projections], 1))
+            low, high = jnp.split(from_key(jnp.where(inside, keys[:, None], MIN_KEY).max(0)), 2, 1)
             return -low, high
         inside = number[:, :, None] == cell[None]
-        own = heights[:, None]
+        own = projections[:, None]
         return extremes(jnp.where(inside, own, jnp.inf), jnp.where(inside, own, -jnp.inf), 0)
 
-    low, high = unfused(extents, number, cell, heights)
+    low, high = unfused(extents, number, cell, projections)
     rate, anchor = take_each((rates, anchors), queued[:, None], cell)
     share = jnp.where(forcing, 0.5, as_uniform(bits[1]) / (scale[None] * (high - low) / rate))
     resolved = high - low > 2 * take(normals.rounding(X), anchor, tried)
@@ -167,6 +170,6 @@ def _attempt(
     time = before.time if ball else before.time + waits.sum(1) / rates.sum(1)
     cell, offset = take_each((cell, offset_between(low, high, share)), queued, last)
     normal = take(jnp.where(forcing, -1 - feature, index), last)
-    side = pack(take_columns(heights, last) > offset[None])
-    misses += jnp.where(forcing, 0, n_tries)
-    return misses, Proposal(hit < n_tries, time, cell, normal, offset, side)
+    side = pack(take_columns(projections, last) > offset[None])
+    n_rejections += jnp.where(forcing, 0, n_tries)
+    return n_rejections, Proposal(hit < n_tries, time, cell, normal, offset, side)

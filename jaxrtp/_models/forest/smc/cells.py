@@ -20,18 +20,21 @@ from jaxrtp._numerics.types import Array
 
 
 class Cells(NamedTuple):
-    planes: Array  # (n_bits, n_words, n_particles) uint32
-    n_open: Array  # (n_particles,) int32
-    n_cuts: Array  # (n_particles,) int32
+    planes: UInt32[Array, "bits words particles"]
+    n_open: Int[Array, "particles"]
+    n_cuts: Int[Array, "particles"]
 
 
 class RowSets(NamedTuple):
     """Sets of rows that decide a cell's likelihood, and when it pauses."""
 
-    classes: Array | None  # (n_words, n_stats), if the statistics are counts
-    labelled: Array  # (n_words,)
-    same_label: Array  # (n_rows, n_words): for each row, those that do not contradict its label
-    same_point: Array  # (n_rows, n_words): for each row, those that coincide with it
+    classes: Float[Array, "words stats"] | None
+    """If the statistics are counts."""
+    labelled: Float[Array, "words"]
+    same_label: Float[Array, "rows words"]
+    """For each row, those that do not contradict its label."""
+    same_point: Float[Array, "rows words"]
+    """For each row, those that coincide with it."""
 
     @staticmethod
     def of(problem: Problem) -> "RowSets":

@@ -30,31 +30,40 @@ TESTS = 32
 class Hull(NamedTuple):
     """The rows that lie in an open cell of any live particle."""
 
-    X: Array  # (n_rows, n_features), with one of them in place of each other row
-    rate: Array  # () a bound on its rate
+    X: Float[Array, "rows features"]
+    """With one of them in place of each other row."""
+    rate: Array
+    """() a bound on its rate."""
 
 
 class Pool(NamedTuple):
     """Hyperplanes, lap after lap. Hyperplane `i` has the normal `i % n_normals`."""
 
-    offset: Array  # (n_hyperplanes,)
-    clock: Array  # (n_hyperplanes,): time from the start of the lap, for one cell
-    hits_until: Array  # (n_hyperplanes,) int32: hits so far, this hyperplane included
-    hits: Array  # (n_hyperplanes + TESTS,) int32: the hyperplanes that hit, then padding
-    side: Array  # (n_words, n_hyperplanes + TESTS): the rows above each of `hits`
+    offset: Float[Array, "hyperplanes"]
+    clock: Float[Array, "hyperplanes"]
+    """Time from the start of the lap, for one cell."""
+    hits_until: Int[Array, "hyperplanes"]
+    """Hits so far, this hyperplane included."""
+    hits: Array
+    """(n_hyperplanes + TESTS,) int32: the hyperplanes that hit, then padding."""
+    side: Array
+    """(n_words, n_hyperplanes + TESTS): the rows above each of `hits`."""
 
 
 class Picker(NamedTuple):
     """Uniform picks of a cell. Shared lots stay independent when a particle shifts them all."""
 
-    lots: Array  # (TESTS,) uint32
-    shift: Array  # (n_particles,) uint32
-    first_cell: Array  # (n_particles,) int32: it picks among `n_cells` cells from this one
-    n_cells: Array  # (n_particles,) int32
+    random_bits: UInt32[Array, "TESTS"]
+    shift: UInt32[Array, "particles"]
+    first_cell: Int[Array, "particles"]
+    """It picks among `n_cells` cells from this one."""
+    n_cells: Int[Array, "particles"]
 
-    def cells(self, lots: Array) -> Array:
+    def cells(self, random_bits: Array) -> Array:
         """Return (n_particles, k) cells, for lots that broadcast to that shape."""
-        place = as_uniform(lots + self.shift[:, None]) * self.n_cells[:, None].astype(jnp.float32)
+        place = as_uniform(random_bits + self.shift[:, None]) * self.n_cells[:, None].astype(
+            jnp.float32
+        )
         return self.first_cell[:, None] + place.astype(jnp.int32)
 
 
@@ -82,16 +91,18 @@ def search_pool(
     """Look for a cut of any open cell, or of `cell` if it is given. `live` has an axis of trees."""
     n_laps, n_normals = pool_shape(live.size, len(problem.X))
     start, live = _starts(live.shape, n_laps, n_normals), live.ravel()
-    lots, shifts, bits = jnp.split(bits, [TESTS, TESTS + len(live)])
+    random_bits, shifts, bits = jnp.split(bits, [TESTS, TESTS + len(live)])
     zeros = jnp.zeros_like(cells.n_open)
-    picker = Picker(lots, shifts, *((zeros, cells.n_open) if cell is None else (cell, zeros + 1)))
+    picker = Picker(
+        random_bits, shifts, *((zeros, cells.n_open) if cell is None else (cell, zeros + 1))
+    )
     seeds = constants.seed(Stream.NORMALS, step, iota(n_normals))
     hull = _hull(problem, cells, live)
     pool = _draw_pool(problem, seeds, bits.reshape(2, n_laps, n_normals), hull)
     cut = _read(pool, start, n_normals, cells.planes, picker, problem.shape.accelerator)
     if cell is None:
         time += jnp.where(live, cut.time / cells.n_open.astype(jnp.float32), 0)
-    return cut._replace(found=cut.found & live, time=time)
+    return cut._replace(succeeded=cut.succeeded & live, time=time)
 
 
 def _hull(problem: Problem, cells: Cells, live: Array) -> Hull:
@@ -99,18 +110,18 @@ def _hull(problem: Problem, cells: Cells, live: Array) -> Hull:
     words = lax.reduce(words, np.uint32(0), lax.bitwise_or, (1,))
     inside = unpack(words if problem.tables.passive is None else words | problem.tables.passive)
     X = take(X, jnp.where(inside, iota(len(X)), first_row(words)))
-    if problem.tables.reaches is None:
-        diameter = 2 * problem.directions.reach(X - (X / len(X)).sum(0)[None]).max()
+    if problem.tables.width_bounds is None:
+        diameter = 2 * problem.directions.width_bound(X - (X / len(X)).sum(0)[None]).max()
     else:
-        diameter = jnp.where(inside[:, None] & inside[None], problem.tables.reaches, 0).max()
+        diameter = jnp.where(inside[:, None] & inside[None], problem.tables.width_bounds, 0).max()
     return Hull(X, 1.001 * diameter)
 
 
 def _draw_pool(problem: Problem, seeds: Seed, bits: Array, hull: Hull) -> Pool:
     size = bits[0].size
     normals, scale = unfused(type(problem.directions).propose, problem.directions, seeds)
-    heights = normals.project(hull.X)
-    low, high = (end[None] for end in extremes(heights, heights, 0))
+    projections = normals.project(hull.X)
+    low, high = (end[None] for end in extremes(projections, projections, 0))
     share = as_uniform(bits[0]) / (scale[None] * (high - low) / hull.rate)
     offset, is_hit = offset_between(low, high, share), (share < 1).ravel()
     clock = running_sum(as_exponential(bits[1])).ravel() / hull.rate
@@ -118,7 +129,9 @@ def _draw_pool(problem: Problem, seeds: Seed, bits: Array, hull: Hull) -> Pool:
     hits_until = running_sum(is_hit)
     slot = jnp.where(is_hit, hits_until - 1, size + TESTS)
     hits = put(jnp.zeros(size + TESTS, jnp.int32), slot, iota(size))
-    side = unfused(lambda heights, offset: pack(heights[:, None] > offset[None]), heights, offset)
+    side = unfused(
+        lambda projections, offset: pack(projections[:, None] > offset[None]), projections, offset
+    )
     return Pool(offset.ravel(), clock, hits_until, hits, take_columns(side.reshape(-1, size), hits))
 
 
@@ -135,17 +148,17 @@ def _read(
     """Follow each particle to its first cut, or as far as it may read. Times are for one cell."""
     first = take(pool.hits_until, start)
     n_hits = take(pool.hits_until, start + n_normals) - first
-    is_cut = _cuts(planes, picker.cells(picker.lots[None]), pool.side, first, at_once)
-    misses = first_true(is_cut & (iota(TESTS, 1, 2) < n_hits[:, None]), 1)
+    is_cut = _cuts(planes, picker.cells(picker.random_bits[None]), pool.side, first, at_once)
+    n_rejections = first_true(is_cut & (iota(TESTS, 1, 2) < n_hits[:, None]), 1)
 
-    found, last = misses < TESTS, jnp.minimum(misses, TESTS - 1)
+    found, last = n_rejections < TESTS, jnp.minimum(n_rejections, TESTS - 1)
     stop = jnp.where(found | (n_hits >= TESTS), take(pool.hits, first + last), start + n_normals)
     lap_end = start - start % n_normals + n_normals - 1
     waited = take(pool.clock, stop) - take(pool.clock, start)
     return Proposal(
-        found=found,
+        succeeded=found,
         time=waited + jnp.where(stop > lap_end, take(pool.clock, lap_end), 0),
-        cell=picker.cells(take(picker.lots, last)[:, None])[:, 0],
+        cell=picker.cells(take(picker.random_bits, last)[:, None])[:, 0],
         normal=lax.rem(stop, jnp.int32(n_normals)),
         offset=take(pool.offset, stop),
         side=take_columns(pool.side, first + last),

@@ -19,8 +19,8 @@ def heaviest(state: Particles) -> Array:
     """Return each tree's heaviest particle. Ties are common, and are broken at random."""
     log_weight = state.log_weight
     index = iota(log_weight.size).reshape(log_weight.shape)
-    lots = state.constants.seed(Stream.TIES, jnp.int32(0), index).uniform()
-    best = jnp.where(log_weight == log_weight.max(1, keepdims=True), lots, 0).argmax(1)
+    random_bits = state.constants.seed(Stream.TIES, jnp.int32(0), index).uniform()
+    best = jnp.where(log_weight == log_weight.max(1, keepdims=True), random_bits, 0).argmax(1)
     return index[:, 0] + best.astype(jnp.int32)
 
 
@@ -52,16 +52,16 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
         drawn, _ = unfused(type(directions).propose, directions, seeds)
         axes = drawn.axes(jnp.maximum(-1 - entry.normal, 0), directions.support)
         normal, length = select(entry.normal < 0, axes, drawn).unit()
-        heights, offset = normal.project(X), entry.offset / length
+        projections, offset = normal.project(X), entry.offset / length
         parent = take(node, entry.row, tree)
         inside = (node == parent[None]) & (index < n_cuts)[None]
 
-        # These heights may differ from the search's in the last digit.
-        low, high = _between(heights, inside, inside)
-        beyond = (heights > offset[None]) | (heights == high[None])
-        above = inside & (heights > low[None]) & beyond
+        # These projections may differ from the search's in the last digit.
+        low, high = _between(projections, inside, inside)
+        beyond = (projections > offset[None]) | (projections == high[None])
+        above = inside & (projections > low[None]) & beyond
         below = inside & ~above
-        nearest_above, nearest_below = _between(heights, above, below)
+        nearest_above, nearest_below = _between(projections, above, below)
         rounding = take(normal.rounding(X), entry.row, tree)
         offset = clear_of_rows(offset, nearest_below, nearest_above, rounding)
         halves = jnp.stack([below, above], 2).reshape(len(X), -1).astype(jnp.float32)
@@ -89,6 +89,8 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
     return cuts._replace(forced=entries.normal.T < 0, ess=take(state.ess, steps, tree[None]).T)
 
 
-def _between(heights: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _between(projections: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Return the least height of some rows, and the greatest of others."""
-    return extremes(jnp.where(lower, heights, jnp.inf), jnp.where(upper, heights, -jnp.inf), 0)
+    return extremes(
+        jnp.where(lower, projections, jnp.inf), jnp.where(upper, projections, -jnp.inf), 0
+    )

@@ -31,7 +31,7 @@ from jaxrtp._models.forest.smc.bounded import search_shape
 from jaxrtp._models.forest.smc.cells import numbers
 from jaxrtp._models.forest.smc.pooled import pool_shape
 from jaxrtp._models.forest.smc.replay import winners_cuts
-from jaxrtp._models.forest.smc.state import MOST_TABLED_ROWS, Particles, Tables
+from jaxrtp._models.forest.smc.state import MAX_TABLED_ROWS, Particles, Tables
 from jaxrtp._models.forest.trees import resize
 from jaxrtp._numerics.arrays import iota, matmul
 from jaxrtp._numerics.checks import check_count, check_seed
@@ -84,9 +84,11 @@ class SMCState:
 class SMCInfo(NamedTuple):
     """What a step did."""
 
-    ancestors: Array  # (n_trees, n_particles) int32: within each tree
-    ess: Array  # (n_trees,): of the new weights; NaN for a tree that was finished
-    log_evidence_increment: Array  # (n_trees,)
+    ancestors: Int[Array, "trees particles"]
+    """Within each tree."""
+    ess: Float[Array, "trees"]
+    """Of the new weights; NaN for a tree that was finished."""
+    log_evidence_increment: Float[Array, "trees"]
 
 
 @jax.tree_util.register_static
@@ -159,7 +161,7 @@ class SMC(Sampler):
         bounds = 3 * n_queued * n * (shape.n_features + n_tries)
         needed = 4 * (2 * trees + particles + pool + bounds + pairs) + 3 * n * n
         work = size * (200 + n + pairs // 2) + n_normals * (8 * d + n * (2 + d // 16))
-        tabled = n * n * shape.n_features * (n <= MOST_TABLED_ROWS or self.rates == "ball")
+        tabled = n * n * shape.n_features * (n <= MAX_TABLED_ROWS or self.rates == "ball")
         return Plan(n_trees, needed, work, tabled // 8, joint=True)
 
     def _tables(self, seed: Seed, problem: Problem) -> Tables:

@@ -12,7 +12,7 @@ from jaxrtp._numerics.kernels import norm, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.types import Array
 
-MOST_TABLED_ROWS = 512
+MAX_TABLED_ROWS = 512
 
 
 class Stream(enum.IntEnum):
@@ -29,9 +29,12 @@ class Tables(NamedTuple):
     """What all the runs on one problem share."""
 
     sets: RowSets
-    reaches: Array | None  # (n_rows, n_rows): the measure's reach between rows, if they are few
-    distances: Array | None  # (n_rows, n_rows): Euclidean, under ball rates alone
-    passive: Array | None = None  # (n_words,): rows that count in a cell's diameter and no more
+    width_bounds: Float[Array, "rows rows"] | None
+    """The measure's reach between rows, if they are few."""
+    distances: Float[Array, "rows rows"] | None
+    """Euclidean, under ball rates alone."""
+    passive: Float[Array, "words"] | None = None
+    """Rows that count in a cell's diameter and no more."""
 
     @staticmethod
     def of(problem: Problem, ball: bool) -> "Tables":
@@ -43,7 +46,7 @@ class Tables(NamedTuple):
 
         return Tables(
             RowSets.of(problem),
-            between_rows(problem.directions.reach) if len(X) <= MOST_TABLED_ROWS else None,
+            between_rows(problem.directions.width_bound) if len(X) <= MAX_TABLED_ROWS else None,
             between_rows(lambda delta: norm(delta, -1)) if ball else None,
         )
 
@@ -51,9 +54,11 @@ class Tables(NamedTuple):
 class Constants(NamedTuple):
     """What a run only reads."""
 
-    seeds: Seed  # (n_streams,)
-    rows: Array  # (n_trees, n_rows) bool
-    delay: Array  # (n_trees,) int32: the step in which a tree starts
+    seeds: Seed
+    """(n_streams,)."""
+    rows: Bool[Array, "trees rows"]
+    delay: Int[Array, "trees"]
+    """The step in which a tree starts."""
 
     def seed(self, stream: Stream, step: Array, index: Array) -> Seed:
         def derive(seeds: Seed, step: Array, index: Array) -> Seed:
@@ -65,20 +70,26 @@ class Constants(NamedTuple):
 class Proposal(NamedTuple):
     """Each particle's search for its next cut."""
 
-    found: Array  # (n_particles,) bool
-    time: Array  # (n_particles,): the clock
-    cell: Array  # (n_particles,) int32
-    normal: Array  # (n_particles,) int32: an index in its stream, or -1 - feature if forced
-    offset: Array  # (n_particles,)
-    side: Array  # (n_words, n_particles): rows above the cut
+    succeeded: Bool[Array, "particles"]
+    time: Float[Array, "particles"]
+    """The clock."""
+    cell: Int[Array, "particles"]
+    normal: Int[Array, "particles"]
+    """An index in its stream, or -1 - feature if forced."""
+    offset: Float[Array, "particles"]
+    side: Float[Array, "words particles"]
+    """Rows above the cut."""
 
 
 class Entry(NamedTuple):
     """What a step did to each particle. It is logged so that resampling copies no trees."""
 
-    ancestor: Array  # int32
-    row: Array  # int32: a row of the cell that was cut
-    normal: Array  # int32
+    ancestor: Array
+    """Int32."""
+    row: Array
+    """Int32: a row of the cell that was cut."""
+    normal: Array
+    """Int32."""
     offset: Array
     time: Array
 
@@ -86,10 +97,14 @@ class Entry(NamedTuple):
 class Particles(NamedTuple):
     constants: Constants
     cells: Cells
-    time: Array  # (n_particles,)
-    live: Array  # (n_particles,) bool: may still be cut
-    log_weight: Array  # (n_trees, particles in a tree)
-    log_evidence: Array  # (n_trees,)
-    ess: Array  # (n_steps, n_trees); NaN in steps not made
-    history: Array  # (n_steps, 5, n_particles) int32: the bits of `Entry`s
-    step: Array  # () int32
+    time: Float[Array, "particles"]
+    live: Bool[Array, "particles"]
+    """May still be cut."""
+    log_weight: Array
+    """(n_trees, particles in a tree)."""
+    log_evidence: Float[Array, "trees"]
+    ess: Float[Array, "steps trees"]
+    """NaN in steps not made."""
+    history: Int[Array, "steps 5 particles"]
+    """The bits of `Entry`s."""
+    step: Int[Array, ""]

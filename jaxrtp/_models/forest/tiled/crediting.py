@@ -18,7 +18,8 @@ _UNIT = 2.0**-14
 
 class _Credited(NamedTuple):
     growth: Growth
-    credit: Array  # (n_normals,) int32, in `_UNIT`s
+    credit: Int[Array, "normals"]
+    """In `_UNIT`s."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Crediting(Layerwise):
         choice = self._pick(problem, batch, candidates)
         prior = candidates.width / candidates.width.sum(1, keepdims=True)
         gain = jax.nn.softmax(candidates.score, 1) - prior
-        counted = choice.found & (batch.cells.size > 0) & ~batch.forced
+        counted = choice.succeeded & (batch.cells.size > 0) & ~batch.forced
         gain = jnp.round(jnp.where(counted[:, None], gain, 0) / _UNIT).astype(jnp.int32)
         growth = self._divide(problem, state.growth, batch, n_taken, choice)
         return _Credited(growth, state.credit.at[candidates.index].add(gain))

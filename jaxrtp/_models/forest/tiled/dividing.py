@@ -10,7 +10,7 @@ from jaxrtp._models.forest.tiled.tiles import Batch, count_in, no_extents, sum_i
 from jaxrtp._numerics.arrays import iota, put, take, take_each
 from jaxrtp._numerics.bits import WORD, count_bits, pack_word
 from jaxrtp._numerics.kernels import (
-    LEAST_KEY,
+    MIN_KEY,
     as_key,
     from_key,
     key_extremes,
@@ -24,12 +24,14 @@ from jaxrtp._process.normals import Normals
 
 
 class Halves(NamedTuple):
-    n_above: Array  # (n_cells,) int32
-    stats: Array  # (n_cells, 2, n_stats)
-    two_labels: Array  # (n_cells, 2) bool
-    top_below: Array  # (n_cells,): the heights nearest to the cut
+    n_above: Int[Array, "cells"]
+    stats: Float[Array, "cells 2 stats"]
+    two_labels: Bool[Array, "cells 2"]
+    top_below: Float[Array, "cells"]
+    """The projections nearest to the cut."""
     bottom_above: Array
-    differ: Array  # (n_cells,) bool: whether the cell has two points
+    differ: Bool[Array, "cells"]
+    """Whether the cell has two points."""
 
 
 def divide(problem: Problem, batch: Batch, normal: Normals, offset: Array) -> tuple[Array, Halves]:
@@ -38,14 +40,14 @@ def divide(problem: Problem, batch: Batch, normal: Normals, offset: Array) -> tu
     normal, half = normal._replace(values=normal.values[:, None]), (len(batch.order) - WORD) // 2
     target = batch.cells.start + (~batch.cells.depth & 1) * half
 
-    def sides(heights: Array, offset: Array, real: Array, points: Array, y: Any) -> Any:
+    def sides(projections: Array, offset: Array, real: Array, points: Array, y: Any) -> Any:
         """Return the halves' rows, and `extents` of the gap, the points and each half's labels."""
-        is_above, key = heights[:, 0] > offset[:, None], as_key(heights[:, 0])
+        is_above, key = projections[:, 0] > offset[:, None], as_key(projections[:, 0])
         ranges: list[Any] = [(key, is_above, ~is_above), (points.view(jnp.int32), True, True)]
         if y is not None:
             ranges += [(as_key(y), *[side & (y == y)] * 2) for side in (~is_above, is_above)]
         found = [
-            key_extremes(jnp.where(a, key, ~LEAST_KEY), jnp.where(b, key, LEAST_KEY), 1)
+            key_extremes(jnp.where(a, key, ~MIN_KEY), jnp.where(b, key, MIN_KEY), 1)
             for key, a, b in ranges
         ]
         low, high = (jnp.stack(ends, 1) for ends in zip(*found, strict=True))
@@ -64,7 +66,7 @@ def divide(problem: Problem, batch: Batch, normal: Normals, offset: Array) -> tu
         order, n_above, stats, greatest = totals
         tiles = batch.tiles(index, order)
         seen = take_each((problem.points, None if shape.counts else problem.y), tiles.rows)
-        more = tiles.own(offset), tiles.real, *seen
+        more = tiles.per_tile(offset), tiles.real_rows, *seen
         halves, own_greatest = tiles.along(problem.X, normal, sides, *more)
         if shape.counts:
             own_stats = count_in(tiles.classes(problem), halves).astype(jnp.float32)
@@ -74,7 +76,7 @@ def divide(problem: Problem, batch: Batch, normal: Normals, offset: Array) -> tu
         own_above = count_bits(halves[:, 1])
         before = running_sum(own_above) - own_above
         first_tile = jnp.maximum(iota(len(before)) - lax.div(tiles.skipped, jnp.int32(lanes)), 0)
-        start, size, earlier = tiles.own((target, batch.cells.size, n_above))
+        start, size, earlier = tiles.per_tile((target, batch.cells.size, n_above))
         before += earlier - take(before, first_tile)
         place = unfused(places, halves, start + tiles.skipped - before, start + size - 1 - before)
         return (

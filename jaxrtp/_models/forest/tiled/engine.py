@@ -17,8 +17,8 @@ from jaxrtp._models.forest.growing.problem import Problem, StaticShape
 from jaxrtp._models.forest.growing.sampler import Block, Cuts, Plan, Sampler
 from jaxrtp._models.forest.tiled.dividing import divide
 from jaxrtp._models.forest.tiled.sizes import (
-    MOST_SAMPLED_TILES,
-    MOST_SLICED_TILES,
+    MAX_SAMPLED_TILES,
+    MAX_SLICED_TILES,
     Needs,
     keeps_runs,
     plan_block,
@@ -47,9 +47,12 @@ _SPANS = 2**10  # four to each doubling of time: the top bits of a positive floa
 class Choice(NamedTuple):
     """A sampler's answer for each cell of a batch."""
 
-    found: Array  # bool
-    wait: Array  # the time that the search took
-    normal: Normals  # (n_cells, n_terms), of unit length
+    succeeded: Array
+    """Bool."""
+    wait: Array
+    """The time that the search took."""
+    normal: Normals
+    """(n_cells, n_terms), of unit length."""
     index: Array  # type: ignore[assignment]  # int32: the normal's place in the sampler's table, or -1 - feature if forced
     offset: Array
     width: Array
@@ -62,20 +65,27 @@ class Record(NamedTuple):
     index: Array  # type: ignore[assignment]
     offset: Array
     time: Array
-    stats: Array  # (2, n_stats): of the halves
-    normal: Normals | None  # None if the index tells it
+    stats: Float[Array, "2 stats"]
+    """Of the halves."""
+    normal: Normals | None
+    """None if the index tells it."""
 
 
 class Growth(NamedTuple):
-    seeds: Seed  # (n_trees,)
-    guided: Array  # (n_trees,) bool
-    order: Array  # (2 n_trees n_rows + 32,) int32: a cut moves a cell's rows to the other half
-    queue: Array  # (length, 6) int32: a ring of `Cell`s
-    head: Array  # () int32
-    n_waiting: Array  # () int32
-    n_cuts: Array  # (n_trees,) int32
-    log: Array  # (n_trees n_rows, ·) int32: `Record`s
-    by_time: Array | None  # (n_trees, ·) int32: the cuts in each span of time, under `max_cuts`
+    seeds: Seed
+    """(n_trees,)."""
+    guided: Bool[Array, "trees"]
+    order: Array
+    """(2 n_trees n_rows + 32,) int32: a cut moves a cell's rows to the other half."""
+    queue: Int[Array, "length 6"]
+    """A ring of `Cell`s."""
+    head: Int[Array, ""]
+    n_waiting: Int[Array, ""]
+    n_cuts: Int[Array, "trees"]
+    log: Array
+    """(n_trees n_rows, ·) int32: `Record`s."""
+    by_time: Array | None
+    """(n_trees, ·) int32: the cuts in each span of time, under `max_cuts`."""
 
 
 class TiledSampler(Sampler):
@@ -138,9 +148,9 @@ class TiledSampler(Sampler):
         cells = read_side_by_side(lax.optimization_barrier(front), _CELL, 1)
         tree = lax.div(cells.start, jnp.int32(shape.n_rows))
         n_tiles = lax.div(cells.size + (sizes.lanes - 1), jnp.int32(sizes.lanes))
-        n_sampled = jnp.where(take(state.guided, tree), jnp.minimum(n_tiles, MOST_SAMPLED_TILES), 0)
+        n_sampled = jnp.where(take(state.guided, tree), jnp.minimum(n_tiles, MAX_SAMPLED_TILES), 0)
         ends = running_sum(jnp.stack([n_tiles, n_sampled]))
-        most = MOST_SLICED_TILES + shape.n_rows // sizes.lanes if sizes.sliced else sizes.n_tiles
+        most = MAX_SLICED_TILES + shape.n_rows // sizes.lanes if sizes.sliced else sizes.n_tiles
         taken = (turn < state.n_waiting) & (ends[0] <= most) & (ends[1] <= sizes.n_sampled)
         totals = jnp.where(taken[None], jnp.concatenate([ends, turn[None] + 1]), 0).max(1)
         ends = jnp.minimum(ends, totals[:2, None])
@@ -148,7 +158,7 @@ class TiledSampler(Sampler):
         def seeds(seed: Seed, cells: Cell) -> Seed:
             """A cell's rows name it. Its node's number would depend on what else was cut."""
             start = lax.rem(cells.start, jnp.int32(shape.n_rows))
-            return seed.fold(start).fold(cells.size).fold(cells.misses)
+            return seed.fold(start).fold(cells.size).fold(cells.n_rejections)
 
         place = cells.start + (cells.depth & 1) * len(state.log)
         batch = Batch(
@@ -157,7 +167,7 @@ class TiledSampler(Sampler):
             ends[0],
             ends[1],
             unfused(seeds, take_each(state.seeds, tree), cells),
-            cells.misses * needs.tries >= problem.directions.patience,
+            cells.n_rejections * needs.tries >= problem.directions.max_rejections,
             lax.optimization_barrier(unfused(take, state.order, place)),
             state.order,
             sizes,
@@ -170,14 +180,16 @@ class TiledSampler(Sampler):
         """Divide the cells, log their cuts, and queue the halves that are still open."""
         cells, shape, needs = batch.cells, problem.shape, self._needs(problem.shape)
         rounding = jnp.where(batch.forced, 0, _rounding(problem.X, batch, choice.normal))
-        resolved = choice.found & (choice.width > 2 * rounding)
+        resolved = choice.succeeded & (choice.width > 2 * rounding)
         offset = jnp.where(resolved, choice.offset, jnp.inf)
         order, halves = divide(problem, batch, choice.normal, offset)
         found = (halves.n_above > 0) & (halves.n_above < cells.size)
         time = jnp.minimum(cells.time + choice.wait, MAX_TIME)
         alive = (cells.size > 0) & problem.in_budget(time)
         # Once every axis has had its turn, nothing can cut the cell.
-        hopeful = (cells.misses - 2) * needs.tries < problem.directions.patience + shape.n_features
+        hopeful = (
+            cells.n_rejections - 2
+        ) * needs.tries < problem.directions.max_rejections + shape.n_features
         cut, again = alive & found, alive & ~found & halves.differ & hopeful
         is_open = halves.two_labels & (cut & (cells.depth + 1 < problem.max_cuts))[:, None]
         is_open &= jnp.stack([cells.size - halves.n_above, halves.n_above], 1) > needs.leaf_rows
@@ -202,7 +214,7 @@ class TiledSampler(Sampler):
         n_below, zero = cells.size - halves.n_above, jnp.zeros_like(index)
         lower = Cell(cells.start, n_below, 2 * index + 1, cells.depth + 1, zero, time)
         upper = Cell(cells.start + n_below, halves.n_above, 2 * index + 2, *lower[3:])
-        lower = select(again, cells._replace(misses=cells.misses + 1, time=time), lower)
+        lower = select(again, cells._replace(n_rejections=cells.n_rejections + 1, time=time), lower)
         length, last = jnp.int32(len(state.queue)), state.head + state.n_waiting + ranks[-1] - 1
         places = jnp.stack([last - queued[:, 1].astype(jnp.int32), last], 1)
         places = jnp.where(queued, lax.rem(places, length), length)
@@ -250,7 +262,7 @@ def axes_instead(problem: Problem, batch: Batch, normals: Normals) -> tuple[Norm
     Float32 can always cut along an axis. The (n_cells, k) features are returned too.
     """
     (_, count, n_terms), support = normals.values.shape, problem.directions.support
-    turn = batch.cells.misses[:, None] * count + iota(count, 1, 2)
+    turn = batch.cells.n_rejections[:, None] * count + iota(count, 1, 2)
     feature = lax.rem(turn, jnp.int32(len(support)))
     term = feature[..., None] if normals.features is None else 0
     axes = (iota(n_terms, 2, 3) == term) & take(support, feature)[..., None]

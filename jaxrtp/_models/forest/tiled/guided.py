@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxrtp._models.forest.growing.problem import Problem
-from jaxrtp._models.forest.tiled.sizes import MOST_SAMPLED_TILES
+from jaxrtp._models.forest.tiled.sizes import MAX_SAMPLED_TILES
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, lay_out
 from jaxrtp._numerics.arrays import iota, take, take_each, windows
 from jaxrtp._numerics.backend import array_namespace
@@ -29,14 +29,18 @@ from jaxrtp._process.ridge import ridge_normals
 class Guide(NamedTuple):
     """What the fits of all cells share."""
 
-    target: Array  # (n_rows,): classes, or tamed and scaled numbers
-    weight: Array  # (n_rows,): 0 for a row with no label
-    chances: Array  # (n_features,), summing to 1
-    features: Array | None  # a long list drawn by those chances, unless a fit sees all features
+    target: Float[Array, "rows"]
+    """Classes, or tamed and scaled numbers."""
+    weight: Float[Array, "rows"]
+    """0 for a row with no label."""
+    probabilities: Float[Array, "features"]
+    """Summing to 1."""
+    features: Array | None
+    """A long list drawn by those chances, unless a fit sees all features."""
 
     @staticmethod
     def of(seed: Seed, problem: Problem, sparse: bool) -> "Guide":
-        xp, chances = array_namespace(seed, problem), problem.directions.chances
+        xp, probabilities = array_namespace(seed, problem), problem.directions.probabilities
         weight = leaf_model_of(problem.likelihood).count(problem.statistics)
         target = xp.where(weight > 0, problem.y, 0)
         if problem.shape.n_classes is None:
@@ -45,10 +49,13 @@ class Guide(NamedTuple):
             target = (target - mean) / xp.maximum(spread, 1e-30)
         features = None
         if sparse:
-            ends = weight_ends(chances)
+            ends = weight_ends(probabilities)
             features = locate(ends, seed.split(4096 + 8 * len(ends)).below(ends[-1]))
         return Guide(
-            target, weight / xp.maximum(weight.max(), 1e-37), chances / chances.sum(), features
+            target,
+            weight / xp.maximum(weight.max(), 1e-37),
+            probabilities / probabilities.sum(),
+            features,
         )
 
 
@@ -80,7 +87,7 @@ def _sample(batch: Batch, seed: Seed) -> Tiles:
         owner = lay_out(ends, n_tiles)
         own = take_each((ends, size, place, shift), jnp.minimum(owner, len(ends) - 1))
         end, size, place, shift = own
-        n_taken = jnp.clip(size, 1, MOST_SAMPLED_TILES * lanes)
+        n_taken = jnp.clip(size, 1, MAX_SAMPLED_TILES * lanes)
         skipped = (iota(n_tiles) - end + (n_taken + lanes - 1) // lanes) * lanes
         count = jnp.where(owner < len(ends), jnp.clip(n_taken - skipped, 0, lanes), 0)
         stride = size.astype(jnp.float32) / n_taken.astype(jnp.float32)
@@ -97,18 +104,18 @@ def _sample(batch: Batch, seed: Seed) -> Tiles:
 
 def _in_cell(pair: Callable[..., Array], fill: float, values: Array, owner: Array) -> Array:
     """Give each tile the reduction over its cell's tiles, in one order on any device."""
-    reach, size = MOST_SAMPLED_TILES - 1, len(owner)
+    margin, size = MAX_SAMPLED_TILES - 1, len(owner)
 
     def reduce(padded: Array, owners: Array) -> Array:
         total: Any = None
-        for shift in range(2 * reach + 1):
-            same = owners[shift : shift + size] == owners[reach : reach + size]
+        for shift in range(2 * margin + 1):
+            same = owners[shift : shift + size] == owners[margin : margin + size]
             term = jnp.where(same[:, None], padded[shift : shift + size], fill)
             total = term if total is None else pair(total, term)
         return total
 
-    padded = jnp.pad(values.reshape(size, -1), ((reach, reach), (0, 0)))
-    return unfused(reduce, padded, jnp.pad(owner, reach, constant_values=-1)).reshape(values.shape)
+    padded = jnp.pad(values.reshape(size, -1), ((margin, margin), (0, 0)))
+    return unfused(reduce, padded, jnp.pad(owner, margin, constant_values=-1)).reshape(values.shape)
 
 
 def _weights_and_targets(
@@ -125,14 +132,14 @@ def _weights_and_targets(
 
     # A lot is random in its high bits, and names the row's class in its low ones.
     mask, label = (1 << (problem.shape.n_classes - 1).bit_length()) - 1, target.astype(jnp.int32)
-    lots = jnp.where(weight > 0, (bits >> 1).astype(jnp.int32) & ~mask | label, -1)
+    random_bits = jnp.where(weight > 0, (bits >> 1).astype(jnp.int32) & ~mask | label, -1)
 
-    def drawn(lots: Array) -> Array:
-        return label == _in_cell(jnp.maximum, -1, lots.max(2), tiles.owner)[..., None] & mask
+    def drawn(random_bits: Array) -> Array:
+        return label == _in_cell(jnp.maximum, -1, random_bits.max(2), tiles.owner)[..., None] & mask
 
-    first = label == 0 if problem.shape.n_classes == 2 else drawn(lots)
+    first = label == 0 if problem.shape.n_classes == 2 else drawn(random_bits)
     if problem.shape.n_classes > 2:
-        weight = jnp.where(first | drawn(jnp.where(first, -1, lots)), weight, 0)
+        weight = jnp.where(first | drawn(jnp.where(first, -1, random_bits)), weight, 0)
     return weight, jnp.broadcast_to(first.astype(jnp.float32), weight.shape)
 
 
@@ -140,7 +147,7 @@ def _fit(
     problem: Problem, batch: Batch, seed: Seed, features: Array | None, count: int, n_axes: int
 ) -> Array:
     guide, tiles = problem.tables.guide, _sample(batch, seed)
-    seed, first_row, features = tiles.own((seed, batch.first_rows, features))
+    seed, first_row, features = tiles.per_tile((seed, batch.first_rows, features))
     X = problem.X
     # Measured from one of the cell's rows, a narrow cell keeps its digits.
     origin = take(X, first_row) if features is None else take(X, first_row[:, None], features)
@@ -150,8 +157,8 @@ def _fit(
     def total(values: Array) -> Array:
         return _in_cell(jnp.add, 0, values, tiles.owner)
 
-    chances = guide.chances if features is None else None
-    values = ridge_normals(seed.fold(1), x, weight, target, n_axes, chances, total)
+    probabilities = guide.probabilities if features is None else None
+    values = ridge_normals(seed.fold(1), x, weight, target, n_axes, probabilities, total)
     ends = batch.sampled_ends
     wanted = (jnp.diff(ends, prepend=0) > 0) & ~batch.forced
     return jnp.where(wanted[:, None, None], take(values, jnp.maximum(ends - 1, 0)), 0)

@@ -28,20 +28,26 @@ from jaxrtp._process.normals import Normals
 
 
 class Tables(NamedTuple):
-    normals: Normals  # (n_normals, n_terms): drawn from λ
-    quick: Normals | None  # the same in dense form, if they are sparse and that is faster
+    normals: Normals
+    """(n_normals, n_terms): drawn from λ."""
+    quick: Normals | None
+    """The same in dense form, if they are sparse and that is faster."""
     guide: guided.Guide | None
-    log_gammas: Array | None  # for counts of classes
+    log_gammas: Array | None
+    """For counts of classes."""
 
 
 class Candidates(NamedTuple):
     """Arrays of (n_cells, k), for the normals from the table and then the guided ones."""
 
-    normals: list[Normals]  # one or two groups, as `Tiles.along` takes them
+    normals: list[Normals]
+    """One or two groups, as `Tiles.along` takes them."""
     index: Array  # type: ignore[assignment]  # (n_cells, n_candidates) int32: as in `Choice`
-    width: Array  # 0 if the normal cannot cut the cell
-    offset: Array  # (n_cells, k, n_offsets)
-    score: Array  # (n_cells, k n_offsets): log(width × likelihood of the halves)
+    width: Array
+    """0 if the normal cannot cut the cell."""
+    offset: Float[Array, "cells k offsets"]
+    score: Array
+    """(n_cells, k n_offsets): log(width × likelihood of the halves)."""
 
 
 @jax.tree_util.register_static

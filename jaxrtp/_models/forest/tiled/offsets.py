@@ -12,7 +12,7 @@ from jaxrtp._numerics.arrays import iota, take
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.bits import count_bits, pack_word
 from jaxrtp._numerics.kernels import (
-    LEAST_KEY,
+    MIN_KEY,
     as_key,
     from_key,
     key_extremes,
@@ -62,13 +62,15 @@ def try_offsets(
     bound = max_over(ends[..., k:], 1) * batch.cells.size[:, None].astype(jnp.float32)
     unit = jnp.maximum(bound, 1e-25) * 2.0**-30
 
-    def above(heights: Array, offset: Array) -> Array:
-        return pack_word(heights[:, :, None] > offset[..., None], 3).reshape(len(offset), -1)
+    def above(projections: Array, offset: Array) -> Array:
+        return pack_word(projections[:, :, None] > offset[..., None], 3).reshape(len(offset), -1)
 
     def sets_of(tiles: Tiles) -> Array:
-        offsets = jnp.split(tiles.own(offset), [groups[0].values.shape[1]][: len(groups) - 1], 1)
+        offsets = jnp.split(
+            tiles.per_tile(offset), [groups[0].values.shape[1]][: len(groups) - 1], 1
+        )
         words = [tiles.along(problem.X, g, above, o) for g, o in zip(groups, offsets, strict=True)]
-        return jnp.concatenate([*words, tiles.real[:, None]], 1)
+        return jnp.concatenate([*words, tiles.real_rows[:, None]], 1)
 
     if pooled:
         return width, offset, _pooled(problem, batch, sets_of, k * n_offsets, ends[..., k:])
@@ -79,7 +81,9 @@ def try_offsets(
         sets = sets_of(tiles)
         if shape.counts:
             return tiles.total(totals, unfused(count_in, tiles.classes(problem), sets))
-        steps = jnp.round(tiles.statistics(problem) / tiles.own(unit)[..., None]).astype(jnp.int32)
+        steps = jnp.round(tiles.statistics(problem) / tiles.per_tile(unit)[..., None]).astype(
+            jnp.int32
+        )
         return tiles.total(totals, unfused(sum_in, steps, sets))
 
     sums = batch.over_tiles(tally, jnp.zeros((n_cells, shape.n_stats, k * n_offsets + 1), "int32"))
@@ -136,16 +140,16 @@ def _pooled(problem: Problem, batch: Batch, sets_of: Any, n_cuts: int, ends: Arr
 
     def tally(tiles: Tiles, totals: Any) -> Any:
         y, sets = take(problem.y, tiles.rows), sets_of(tiles)
-        level = unfused(rounded, y, *tiles.own((low, span)))
+        level = unfused(rounded, y, *tiles.per_tile((low, span)))
         share, weight = level.astype(jnp.float32) / top, tiles.statistics(problem)[:, 0]
-        steps = weight / tiles.own(unit)[:, None]
+        steps = weight / tiles.per_tile(unit)[:, None]
         squares = jnp.round(steps * share * share).astype(jnp.int32).sum(1, dtype=jnp.int32)
         if weighted:
             sums = unfused(
                 sum_in, jnp.round(jnp.stack([steps, steps * share], 1)).astype("i4"), sets
             )
         else:
-            sums = by_bits(level, pack_word(y == y, 1), sets & tiles.real[:, None])
+            sums = by_bits(level, pack_word(y == y, 1), sets & tiles.real_rows[:, None])
         return tiles.total(totals[0], sums), tiles.total(totals[1], squares)
 
     def score(sums: Array, squares: Array, unit: Array) -> Array:
@@ -171,7 +175,5 @@ def _labels(problem: Problem, tiles: Tiles) -> Array:
     if problem.shape.weighted:
         y = jnp.concatenate([y, tiles.statistics(problem)[:, :1]], 1)
     keys = as_key(y)
-    low, high = key_extremes(
-        jnp.where(y == y, keys, ~LEAST_KEY), jnp.where(y == y, keys, LEAST_KEY), 2
-    )
+    low, high = key_extremes(jnp.where(y == y, keys, ~MIN_KEY), jnp.where(y == y, keys, MIN_KEY), 2)
     return jnp.stack([high, ~low], 1)

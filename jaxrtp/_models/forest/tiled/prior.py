@@ -46,13 +46,15 @@ class Prior(TiledSampler):
         anchors = take(X, batch.first_rows)
 
         def measure(tiles: Tiles, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-            reach = directions.reach(take(X, tiles.rows) - tiles.own(anchors)[:, None]).max(1)
+            width_bound = directions.width_bound(
+                take(X, tiles.rows) - tiles.per_tile(anchors)[:, None]
+            ).max(1)
             own = tiles.extents_along(X, normals, problem.shape.accelerator)
-            return tiles.greatest(totals[0], reach), tiles.greatest(totals[1], own)
+            return tiles.greatest(totals[0], width_bound), tiles.greatest(totals[1], own)
 
         empty = jnp.zeros(n_cells, jnp.float32), no_extents(n_cells, _PROPOSALS)
-        reach, ends = batch.over_tiles(measure, empty)
-        rate, high, low = 2.002 * reach, from_key(ends[:, 0]), from_key(~ends[:, 1])
+        width_bound, ends = batch.over_tiles(measure, empty)
+        rate, high, low = 2.002 * width_bound, from_key(ends[:, 0]), from_key(~ends[:, 1])
         share = seed.fold(1).uniform() * (rate[:, None] / (scale * (high - low)))
         share = jnp.where(batch.forced[:, None], 0.5, share)
         hit = first_true((high > low) & (share < 1), 1)

@@ -19,7 +19,7 @@ from jaxrtp._numerics.kernels import running_sum, unfused
 from jaxrtp._numerics.types import Array
 from jaxrtp._process.likelihoods.base import log_gamma
 
-_MOST_LOG, _FINE = 64, 2**16
+_MAX_LOG, _FINE = 64, 2**16
 
 
 def log_likelihoods(
@@ -30,16 +30,18 @@ def log_likelihoods(
     `sets_of` gives each tile's rows above each cut, and then all its rows.
     """
     alpha, size = problem.likelihood.alpha, batch.cells.size.astype(jnp.float32)
-    unit = jnp.maximum(size, 1)[:, None] * (_MOST_LOG * 2.0**-30)
+    unit = jnp.maximum(size, 1)[:, None] * (_MAX_LOG * 2.0**-30)
 
     def visit(tiles: Tiles, carry: Any) -> Any:
         totals, last = carry
         label = take(problem.y, tiles.rows)
         label = jnp.where(label == label, label, -1).astype(jnp.int32)
-        sets = sets_of(tiles) & (pack_word(label >= 0, 1) & tiles.real)[:, None]
+        sets = sets_of(tiles) & (pack_word(label >= 0, 1) & tiles.real_rows)[:, None]
         before, last = _carried(tiles, label, sets, last)
         logs = unfused(_logs, label, take(alpha, jnp.maximum(label, 0)), sets, before)
-        steps = jnp.round(logs.astype(jnp.float32) / (_FINE * tiles.own(unit))).astype(jnp.int32)
+        steps = jnp.round(logs.astype(jnp.float32) / (_FINE * tiles.per_tile(unit))).astype(
+            jnp.int32
+        )
         return tiles.total(totals, jnp.stack([steps, count_bits(sets)], 1)), last
 
     totals = jnp.zeros((len(size), 2, n_cuts + 1), jnp.int32)

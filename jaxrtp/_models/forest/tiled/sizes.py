@@ -10,10 +10,10 @@ from jaxrtp._models.forest.growing.problem import StaticShape
 from jaxrtp._models.forest.growing.sampler import Plan, largest_block
 from jaxrtp._numerics.bits import WORD
 
-MOST_SAMPLED_TILES = 8  # a guided fit gains little from more of a cell's rows
-MOST_SLICED_TILES = 2**13  # bounds the time of a step, and so the wait for Ctrl-C
+MAX_SAMPLED_TILES = 8  # a guided fit gains little from more of a cell's rows
+MAX_SLICED_TILES = 2**13  # bounds the time of a step, and so the wait for Ctrl-C
 
-_MOST_COUNTED_CLASSES = 24  # beyond, scoring row by row is faster than class by class
+_MAX_COUNTED_CLASSES = 24  # beyond, scoring row by row is faster than class by class
 
 _CPU_TILES = 256  # enough to hide the cost of calling a kernel
 _FEW_CPU_TILES = 64  # for heavy tiles, and for trees too small to fill more
@@ -35,15 +35,21 @@ _STEP_OVERHEAD = 100_000  # nanoseconds
 class Needs(NamedTuple):
     """What a sampler asks of the engine."""
 
-    tries: int  # normals from the measure, in one visit to a cell
-    per_tile: int  # numbers held for a tile
+    tries: int
+    """Normals from the measure, in one visit to a cell."""
+    per_tile: int
+    """Numbers held for a tile."""
     per_cell: int
-    logged_terms: int  # of each cut's normal; 0 if its index tells it
-    sparse: bool  # whether those terms name their features
+    logged_terms: int
+    """Of each cut's normal; 0 if its index tells it."""
+    sparse: bool
+    """Whether those terms name their features."""
     table_size: int = 0
     guides: bool = False
-    leaf_rows: int = 1  # a cell with no more is not cut
-    most_trees: tuple[int, int] = (25, 100)  # in a block, on a CPU and on an accelerator
+    leaf_rows: int = 1
+    """A cell with no more is not cut."""
+    most_trees: tuple[int, int] = (25, 100)
+    """In a block, on a CPU and on an accelerator."""
     most_cpu_tiles: int = _CPU_TILES
 
 
@@ -51,14 +57,18 @@ class Sizes(NamedTuple):
     """The static sizes of a step."""
 
     n_cells: int
-    n_tiles: int  # in a slice
-    lanes: int  # rows in a tile
-    sliced: bool  # whether a step may take more than one slice
-    n_sampled: int  # tiles for the samples of guided cells
+    n_tiles: int
+    """In a slice."""
+    lanes: int
+    """Rows in a tile."""
+    sliced: bool
+    """Whether a step may take more than one slice."""
+    n_sampled: int
+    """Tiles for the samples of guided cells."""
 
 
 def keeps_runs(shape: StaticShape) -> bool:
-    return shape.counts and shape.n_stats > _MOST_COUNTED_CLASSES
+    return shape.counts and shape.n_stats > _MAX_COUNTED_CLASSES
 
 
 def step_sizes(needs: Needs, shape: StaticShape, n_trees: int) -> Sizes:
@@ -70,20 +80,20 @@ def step_sizes(needs: Needs, shape: StaticShape, n_trees: int) -> Sizes:
         n_tiles = min(all_open, _ACCELERATOR_TILES, _ACCELERATOR_TILE_WORK // needs.per_tile)
         if keeps_runs(shape):
             n_tiles = min(n_tiles, _MANY_CLASS_TILES)
-        n_tiles = max(root, MOST_SAMPLED_TILES, n_tiles)
+        n_tiles = max(root, MAX_SAMPLED_TILES, n_tiles)
         n_cells = min(n_tiles, max(n_tiles // _TILES_IN_A_CELL, _FEW_CELLS))
         n_cells = max(1, min(n_cells, _ACCELERATOR_CELL_WORK // needs.per_cell))
-        return Sizes(n_cells, n_tiles, lanes, False, max(n_cells, MOST_SAMPLED_TILES))
+        return Sizes(n_cells, n_tiles, lanes, False, max(n_cells, MAX_SAMPLED_TILES))
     n_tiles = needs.most_cpu_tiles
     if needs.per_tile > _HEAVY_TILE or shape.n_rows <= _FEW_CPU_TILES:
         n_tiles = _FEW_CPU_TILES
     if needs.guides and needs.per_tile > _HEAVY_GUIDED_TILE:
         n_tiles = min(n_tiles, _GUIDED_CPU_TILES)
-    n_cells = n_tiles = min(n_tiles, max(MOST_SAMPLED_TILES, _CPU_TILE_WORK // needs.per_tile))
+    n_cells = n_tiles = min(n_tiles, max(MAX_SAMPLED_TILES, _CPU_TILE_WORK // needs.per_tile))
     if shape.n_classes and max(_FEW_CPU_TILES, root - 1) < n_tiles:
         n_cells //= 2 if shape.n_rows <= _SHALLOW_ROWS else _TILES_IN_A_CELL
     n_cells = max(1, min(n_cells, _CPU_CELL_WORK // needs.per_cell))
-    n_sampled = min(n_tiles, max(2 * n_cells, MOST_SAMPLED_TILES))
+    n_sampled = min(n_tiles, max(2 * n_cells, MAX_SAMPLED_TILES))
     return Sizes(n_cells, n_tiles, lanes, root > n_tiles, n_sampled)
 
 

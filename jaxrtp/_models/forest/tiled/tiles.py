@@ -18,7 +18,7 @@ from jaxrtp._models.forest.tiled.sizes import Sizes
 from jaxrtp._numerics.arrays import contract, iota, matmul, take, take_each, windows
 from jaxrtp._numerics.bits import FULL_WORD, WORD, count_bits, pack_word
 from jaxrtp._numerics.kernels import (
-    LEAST_KEY,
+    MIN_KEY,
     SHORT,
     any_in_batch,
     as_key,
@@ -34,28 +34,36 @@ from jaxrtp._process.normals import Normals
 class Cell(NamedTuple):
     """Open cells, in the queue or in a batch."""
 
-    start: Array  # int32: its first place in the order, where tree t has the t-th n_rows places
-    size: Array  # int32; 0 in the padding
-    node: Array  # int32
-    depth: Array  # int32
-    misses: Array  # int32: earlier visits, which found no cut
-    time: Array  # its clock
+    start: Array
+    """Int32: its first place in the order, where tree t has the t-th n_rows places."""
+    size: Array
+    """Int32; 0 in the padding."""
+    node: Array
+    """Int32."""
+    depth: Array
+    """Int32."""
+    n_rejections: Array
+    """Int32: earlier visits, which found no cut."""
+    time: Array
+    """Its clock."""
 
 
 class Tiles(NamedTuple):
     """A slice of tiles. A tile's first row is repeated to fill it."""
 
-    owner: Array  # (n_tiles,) int32: a tile's cell; n_cells in the padding
-    skipped: Array  # (n_tiles,) int32: the cell's rows in earlier tiles
+    owner: Int[Array, "tiles"]
+    """A tile's cell; n_cells in the padding."""
+    skipped: Int[Array, "tiles"]
+    """The cell's rows in earlier tiles."""
     count: Array  # type: ignore[assignment]  # (n_tiles,) int32: rows that are not repeats
-    rows: Array  # (n_tiles, lanes) int32
+    rows: Int[Array, "tiles lanes"]
 
     @property
-    def real(self) -> Array:
+    def real_rows(self) -> Array:
         """(n_tiles,) words of the rows that are not repeats."""
         return jnp.where(self.count > 0, FULL_WORD >> (WORD - self.count).astype(jnp.uint32), 0)
 
-    def own(self, of_cells: PyTreeT) -> PyTreeT:
+    def per_tile(self, of_cells: PyTreeT) -> PyTreeT:
         """Give each tile its cell's values."""
         return jax.tree.map(lambda a: take(a, jnp.minimum(self.owner, len(a) - 1)), of_cells)
 
@@ -76,28 +84,28 @@ class Tiles(NamedTuple):
         return unfused(take, X, self.rows[:, :, None], features[:, None])
 
     def along(self, X: Array, normals: Normals, use: Callable[..., PyTreeT], *more: Any) -> PyTreeT:
-        """Return `use(heights, *more)` for the (n_tiles, k, lanes) heights along cells' normals.
+        """Return `use(projections, *more)` for the (n_tiles, k, lanes) projections along cells' normals.
 
         Values are (n_cells, k, n_terms). Features are too, or (n_cells, n_terms) if all share them.
-        With few terms the heights are never written out.
+        With few terms the projections are never written out.
         """
-        features, values = self.own(normals)
+        features, values = self.per_tile(normals)
         n_terms = values.shape[2]
         if features is not None and features.ndim == 3:
             return unfused(use, unfused(_by_own_terms, X, self.rows, features, values), *more)
         if features is None and n_terms <= SHORT:
             x = unfused(lambda X, rows: take(X, rows[None], iota(n_terms, 0, 3)), X, self.rows)
-            x, more = lax.optimization_barrier((x, more))  # or two uses would share the heights
+            x, more = lax.optimization_barrier((x, more))  # or two uses would share the projections
             return unfused(lambda x, n, *more: use(_by_shared_terms(x, n), *more), x, values, *more)
         return unfused(use, contract("tkf,trf->tkr", values, self.columns(X, features)), *more)
 
     def extents_along(self, X: Array, normals: Normals, accelerator: bool) -> Array:
-        """Return the `extents` of the heights."""
+        """Return the `extents` of the projections."""
         if not accelerator or normals.features is not None or normals.values.shape[2] > SHORT:
             return self.along(X, normals, extents)
         # A GPU writes out what two reductions read, so it takes one over both signs.
         both = Normals(None, jnp.concatenate([normals.values, -normals.values], 1))
-        found = self.along(X, both, lambda heights: as_key(heights).max(2))
+        found = self.along(X, both, lambda projections: as_key(projections).max(2))
         return found.reshape(len(found), 2, -1)
 
     def classes(self, problem: Problem) -> Array:
@@ -107,7 +115,7 @@ class Tiles(NamedTuple):
             kinds = iota(problem.shape.n_stats, 1, 3).astype(jnp.float32)
             return pack_word(label[:, None] == kinds, 2) & real[:, None]
 
-        return unfused(words, take(problem.y, self.rows), self.real)
+        return unfused(words, take(problem.y, self.rows), self.real_rows)
 
     def statistics(self, problem: Problem) -> Array:
         """Return (n_tiles, n_stats, lanes), with zeros for the repeats."""
@@ -128,14 +136,14 @@ def _by_shared_terms(x: Array, values: Array) -> Array:
     return sum(others, first)
 
 
-def extents(heights: Array) -> Array:
-    """Return the (n_tiles, 2, k) keys of the greatest heights and of the negated least ones."""
-    low, high = key_extremes(as_key(heights), as_key(heights), 2)
+def extents(projections: Array) -> Array:
+    """Return the (n_tiles, 2, k) keys of the greatest projections and of the negated least ones."""
+    low, high = key_extremes(as_key(projections), as_key(projections), 2)
     return jnp.stack([high, ~low], 1)
 
 
 def no_extents(n_cells: int, k: int) -> Array:
-    return jnp.full((n_cells, 2, k), LEAST_KEY)
+    return jnp.full((n_cells, 2, k), MIN_KEY)
 
 
 def count_in(classes: Array, sets: Array) -> Array:
@@ -162,12 +170,17 @@ class Batch(NamedTuple):
     """The cells of a step."""
 
     cells: Cell
-    place: Array  # (n_cells,) int32: where a cell's rows now begin in the order
-    ends: Array  # (n_cells,) int32: the tiles of the cells so far
-    sampled_ends: Array  # (n_cells,) int32: the same, for the samples of guided cells
-    seeds: Seed  # (n_cells,): of this visit
-    forced: Array  # (n_cells,) bool: out of patience, so that only axes are tried
-    first_rows: Array  # (n_cells,) int32
+    place: Int[Array, "cells"]
+    """Where a cell's rows now begin in the order."""
+    ends: Int[Array, "cells"]
+    """The tiles of the cells so far."""
+    sampled_ends: Int[Array, "cells"]
+    """The same, for the samples of guided cells."""
+    seeds: Seed
+    """(n_cells,): of this visit."""
+    forced: Bool[Array, "cells"]
+    """Out of patience, so that only axes are tried."""
+    first_rows: Int[Array, "cells"]
     order: Array
     sizes: Sizes
 
