@@ -4,7 +4,6 @@ Names are imported on first use, so `import jaxrtp` loads neither JAX nor scikit
 """
 
 import importlib
-from typing import Any
 
 import lazy_loader
 
@@ -17,7 +16,7 @@ _public, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__.remove("__version__")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in ("datasets", "plot"):
         return importlib.import_module(f"jaxrtp.{name}")
     return globals().setdefault(name, _public(name))

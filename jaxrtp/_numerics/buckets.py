@@ -12,16 +12,19 @@ def _rounded_up(size: int, steps: int, least_step: int) -> int:
 
 
 def row_bucket(n_rows: int) -> int:
+    """Round rows up to whole words, in four steps between two powers of two."""
     return _rounded_up(n_rows, 4, WORD)
 
 
 def feature_bucket(n_features: int) -> int:
+    """Round features up. Few are left as they are, and many get finer steps."""
     if n_features <= 32:
         return n_features if n_features <= 4 else _rounded_up(n_features, 1, 1)
     return _rounded_up(n_features, 2 if n_features <= 1024 else 4, 1)
 
 
 def class_bucket(n_classes: int) -> int:
+    """Round up a number of classes, or of a leaf's values."""
     return _rounded_up(n_classes, 2 if n_classes <= 64 else 4, 1 if n_classes <= 4 else 4)
 
 

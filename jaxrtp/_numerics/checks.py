@@ -1,4 +1,4 @@
-"""From a caller's arguments to arrays, with errors that name the cause."""
+"""From a caller's arguments to arrays in NumPy or JAX, with errors that name the cause."""
 
 import numbers
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxrtp._numerics.arrays import matmul
 from jaxrtp._numerics.types import Array
@@ -32,7 +33,7 @@ def _plain_cholesky(matrix: Array) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Float[Array, "rows rows"]) -> Float[Array, "rows rows"]:
     """Return the lower Cholesky factor, or NaN if there is none. It has no reverse mode."""
     return _plain_cholesky(matrix)
 
@@ -64,7 +65,9 @@ def _substitution(transposed: bool) -> Callable[[Array, Array], Array]:
     return substitute
 
 
-def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
+def solve_lower(
+    lower: Float[Array, "rows rows"], right: Float[Array, "rows columns"], transposed: bool = False
+) -> Float[Array, "rows columns"]:
     """Return `lower⁻¹ right`, or `lower⁻ᵀ right`. It is differentiable in both."""
     triangle = jnp.tril(lower)
     return lax.custom_linear_solve(

@@ -9,6 +9,9 @@ from jaxrtp._numerics.sampling import locate
 from jaxrtp._numerics.tolerances import RESOLUTION, TINY, TINY_DIVISOR
 from jaxrtp._numerics.types import Array, Scalar
 
+_DECILE = 0.1
+"""The share of the values in each tail, outside the middle."""
+
 _DECILE_FENCE = 2.0
 """In widths of the middle 80% of the values. It is over six standard deviations of a Gaussian."""
 
@@ -84,7 +87,7 @@ def winsorize_by_deciles(
     xp = array_namespace(values, is_counted)
     # The levels fall on values, so that an outlier has no part in them even among few rows.
     last = xp.maximum(is_counted.sum(dtype="float32") - 1, 1)
-    tail = xp.minimum(xp.ceil(0.1 * last), xp.floor(last / 4)) / last
+    tail = xp.minimum(xp.ceil(_DECILE * last), xp.floor(last / 4)) / last
     low, high = quantiles(values, is_counted, xp.stack([tail + RESOLUTION, 1 - tail - RESOLUTION]))
     distance = abs(values - low)
     width = xp.where(high > low, high - low, quantiles(distance, is_counted & (distance > 0), 0.5))

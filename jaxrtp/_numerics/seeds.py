@@ -4,67 +4,73 @@ A seed is 64 bits, and `fold` derives independent seeds from it by a Feistel net
 32-bit integer hash. Any variate can thus be made again from its coordinates (tree, step,
 index), so a sampler logs an index in place of a normal. `jax.random` offers the same, but on
 a CPU each of its calls is a separate loop, which costs more to run and to compile than the
-rest of a step. Seeds of NumPy arrays give the same variates in NumPy.
+rest of a step. Seeds give the same variates in NumPy or JAX.
 """
 
 import functools
 import statistics
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, UInt32
 
 from jaxrtp._numerics.arrays import iota
 from jaxrtp._numerics.backend import array_namespace, on_host
-from jaxrtp._numerics.types import Array
+from jaxrtp._numerics.types import AnyArray, Array, PyTreeT
 
 u32 = np.uint32
 
 
-def _in_either(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Broadcast the arguments, and let integers wrap. JAX traces it once for each shape."""
+def _elementwise(function: Callable[..., PyTreeT]) -> Callable[..., PyTreeT]:
+    """Let a function broadcast its arguments, and wrap its integers. It is traced once a shape."""
     jitted = jax.jit(lambda *arrays: function(*jnp.broadcast_arrays(*arrays)))
 
     @functools.wraps(function)
-    def either(*arrays: Any) -> Any:
+    def wrapped(*arrays: AnyArray) -> PyTreeT:
         if not on_host(arrays):
             return jitted(*arrays)
         with np.errstate(over="ignore"):
             return function(*arrays)
 
-    return either
+    return wrapped
 
 
-def _unsigned(values: Any) -> Any:
+def _unsigned(values: AnyArray | int) -> AnyArray:
     return (values if isinstance(values, jax.Array) else np.asarray(values)).astype(u32)
 
 
-def _mix(x: Array) -> Array:
+def _mix(x: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     """Scramble 32 bits, with the constants of Wellons' "lowbias32" hash."""
     for shift, factor in ((16, 0x7FEB352D), (15, 0x846CA68B)):
         x = (x ^ x >> u32(shift)) * u32(factor)
     return x ^ x >> u32(16)
 
 
-mix = _in_either(_mix)
+mix = _elementwise(_mix)
 
 
-def as_uniform(bits: Array) -> Array:
+_UNIFORM_STEP = 2.0**-23
+"""A uniform draw is the middle of one of 2²³ equal steps, all of which float32 holds exactly."""
+
+
+def as_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Turn random uint32 into draws from (0, 1), ends excluded."""
-    return ((bits >> 9).astype("int32").astype("float32") + 0.5) * 2.0**-23
+    return ((bits >> 9).astype("int32").astype("float32") + 0.5) * _UNIFORM_STEP
 
 
-def as_exponential(bits: Array) -> Array:
+def as_exponential(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Turn random uint32 into standard exponential draws."""
     return -array_namespace(bits).log(as_uniform(bits))
 
 
 class Seed(NamedTuple):
     """An array of seeds, as two uint32 arrays of one shape. Each yields one variate."""
 
-    high: Array
-    low: Array
+    high: UInt32[Array, "*seeds"]
+    low: UInt32[Array, "*seeds"]
 
     @staticmethod
     def of(words: Array) -> "Seed":
@@ -85,7 +91,7 @@ class Seed(NamedTuple):
         """Return JAX keys of this shape."""
         return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
 
-    def fold(self, index: Any) -> "Seed":
+    def fold(self, index: AnyArray | int) -> "Seed":
         """Return a seed for each index. Seeds and indices broadcast together."""
         return Seed(*_feistel(self.high, self.low, _unsigned(index)))
 
@@ -98,21 +104,25 @@ class Seed(NamedTuple):
         index = iota(count, -1, self.low.ndim + 1, array_namespace(self))
         return Seed(self.high[..., None], self.low[..., None]).fold(index)
 
-    def uniform(self) -> Array:
+    def uniform(self) -> Float[Array, "*seeds"]:
+        """Draw from (0, 1)."""
         return as_uniform(self.low)
 
-    def exponential(self) -> Array:
+    def exponential(self) -> Float[Array, "*seeds"]:
+        """Draw from the standard exponential distribution."""
         return as_exponential(self.low)
 
-    def gaussian(self) -> Array:
+    def gaussian(self) -> Float[Array, "*seeds"]:
+        """Draw from the standard normal distribution."""
         return _gaussian_quantile(self.uniform())
 
-    def below(self, limit: Any) -> Array:
+    def below(self, limit: AnyArray | int) -> Int[Array, "*seeds"]:
         """Draw an int32 from [0, limit), as the top half of a 64-bit product."""
         return _top_half(self.low, _unsigned(limit))
 
 
 def _quantile_divisor(s: np.ndarray) -> np.ndarray:
+    """Return `x / Φ⁻¹((1 + x) / 2)` as a function of `s = (1 - x²)^(1/8)`."""
     x = np.sqrt(1 - s**8)
     return x / np.vectorize(statistics.NormalDist().inv_cdf)((1 + x) / 2)
 
@@ -122,11 +132,12 @@ _SHIFT, _STRETCH = map(float, _DIVISOR.mapparms())
 _TERMS = np.polynomial.chebyshev.cheb2poly(_DIVISOR.coef).tolist()[::-1]
 
 
-@_in_either
+@_elementwise
 def _gaussian_quantile(uniform: Array) -> Array:
-    """With `x = 2u - 1`, `x / quantile` is a smooth function of `(1 - x²)^(1/8)`.
+    """Return the standard normal quantile, to six digits.
 
-    Its polynomial gives six digits, and is more than twice as fast on a CPU as `erf_inv`.
+    With `x = 2u - 1`, `x / quantile` is a smooth function of `(1 - x²)^(1/8)`. A polynomial in that
+    is more than twice as fast on a CPU as `erf_inv`.
     """
     x, sqrt = 2 * uniform - 1, array_namespace(uniform).sqrt
     t = _SHIFT + _STRETCH * sqrt(sqrt(sqrt((1 - x) * (1 + x))))
@@ -136,14 +147,16 @@ def _gaussian_quantile(uniform: Array) -> Array:
     return x / divisor
 
 
-@_in_either
+@_elementwise
 def _feistel(high: Array, low: Array, index: Array) -> tuple[Array, Array]:
+    """Mix an index into a seed, by two rounds of a Feistel network."""
     high = high ^ _mix(low + (index + u32(1)) * u32(0x9E3779B9))
     return high, low ^ _mix(high + u32(0x85EBCA6B))
 
 
-@_in_either
+@_elementwise
 def _top_half(a: Array, b: Array) -> Array:
+    """Return the high 32 bits of a product, with no 64-bit integers."""
     a0, a1, b0, b1 = a & 0xFFFF, a >> 16, b & 0xFFFF, b >> 16
     middle = a1 * b0 + (a0 * b0 >> 16)
     return (a1 * b1 + (middle >> 16) + (a0 * b1 + (middle & 0xFFFF) >> 16)).astype("int32")

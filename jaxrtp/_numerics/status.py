@@ -2,11 +2,23 @@
 
 import enum
 
+from jaxtyping import Bool, Int
+
 from jaxrtp._numerics.types import Array
 
 
 class Status(enum.IntFlag):
-    """Bits of `Forest.status`. Outside a trace, bad input raises an error instead."""
+    """The bits of a model's `status`, which tells of bad input under `jit` and `vmap`.
+
+    Outside a trace, bad input raises an error instead. A model with any of the `BAD_` bits predicts
+    NaN, or the class -1.
+
+    Example:
+        >>> import jax, jaxrtp, numpy as np
+        >>> fit = lambda X: jaxrtp.sample_prior(jax.random.key(0), X, n_trees=1)
+        >>> jaxrtp.Status(int(jax.jit(fit)(np.array([[0.0], [np.nan]])).status[0])).name
+        'BAD_FEATURES'
+    """
 
     OK = 0
     BAD_FEATURES = 1
@@ -22,5 +34,6 @@ class Status(enum.IntFlag):
 BAD_INPUT = int(Status.BAD_FEATURES | Status.BAD_LABELS | Status.BAD_PARAMETERS)
 
 
-def flag(condition: Array, status: Status) -> Array:
+def flag(condition: Bool[Array, "*shape"], status: Status) -> Int[Array, "*shape"]:
+    """Return the bit of a status where a condition holds, and else 0."""
     return condition.astype("int32") * int(status)

@@ -26,5 +26,14 @@ MIN_RELATIVE_STD = 1e-6
 PROJECTION_ROUNDING = 2.0**-22
 """A projection's rounding error, as a share of the sum of its terms' magnitudes."""
 
+RATE_MARGIN = 1.001
+"""The factor by which a bound on a cell's rate is raised, so that rounding cannot break it."""
+
+MIN_FIXED_POINT_TOTAL, FIXED_POINT_STEP = 1e-25, 2.0**-30
+"""A sum in int32 counts in steps of this share of its bound, which is at least the first number."""
+
+FLOAT64_TINY, FLOAT64_ROUNDING = 1e-200, 1e-9
+"""In float64: a stand-in for a divisor of zero, and a share of a sum that is only rounding."""
+
 MAX_TIME = float(np.finfo(np.float32).max)
 """The clocks of the process stop here, so that an infinite budget admits every cut."""

@@ -24,6 +24,10 @@ else:
 Scalar: TypeAlias = AnyArray | float
 """A number, which may be traced."""
 
+Parameter: TypeAlias = PyTree
+"""A field of a measure or a likelihood. A caller gives numbers, an array or None, and a fit makes
+it a float32 array."""
+
 PRNGKey: TypeAlias = jax.Array | np.ndarray
 """A JAX random key, typed or as raw uint32 words."""
 
@@ -31,6 +35,10 @@ Device: TypeAlias = jax.Device  # type: ignore[name-defined,unused-ignore]
 
 PyTreeT = TypeVar("PyTreeT")
 """A pytree that a function returns with the structure that it was given."""
+
+
+ArrayT = TypeVar("ArrayT", bound=AnyArray)
+"""An array that a function returns in the library that it came from."""
 
 
 def required(value: PyTreeT | None) -> PyTreeT:

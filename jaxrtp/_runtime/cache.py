@@ -13,13 +13,14 @@ import platform
 import re
 import secrets
 import types
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
+from jaxrtp._numerics.types import Device
 from jaxrtp._runtime.source import SOURCE, source_digest
 
 _folder: Path | None = None
@@ -29,17 +30,22 @@ MAX_BYTES = 2**29
 
 
 def cache_folder() -> Path:
+    """Return the folder for compiled programs and downloads."""
     return Path(os.environ.get("JAXRTP_CACHE") or platformdirs.user_cache_dir("jaxrtp"))
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled programs on disk, so that later processes start at once.
 
-    It changes no JAX setting. A damaged or read-only folder costs time, and nothing else. The
-    files hold code, so use a folder that only you can write to. They are kept under 512 MiB.
+    It changes no JAX setting. A damaged or read-only folder costs time, and nothing else. The files
+    hold code, so use a folder that only you can write to. They are kept under 512 MiB.
 
     Args:
         folder: None means `compiled` in `JAXRTP_CACHE`, or else in the user's cache folder.
+
+    Example:
+        >>> import jaxrtp, tempfile
+        >>> jaxrtp.enable_cache(tempfile.mkdtemp())
     """
     global _folder
     _folder = (cache_folder() / "compiled" if folder is None else Path(folder)).expanduser()
@@ -47,7 +53,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
 
 
 @functools.cache
-def _build() -> str:
+def _environment() -> str:
     """Describe all that a program depends on besides its arguments and its device."""
     processor = platform.machine()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
@@ -56,7 +62,7 @@ def _build() -> str:
     return repr((SOURCE, processor, versions, os.environ.get("XLA_FLAGS")))
 
 
-def _is_ours(part: Any) -> bool:
+def _is_ours(part: object) -> bool:
     """Say whether no code from outside the package can shape the program."""
     if isinstance(part, jax.tree_util.PyTreeDef):
         kind = (part.node_data() or (tuple,))[0]
@@ -65,11 +71,11 @@ def _is_ours(part: Any) -> bool:
         return all(map(_is_ours, part))
     kind = part if isinstance(part, type | types.FunctionType) else type(part)
     inner = () if kind is part or not hasattr(part, "__dict__") else tuple(vars(part).values())
-    known = kind.__module__.partition(".")[0] in ("jaxrtp", "builtins", "jaxlib", "numpy")
-    return known and _is_ours(inner)
+    is_known = kind.__module__.partition(".")[0] in ("jaxrtp", "builtins", "jaxlib", "numpy")
+    return is_known and _is_ours(inner)
 
 
-def entry_for(name: str, identity: tuple[Any, ...], devices: list[Any]) -> Path | None:
+def entry_for(name: str, identity: tuple[Hashable, ...], devices: list[Device]) -> Path | None:
     """Return the file of a program, or None if it is not to be kept."""
     # What JAX's own cache has loaded cannot be written out again.
     in_use = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
@@ -78,20 +84,23 @@ def entry_for(name: str, identity: tuple[Any, ...], devices: list[Any]) -> Path 
     if source_digest() != SOURCE:  # after an upgrade, this process may hold modules of both
         return None
     device = devices[0].id, devices[0].device_kind, devices[0].client.platform_version
-    text = re.sub(r" at 0x\w+", "", repr((_build(), name, identity, device)))
+    text = re.sub(r" at 0x\w+", "", repr((_environment(), name, identity, device)))
     return _folder / hashlib.sha256(text.encode()).hexdigest()
 
 
-def read(path: Path, devices: list[Any]) -> Any:
+def read(path: Path, devices: list[Device]) -> jax.stages.Compiled | None:
+    """Load a program, or return None if its file is absent or damaged."""
     try:
         data = path.read_bytes()
-        if _seal(path, data[_DIGEST_BYTES:]) != data[:_DIGEST_BYTES]:
+        if _checksum(path, data[_DIGEST_BYTES:]) != data[:_DIGEST_BYTES]:
             return None
-        parts: tuple[Any, Any, Any] = pickle.loads(data[_DIGEST_BYTES:])
+        executable, in_tree, out_tree = pickle.loads(data[_DIGEST_BYTES:])
         with contextlib.suppress(OSError):
             path.touch()
         _set_up_lapack()
-        return serialize_executable.deserialize_and_load(*parts, devices[0].client, devices)
+        return serialize_executable.deserialize_and_load(
+            executable, in_tree, out_tree, devices[0].client, devices
+        )
     except Exception:  # whatever is wrong with it, compiling is the remedy
         return None
 
@@ -106,13 +115,14 @@ def _set_up_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).trace(matrix).lower(lowering_platforms=("cpu",))
 
 
-def write(path: Path, compiled: Any) -> None:
+def write(path: Path, compiled: jax.stages.Compiled) -> None:
+    """Store a program atomically. A failure is ignored."""
     draft = path.with_suffix(f".{secrets.token_hex(4)}")
     with contextlib.suppress(Exception):
         data = pickle.dumps(serialize_executable.serialize(compiled))
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(_seal(path, data) + data)
+            draft.write_bytes(_checksum(path, data) + data)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
@@ -120,7 +130,7 @@ def write(path: Path, compiled: Any) -> None:
 
 
 def _prune(folder: Path) -> None:
-    """Only files named like programs are touched, since the folder may be the user's own."""
+    """Delete the programs that have gone longest unused, and no other file of the folder."""
     ours = (path for path in folder.iterdir() if re.fullmatch("[0-9a-f]{64}", path.name))
     total = 0
     for path in sorted(ours, key=lambda path: -path.stat().st_mtime):
@@ -128,5 +138,6 @@ def _prune(folder: Path) -> None:
             path.unlink()
 
 
-def _seal(path: Path, data: bytes) -> bytes:
+def _checksum(path: Path, data: bytes) -> bytes:
+    """Return a digest that ties a file's contents to its name."""
     return hashlib.sha256(path.name.encode() + data).digest()

@@ -3,24 +3,25 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from jaxrtp._numerics.backend import is_traced, on_host
-from jaxrtp._numerics.types import Array, Device, PyTree
+from jaxrtp._numerics.types import Array, Device, PyTree, PyTreeT
 from jaxrtp._runtime.forks import refuse_a_forked_child
 
-_UNKNOWN_CARD = 8 * 2**30
+_UNKNOWN_CARD_BYTES, _UNKNOWN_HOST_BYTES = 8 * 2**30, 16 * 2**30
+"""The memory that is assumed of a card, and of a host, that do not report theirs."""
 
 
-def in_trace(*arguments: Any) -> bool:
+def in_trace(*arguments: PyTree) -> bool:
     """Say whether we run under `jit` or `vmap`, even on arguments that are all constant."""
     refuse_a_forked_child()
     return is_traced(arguments, jax.device_put(0))
 
 
 def n_cores() -> int:
+    """Return the number of CPU cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -35,13 +36,13 @@ def is_accelerator(device: Device | None) -> bool:
     return layout == "accelerator" if layout else device.platform != "cpu"
 
 
-def _committed_devices(array: Any) -> list[Any]:
+def _committed_devices(array: object) -> list[Device]:
     if not isinstance(array, jax.Array) or is_traced(array) or not array.committed:
         return []
     return sorted(array.sharding.addressable_devices, key=lambda device: device.id)
 
 
-def default_devices(data: Any = None, model: Any = None) -> list[Any]:
+def default_devices(data: object = None, model: object = None) -> list[Device]:
     """Return the data's devices, or `jax.default_device`, or the model's, or all of this host's."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if isinstance(chosen, str):
@@ -50,7 +51,8 @@ def default_devices(data: Any = None, model: Any = None) -> list[Any]:
     return _committed_devices(data) or named or _committed_devices(model) or jax.local_devices()
 
 
-def check_devices(devices: Sequence[Any] | None, X: Any, traced: bool) -> list[Any]:
+def check_devices(devices: Sequence[Device] | None, X: Array, traced: bool) -> list[Device]:
+    """Return a caller's devices, or else the default ones. A trace gets only the first."""
     if devices is None:
         return default_devices(X)[: 1 if traced else None]
     if not isinstance(devices, list | tuple) or not devices:
@@ -58,23 +60,24 @@ def check_devices(devices: Sequence[Any] | None, X: Any, traced: bool) -> list[A
     return list(devices)
 
 
-def device_memory(device: Any) -> int:
+def device_memory(device: Device) -> int:
     """Return the default budget in bytes: half of what the device, or the host, has."""
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit * 2 // 3  # JAX's pool is three quarters of a card
     if device.platform != "cpu":
-        return _UNKNOWN_CARD // 2
+        return _UNKNOWN_CARD_BYTES // 2
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows
-        total = 16 * 2**30
+        total = _UNKNOWN_HOST_BYTES
     container = Path("/sys/fs/cgroup/memory.max")
     if container.exists() and container.read_text().strip().isdigit():
         total = min(total, int(container.read_text()))
     return total // 2
 
 
-def memory_budget(memory: Any, devices: Sequence[Device]) -> float:
+def memory_budget(memory: float | None, devices: Sequence[Device]) -> float:
+    """Return a caller's budget in bytes, or else that of this host's first device."""
     if memory is None:
         return device_memory(next(d for d in devices if d.process_index == jax.process_index()))
     if isinstance(memory, str) or not memory > 0:
@@ -83,8 +86,10 @@ def memory_budget(memory: Any, devices: Sequence[Device]) -> float:
 
 
 def memory_error(needed: float, memory: float, remedy: str) -> MemoryError:
+    """Return the error for a fit that cannot be made small enough."""
+
     def size(n_bytes: float) -> str:
-        return f"{n_bytes / 1e9:.3g} GB" if n_bytes >= 1e8 else f"{n_bytes / 1e6:.3g} MB"
+        return f"{n_bytes / 10**9:.3g} GB" if n_bytes >= 10**8 else f"{n_bytes / 10**6:.3g} MB"
 
     return MemoryError(
         f"The least part of this fit needs about {size(needed)}, and the memory budget is "
@@ -92,7 +97,7 @@ def memory_error(needed: float, memory: float, remedy: str) -> MemoryError:
     )
 
 
-def to_default_device(tree: Any, beside: Any = None) -> Any:
+def to_default_device(tree: PyTreeT, beside: Array | None = None) -> PyTreeT:
     """Put results of NumPy's work on the default device, or on that of another array."""
     if is_traced(tree) or not any(map(on_host, jax.tree.leaves(tree))):
         return tree

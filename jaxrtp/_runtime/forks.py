@@ -1,4 +1,4 @@
-"""JAX's threads do not survive a fork, and a child that waits for them hangs for ever."""
+"""Refusing to run in a forked child, where JAX's threads are gone and a wait would never end."""
 
 import os
 import sys
@@ -14,6 +14,7 @@ def _after_fork() -> None:
 
 
 def refuse_a_forked_child() -> None:
+    """Raise a RuntimeError if JAX was running when this process was forked."""
     if _forked_with_jax_running:
         raise RuntimeError(
             "This process was forked from one in which JAX was already running, so JAX would hang "

@@ -11,10 +11,12 @@ import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Sharding
 
 from jaxrtp._numerics.backend import is_traced, on_host, to_32_bits
 from jaxrtp._numerics.types import Device, PyTree, PyTreeT
@@ -22,8 +24,9 @@ from jaxrtp._runtime import cache
 from jaxrtp._runtime.waiting import announce_compiling, in_background, in_threads
 
 MAX_PROGRAMS = 48
+"""So many compiled programs are kept in memory."""
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, str | int] = {
     # The older code generator, at this level, compiles in 60% of the time, and is a little slower.
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
@@ -36,13 +39,13 @@ _THOROUGH = {"xla_cpu_use_fusion_emitters": True}
 
 _NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
 
-_programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
+_programs: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
 _unknown_options: set[str] = set()
 _lock = threading.RLock()
 
 
 @contextlib.contextmanager
-def _on_its_own() -> Iterator[None]:
+def _isolated() -> Iterator[None]:
     """Set aside the caller's mesh, and the check for NaN, which marks what is absent here."""
     meshed = not jax.sharding.get_abstract_mesh().empty
     with jax.debug_nans(False), jax.set_mesh(_NO_MESH) if meshed else contextlib.nullcontext():
@@ -52,38 +55,40 @@ def _on_its_own() -> Iterator[None]:
 class Program:
     """A function compiled for given types. A call waits until it is ready."""
 
-    def __init__(self, ready: Future[Any], results: Any) -> None:
+    def __init__(self, ready: Future[jax.stages.Compiled], results: PyTree) -> None:
         self._ready = ready
         self.results = results  # their shapes and types
 
-    def __call__(self, *arguments: Any) -> Any:
-        with _on_its_own():
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        with _isolated():
             return self._ready.result()(*arguments)
 
     def failed(self) -> bool:
+        """Say whether compiling has ended in an error."""
         return self._ready.done() and self._ready.exception() is not None
 
 
-def abstract_arrays(tree: Any, sharding: Any) -> Any:
+def abstract_arrays(tree: PyTree, sharding: Sharding) -> PyTree:
     """Return the types that arrays will have once they are put on devices."""
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
 
 
 @functools.cache
-def sharding_on(device: Any) -> Any:
+def sharding_on(device: Device) -> Sharding:
+    """Return the sharding of an array that is wholly on one device."""
     return jax.device_put(False, device).sharding
 
 
 def program(
-    function: Callable[..., Any],
-    static: tuple[Any, ...],
-    *types: Any,
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    *types: PyTree,
     fast_compile: bool = True,
-    **how: Any,
-) -> Any:
-    """Return `function(*static, *arguments)` as a `Program`. `how` is passed to `jax.jit`.
+    **jit_options: PyTree,
+) -> Program:
+    """Compile `function(*static, *arguments)` for arguments of these types, or find it compiled.
 
-    Unless it is `fast_compile`, it compiles for longer to run faster.
+    `jit_options` go to `jax.jit`. Without `fast_compile`, it compiles for longer to run faster.
     """
     leaves, structure = jax.tree.flatten(types)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -94,14 +99,14 @@ def program(
             entry = cache.entry_for(
                 function.__qualname__, (static, fast_compile, structure, shapes), devices
             )
-            bound: Any = functools.partial(function, *static)
+            bound = functools.partial(function, *static)
             options = (
                 _CPU_OPTIONS | ({} if fast_compile else _THOROUGH)
                 if devices[0].platform == "cpu"
                 else {}
             )
-            bound.__name__ = function.__name__
-            _programs[key] = _build(bound, types, how, options, devices, entry)
+            vars(bound)["__name__"] = function.__name__  # for profiles
+            _programs[key] = _build(bound, types, jit_options, options, devices, entry)
             while len(_programs) > MAX_PROGRAMS:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
@@ -109,28 +114,35 @@ def program(
 
 
 def forget_programs() -> None:
+    """Let go of all the programs in memory."""
     with _lock:
         _programs.clear()
 
 
 def _build(
-    function: Any, types: Any, how: Any, options: Any, devices: list[Any], entry: Any
+    function: Callable[..., PyTree],
+    types: PyTree,
+    jit_options: dict[str, PyTree],
+    options: dict[str, str | int],
+    devices: list[Device],
+    entry: Path | None,
 ) -> Program:
-    if loaded := entry and cache.read(entry, devices):
-        ready: Future[Any] = Future()
+    """Load a program from its entry on disk, or else trace it and compile it in the background."""
+    if entry and (loaded := cache.read(entry, devices)):
+        ready: Future[jax.stages.Compiled] = Future()
         ready.set_result(loaded)
         return Program(ready, loaded.out_info)
     finished = announce_compiling()
     collecting = gc.isenabled()
     gc.disable()  # tracing makes many objects and little garbage
     try:
-        with _on_its_own():
-            lowered = jax.jit(function, **how).lower(*types)
+        with _isolated():
+            lowered = jax.jit(function, **jit_options).lower(*types)
     finally:
         if collecting:
             gc.enable()
 
-    def build() -> Any:
+    def build() -> jax.stages.Compiled:
         try:
             compiled = _compile(lowered, options)
         finally:
@@ -142,8 +154,8 @@ def _build(
     return Program(in_background(build), lowered.out_info)
 
 
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    """Drop the options that this version of XLA does not know, for good."""
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Compile a program. An option that this version of XLA does not know is dropped for good."""
     while True:
         known = {name: value for name, value in options.items() if name not in _unknown_options}
         try:

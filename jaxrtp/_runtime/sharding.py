@@ -1,4 +1,4 @@
-"""Spreading independent jobs over devices, and over a batch on each."""
+"""Spreading jobs over devices and batches, and joining their results in NumPy or JAX."""
 
 import math
 from collections.abc import Callable, Sequence

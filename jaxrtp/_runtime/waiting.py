@@ -2,19 +2,26 @@
 
 import contextlib
 import contextvars
+import importlib
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from jaxrtp._runtime.warning_filters import filtering_warnings
+
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
 Result = TypeVar("Result")
 
 QUIET_SECONDS = 2.0
 """Shorter work shows no bar."""
+
+_POLL_SECONDS = 0.2
+"""The bar is redrawn, and Ctrl-C noticed, at this interval."""
 
 _WORKER = "jaxrtp"
 """The names of the package's threads begin with this."""
@@ -26,15 +33,15 @@ class _Display:
     def __init__(self, label: str) -> None:
         self.label, self.began = label, time.monotonic()
         self.compiling: set[object] = set()
-        self.bar: Any = None
+        self.bar: tqdm | None = None
 
     def show(self, done: int = 0, total: int = 1) -> None:
+        """Draw the bar, if its time has come."""
         text = "Compiling" if self.compiling else self.label
         if self.bar is None and (self.compiling or time.monotonic() - self.began > QUIET_SECONDS):
             with filtering_warnings():  # without widgets it is a text bar
-                from tqdm.auto import tqdm
-
-            self.bar = tqdm(desc=text, total=total, unit="chunk", leave=False)
+                bar_class = importlib.import_module("tqdm.auto").tqdm
+                self.bar = bar_class(desc=text, total=total, unit="chunk", leave=False)
         if self.bar is not None:
             self.bar.total = total
             self.bar.update(done - self.bar.n)
@@ -45,11 +52,11 @@ _display: contextvars.ContextVar[_Display | None] = contextvars.ContextVar("disp
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, wanted: bool) -> Iterator[None]:
+def progress_bar(label: str, is_enabled: bool) -> Iterator[None]:
     """Show the progress of the work within, on a terminal or in a notebook."""
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     is_worker = threading.current_thread().name.startswith(_WORKER)  # whose caller has the bar
-    display = _Display(label) if wanted and watched and not is_worker else None
+    display = _Display(label) if is_enabled and is_watched and not is_worker else None
     token = _display.set(display)
     try:
         yield
@@ -70,8 +77,8 @@ def announce_compiling() -> Callable[[], None]:
 
 
 def in_threads(
-    work: Callable[[Any, threading.Event], Result],
-    items: Sequence[Any],
+    work: Callable[..., Result],
+    items: Sequence[object],
     threads: int,
     stage: tuple[int, int] = (0, 1),
 ) -> list[Result]:
@@ -85,7 +92,7 @@ def in_threads(
         futures = [pool.submit(work, item, stop) for item in items]
         pending = set(futures)
         while pending:
-            done, pending = wait(pending, 0.2, FIRST_EXCEPTION)
+            done, pending = wait(pending, _POLL_SECONDS, FIRST_EXCEPTION)
             for future in done:
                 future.result()
             if display is not None and (pending or stage[1] > 1):
