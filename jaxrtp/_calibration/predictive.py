@@ -1,4 +1,4 @@
-"""What a model predicts for some rows."""
+"""What a model predicts for some rows. In NumPy or JAX."""
 
 from typing import NamedTuple
 

@@ -36,6 +36,8 @@ _MIN_ROWS = 5
 _PRIOR_ROWS = 20
 """In effective rows. With so many, their shape and a Gaussian's count equally."""
 
+_USUAL_AND_HIGH_LEVELS = np.array([0.9, 0.99], np.float32)
+
 _OUTLIER_FACTOR = 10
 """A residual is clipped at this multiple of the size that 90% stay below."""
 
@@ -99,7 +101,7 @@ def fit_residual_quantiles(
     """Fit them to held-out residuals. `weight` is effective, and 0 for any other row."""
     xp, n_rows = array_namespace(residual, std, weight), effective_size(weight)
     ratio = standardise_residuals(residual, std, weight)
-    usual, high = weighted_quantiles(abs(ratio), weight, np.array([0.9, 0.99], np.float32))
+    usual, high = weighted_quantiles(abs(ratio), weight, _USUAL_AND_HIGH_LEVELS)
     bound = _OUTLIER_FACTOR * xp.where(usual > _MOSTLY_EXACT * high, usual, high) + TINY_ROOT
     # A new row falls below the k-th of n with probability k / (n + 1).
     levels = xp.clip((LEVELS * (n_rows + 1) - 1) / xp.maximum(n_rows - 1, 1), 0, 1)

@@ -1,25 +1,38 @@
 """Train/test splits as boolean masks."""
 
-from typing import Any
+from collections.abc import Sized
 
 import numpy as np
+from jaxtyping import Bool, Shaped
 
 from jaxrtp._numerics.checks import check_count
+from jaxrtp._numerics.types import ArrayLike
 
 
 def random_splits(
-    n_rows: int, n_splits: int, *, train_share: float = 0.6, stratify: Any = None, seed: int = 0
-) -> np.ndarray:
-    """Return (n_splits, n_rows) training masks.
+    n_rows: int,
+    n_splits: int,
+    *,
+    train_share: float = 0.6,
+    stratify: Shaped[ArrayLike, "rows"] | None = None,
+    seed: int = 0,
+) -> Bool[np.ndarray, "splits rows"]:
+    """Return the training masks of random splits.
 
     Split `s` trains on the first rows of `numpy.random.default_rng(seed + s).permutation(n_rows)`.
 
     Args:
-        n_rows: Rows in the data.
-        n_splits: Splits to make.
+        n_rows: The number of rows in the data.
+        n_splits: The number of splits to make.
         train_share: The share of rows to train on; the paper's is 0.6.
         stratify: (n_rows,) labels. If given, each class keeps its share of the training rows.
         seed: The first split's seed.
+
+    Returns:
+        (n_splits, n_rows) bool, True for a training row.
+
+    Raises:
+        ValueError: If a count, the share or the shape of the labels is wrong.
 
     Example:
         >>> import jaxrtp
@@ -46,11 +59,33 @@ def random_splits(
 
 
 def splits_from(
-    splitter: Any, X: Any, y: Any = None, groups: Any = None
-) -> tuple[np.ndarray, np.ndarray]:
+    splitter: object,
+    X: Sized,
+    y: Shaped[ArrayLike, "rows"] | None = None,
+    groups: Shaped[ArrayLike, "rows"] | None = None,
+) -> tuple[Bool[np.ndarray, "splits rows"], Bool[np.ndarray, "splits rows"]]:
     """Return the training masks and the test masks of a scikit-learn splitter.
 
-    Pass both to `evaluate_splits`: some splitters leave rows out of either set.
+    Pass both to `evaluate_splits`, since some splitters leave rows out of either set.
+
+    Args:
+        splitter: Anything with a `split` method, such as `KFold(5)`.
+        X: A table of n_rows rows.
+        y: (n_rows,) labels, for a stratified splitter.
+        groups: (n_rows,) names of rows that stay together, for a grouped splitter.
+
+    Returns:
+        Two (n_splits, n_rows) bool arrays.
+
+    Raises:
+        TypeError: If `splitter` has no `split` method.
+
+    Example:
+        >>> import jaxrtp
+        >>> from sklearn.model_selection import KFold
+        >>> train, test = jaxrtp.splits_from(KFold(3), [[0.0]] * 6)
+        >>> test.sum(1).tolist()
+        [2, 2, 2]
     """
     if not hasattr(splitter, "split") or isinstance(splitter, str):
         raise TypeError(f"splitter must have a split method, as KFold(5) has, not {splitter!r}.")

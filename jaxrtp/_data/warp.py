@@ -91,9 +91,9 @@ def _ranks(
     """Interpolate from -1/2 to 1/2. Where knots tie, a value among them is half way up."""
     xp = array_namespace(z, knots)
     middles = (knots[1:] + knots[:-1]) / 2
-    slopes = 1 / xp.maximum(knots[1:] - knots[:-1], _MIN_KNOT_GAP)
+    inverse_gaps = 1 / xp.maximum(knots[1:] - knots[:-1], _MIN_KNOT_GAP)
     ramps = (
-        xp.clip((z - middle[None]) * slope[None], -0.5, 0.5)
-        for middle, slope in zip(middles, slopes, strict=True)
+        xp.clip((z - middle[None]) * inverse_gap[None], -0.5, 0.5)
+        for middle, inverse_gap in zip(middles, inverse_gaps, strict=True)
     )
-    return sum(ramps, xp.float32(0)) / len(slopes)
+    return sum(ramps, xp.float32(0)) / len(inverse_gaps)

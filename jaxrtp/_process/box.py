@@ -11,10 +11,11 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxrtp._numerics.checks import (
     as_array,
@@ -25,14 +26,19 @@ from jaxrtp._numerics.checks import (
     require,
 )
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import AnyArray, Array
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, PRNGKey, Scalar
 from jaxrtp._process.measures.base import Measure, check_measure, directions_of
 from jaxrtp._process.measures.uniform import UNIFORM
 
-_MAX_CORNERED_FEATURES = 10
+_MAX_VERTEX_FEATURES = 10
 """Beyond this a box has too many corners, and linear programs find each cell's width."""
 
 _MAX_CUTS = 200_000
+"""A draw with no `max_cuts` is refused at so many cuts."""
+
+
+_NORMALS_AT_ONCE = 256
+"""Normals are drawn by JAX so many at a time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,17 +50,18 @@ class Tessellation:
     normals: Float[np.ndarray, "cuts features"]
     offsets: Float[np.ndarray, "cuts"]
     times: Float[np.ndarray, "cuts"]
-    nodes: Float[np.ndarray, "cuts"]
+    nodes: Int[np.ndarray, "cuts"]
     """The node that each cut divides."""
 
     @property
     def n_cells(self) -> int:
+        """The number of cells."""
         return len(self.offsets) + 1
 
-    def apply(self, X: Any) -> np.ndarray:
+    def apply(self, X: ArrayLike) -> Int[np.ndarray, "rows"]:
         """Return the (n_rows,) leaves that points fall in."""
-        X = np.asarray(check_matrix(X))
-        X = check_shape("X", X, (len(X), len(self.lower)), "one column for each side of the box")
+        shape = len(check_matrix(X)), len(self.lower)
+        X = np.asarray(check_shape("X", X, shape, "one column for each side of the box"))
         rows = {0: np.arange(len(X))}
         for cut, node in enumerate(self.nodes):
             inside = rows.pop(node)
@@ -69,7 +76,7 @@ class Tessellation:
         """Return each cell's (n_vertices, 2) corners, anticlockwise, for a box in the plane."""
         if len(self.lower) != 2:
             raise ValueError(f"polygons needs 2 features, and this box has {len(self.lower)}.")
-        cells = {0: _Cornered.box(self.lower, self.upper)}
+        cells = {0: _VertexCell.box(self.lower, self.upper)}
         for cut, node in enumerate(self.nodes):
             halves = cells.pop(node).split(self.normals[cut], self.offsets[cut])
             cells[2 * cut + 1], cells[2 * cut + 2] = halves
@@ -77,15 +84,19 @@ class Tessellation:
         return [p[np.argsort(np.arctan2(*(p - p.mean(0)).T[::-1]))] for p in corners]
 
 
-class _Cornered(NamedTuple):
+class _VertexCell(NamedTuple):
+    """A polytope, held as its vertices."""
+
     points: Float[np.ndarray, "vertices features"]
     faces: Float[np.ndarray, "vertices hyperplanes"]
     """1 where a vertex lies on a hyperplane."""
 
     @staticmethod
-    def box(lower: np.ndarray, upper: np.ndarray) -> "_Cornered":
+    def box(lower: np.ndarray, upper: np.ndarray) -> "_VertexCell":
         high = np.array(list(itertools.product([False, True], repeat=len(lower))))
-        return _Cornered(np.where(high, upper, lower), np.hstack([high, ~high]).astype(np.float32))
+        return _VertexCell(
+            np.where(high, upper, lower), np.hstack([high, ~high]).astype(np.float32)
+        )
 
     def sides(self) -> np.ndarray:
         return np.ptp(self.points, axis=0)
@@ -94,7 +105,7 @@ class _Cornered(NamedTuple):
         projections = self.points @ normal
         return projections.min(), projections.max()
 
-    def split(self, normal: np.ndarray, offset: float) -> list["_Cornered"]:
+    def split(self, normal: np.ndarray, offset: float) -> list["_VertexCell"]:
         projections = self.points @ normal - offset
         below, above = np.flatnonzero(projections <= 0), np.flatnonzero(projections > 0)
         a, b = np.nonzero(self.faces[below] @ self.faces[above].T == len(normal) - 1)
@@ -104,16 +115,18 @@ class _Cornered(NamedTuple):
         on_cut = np.pad(self.faces[a] * self.faces[b], ((0, 0), (0, 1)), constant_values=1)
         old = np.pad(self.faces, ((0, 0), (0, 1)))
         return [
-            _Cornered(np.vstack([self.points[kept], crossings]), np.vstack([old[kept], on_cut]))
+            _VertexCell(np.vstack([self.points[kept], crossings]), np.vstack([old[kept], on_cut]))
             for kept in (below, above)
         ]
 
 
-class _Bounded(NamedTuple):
+class _HalfspaceCell(NamedTuple):
+    """A polytope, held as the inequalities that bound it within the box."""
+
     bounds: Float[np.ndarray, "features 2"]
     """The box."""
-    rules: np.ndarray
-    """(depth, n_features + 1): normal · x <= offset."""
+    rules: Float[np.ndarray, "depth terms"]
+    """Each is a normal and then an offset, for `normal · x <= offset`."""
 
     def sides(self) -> np.ndarray:
         return np.ptp(self.bounds, axis=1)
@@ -125,21 +138,46 @@ class _Bounded(NamedTuple):
         low, high = (linprog(sign * normal, A, b, bounds=self.bounds).fun for sign in (1, -1))
         return (0, 0) if low is None or high is None else (low, -high)
 
-    def split(self, normal: np.ndarray, offset: float) -> list["_Bounded"]:
+    def split(self, normal: np.ndarray, offset: float) -> list["_HalfspaceCell"]:
         rule = np.append(normal, offset)
         return [self._replace(rules=np.vstack([self.rules, sign * rule])) for sign in (1, -1)]
 
 
+class _Cut(NamedTuple):
+    """A cell's next cut. Cuts sort by time."""
+
+    time: float
+    node: int
+    normal: Float[np.ndarray, "features"]
+    offset: float
+    cell: _VertexCell | _HalfspaceCell
+
+
 def sample_box(
-    key: Array,
-    lower: Any,
-    upper: Any,
+    key: PRNGKey,
+    lower: Float[ArrayLike, "features"],
+    upper: Float[ArrayLike, "features"],
     *,
     measure: Measure = UNIFORM,
     budget: float = math.inf,
     max_cuts: int | None = None,
 ) -> Tessellation:
-    """Draw a tessellation of the box between two corners. Give a `budget`, `max_cuts` or both.
+    """Draw a tessellation of a box from the prior. Give a `budget`, `max_cuts` or both.
+
+    Args:
+        key: A JAX random key.
+        lower: (n_features,) the box's least corner.
+        upper: (n_features,) its greatest corner.
+        measure: Where cuts may fall.
+        budget: The time τ at which the process stops.
+        max_cuts: The most cuts. None means no limit.
+
+    Returns:
+        A tessellation with (n_cuts, n_features) `normals` and (n_cuts,) `offsets` and `times`. Its
+        `apply` gives the cells of points, and in the plane its `polygons` gives their corners.
+
+    Raises:
+        ValueError: If the corners are not those of a box, or nothing limits the cuts.
 
     Example:
         >>> import jax, jaxrtp
@@ -158,46 +196,59 @@ def sample_box(
     if budget == math.inf and max_cuts is None:
         raise ValueError("A box can be cut for ever: give a finite budget, or max_cuts.")
     limit = _MAX_CUTS if max_cuts is None else check_count("max_cuts", max_cuts, 0)
-    words, d = check_key(key), len(lower)
-    rng, normals = np.random.default_rng(words), _normals(words, check_measure(measure, d), d)
-    mass = next(normals)
+    words, n_features = check_key(key), len(lower)
+    rng, measure = np.random.default_rng(words), check_measure(measure, n_features)
+    mass, normals = (
+        float(_draw(words, 0, measure, n_features)[0]),
+        _normals(words, measure, n_features),
+    )
+    waiting: list[_Cut] = []
 
-    def next_cut(node: int, cell: Any, time: float) -> tuple[Any, ...]:
-        """Thin proposals at a bound on the cell's widths: its bounding box's diagonal."""
-        bound = np.linalg.norm(cell.sides())
+    def schedule_cut(node: int, cell: _VertexCell | _HalfspaceCell, time: float) -> None:
+        """Thin proposals at a bound on the cell's widths, which is its bounding box's diagonal."""
+        bound = float(np.linalg.norm(cell.sides()))
         while (time := time + rng.exponential() / (mass * bound)) <= budget:
             normal = next(normals)
             low, high = cell.extent(normal)
             if (offset := low + rng.random() * bound) < high:
-                return time, node, normal, offset, cell
-        return math.inf, node
+                return heapq.heappush(waiting, _Cut(time, node, normal, offset, cell))
 
-    box: Any = _Bounded(np.stack([lower, upper], 1), np.zeros((1, d + 1)))
-    box = _Cornered.box(lower, upper) if d <= _MAX_CORNERED_FEATURES else box
-    waiting = [next_cut(0, box, 0.0)]
-    cuts: list[tuple[Any, ...]] = []
-    while waiting[0][0] < math.inf and len(cuts) < limit:
-        time, node, normal, offset, cell = heapq.heappop(waiting)
-        for side, half in enumerate(cell.split(normal, offset), 1):
-            heapq.heappush(waiting, next_cut(2 * len(cuts) + side, half, time))
-        cuts.append((normal, offset, time, node))
+    if n_features <= _MAX_VERTEX_FEATURES:
+        schedule_cut(0, _VertexCell.box(lower, upper), 0)
+    else:
+        schedule_cut(
+            0, _HalfspaceCell(np.stack([lower, upper], 1), np.zeros((1, n_features + 1))), 0
+        )
+    cuts: list[_Cut] = []
+    while waiting and len(cuts) < limit:
+        cut = heapq.heappop(waiting)
+        below, above = cut.cell.split(cut.normal, cut.offset)
+        schedule_cut(2 * len(cuts) + 1, below, cut.time)
+        schedule_cut(2 * len(cuts) + 2, above, cut.time)
+        cuts.append(cut)
     if max_cuts is None and len(cuts) == limit:
         raise ValueError(f"budget={budget} makes over {limit:,} cuts: lower it, or set max_cuts.")
-    normal, offset, time, node = (np.array([cut[i] for cut in cuts]) for i in range(4))
-    return Tessellation(lower, upper, normal.reshape(-1, d), offset, time, node.astype(int))
+    return Tessellation(
+        lower=lower,
+        upper=upper,
+        normals=np.array([cut.normal for cut in cuts]).reshape(-1, n_features),
+        offsets=np.array([cut.offset for cut in cuts]),
+        times=np.array([cut.time for cut in cuts]),
+        nodes=np.array([cut.node for cut in cuts], int),
+    )
 
 
-def _normals(words: AnyArray, measure: Measure, n_features: int) -> Iterator[Any]:
-    """Yield the measure's mass, then its normals without end."""
-    for turn in itertools.count():
-        mass, normals = jax.device_get(_draw(words, turn, measure, n_features))
-        if turn == 0:
-            yield float(mass)
-        yield from normals.astype(float)
+def _normals(
+    words: AnyArray, measure: Measure, n_features: int
+) -> Iterator[Float[np.ndarray, "features"]]:
+    """Yield a measure's normals without end."""
+    for batch in itertools.count():
+        yield from np.asarray(_draw(words, batch, measure, n_features)[1], float)
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _draw(words: Array, turn: Array, measure: Measure, n_features: int) -> tuple[Array, Array]:
+def _draw(words: Array, batch: Array, measure: Measure, n_features: int) -> tuple[Scalar, Array]:
+    """Return a measure's mass, and a batch of its normals."""
     directions = directions_of(measure, jax.numpy.ones(n_features, bool))
-    normals, _ = directions.draw(Seed.of(words).fold(turn).split(256))
+    normals, _ = directions.draw(Seed.of(words).fold(batch).split(_NORMALS_AT_ONCE))
     return directions.mass, normals.dense(n_features).values.T

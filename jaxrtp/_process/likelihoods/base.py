@@ -1,4 +1,4 @@
-"""What a leaf predicts.
+"""What a leaf predicts. The built-in likelihoods run in NumPy or JAX.
 
 A likelihood is conjugate: a cell's labels matter only through statistics that add over rows.
 Arrays of statistics have them on the first axis.
@@ -6,44 +6,73 @@ Arrays of statistics have them on the first axis.
 
 import abc
 import math
-from typing import Any, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, PyTree, Shaped
 
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host
 from jaxrtp._numerics.buckets import class_bucket
 from jaxrtp._numerics.checks import as_array, as_float32, check_pytree, check_shape, require
-from jaxrtp._numerics.types import Array
+from jaxrtp._numerics.tolerances import RESOLUTION
+from jaxrtp._numerics.types import Array, PRNGKey, Scalar
 
 
 class Likelihood(abc.ABC):
-    """Base class of likelihoods.
+    """The base class of likelihoods.
 
-    For one of your own, subclass it, register the class as a pytree of its prior's parameters,
-    and write `statistics`, `log_marginal` and `predictive`. `is_label` and `with_defaults` are
+    For one of your own, subclass it, register the class as a pytree of its prior's parameters, and
+    write `statistics`, `log_marginal` and `predictive`. `is_label` and `with_defaults` are
     optional. Each works on whole arrays, in `jax.numpy`.
+
+    Example:
+        >>> import dataclasses, jax, jax.numpy as jnp, jaxrtp
+        >>> @jax.tree_util.register_dataclass
+        ... @dataclasses.dataclass(frozen=True)
+        ... class Waits(jaxrtp.Likelihood):  # exponential labels, whose rate is Gamma(3, 1)
+        ...     def statistics(self, y):
+        ...         return jnp.stack([jnp.ones_like(y), y])
+        ...     def log_marginal(self, stats):
+        ...         shape, rate = 3 + stats[0], 1 + stats[1]
+        ...         return jax.lax.lgamma(shape) - jnp.log(2) - shape * jnp.log(rate)
+        ...     def predictive(self, stats):
+        ...         shape, mean = 3 + stats[0], (1 + stats[1]) / (2 + stats[0])
+        ...         return mean, mean**2 * shape / (shape - 2)
+        >>> jaxrtp.fit(jax.random.key(0), [[0.0], [1.0]], [0.5, 4.0], likelihood=Waits()).n_trees
+        100
     """
 
     @abc.abstractmethod
-    def statistics(self, y: Array) -> Array:
-        """Return (n_stats, n_rows) float32, whose first row is all ones."""
+    def statistics(self, y: Float[Array, "rows"]) -> Float[Array, "stats rows"]:
+        """Return each label's sufficient statistics, of which the first is 1."""
 
     @abc.abstractmethod
-    def log_marginal(self, stats: Array) -> Array:
-        """Return the log probability of a cell's labels, from (n_stats, ...) sums."""
+    def log_marginal(self, stats: Float[Array, "stats *cells"]) -> Float[Array, "*cells"]:
+        """Return the log probability of each cell's labels, from their summed statistics."""
 
     @abc.abstractmethod
-    def predictive(self, stats: Array) -> tuple[Array, Array]:
+    def predictive(
+        self, stats: Float[Array, "stats *cells"]
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """Return the mean and the variance of a new label in a cell."""
 
-    def is_label(self, y: Array) -> Array:
+    def is_label(self, y: Float[Array, "rows"]) -> Bool[Array, "rows"]:
         """Say which labels are valid."""
         return abs(y) < math.inf
 
-    def with_defaults(self, y: Array, weight: Array) -> Self:
+    def with_defaults(self, y: Float[Array, "rows"], weight: Float[Array, "rows"]) -> Self:
         """Fill in what the prior takes from the labels. An unlabelled row has weight 0."""
         return self
+
+
+class Bound(NamedTuple):
+    """A parameter of a prior, and the number that it must exceed."""
+
+    name: str
+    value: Array | None
+    shape: tuple[int, ...]
+    minimum: float
 
 
 class LeafModel:
@@ -57,68 +86,73 @@ class LeafModel:
     scalable = False  # whether labels may be centred and scaled
     label_rule = "the likelihood does not take that label"
 
-    def __init__(self, likelihood: Any) -> None:
+    def __init__(self, likelihood: PyTree) -> None:
         self.likelihood = likelihood
 
     @property
     def n_stats(self) -> int:
+        """The number of statistics."""
         label = jax.ShapeDtypeStruct((1,), np.float32)
         return jax.eval_shape(type(self.likelihood).statistics, self.likelihood, label).shape[0]
 
     @property
     def n_padded_stats(self) -> int:
+        """The same, with the classes rounded up to a bucket."""
         return self.n_stats if self.n_classes is None else class_bucket(self.n_classes)
 
-    def bounds(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
-        """List (name, value, shape, bound) for each parameter that must exceed a bound."""
+    def bounds(self) -> list[Bound]:
+        """List the parameters that must exceed a bound."""
         return []
 
     def padded(self) -> Likelihood:
         """Return the likelihood with a bucket's number of statistics."""
         return self.likelihood
 
-    def count(self, stats: Array) -> Array:
+    def count(self, stats: Float[Array, "stats *cells"]) -> Float[Array, "*cells"]:
         """Return the weight of a cell's rows."""
         return stats[0]
 
-    def units(self) -> tuple[Any, Any]:
+    def units(self) -> tuple[Scalar, Scalar]:
         """Return the origin and the unit in which a summary measures labels."""
         return 0.0, 1.0
 
-    def summary(self, stats: Array) -> Array:
+    def summary(self, stats: Float[Array, "stats *cells"]) -> Float[Array, "summary *cells"]:
         """Return the mean, the second moment and the squared mean."""
         mean, variance = self.likelihood.predictive(stats)
         return array_namespace(mean, variance).stack([mean, mean * mean + variance, mean * mean])
 
-    def draw(self, key: Array, stats: Array) -> Array:
-        """Draw a leaf's mean label, or its classes' chances, given its (n_stats,) statistics."""
+    def draw(self, key: PRNGKey, stats: Float[Array, "stats"]) -> Array:
+        """Draw a leaf's mean label, or its classes' probabilities, from their posterior."""
         raise TypeError(
             f"A leaf cannot be drawn for a {type(self.likelihood).__name__} likelihood."
         )
 
     def without_outliers(self, summary: Array) -> Array:
-        """Return a mean summary that a few wild leaves do not move."""
+        """Return a mean summary that a few outlying leaves do not move."""
         return summary
 
-    def estimate(self, summary: Array) -> Array:
-        """Return the (·, n_rows) expectation of `target`."""
+    def estimate(self, summary: Float[Array, "summary *rows"]) -> Float[Array, "targets *rows"]:
+        """Return the expectation of `target`."""
         return summary[:1]
 
-    def target(self, y: Array) -> Array:
+    def target(self, y: Float[Array, "*rows"]) -> Float[Array, "targets *rows"]:
+        """Return labels in the summary's units, or the indicators of classes."""
         origin, unit = self.units()
-        return ((y - origin) / unit)[None]
+        return cast(Array, (y - origin) / unit)[None]
 
-    def point(self, summary: Array) -> Array:
+    def point(self, summary: Float[Array, "summary *rows"]) -> Shaped[Array, "*rows"]:
+        """Return the predicted label."""
         origin, unit = self.units()
-        return origin + unit * summary[0]
+        return cast(Array, origin + unit * summary[0])
 
-    def std(self, summary: Array) -> Array:
+    def std(self, summary: Float[Array, "summary *rows"]) -> Float[Array, "*rows"]:
         """Return the standard deviation."""
         xp, variance = array_namespace(summary), summary[1] - summary[0] ** 2
-        return self.units()[1] * xp.sqrt(xp.maximum(variance, 1e-7 * summary[1]))
+        return self.units()[1] * xp.sqrt(xp.maximum(variance, RESOLUTION * summary[1]))
 
 
 def leaf_model_of(likelihood: Likelihood) -> LeafModel:
+    """Return how leaves with this likelihood make a prediction."""
     return getattr(likelihood, "_leaves", LeafModel)(likelihood)
 
 
@@ -129,11 +163,11 @@ def log_gamma(x: Array, scale: Array | float = 1.0) -> Array:
     near that sum, what is left is small, so float32 keeps its digits at large counts. This is
     also several times faster than `lgamma`.
     """
-    xp, z = array_namespace(x, scale), x + 3
-    r = 1 / z
-    series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260)))
-    shift = xp.log(x * r * (1 - 2 * r) * (1 - r) * xp.sqrt(z))
-    return x * xp.log(z * (1 / scale)) - shift + series + (math.log(2 * math.pi) / 2 - 3)
+    xp, shifted = array_namespace(x, scale), x + 3
+    inverse = 1 / shifted
+    series = inverse * (1 / 12 - inverse * inverse * (1 / 360 - inverse * inverse * (1 / 1260)))
+    shift = xp.log(x * inverse * (1 - 2 * inverse) * (1 - inverse) * xp.sqrt(shifted))
+    return x * xp.log(shifted * (1 / scale)) - shift + series + (math.log(2 * math.pi) / 2 - 3)
 
 
 def n_classes_of(likelihood: Likelihood | None) -> int | None:

@@ -1,7 +1,11 @@
-"""Class labels, with a Dirichlet prior in each leaf."""
+"""Class labels, with a Dirichlet prior in each leaf. In NumPy or JAX.
+
+With n_k a cell's rows of class k, and B the multivariate beta function, the cell's labels have the
+probability `B(α + n) / B(α)`, and a new label is k with the probability `(α_k + n_k) / Σ (α + n)`
+(Ge et al. 2019, section 2.2).
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 
@@ -9,12 +13,18 @@ from jaxrtp._numerics.arrays import along_axis, iota, pad_to
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.checks import as_leaf, check_count
 from jaxrtp._numerics.kernels import first_true, max_over, sum_over
-from jaxrtp._numerics.types import Array
-from jaxrtp._process.likelihoods.base import LeafModel, Likelihood, log_gamma
+from jaxrtp._numerics.types import Array, Parameter, PRNGKey
+from jaxrtp._process.likelihoods.base import Bound, LeafModel, Likelihood, log_gamma
+
+FULL_PRIOR_ROWS = 1000
+"""The paper's α is `n_k / 1000`, so with so many rows the prior is worth one."""
+
+ABSENT_CLASS_ROWS = 1e-3
+"""An absent class counts as so many rows."""
 
 
 class _Classes(LeafModel):
-    """A summary is the posterior predictive, then a vote for its mode."""
+    """Leaves of classes. A summary is the posterior predictive, and then a vote for its mode."""
 
     label_rule = "labels must be integers from 0 to n_classes - 1"
 
@@ -25,8 +35,8 @@ class _Classes(LeafModel):
     def n_stats(self) -> int:
         return self.likelihood.n_classes
 
-    def bounds(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
-        return [("alpha", self.likelihood.alpha, (self.n_stats,), 0.0)]
+    def bounds(self) -> list[Bound]:
+        return [Bound("alpha", self.likelihood.alpha, (self.n_stats,), minimum=0)]
 
     def padded(self) -> "Categorical":
         size = self.n_padded_stats
@@ -40,7 +50,7 @@ class _Classes(LeafModel):
         vote = self.target(first_true(probabilities == max_over(probabilities)[None]))
         return array_namespace(probabilities).concatenate([probabilities, vote])
 
-    def draw(self, key: Array, stats: Array) -> Array:
+    def draw(self, key: PRNGKey, stats: Array) -> Array:
         return jax.random.dirichlet(key, stats + self.likelihood.alpha, dtype="f4")
 
     def estimate(self, summary: Array) -> Array:
@@ -60,16 +70,25 @@ class _Classes(LeafModel):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Categorical(Likelihood):
-    """The Dirichlet-multinomial likelihood `B(α + counts) / B(α)` (Ge et al. 2019, section 2.2).
+    """Classes, with the Dirichlet-multinomial likelihood `B(α + counts) / B(α)`.
 
     Args:
         n_classes: Labels are the integers 0 to `n_classes - 1`.
-        alpha: (n_classes,) positive. None means `n_k / max(1000, n)`, from the labelled rows;
-            an absent class counts as a thousandth of a row.
+        alpha: (n_classes,) positive. None means `n_k / max(1000, n)`, where n_k of the n labelled
+            rows have class k. An absent class counts as a thousandth of a row.
+
+    Raises:
+        ValueError: If `n_classes` is below 1. A fit checks `alpha`.
+
+    Example:
+        >>> import jaxrtp, numpy as np
+        >>> counts = np.float32([[3], [1]])
+        >>> jaxrtp.Categorical(2, alpha=[2.0, 2.0]).predictive(counts)[0].tolist()
+        [[0.625], [0.375]]
     """
 
     n_classes: int = field(metadata={"static": True})
-    alpha: Any = None
+    alpha: Parameter = None
 
     _leaves = _Classes
 
@@ -85,7 +104,9 @@ class Categorical(Likelihood):
             return self
         xp = array_namespace(y, weight)
         counts = (self.statistics(y) * weight[None]).sum(1)
-        alpha = xp.where(counts > 0, counts, 1e-3) / xp.maximum(1000.0, counts.sum())
+        alpha = xp.where(counts > 0, counts, ABSENT_CLASS_ROWS) / xp.maximum(
+            FULL_PRIOR_ROWS, counts.sum()
+        )
         return Categorical(self.n_classes, alpha)
 
     def statistics(self, y: Array) -> Array:

@@ -1,92 +1,125 @@
-"""Real labels, with a normal-inverse-gamma prior in each leaf."""
+"""Real labels, with a normal-inverse-gamma prior in each leaf. In NumPy or JAX.
+
+With z the labels in the prior's units, n their number, and κ and ν the rows that the prior's mean
+and noise are worth, the posterior has the mean `m = Σ z / (κ + n)` and the sum of squares
+`s = ν + Σ z² - m Σ z`. A new label is a Student-t of `ν + n` degrees of freedom (Murphy 2007).
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.robust import weighted_moments, winsorize_by_deciles
-from jaxrtp._numerics.types import Array
-from jaxrtp._process.likelihoods.base import LeafModel, Likelihood, log_gamma
+from jaxrtp._numerics.tolerances import HUGE_ROOT, RESOLUTION, TINY
+from jaxrtp._numerics.types import Array, Parameter, PRNGKey, Scalar
+from jaxrtp._process.likelihoods.base import Bound, LeafModel, Likelihood, log_gamma
 
 _NOISE_SHARE = 0.3
 """The default guess of the noise's standard deviation, as a share of the labels'."""
 
-_FAR = 5 / _NOISE_SHARE
+_MIN_CLIP_RADIUS = 5 / _NOISE_SHARE
 """Five of the labels' standard deviations, in the default prior's units."""
 
 
+_DOUBTED_SHARE, _DOUBT_RANGE = 0.15, 0.25
+"""Far leaves are clipped if up to this share of the trees have one, and believed so much above."""
+
+
 class _Standardised(LeafModel):
-    """A summary is in the prior's units, in which float32 keeps the variance's digits."""
+    """Leaves of numbers, summarised in the prior's units so that float32 keeps the variance."""
 
     label_rule = "labels must be finite"
     n_stats = 3
     scalable = True
 
-    def bounds(self) -> list[tuple[str, Any, tuple[int, ...], float]]:
+    def bounds(self) -> list[Bound]:
         bounds = {"mean": -math.inf, "noise": 0.0, "mean_rows": 0.0, "noise_rows": 2.0}
         bounds |= {} if self.likelihood.reach is None else {"reach": -1.0}
-        return [(name, getattr(self.likelihood, name), (), bound) for name, bound in bounds.items()]
+        return [
+            Bound(name, getattr(self.likelihood, name), (), bound) for name, bound in bounds.items()
+        ]
 
-    def units(self) -> tuple[Any, Any]:
+    def units(self) -> tuple[Scalar, Scalar]:
         return self.likelihood.mean, self.likelihood.noise
 
     def summary(self, stats: Array) -> Array:
-        """Return the usual three, those of a leaf that is pulled in, and whether it had to be."""
+        """Return the three moments, those of the clipped leaf, and whether it was clipped."""
         xp = array_namespace(stats, self.likelihood)
         mean, variance = replace(self.likelihood, mean=0.0, noise=1.0).predictive(stats)
         reach = self.likelihood.reach
-        far = _FAR if reach is None else xp.maximum(_FAR, reach / self.likelihood.noise)
-        near, bounded = xp.clip(mean, -far, far), xp.minimum(variance, xp.minimum(far, 1e15) ** 2)
-        own, tame = ([m, m * m + v, m * m] for m, v in ((mean, variance), (near, bounded)))
-        return xp.stack([*own, *tame, (abs(mean) > far).astype("float32")])
+        radius = (
+            _MIN_CLIP_RADIUS
+            if reach is None
+            else xp.maximum(_MIN_CLIP_RADIUS, reach / self.likelihood.noise)
+        )
+        clipped_mean, clipped_variance = (
+            xp.clip(mean, -radius, radius),
+            xp.minimum(variance, xp.minimum(radius, HUGE_ROOT) ** 2),
+        )
+        raw, clipped = (
+            [m, m * m + v, m * m] for m, v in ((mean, variance), (clipped_mean, clipped_variance))
+        )
+        return xp.stack([*raw, *clipped, (abs(mean) > radius).astype("float32")])
 
-    def draw(self, key: Array, stats: Array) -> Array:
-        own = self.likelihood
-        centre, squares = own._posterior(stats)
-        freedom = own.noise_rows + stats[0]
-        spread = (squares / freedom / (own.mean_rows + stats[0])) ** 0.5
-        return own.mean + own.noise * (centre + spread * jax.random.t(key, freedom, dtype="f4"))
+    def draw(self, key: PRNGKey, stats: Array) -> Array:
+        prior = self.likelihood
+        centre, squares = prior._posterior(stats)
+        freedom = prior.noise_rows + stats[0]
+        std = (squares / freedom / (prior.mean_rows + stats[0])) ** 0.5
+        return prior.mean + prior.noise * (centre + std * jax.random.t(key, freedom, dtype="f4"))
 
     def without_outliers(self, summary: Array) -> Array:
         """Believe far leaves only if many trees agree, as they do in a real long tail."""
-        belief = array_namespace(summary).clip((summary[6:] - 0.15) / 0.25, 0, 1)
+        belief = array_namespace(summary).clip((summary[6:] - _DOUBTED_SHARE) / _DOUBT_RANGE, 0, 1)
         return belief * summary[:3] + (1 - belief) * summary[3:6]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Gaussian(Likelihood):
-    """Gaussian labels whose mean and variance are unknown in each leaf.
+    """Numbers, whose mean μ and variance σ² are unknown in each leaf.
 
-    `σ² ~ InverseGamma(noise_rows / 2, noise_rows · noise² / 2)`, `μ ~ N(mean, σ² / mean_rows)`
-    and `y ~ N(μ, σ²)`. The defaults first pull in the labels that lie far beyond the rest.
+    `σ² ~ InverseGamma(noise_rows / 2, noise_rows · noise² / 2)`, `μ ~ N(mean, σ² / mean_rows)` and
+    `y ~ N(μ, σ²)`. The defaults come from winsorized labels. A fit raises a ValueError for a
+    parameter that is out of range.
 
     Args:
         mean: The prior mean. None means that of the labelled rows.
         noise: The prior guess of σ. None means 0.3 of the labels' standard deviation.
         mean_rows: The number of rows that the prior mean is worth.
         noise_rows: The number of rows that the guess of σ is worth; above 2.
-        reach: How far from `mean` a label may plausibly be. A calibrated forest doubts a leaf that
-            is beyond both this and five standard deviations.
+        reach: How far from `mean` a label may plausibly be. A calibrated forest clips a leaf that
+            is beyond both this and five standard deviations. `clip_radius` is another name for it.
+
+    Example:
+        >>> import jaxrtp, numpy as np
+        >>> prior = jaxrtp.Gaussian(mean=0.0, noise=1.0, mean_rows=1.0)
+        >>> stats = prior.statistics(np.float32([2, 4, 6])).sum(1)
+        >>> float(prior.predictive(stats)[0])
+        3.0
     """
 
-    mean: Any = None
-    noise: Any = None
-    mean_rows: Any = 0.01
-    noise_rows: Any = 10.0
-    reach: Any = None
+    mean: Parameter = None
+    noise: Parameter = None
+    mean_rows: Parameter = 0.01
+    noise_rows: Parameter = 10.0
+    reach: Parameter = None
 
     _leaves = _Standardised
+
+    @property
+    def clip_radius(self) -> Parameter:
+        """Another name for `reach`."""
+        return self.reach
 
     def with_defaults(self, y: Array, weight: Array) -> "Gaussian":
         if self.mean is not None and self.noise is not None:
             return self
         xp = array_namespace(y, weight)
-        mean, spread = weighted_moments(winsorize_by_deciles(y, weight > 0), weight)
-        noise = xp.maximum(_NOISE_SHARE * spread, xp.maximum(1e-7 * abs(mean), 1e-30))
+        mean, std = weighted_moments(winsorize_by_deciles(y, weight > 0), weight)
+        noise = xp.maximum(_NOISE_SHARE * std, xp.maximum(RESOLUTION * abs(mean), TINY))
         return replace(
             self,
             mean=mean if self.mean is None else self.mean,
@@ -96,7 +129,9 @@ class Gaussian(Likelihood):
     def statistics(self, y: Array) -> Array:
         """Return 1, z and z², where z is the label in the prior's units."""
         xp = array_namespace(y, self)
-        z = xp.clip((y - self.mean) / self.noise, -1e15, 1e15)  # sums of squares must be finite
+        z = xp.clip(
+            (y - self.mean) / self.noise, -HUGE_ROOT, HUGE_ROOT
+        )  # sums of squares must be finite
         return xp.stack([xp.ones_like(z), z, z * z])
 
     def _posterior(self, stats: Array) -> tuple[Array, Array]:

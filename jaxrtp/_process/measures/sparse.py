@@ -1,9 +1,9 @@
-"""Cuts that each use a few features."""
+"""Cuts that each use a few features. In NumPy or JAX."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
+from jaxtyping import Float, Int, PyTree
 
 from jaxrtp._numerics.arrays import along_axis, iota, select, take, take_each
 from jaxrtp._numerics.backend import array_namespace, scan_or_loop, stop_gradient
@@ -11,7 +11,7 @@ from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.kernels import sum_over
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import Array
+from jaxrtp._numerics.types import Array, Parameter
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree, unit
 from jaxrtp._process.normals import Normals
 
@@ -21,26 +21,36 @@ from jaxrtp._process.normals import Normals
 class Sparse(WeightedMeasure):
     """Cuts in a uniform direction within a few random features.
 
-    A cell is cut at half its mean width along such normals. Two axes give the measure of the
-    binary space partitioning forest (Ge et al. 2019, section 2.1.2).
+    A cell is cut at half its mean width along such normals. Two axes give the measure of the binary
+    space partitioning forest (Ge et al. 2019, section 2.1.2).
 
     Args:
-        n_axes: Features in a cut. Data with fewer features uses them all.
-        weights: (n_features,) chances of being picked, one after another without replacement.
+        n_axes: The features in a cut. Data with fewer features uses them all.
+        weights: (n_features,) in proportion to which they are picked, without replacement.
+
+    Raises:
+        ValueError: If `n_axes` is below 1. A fit checks the weights.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> int((jaxrtp.Sparse(2).sample(jax.random.key(0), 10) != 0).sum())
+        2
     """
 
     n_axes: int = field(default=2, metadata={"static": True})
-    weights: Any = None
+    weights: Parameter = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "n_axes", check_count("n_axes", self.n_axes))
 
-    def _directions(self, real: Array) -> Directions:
-        weights = self._weights(real)
+    def _directions(self, is_real: Array) -> Directions:
+        weights = self._weights(is_real)
         weights = weights / stop_gradient(weights).max()
         ends = None if self.weights is None else weight_ends(weights)
-        return _Subspaces(weights > 0, weights, ends, self._n_terms(len(real)))
+        return _Subspaces(
+            support=weights > 0, weights=weights, ends=ends, n_axes=self._n_terms(len(is_real))
+        )
 
     def _n_terms(self, n_features: int) -> int:
         return min(self.n_axes, n_features)
@@ -48,10 +58,10 @@ class Sparse(WeightedMeasure):
 
 @pytree
 class _Subspaces(Directions):
-    """The features are intervals on a line, whose lengths are their chances."""
+    """The directions of `Sparse`. Each feature is an interval as long as its weight."""
 
-    weights: Array
-    ends: Array | None
+    weights: Float[Array, "features"]
+    ends: Int[Array, "features"] | None
     """None if each has length 1."""
     n_axes: int = field(metadata={"static": True})
 
@@ -88,16 +98,16 @@ class _Subspaces(Directions):
             feature = locate(ends, point)
             return feature, *take_each((xp.pad(ends, (1, 0)), ends), feature)
 
-        def pick(taken: tuple[Array, Array], turn: Array) -> tuple[Any, tuple[Array, Array]]:
+        def pick(taken: tuple[Array, Array], index: Array) -> tuple[PyTree, tuple[Array, Array]]:
             gap_at, gap_length = taken
             left = total - sum_over(gap_length)
-            point = seed.fold(turn).below(left)
+            point = seed.fold(index).below(left)
             skipped = sum_over(xp.where(gap_at <= point[None], gap_length, 0))
             feature, start, end = interval(point + skipped)
             length = xp.where(left > 0, end - start, 0)[None]
             gap_at = gap_at - xp.where(gap_at > point[None], length, 0)
             new = (end - skipped)[None] - length, length
-            is_new = iota(self.n_axes, 0, gap_at.ndim, xp) == turn
+            is_new = iota(self.n_axes, 0, gap_at.ndim, xp) == index
             return select(is_new, new, (gap_at, gap_length)), (feature, left > 0)
 
         none = xp.zeros((self.n_axes, *seed.low.shape), "int32")

@@ -1,20 +1,20 @@
-"""Cuts in any direction: the uRTP and the wuRTP."""
+"""Cuts in any direction: the uRTP and the wuRTP. They are drawn in NumPy or JAX."""
 
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxrtp._numerics.arrays import along_axis, take
 from jaxrtp._numerics.backend import array_namespace, stop_gradient
 from jaxrtp._numerics.kernels import norm, unfused
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import Array
+from jaxrtp._numerics.types import Array, Parameter
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree, unit
 from jaxrtp._process.normals import Normals
 
@@ -31,17 +31,24 @@ _NODE_WIDTHS[0] /= 1 - math.exp(-_SPACING)
 class Uniform(WeightedMeasure):
     """Cuts in any direction (Ge et al. 2019, sections 2.1.1 and 2.1.3).
 
-    A normal is `ω·g / |ω·g|` for a standard Gaussian `g`, and a cell is cut at half its mean
+    A normal is `ω·g / |ω·g|` for a standard Gaussian vector g, and a cell is cut at half its mean
     width along such normals.
 
     Args:
-        weights: (n_features,) ω, of which only the ratios matter. None gives the uRTP.
+        weights: (n_features,) ω, of which only the ratios matter. None gives the uRTP. A fit raises
+            a ValueError if one is negative, or all are zero.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> normal = jaxrtp.Uniform().sample(jax.random.key(0), 3)
+        >>> round(float(normal @ normal), 4)
+        1.0
     """
 
-    weights: Any = None
+    weights: Parameter = None
 
-    def _directions(self, real: Array) -> Directions:
-        weights = self._weights(real)
+    def _directions(self, is_real: Array) -> Directions:
+        weights = self._weights(is_real)
         weights = weights / norm(stop_gradient(weights), 0)
         if self.weights is None:
             return _Sphere(weights > 0, weights)
@@ -53,7 +60,9 @@ UNIFORM = Uniform()
 
 @pytree
 class _Sphere(Directions):
-    weights: Array
+    """The directions of `Uniform`, which proposes from λ itself if it has no weights."""
+
+    weights: Float[Array, "features"]
     """Of unit length."""
 
     @property
@@ -82,16 +91,18 @@ class _Sphere(Directions):
 
 @pytree
 class _Ellipsoid(_Sphere):
-    least: Array
-    """() the least weight in use."""
-    node_ends: Array
+    """The directions of a weighted `Uniform`, as `_in_weighted_metric` makes them."""
+
+    min_weight: Float[Array, ""]
+    """The least that is not zero."""
+    node_ends: Int[Array, "nodes"]
     gain: Float[Array, ""]
 
     def propose(self, seed: Seed) -> tuple[Normals, Array]:
         node = locate(self.node_ends, seed.fold(len(self.support)).below(self.node_ends[-1]))
         gaussian, t = self._gaussian(seed), take(_NODES, node)[None]
         omega = along_axis(self.weights, gaussian, 0)
-        shrink = jnp.sqrt((1 + jnp.square(self.least * t)) / (1 + jnp.square(omega * t)))
+        shrink = jnp.sqrt((1 + jnp.square(self.min_weight * t)) / (1 + jnp.square(omega * t)))
         length = jnp.sqrt(jnp.square(gaussian).sum(0))
         return Normals(None, omega * gaussian * shrink), self.gain / length
 
@@ -108,14 +119,20 @@ def _in_weighted_metric(weights: Array) -> Directions:
     """
     xp, support, fixed = array_namespace(weights), weights > 0, stop_gradient(weights)
     log_sigma = -xp.log1p(xp.square(fixed[:, None] * _NODES[None])) / 2
-    least = xp.where(support, fixed, 1).min()
-    density = _NODE_WIDTHS * xp.exp(log_sigma.sum(0)) / xp.sqrt(1 + xp.square(least * _NODES))
+    min_weight = xp.where(support, fixed, 1).min()
+    density = _NODE_WIDTHS * xp.exp(log_sigma.sum(0)) / xp.sqrt(1 + xp.square(min_weight * _NODES))
     gain = density.sum() * take(_mean_lengths(len(weights)), support.sum(dtype="int32"))
-    return _Ellipsoid(support, weights, least, weight_ends(density), gain)
+    return _Ellipsoid(
+        support=support,
+        weights=weights,
+        min_weight=min_weight,
+        node_ends=weight_ends(density),
+        gain=gain,
+    )
 
 
 @functools.lru_cache(maxsize=8)
-def _mean_lengths(n_features: int) -> Any:
+def _mean_lengths(n_features: int) -> Float[np.ndarray, "dimensions"]:
     """Return `E|g| / √(2π)` in 0 to n_features dimensions."""
     logs = [math.lgamma((d + 1) / 2) - math.lgamma(d / 2) for d in range(1, n_features + 1)]
     return (np.exp([0, *logs]) / math.sqrt(math.pi)).astype(np.float32)
