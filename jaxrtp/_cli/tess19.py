@@ -13,7 +13,7 @@ from jaxrtp._files.tables import Options, Roles, load_grid
 from jaxrtp._models.forest.fitting import fit
 from jaxrtp._models.forest.forest import Forest
 from jaxrtp._models.forest.inspection.leaves import apply
-from jaxrtp._models.forest.smc.tess19 import Tess19
+from jaxrtp._models.forest.smc.sampler import Tess19
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.measures.mondrian import Mondrian
 from jaxrtp._process.measures.uniform import Uniform
@@ -21,6 +21,7 @@ from jaxrtp._tables.cells import as_column, fold, refuse_cell
 
 
 def run(options: Namespace) -> None:
+    """Fit the authors' forest to their input file, and write their output file."""
     check_output(options.ofile, options.ifile, options.weights)
     with naming(options.ifile):
         X, levels = _read_input(options.ifile)
@@ -29,17 +30,17 @@ def run(options: Namespace) -> None:
         with naming(options.weights):
             weights = _read_weights(options.weights, X.shape[1])
 
-    known = ~np.isnan(levels)
-    classes, y = np.unique(np.where(known, levels, np.nanmin(levels)), return_inverse=True)
+    is_labelled = ~np.isnan(levels)
+    classes, y = np.unique(np.where(is_labelled, levels, np.nanmin(levels)), return_inverse=True)
     span = np.ptp(X, axis=0)
     X = (X - X.min(0)) / np.where(span > 0, span, 1)
     seed = secrets.randbits(31) if options.seed == -1 else options.seed % 2**31
     forest = fit(
-        np.uint32([0, seed]),  # type: ignore[arg-type]
+        np.array([0, seed], np.uint32),
         X,
         y,
-        labelled=known,
-        likelihood=Categorical(len(classes), options.alpha * np.bincount(y[known])),
+        labelled=is_labelled,
+        likelihood=Categorical(len(classes), options.alpha * np.bincount(y[is_labelled])),
         measure=(Mondrian if options.Mondrian else Uniform)(weights),
         sampler=Tess19(options.particles, "ball"),
         n_trees=options.ntrees,
@@ -48,14 +49,15 @@ def run(options: Namespace) -> None:
     )
     predicted = classes[_vote(forest, X)]
     lines = [
-        "NaN" if given else f"{level:.0f}" for given, level in zip(known, predicted, strict=True)
+        "NaN" if is_training else f"{level:.0f}"
+        for is_training, level in zip(is_labelled, predicted, strict=True)
     ]
     with replacing(options.ofile) as stream:
         stream.write("\n".join(["Level", *lines, ""]).encode())
 
 
 def _vote(forest: Forest, X: np.ndarray) -> np.ndarray:
-    """A tree votes by its leaf's raw counts. A tie there, or among the trees, goes to the first."""
+    """Return the trees' majority. Each votes by its leaf's raw counts, and ties go to the first."""
     counts = np.asarray(forest.node_stats)
     votes = counts.argmax(2)[np.arange(forest.n_trees), np.asarray(apply(forest, X))]
     return (votes[..., None] == np.arange(counts.shape[2])).sum(1).argmax(1)

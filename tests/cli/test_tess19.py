@@ -23,9 +23,9 @@ def test_tess19(run, tmp_path, flags):
     def accuracy(weights):
         (tmp_path / "w.txt").write_text("\n".join(map(str, weights)))
         assert run(f"tess19 {flags} --weights w.txt --trees 25 --seed 1 in.txt out.txt")[0] == 0
-        found = pd.read_csv("out.txt")["Level"]
-        np.testing.assert_array_equal(found.notna(), unknown)
-        return (found == levels + 1)[unknown].mean()
+        levels = pd.read_csv("out.txt")["Level"]
+        np.testing.assert_array_equal(levels.notna(), unknown)
+        return (levels == levels + 1)[unknown].mean()
 
     assert accuracy([1] * 13) > 0.9 > 0.7 > accuracy([0, 0, 1] + [0] * 10)
     assert "MIT" in run("tess19 --license")[1]
@@ -43,18 +43,18 @@ def test_tess19_agrees_with_the_authors_output(data_folder, run):
 @pytest.fixture
 def forests(run, monkeypatch):
     """Run on two labelled rows, and one to predict that lies far from them."""
-    found, fit = [], tess19.fit
-    monkeypatch.setattr(tess19, "fit", lambda *a, **k: found.append(fit(*a, **k)) or found[-1])
+    fitted, fit = [], tess19.fit
+    monkeypatch.setattr(tess19, "fit", lambda *a, **k: fitted.append(fit(*a, **k)) or fitted[-1])
     with open("in.txt", "w") as stream:
         stream.write("V1 V2 Levels\n0 0 1\n1 2 2\n10 10 NaN\n")
     with open("w.txt", "w") as stream:
         stream.write("7\n3\n")
 
     def forests(flags, seeds):
-        found.clear()
+        fitted.clear()
         for seed in seeds:
             assert run(f"tess19 {flags} --particles 1 --seed {seed} in.txt out.txt")[0] == 0
-        return list(found)
+        return list(fitted)
 
     return forests
 

@@ -3,13 +3,15 @@
 Plane `b` holds bit `b` of each row's cell number, 32 rows to a word, so a cell's rows are found,
 tested and counted a word at a time. A particle's open cells are numbered from 0 with no gaps.
 Paused cells are numbered down from the top, and masked rows carry the top number. Particles lie
-on the last axis, along which the arithmetic vectorises.
+on the last axis, along which the arithmetic vectorises. `RowSets` are made in NumPy or JAX.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._numerics.arrays import iota, matmul, take
@@ -20,6 +22,8 @@ from jaxrtp._numerics.types import Array
 
 
 class Cells(NamedTuple):
+    """The cells of many particles."""
+
     planes: UInt32[Array, "bits words particles"]
     n_open: Int[Array, "particles"]
     n_cuts: Int[Array, "particles"]
@@ -28,33 +32,36 @@ class Cells(NamedTuple):
 class RowSets(NamedTuple):
     """Sets of rows that decide a cell's likelihood, and when it pauses."""
 
-    classes: Float[Array, "words stats"] | None
-    """If the statistics are counts."""
-    labelled: Float[Array, "words"]
-    same_label: Float[Array, "rows words"]
+    classes: UInt32[Array, "words stats"] | None
+    """The rows of each class, if the statistics are counts."""
+    labelled: UInt32[Array, "words"]
+    same_label: UInt32[Array, "rows words"]
     """For each row, those that do not contradict its label."""
-    same_point: Float[Array, "rows words"]
+    same_point: UInt32[Array, "rows words"]
     """For each row, those that coincide with it."""
 
     @staticmethod
     def of(problem: Problem) -> "RowSets":
+        """Make the sets of a problem, in NumPy or JAX."""
         y, points, unknown = problem.y, problem.points, array_namespace(problem).isnan(problem.y)
         return RowSets(
-            pack(problem.statistics.T > 0) if problem.shape.counts else None,
-            pack(~unknown),
-            pack(((y[:, None] == y[None]) | unknown[None]).T).T,
-            pack((points[:, None] == points[None]).T).T,
+            classes=pack(problem.statistics.T > 0) if problem.shape.counts else None,
+            labelled=pack(~unknown),
+            same_label=pack(((y[:, None] == y[None]) | unknown[None]).T).T,
+            same_point=pack((points[:, None] == points[None]).T).T,
         )
 
-    def is_open(self, rows: Array) -> Array:
-        """Say which (n_words, n_cells) sets have two labels and two points."""
+    def is_open(self, rows: UInt32[Array, "words cells"]) -> Bool[Array, "cells"]:
+        """Say which sets of rows have two labels and two points, and so may be cut."""
         first = first_row(rows & self.labelled[:, None])
         word = iota(len(rows), 0, 2)
         same_label, same_point = (take(a, first[None], word) for a in self[2:])
         return any_row(rows & ~same_label) & any_row(rows & ~same_point)
 
-    def tally(self, statistics: Array, rows: Array) -> Array:
-        """Return the statistics of (n_words, n_cells) sets, as (n_stats, n_cells)."""
+    def tally(
+        self, statistics: Float[Array, "stats rows"], rows: UInt32[Array, "words cells"]
+    ) -> Float[Array, "stats cells"]:
+        """Sum the statistics over each set of rows."""
         if self.classes is None:
             return matmul(statistics, unpack(rows).astype(jnp.float32))
         return sum_over(count_bits(self.classes[:, :, None] & rows[:, None])).astype(jnp.float32)
@@ -65,16 +72,23 @@ def _bit(cell: Array, index: Array | int) -> Array:
     return (cell << 31 - index >> 31).astype(jnp.uint32)
 
 
-def roots(rows: Array, is_open: Array, capacity: int, n_particles: int) -> Cells:
-    """Return uncut particles, from the (n_words, n_trees) rows of each tree."""
+def roots(
+    rows: UInt32[Array, "words trees"],
+    is_open: Bool[Array, "trees"],
+    capacity: int,
+    n_particles: int,
+) -> Cells:
+    """Return uncut particles, from the rows of each tree."""
     outside = jnp.repeat(jnp.where(is_open[None], ~rows, FULL_WORD), n_particles, 1)
     planes = jnp.broadcast_to(outside, (max(1, capacity.bit_length()), *outside.shape))
     n_open = jnp.repeat(is_open, n_particles).astype(jnp.int32)
     return Cells(planes, n_open, jnp.zeros_like(n_open))
 
 
-def rows_of(planes: Array, cell: Array) -> Array:
-    """Return the rows of (n_particles, ...) cells, as (n_words, n_particles, ...)."""
+def rows_of(
+    planes: UInt32[Array, "bits words particles"], cell: Int[Array, "particles *picks"]
+) -> UInt32[Array, "words particles *picks"]:
+    """Return the rows of some cells of each particle."""
     planes, cell = lax.expand_dims(planes, range(3, cell.ndim + 2)), cell[None]
     differs = planes[0] ^ _bit(cell, 0)
     for index in range(1, len(planes)):
@@ -82,8 +96,8 @@ def rows_of(planes: Array, cell: Array) -> Array:
     return ~differs
 
 
-def open_rows(cells: Cells) -> Array:
-    """Return the rows whose number is below `n_open`, as (n_words, n_particles)."""
+def open_rows(cells: Cells) -> UInt32[Array, "words particles"]:
+    """Return the rows that are in open cells."""
     below = jnp.zeros_like(cells.planes[0])
     for index in range(len(cells.planes)):
         plane, limit = cells.planes[index], _bit(cells.n_open[None], index)
@@ -91,22 +105,27 @@ def open_rows(cells: Cells) -> Array:
     return below
 
 
-def numbers(planes: Array) -> Array:
-    """Return each row's cell, as (n_rows, n_particles) int32."""
+def cell_numbers(planes: UInt32[Array, "bits words particles"]) -> Int[Array, "rows particles"]:
+    """Return the number of each row's cell."""
     bits = unpack(planes.swapaxes(0, 1)).astype(jnp.int32)
     return sum_over(bits << iota(len(planes), 1, 3), 1)
 
 
 def split_cell(
-    cells: Cells, sets: RowSets, cell: Array, below: Array, above: Array, cut: Array
+    cells: Cells,
+    sets: RowSets,
+    cell: Int[Array, "particles"],
+    below: UInt32[Array, "words particles"],
+    above: UInt32[Array, "words particles"],
+    is_cut: Bool[Array, "particles"],
 ) -> Cells:
-    """Replace a cell by its two halves in each particle that is `cut`, and pause those that must.
+    """Replace a cell by its two halves in each particle that is cut, and pause those that must.
 
     The halves are empty in the other particles.
     """
     planes, n_open, n_cuts = cells
     open_below, open_above = sets.is_open(below), sets.is_open(above)
-    both, neither = open_below & open_above, cut & ~open_below & ~open_above
+    both, neither = open_below & open_above, is_cut & ~open_below & ~open_above
     paused = 2 ** len(planes) - 1 - (n_cuts + 1 - n_open)
     above_paused = paused - neither.astype(jnp.int32)
     moves = (
@@ -116,7 +135,7 @@ def split_cell(
         (above, jnp.where(both, n_open, jnp.where(open_above, cell, above_paused))),
     )
 
-    def renumber(planes: Array, moves: Any) -> Array:
+    def renumber(planes: Array, moves: Sequence[tuple[Array, Array]]) -> Array:
         for rows, number in moves:
             bits = _bit(number[None, None], iota(len(planes), 0, 3))
             planes = planes & ~rows[None] | bits & rows[None]
@@ -124,4 +143,4 @@ def split_cell(
 
     planes = unfused(renumber, planes, moves)
     n_open += both.astype(jnp.int32) - neither.astype(jnp.int32)
-    return Cells(planes, n_open, n_cuts + cut.astype(jnp.int32))
+    return Cells(planes, n_open, n_cuts + is_cut.astype(jnp.int32))

@@ -7,11 +7,12 @@ a place of its own, so what it sees is independent and its law is exact. For eac
 picks an open cell, and it stops when the cell has rows on both sides.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.smc.cells import Cells, open_rows, rows_of
@@ -20,10 +21,11 @@ from jaxrtp._numerics.arrays import iota, put, take, take_columns, windows
 from jaxrtp._numerics.bits import first_row, pack, unpack
 from jaxrtp._numerics.kernels import SHORT, extremes, first_true, running_sum, unfused
 from jaxrtp._numerics.seeds import Seed, as_exponential, as_uniform
+from jaxrtp._numerics.tolerances import RATE_MARGIN
 from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import offset_between
 
-TESTS = 32
+N_TESTS = 32
 """Hyperplanes that a particle tests. A limit that depended on their results would bias it."""
 
 
@@ -31,9 +33,9 @@ class Hull(NamedTuple):
     """The rows that lie in an open cell of any live particle."""
 
     X: Float[Array, "rows features"]
-    """With one of them in place of each other row."""
-    rate: Array
-    """() a bound on its rate."""
+    """One of those rows stands in for each other row."""
+    rate: Float[Array, ""]
+    """A bound on its rate."""
 
 
 class Pool(NamedTuple):
@@ -44,23 +46,25 @@ class Pool(NamedTuple):
     """Time from the start of the lap, for one cell."""
     hits_until: Int[Array, "hyperplanes"]
     """Hits so far, this hyperplane included."""
-    hits: Array
-    """(n_hyperplanes + TESTS,) int32: the hyperplanes that hit, then padding."""
-    side: Array
-    """(n_words, n_hyperplanes + TESTS): the rows above each of `hits`."""
+    hits: Int[Array, "padded"]
+    """The hyperplanes that hit, and then padding."""
+    side: UInt32[Array, "words padded"]
+    """The rows above each of `hits`."""
 
 
 class Picker(NamedTuple):
-    """Uniform picks of a cell. Shared lots stay independent when a particle shifts them all."""
+    """Uniform picks of a cell. Shared bits stay independent when a particle shifts them all."""
 
-    random_bits: UInt32[Array, "TESTS"]
+    random_bits: UInt32[Array, "tests"]
     shift: UInt32[Array, "particles"]
     first_cell: Int[Array, "particles"]
     """It picks among `n_cells` cells from this one."""
     n_cells: Int[Array, "particles"]
 
-    def cells(self, random_bits: Array) -> Array:
-        """Return (n_particles, k) cells, for lots that broadcast to that shape."""
+    def cells(
+        self, random_bits: UInt32[Array, "#particles picks"]
+    ) -> Int[Array, "particles picks"]:
+        """Turn random bits into cells."""
         place = as_uniform(random_bits + self.shift[:, None]) * self.n_cells[:, None].astype(
             jnp.float32
         )
@@ -74,24 +78,25 @@ def pool_shape(n_particles: int, n_rows: int) -> tuple[int, int]:
 
 
 def n_pool_draws(n_particles: int, n_rows: int) -> int:
+    """Return how many random words a search of the pool takes."""
     n_laps, n_normals = pool_shape(n_particles, n_rows)
-    return TESTS + n_particles + 2 * n_laps * n_normals
+    return N_TESTS + n_particles + 2 * n_laps * n_normals
 
 
 def search_pool(
     problem: Problem,
     constants: Constants,
-    step: Array,
-    bits: Array,
+    step: Int[Array, ""],
+    bits: UInt32[Array, "draws"],
     cells: Cells,
-    time: Array,
-    live: Array,
-    cell: Array | None,
+    time: Float[Array, "particles"],
+    live: Bool[Array, "trees per_tree"],
+    cell: Int[Array, "particles"] | None,
 ) -> Proposal:
-    """Look for a cut of any open cell, or of `cell` if it is given. `live` has an axis of trees."""
+    """Look for a cut of any open cell of each particle, or of `cell` if it is given."""
     n_laps, n_normals = pool_shape(live.size, len(problem.X))
     start, live = _starts(live.shape, n_laps, n_normals), live.ravel()
-    random_bits, shifts, bits = jnp.split(bits, [TESTS, TESTS + len(live)])
+    random_bits, shifts, bits = jnp.split(bits, [N_TESTS, N_TESTS + len(live)])
     zeros = jnp.zeros_like(cells.n_open)
     picker = Picker(
         random_bits, shifts, *((zeros, cells.n_open) if cell is None else (cell, zeros + 1))
@@ -106,6 +111,7 @@ def search_pool(
 
 
 def _hull(problem: Problem, cells: Cells, live: Array) -> Hull:
+    """Return the rows that any live particle may still cut, and a bound on their rate."""
     X, words = problem.X, jnp.where(live[None], open_rows(cells), 0)
     words = lax.reduce(words, np.uint32(0), lax.bitwise_or, (1,))
     inside = unpack(words if problem.tables.passive is None else words | problem.tables.passive)
@@ -114,10 +120,13 @@ def _hull(problem: Problem, cells: Cells, live: Array) -> Hull:
         diameter = 2 * problem.directions.width_bound(X - (X / len(X)).sum(0)[None]).max()
     else:
         diameter = jnp.where(inside[:, None] & inside[None], problem.tables.width_bounds, 0).max()
-    return Hull(X, 1.001 * diameter)
+    return Hull(X, RATE_MARGIN * diameter)
 
 
-def _draw_pool(problem: Problem, seeds: Seed, bits: Array, hull: Hull) -> Pool:
+def _draw_pool(
+    problem: Problem, seeds: Seed, bits: UInt32[Array, "2 laps normals"], hull: Hull
+) -> Pool:
+    """Draw the hyperplanes of a step, and thin them to those that hit the hull."""
     size = bits[0].size
     normals, scale = unfused(type(problem.directions).propose, problem.directions, seeds)
     projections = normals.project(hull.X)
@@ -127,18 +136,24 @@ def _draw_pool(problem: Problem, seeds: Seed, bits: Array, hull: Hull) -> Pool:
     clock = running_sum(as_exponential(bits[1])).ravel() / hull.rate
 
     hits_until = running_sum(is_hit)
-    slot = jnp.where(is_hit, hits_until - 1, size + TESTS)
-    hits = put(jnp.zeros(size + TESTS, jnp.int32), slot, iota(size))
+    slot = jnp.where(is_hit, hits_until - 1, size + N_TESTS)
+    hits = put(jnp.zeros(size + N_TESTS, jnp.int32), slot, iota(size))
     side = unfused(
         lambda projections, offset: pack(projections[:, None] > offset[None]), projections, offset
     )
-    return Pool(offset.ravel(), clock, hits_until, hits, take_columns(side.reshape(-1, size), hits))
+    return Pool(
+        offset=offset.ravel(),
+        clock=clock,
+        hits_until=hits_until,
+        hits=hits,
+        side=take_columns(side.reshape(-1, size), hits),
+    )
 
 
 def _starts(shape: tuple[int, ...], n_laps: int, n_normals: int) -> np.ndarray:
     """Start each particle of a tree in its own share of the normals, so few read the same one."""
-    scatter, n_own = np.random.default_rng(0), shape[1]
-    place = (np.arange(n_own) + scatter.random(shape)) * n_normals // n_own
+    scatter, per_tree = np.random.default_rng(0), shape[1]
+    place = (np.arange(per_tree) + scatter.random(shape)) * n_normals // per_tree
     return (scatter.integers(n_laps - 1, size=shape) * n_normals + place).astype(np.int32).ravel()
 
 
@@ -149,14 +164,16 @@ def _read(
     first = take(pool.hits_until, start)
     n_hits = take(pool.hits_until, start + n_normals) - first
     is_cut = _cuts(planes, picker.cells(picker.random_bits[None]), pool.side, first, at_once)
-    n_rejections = first_true(is_cut & (iota(TESTS, 1, 2) < n_hits[:, None]), 1)
+    n_rejections = first_true(is_cut & (iota(N_TESTS, 1, 2) < n_hits[:, None]), 1)
 
-    found, last = n_rejections < TESTS, jnp.minimum(n_rejections, TESTS - 1)
-    stop = jnp.where(found | (n_hits >= TESTS), take(pool.hits, first + last), start + n_normals)
+    succeeded, last = n_rejections < N_TESTS, jnp.minimum(n_rejections, N_TESTS - 1)
+    stop = jnp.where(
+        succeeded | (n_hits >= N_TESTS), take(pool.hits, first + last), start + n_normals
+    )
     lap_end = start - start % n_normals + n_normals - 1
     waited = take(pool.clock, stop) - take(pool.clock, start)
     return Proposal(
-        succeeded=found,
+        succeeded=succeeded,
         time=waited + jnp.where(stop > lap_end, take(pool.clock, lap_end), 0),
         cell=picker.cells(take(picker.random_bits, last)[:, None])[:, 0],
         normal=lax.rem(stop, jnp.int32(n_normals)),
@@ -165,13 +182,19 @@ def _read(
     )
 
 
-def _cuts(planes: Array, cell: Array, side: Array, first: Array, at_once: bool) -> Array:
-    """Say which (n_particles, TESTS) cells are cut by the run of sides that starts at `first`."""
+def _cuts(
+    planes: UInt32[Array, "bits words particles"],
+    cell: Int[Array, "particles tests"],
+    side: UInt32[Array, "words padded"],
+    first: Int[Array, "particles"],
+    at_once: bool,
+) -> Bool[Array, "particles tests"]:
+    """Say which cells are cut by the run of hyperplanes that starts at `first`."""
     size = len(side) if at_once else min(SHORT, len(side))
 
-    def look(turn: Any, seen: Array) -> Array:
-        rows = rows_of(lax.dynamic_slice_in_dim(planes, turn * size, size, 1), cell)
-        above = windows(lax.dynamic_slice_in_dim(side, turn * size, size), first, TESTS, 1)
+    def look(index: Array | int, seen: Array) -> Array:
+        rows = rows_of(lax.dynamic_slice_in_dim(planes, index * size, size, 1), cell)
+        above = windows(lax.dynamic_slice_in_dim(side, index * size, size), first, N_TESTS, 1)
         # As one reduction, a GPU writes out none of it.
         sides = (rows & above != 0).astype(jnp.int32) | (rows & ~above != 0).astype(jnp.int32) << 1
         return seen | lax.reduce(sides, np.int32(0), lax.bitwise_or, (0,))

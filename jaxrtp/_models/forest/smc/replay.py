@@ -1,10 +1,9 @@
 """From a run's history to its trees: trace each winner back, then make its cuts again."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Int, PyTree
 
 from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.growing.sampler import Cuts
@@ -15,7 +14,7 @@ from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import clear_of_rows
 
 
-def heaviest(state: Particles) -> Array:
+def heaviest(state: Particles) -> Int[Array, "trees"]:
     """Return each tree's heaviest particle. Ties are common, and are broken at random."""
     log_weight = state.log_weight
     index = iota(log_weight.size).reshape(log_weight.shape)
@@ -24,8 +23,8 @@ def heaviest(state: Particles) -> Array:
     return index[:, 0] + best.astype(jnp.int32)
 
 
-def lineage(state: Particles, winners: Array) -> Array:
-    """Return the winners' ancestors after each step, as (n_steps, n_trees)."""
+def lineage(state: Particles, winners: Int[Array, "trees"]) -> Int[Array, "steps trees"]:
+    """Return the winners' ancestors after each step."""
 
     def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, particle, path = carry
@@ -38,6 +37,7 @@ def lineage(state: Particles, winners: Array) -> Array:
 
 
 def winners_cuts(problem: Problem, state: Particles) -> Cuts:
+    """Return the tree of each run's heaviest particle, by making its logged cuts again."""
     X, directions, constants = problem.X, problem.directions, state.constants
     capacity, n_trees = problem.shape.capacity, len(state.log_weight)
     winners, tree = heaviest(state), iota(n_trees)
@@ -46,7 +46,7 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
     fields = take(state.history, steps[None], iota(5, 0, 3), take(path, steps, tree[None])[None])
     entries = Entry(*fields[:3], *fields[3:].view(jnp.float32))
 
-    def remake(index: Array, node: Array) -> tuple[Array, Any]:
+    def remake(index: Array, node: Array) -> tuple[Array, PyTree]:
         entry = jax.tree.map(lambda field: take(field, index), entries)
         seeds = constants.seed(Stream.NORMALS, index + constants.delay, entry.normal)
         drawn, _ = unfused(type(directions).propose, directions, seeds)
@@ -71,26 +71,36 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
 
     remake = jax.jit(remake)  # so that it is traced once
 
-    def next_cut(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+    def next_cut(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         index, node, logs = carry
         node, new = remake(index, node)
         write = lambda log, new: lax.dynamic_update_index_in_dim(log, new, index, 1)  # noqa: E731
         return index + 1, node, jax.tree.map(write, logs, new)
 
     first, node = jnp.int32(0), jnp.where(constants.rows.T, jnp.int32(0), -1)
-    kinds = jax.eval_shape(remake, first, node)[1]
-    empty = jax.tree.map(lambda a: jnp.zeros((n_trees, capacity, *a.shape[1:]), a.dtype), kinds)
-    most = n_cuts.max()
+    shapes = jax.eval_shape(remake, first, node)[1]
+    empty = jax.tree.map(lambda a: jnp.zeros((n_trees, capacity, *a.shape[1:]), a.dtype), shapes)
+    max_cuts = n_cuts.max()
     logs = lax.while_loop(
-        lambda carry: any_in_batch(carry[0] < most), next_cut, (first, node, empty)
+        lambda carry: any_in_batch(carry[0] < max_cuts), next_cut, (first, node, empty)
     )
     nodes, offsets, stats, (features, values) = logs[2]
-    cuts = Cuts(n_cuts, nodes, values, offsets, entries.time.T, stats, state.log_evidence, features)
-    return cuts._replace(forced=entries.normal.T < 0, ess=take(state.ess, steps, tree[None]).T)
+    return Cuts(
+        n_cuts=n_cuts,
+        nodes=nodes,
+        normals=values,
+        offsets=offsets,
+        times=entries.time.T,
+        stats=stats,
+        log_evidence=state.log_evidence,
+        features=features,
+        forced=entries.normal.T < 0,
+        ess=take(state.ess, steps, tree[None]).T,
+    )
 
 
 def _between(projections: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Return the least height of some rows, and the greatest of others."""
+    """Return the least projection of some rows, and the greatest of others."""
     return extremes(
         jnp.where(lower, projections, jnp.inf), jnp.where(upper, projections, -jnp.inf), 0
     )
