@@ -7,11 +7,12 @@ cut was found goes to the back. A tree thus does not depend on the sizes of bloc
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
 from jaxrtp._models.forest.growing.problem import Problem, StaticShape
 from jaxrtp._models.forest.growing.sampler import Block, Cuts, Plan, Sampler
@@ -41,56 +42,61 @@ from jaxrtp._numerics.tolerances import MAX_TIME, PROJECTION_ROUNDING
 from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import Normals, clear_of_rows
 
-_SPANS = 2**10  # four to each doubling of time: the top bits of a positive float32
+_N_TIME_SPANS = 2**10
+"""Four to each doubling of time. A time's span is the top bits of its float32."""
 
 
 class Choice(NamedTuple):
-    """A sampler's answer for each cell of a batch."""
+    """A sampler's cut for each cell of a batch."""
 
-    succeeded: Array
-    """Bool."""
-    wait: Array
+    succeeded: Bool[Array, "cells"]
+    wait: Float[Array, "cells"]
     """The time that the search took."""
     normal: Normals
-    """(n_cells, n_terms), of unit length."""
-    index: Array  # type: ignore[assignment]  # int32: the normal's place in the sampler's table, or -1 - feature if forced
-    offset: Array
-    width: Array
+    """Of unit length, with the terms on the last axis."""
+    index: Int[Array, "cells"]  # type: ignore[assignment]
+    """The normal's place in the sampler's table, or `-1 - feature` for a forced axis."""
+    offset: Float[Array, "cells"]
+    width: Float[Array, "cells"]
 
 
 class Record(NamedTuple):
     """What is logged of a cut."""
 
-    node: Array
-    index: Array  # type: ignore[assignment]
-    offset: Array
-    time: Array
-    stats: Float[Array, "2 stats"]
-    """Of the halves."""
+    node: Int[Array, "*cuts"]
+    index: Int[Array, "*cuts"]  # type: ignore[assignment]
+    offset: Float[Array, "*cuts"]
+    time: Float[Array, "*cuts"]
+    stats: Float[Array, "*cuts 2 stats"]
     normal: Normals | None
     """None if the index tells it."""
 
 
 class Growth(NamedTuple):
+    """The state of a block of trees."""
+
     seeds: Seed
-    """(n_trees,)."""
+    """One for each tree."""
     guided: Bool[Array, "trees"]
-    order: Array
-    """(2 n_trees n_rows + 32,) int32: a cut moves a cell's rows to the other half."""
+    order: Int[Array, "places"]
+    """Two copies of each tree's rows, and a word to spare. A cut moves a cell to the other copy."""
     queue: Int[Array, "length 6"]
-    """A ring of `Cell`s."""
+    """A ring of `Cell`s, with their fields side by side."""
     head: Int[Array, ""]
     n_waiting: Int[Array, ""]
     n_cuts: Int[Array, "trees"]
-    log: Array
-    """(n_trees n_rows, ·) int32: `Record`s."""
-    by_time: Array | None
-    """(n_trees, ·) int32: the cuts in each span of time, under `max_cuts`."""
+    log: Int[Array, "slots fields"]
+    """`Record`s, with a slot for each row of each tree."""
+    by_time: Int[Array, "trees spans"] | None
+    """The cuts in each span of time, under `max_cuts`."""
 
 
 class TiledSampler(Sampler):
+    """A sampler that grows trees from the queue. A subclass chooses the cuts."""
+
     @abc.abstractmethod
-    def _needs(self, shape: StaticShape) -> Needs: ...
+    def _needs(self, shape: StaticShape) -> Needs:
+        """Return what the sampler asks of the engine."""
 
     @abc.abstractmethod
     def _choose(self, problem: Problem, batch: Batch) -> Choice:
@@ -109,13 +115,17 @@ class TiledSampler(Sampler):
         places = jnp.where(inside, root[:, None] + rank - 1, 2 * block.rows.size + WORD)
         order = jnp.zeros(2 * block.rows.size + WORD, jnp.int32)
         order = put(order, places, 0 * rank + rows[None])
-        known = block.rows & ~jnp.isnan(problem.y)[None]
+        is_labelled = block.rows & ~jnp.isnan(problem.y)[None]
         y = problem.y[None]
-        least, greatest = extremes(jnp.where(known, y, jnp.inf), jnp.where(known, y, -jnp.inf), 1)
+        least, greatest = extremes(
+            jnp.where(is_labelled, y, jnp.inf), jnp.where(is_labelled, y, -jnp.inf), 1
+        )
         # A root that is not open has no rows, and leaves the queue at once.
         size = jnp.where((least < greatest) & (problem.max_cuts > 0), rank[:, -1], 0)
         zeros = jnp.zeros_like(size)
-        roots = lay_side_by_side(Cell(root, size, zeros, zeros, zeros, zeros), 1)
+        roots = lay_side_by_side(
+            Cell(start=root, size=size, node=zeros, depth=zeros, n_rejections=zeros, time=zeros), 1
+        )
         # An open cell has two rows or more, which bounds the queue.
         length = n_trees * n_rows // 2
         width = sum(leaf.size for leaf in jax.tree.leaves(self._record_like(problem.shape)))
@@ -128,7 +138,9 @@ class TiledSampler(Sampler):
             n_waiting=jnp.int32(n_trees),
             n_cuts=zeros,
             log=jnp.zeros((n_trees * n_rows, width), jnp.int32),
-            by_time=jnp.zeros((n_trees, _SPANS), jnp.int32) if problem.shape.limited else None,
+            by_time=jnp.zeros((n_trees, _N_TIME_SPANS), jnp.int32)
+            if problem.shape.limited
+            else None,
         )
 
     def is_done(self, state: Growth) -> Array:
@@ -140,37 +152,39 @@ class TiledSampler(Sampler):
         return self._divide(problem, state, batch, n_taken, choice)
 
     def _take_cells(self, problem: Problem, state: Growth) -> tuple[Batch, Array]:
-        """Take as many of the waiting cells as fit."""
+        """Take as many of the waiting cells as fit, and return their number too."""
         shape, needs = problem.shape, self._needs(problem.shape)
         sizes = step_sizes(needs, shape, len(state.n_cuts))
-        turn = iota(sizes.n_cells)
-        front = take(state.queue, lax.rem(state.head + turn, jnp.int32(len(state.queue))))
+        slot = iota(sizes.n_cells)
+        front = take(state.queue, lax.rem(state.head + slot, jnp.int32(len(state.queue))))
         cells = read_side_by_side(lax.optimization_barrier(front), _CELL, 1)
         tree = lax.div(cells.start, jnp.int32(shape.n_rows))
         n_tiles = lax.div(cells.size + (sizes.lanes - 1), jnp.int32(sizes.lanes))
         n_sampled = jnp.where(take(state.guided, tree), jnp.minimum(n_tiles, MAX_SAMPLED_TILES), 0)
         ends = running_sum(jnp.stack([n_tiles, n_sampled]))
-        most = MAX_SLICED_TILES + shape.n_rows // sizes.lanes if sizes.sliced else sizes.n_tiles
-        taken = (turn < state.n_waiting) & (ends[0] <= most) & (ends[1] <= sizes.n_sampled)
-        totals = jnp.where(taken[None], jnp.concatenate([ends, turn[None] + 1]), 0).max(1)
+        max_tiles = (
+            MAX_SLICED_TILES + shape.n_rows // sizes.lanes if sizes.sliced else sizes.n_tiles
+        )
+        is_taken = (slot < state.n_waiting) & (ends[0] <= max_tiles) & (ends[1] <= sizes.n_sampled)
+        totals = jnp.where(is_taken[None], jnp.concatenate([ends, slot[None] + 1]), 0).max(1)
         ends = jnp.minimum(ends, totals[:2, None])
 
         def seeds(seed: Seed, cells: Cell) -> Seed:
-            """A cell's rows name it. Its node's number would depend on what else was cut."""
+            """Seed each cell by its rows. Its node's number would depend on what else was cut."""
             start = lax.rem(cells.start, jnp.int32(shape.n_rows))
             return seed.fold(start).fold(cells.size).fold(cells.n_rejections)
 
         place = cells.start + (cells.depth & 1) * len(state.log)
         batch = Batch(
-            cells._replace(size=jnp.where(taken, cells.size, 0)),
-            place,
-            ends[0],
-            ends[1],
-            unfused(seeds, take_each(state.seeds, tree), cells),
-            cells.n_rejections * needs.tries >= problem.directions.max_rejections,
-            lax.optimization_barrier(unfused(take, state.order, place)),
-            state.order,
-            sizes,
+            cells=cells._replace(size=jnp.where(is_taken, cells.size, 0)),
+            place=place,
+            ends=ends[0],
+            sampled_ends=ends[1],
+            seeds=unfused(seeds, take_each(state.seeds, tree), cells),
+            forced=cells.n_rejections * needs.tries >= problem.directions.max_rejections,
+            first_rows=lax.optimization_barrier(unfused(take, state.order, place)),
+            order=state.order,
+            sizes=sizes,
         )
         return batch, totals[2]
 
@@ -180,44 +194,65 @@ class TiledSampler(Sampler):
         """Divide the cells, log their cuts, and queue the halves that are still open."""
         cells, shape, needs = batch.cells, problem.shape, self._needs(problem.shape)
         rounding = jnp.where(batch.forced, 0, _rounding(problem.X, batch, choice.normal))
-        resolved = choice.succeeded & (choice.width > 2 * rounding)
-        offset = jnp.where(resolved, choice.offset, jnp.inf)
+        is_resolved = choice.succeeded & (choice.width > 2 * rounding)
+        offset = jnp.where(is_resolved, choice.offset, jnp.inf)
         order, halves = divide(problem, batch, choice.normal, offset)
-        found = (halves.n_above > 0) & (halves.n_above < cells.size)
+        is_divided = (halves.n_above > 0) & (halves.n_above < cells.size)
         time = jnp.minimum(cells.time + choice.wait, MAX_TIME)
-        alive = (cells.size > 0) & problem.in_budget(time)
+        is_alive = (cells.size > 0) & problem.in_budget(time)
         # Once every axis has had its turn, nothing can cut the cell.
-        hopeful = (
+        has_tries_left = (
             cells.n_rejections - 2
         ) * needs.tries < problem.directions.max_rejections + shape.n_features
-        cut, again = alive & found, alive & ~found & halves.differ & hopeful
-        is_open = halves.two_labels & (cut & (cells.depth + 1 < problem.max_cuts))[:, None]
+        is_cut, is_retried = (
+            is_alive & is_divided,
+            is_alive & ~is_divided & halves.differ & has_tries_left,
+        )
+        is_open = halves.two_labels & (is_cut & (cells.depth + 1 < problem.max_cuts))[:, None]
         is_open &= jnp.stack([cells.size - halves.n_above, halves.n_above], 1) > needs.leaf_rows
         n_trees, tree = len(state.n_cuts), lax.div(cells.start, jnp.int32(shape.n_rows))
         if state.by_time is not None:  # a cut after `max_cuts` earlier ones cannot be kept
-            span = lax.shift_right_logical(time.view(jnp.int32), jnp.int32(21)) % _SPANS
-            by_time = state.by_time.at[tree, span].add(cut.astype(jnp.int32))
+            span = lax.shift_right_logical(time.view(jnp.int32), jnp.int32(21)) % _N_TIME_SPANS
+            by_time = state.by_time.at[tree, span].add(is_cut.astype(jnp.int32))
             earlier = take(running_sum(by_time) - by_time, tree, span)
             is_open &= (earlier < problem.max_cuts)[:, None]
             state = state._replace(by_time=by_time)
-        queued = is_open | jnp.stack([again, jnp.zeros_like(again)], 1)
+        is_queued = is_open | jnp.stack([is_retried, jnp.zeros_like(is_retried)], 1)
 
-        by_tree = (cut[None] & (tree[None] == iota(n_trees, 0, 2))).astype(jnp.int32)
-        ranks = running_sum(jnp.concatenate([by_tree, sum_over(queued.astype(jnp.int32), 1)[None]]))
+        by_tree = (is_cut[None] & (tree[None] == iota(n_trees, 0, 2))).astype(jnp.int32)
+        ranks = running_sum(
+            jnp.concatenate([by_tree, sum_over(is_queued.astype(jnp.int32), 1)[None]])
+        )
         index = take(state.n_cuts, tree) + take(ranks, tree, iota(len(tree))) - 1
         offset = clear_of_rows(choice.offset, halves.top_below, halves.bottom_above, rounding)
         normal = choice.normal if needs.logged_terms else None
-        record = Record(cells.node, choice.index, offset, time, halves.stats, normal)
-        slots = jnp.where(cut, tree * shape.n_rows + index, len(state.log))
+        record = Record(
+            node=cells.node,
+            index=choice.index,
+            offset=offset,
+            time=time,
+            stats=halves.stats,
+            normal=normal,
+        )
+        slots = jnp.where(is_cut, tree * shape.n_rows + index, len(state.log))
         log = put(state.log, slots, lay_side_by_side(record, 1))
 
         n_below, zero = cells.size - halves.n_above, jnp.zeros_like(index)
-        lower = Cell(cells.start, n_below, 2 * index + 1, cells.depth + 1, zero, time)
-        upper = Cell(cells.start + n_below, halves.n_above, 2 * index + 2, *lower[3:])
-        lower = select(again, cells._replace(n_rejections=cells.n_rejections + 1, time=time), lower)
+        lower = Cell(
+            start=cells.start,
+            size=n_below,
+            node=2 * index + 1,
+            depth=cells.depth + 1,
+            n_rejections=zero,
+            time=time,
+        )
+        upper = lower._replace(start=cells.start + n_below, size=halves.n_above, node=2 * index + 2)
+        lower = select(
+            is_retried, cells._replace(n_rejections=cells.n_rejections + 1, time=time), lower
+        )
         length, last = jnp.int32(len(state.queue)), state.head + state.n_waiting + ranks[-1] - 1
-        places = jnp.stack([last - queued[:, 1].astype(jnp.int32), last], 1)
-        places = jnp.where(queued, lax.rem(places, length), length)
+        places = jnp.stack([last - is_queued[:, 1].astype(jnp.int32), last], 1)
+        places = jnp.where(is_queued, lax.rem(places, length), length)
         return state._replace(
             order=order,
             queue=put(state.queue, places, lay_side_by_side((lower, upper), 1).reshape(-1, 2, 6)),
@@ -228,17 +263,17 @@ class TiledSampler(Sampler):
         )
 
     def _record_like(self, shape: StaticShape) -> Record:
+        """Return the shapes and dtypes of one record."""
         needs = self._needs(shape)
-        integers, reals = (jax.ShapeDtypeStruct((1, needs.logged_terms), t) for t in ("i4", "f4"))
-        normal = Normals(integers if needs.sparse else None, reals)  # type: ignore[arg-type]
-        stats: Any = jax.ShapeDtypeStruct((1, 2, shape.n_stats), "f4")
+        features = _like((1, needs.logged_terms), "i4") if needs.sparse else None
+        normal = Normals(features, _like((1, needs.logged_terms), "f4"))
         return Record(
-            _CELL.node,
-            _CELL.node,
-            _CELL.time,
-            _CELL.time,
-            stats,
-            normal if needs.logged_terms else None,
+            node=_CELL.node,
+            index=_CELL.node,
+            offset=_CELL.time,
+            time=_CELL.time,
+            stats=_like((1, 2, shape.n_stats), "f4"),
+            normal=normal if needs.logged_terms else None,
         )
 
     def cuts(self, problem: Problem, state: Growth) -> Cuts:
@@ -249,11 +284,26 @@ class TiledSampler(Sampler):
         node, index, offset, time, stats, normal = jax.tree.map(by_tree, records)
         features, values = normal or (None, None)
         guided = state.guided if self._needs(problem.shape).guides else None
-        cuts = Cuts(state.n_cuts, node, values, offset, time, stats, None, features)  # type: ignore[arg-type]
-        return cuts._replace(index=None if normal else index, forced=index < 0, guided=guided)
+        return Cuts(
+            n_cuts=state.n_cuts,
+            nodes=node,
+            normals=cast(Array, values),  # without them, `Layerwise` adds its table
+            offsets=offset,
+            times=time,
+            stats=stats,
+            features=features,
+            index=None if normal else index,
+            forced=index < 0,
+            guided=guided,
+        )
 
 
-_CELL: Any = Cell(*(jax.ShapeDtypeStruct((1,), kind) for kind in ["i4"] * 5 + ["f4"]))  # type: ignore[arg-type]
+def _like(shape: tuple[int, ...], dtype: str) -> Array:
+    return cast(Array, jax.ShapeDtypeStruct(shape, dtype))
+
+
+_CELL = Cell(*(_like((1,), dtype) for dtype in ["i4"] * 5 + ["f4"]))
+"""The shapes and dtypes of one cell in the queue."""
 
 
 def axes_instead(problem: Problem, batch: Batch, normals: Normals) -> tuple[Normals, Array]:
@@ -262,8 +312,8 @@ def axes_instead(problem: Problem, batch: Batch, normals: Normals) -> tuple[Norm
     Float32 can always cut along an axis. The (n_cells, k) features are returned too.
     """
     (_, count, n_terms), support = normals.values.shape, problem.directions.support
-    turn = batch.cells.n_rejections[:, None] * count + iota(count, 1, 2)
-    feature = lax.rem(turn, jnp.int32(len(support)))
+    attempt = batch.cells.n_rejections[:, None] * count + iota(count, 1, 2)
+    feature = lax.rem(attempt, jnp.int32(len(support)))
     term = feature[..., None] if normals.features is None else 0
     axes = (iota(n_terms, 2, 3) == term) & take(support, feature)[..., None]
     forced = batch.forced[:, None, None]
@@ -274,6 +324,7 @@ def axes_instead(problem: Problem, batch: Batch, normals: Normals) -> tuple[Norm
 
 
 def _rounding(X: Array, batch: Batch, normal: Normals) -> Array:
+    """Return the rounding error of each cell's projections on its normal."""
     rows = batch.first_rows
     x = take(X, rows) if normal.features is None else take(X, rows[:, None], normal.features)
     return PROJECTION_ROUNDING * dot_last(jnp.abs(x), jnp.abs(normal.values))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from jaxrtp._models.forest.growing.problem import Problem, StaticShape
 from jaxrtp._models.forest.growing.sampler import Cuts
@@ -23,31 +24,35 @@ from jaxrtp._numerics.arrays import iota, pad_to, select, take_each, windows
 from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.kernels import SHORT, as_key, first_true, unfused
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.tolerances import HUGE
 from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import Normals
 
 
 class Tables(NamedTuple):
+    """What all the blocks of a forest share."""
+
     normals: Normals
-    """(n_normals, n_terms): drawn from λ."""
-    quick: Normals | None
+    """Drawn from the measure, with the terms on the last axis."""
+    dense_normals: Normals | None
     """The same in dense form, if they are sparse and that is faster."""
     guide: guided.Guide | None
-    log_gammas: Array | None
+    log_gammas: Float[Array, "terms counts"] | None
     """For counts of classes."""
 
 
 class Candidates(NamedTuple):
-    """Arrays of (n_cells, k), for the normals from the table and then the guided ones."""
+    """The cuts that each cell chooses among. Normals from the table come before guided ones."""
 
     normals: list[Normals]
     """One or two groups, as `Tiles.along` takes them."""
-    index: Array  # type: ignore[assignment]  # (n_cells, n_candidates) int32: as in `Choice`
-    width: Array
+    index: Int[Array, "cells drawn"]  # type: ignore[assignment]
+    """As in `Choice`."""
+    width: Float[Array, "cells normals"]
     """0 if the normal cannot cut the cell."""
-    offset: Float[Array, "cells k offsets"]
-    score: Array
-    """(n_cells, k n_offsets): log(width × likelihood of the halves)."""
+    offset: Float[Array, "cells normals offsets"]
+    score: Float[Array, "cells cuts"]
+    """The logarithm of the width times the likelihood of the halves."""
 
 
 @jax.tree_util.register_static
@@ -66,6 +71,16 @@ class Layerwise(TiledSampler):
         leaf_rows: A cell of at most so many rows, other than a root, is not cut.
         pooled: Whether a cut of `Gaussian` labels is scored with one variance for both halves,
             in place of the likelihood's two. The trees are then half as deep.
+
+    Raises:
+        ValueError: If a count is below 1, or `n_guided` below 0.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = jaxrtp.datasets.mondrian_cube(200)
+        >>> options = {"likelihood": jaxrtp.Categorical(2), "sampler": jaxrtp.Layerwise(8)}
+        >>> jaxrtp.fit(jax.random.key(0), X, y, **options).n_trees
+        100
     """
 
     n_candidates: int = 32
@@ -92,32 +107,41 @@ class Layerwise(TiledSampler):
         return shape.n_features <= (most if shape.n_terms <= SHORT else 2 * shape.n_terms)
 
     def _n_normals(self, shape: StaticShape) -> int:
+        """Return the size of the table of normals."""
         varied = min(max(4096, 4 * shape.n_features), 2**23 // shape.n_terms)
         return max(varied, 8 * self.n_candidates)
 
     def _needs(self, shape: StaticShape) -> Needs:
-        dense, k = self._is_dense(shape), self.n_candidates + self.n_guided
-        n_terms = shape.n_features if dense else shape.n_terms
-        logged = max(n_terms, 0 if dense else self.guided_axes) if self.n_guided else 0
-        scores = k * self.n_offsets * (8 if keeps_runs(shape) else shape.n_stats + 1)
+        is_dense, n_normals = self._is_dense(shape), self.n_candidates + self.n_guided
+        n_terms = shape.n_features if is_dense else shape.n_terms
+        logged = max(n_terms, 0 if is_dense else self.guided_axes) if self.n_guided else 0
+        scores = n_normals * self.n_offsets * (8 if keeps_runs(shape) else shape.n_stats + 1)
         return Needs(
-            self.n_candidates,
-            k * (32 + n_terms) + 32 * max(logged, n_terms) + scores + 3 * shape.n_stats,
-            k * n_terms + 3 * scores + 6 * shape.n_stats,
-            logged,
-            not dense,
-            self._n_normals(shape) * shape.n_terms,
-            self.n_guided > 0,
-            self.leaf_rows,
+            tries=self.n_candidates,
+            per_tile=n_normals * (32 + n_terms)
+            + 32 * max(logged, n_terms)
+            + scores
+            + 3 * shape.n_stats,
+            per_cell=n_normals * n_terms + 3 * scores + 6 * shape.n_stats,
+            logged_terms=logged,
+            sparse=not is_dense,
+            table_size=self._n_normals(shape) * shape.n_terms,
+            guides=self.n_guided > 0,
+            leaf_rows=self.leaf_rows,
         )
 
     def _tables(self, seed: Seed, problem: Problem) -> Tables:
         shape, dense = problem.shape, self._is_dense(problem.shape)
         normals, _ = problem.directions.draw(table_seeds(seed, self._n_normals(shape)))
-        quick = normals.dense(shape.n_features) if dense and normals.features is not None else None
+        dense_normals = (
+            normals.dense(shape.n_features) if dense and normals.features is not None else None
+        )
         guide = guided.Guide.of(seed.fold(1), problem, not dense) if self.n_guided else None
         return Tables(
-            normals.terms_last(), quick and quick.terms_last(), guide, log_gammas(problem)
+            normals=normals.terms_last(),
+            dense_normals=dense_normals and dense_normals.terms_last(),
+            guide=guide,
+            log_gammas=log_gammas(problem),
         )
 
     def _choose(self, problem: Problem, batch: Batch) -> Choice:
@@ -127,7 +151,7 @@ class Layerwise(TiledSampler):
 
     def _draw(self, problem: Problem, batch: Batch) -> tuple[list[Normals], Array]:
         """Give each cell a run of the table's normals, from a random place."""
-        table, count = problem.tables.quick or problem.tables.normals, self.n_candidates
+        table, count = problem.tables.dense_normals or problem.tables.normals, self.n_candidates
         first = batch.seeds.below(len(table.values) - count + 1)
         drawn = unfused(
             lambda *at: jax.tree.map(lambda a: windows(a, at[1], count), at[0]), table, first
@@ -145,32 +169,34 @@ class Layerwise(TiledSampler):
     def _score(
         self, problem: Problem, batch: Batch, groups: list[Normals], index: Array
     ) -> Candidates:
+        """Try offsets along each normal, and score each cut."""
         width, offset, score = try_offsets(problem, batch, groups, self.n_offsets, self.pooled)
         score += jnp.repeat(jnp.log(width), self.n_offsets, 1)
-        return Candidates(groups, index, width, offset, score)
+        return Candidates(normals=groups, index=index, width=width, offset=offset, score=score)
 
     def _pick(self, problem: Problem, batch: Batch, candidates: Candidates) -> Choice:
+        """Draw one candidate for each cell by its score, and the time that the cell waited."""
         groups, index, width, offset, score = candidates
         cell, count = iota(len(score)), self.n_candidates
         best = gumbel_argmax(score, batch.seeds)
-        line = jax.lax.div(best, jnp.int32(self.n_offsets))
-        normal = take_each(groups[0], cell, jnp.minimum(line, groups[0].values.shape[1] - 1))
+        best_normal = jax.lax.div(best, jnp.int32(self.n_offsets))
+        normal = take_each(groups[0], cell, jnp.minimum(best_normal, groups[0].values.shape[1] - 1))
         if groups[1:]:
             features, values = groups[1]
-            fitted = Normals(features, take_each(values, cell, jnp.maximum(line - count, 0)))
+            fitted = Normals(features, take_each(values, cell, jnp.maximum(best_normal - count, 0)))
             size = self._needs(problem.shape).logged_terms
             pair = jax.tree.map(lambda terms: pad_to(terms, size, 1).T, (fitted, normal))
-            normal = jax.tree.map(jnp.transpose, select(line >= count, *pair))
-        chosen = take_each(width, cell, line)
+            normal = jax.tree.map(jnp.transpose, select(best_normal >= count, *pair))
+        best_width = take_each(width, cell, best_normal)
         rate = problem.directions.mass * width[:, :count].mean(1)
-        wait = jnp.minimum(batch.seeds.fold(3).exponential() / rate, 1e30)
+        wait = jnp.minimum(batch.seeds.fold(3).exponential() / rate, HUGE)
         return Choice(
-            chosen > 0,
-            jnp.where(chosen > 0, wait, 0),
-            normal,
-            take_each(index, cell, jnp.minimum(line, count - 1)),
-            take_each(offset.reshape(len(cell), -1), cell, best),
-            chosen,
+            succeeded=best_width > 0,
+            wait=jnp.where(best_width > 0, wait, 0),
+            normal=normal,
+            index=take_each(index, cell, jnp.minimum(best_normal, count - 1)),
+            offset=take_each(offset.reshape(len(cell), -1), cell, best),
+            width=best_width,
         )
 
     def cuts(self, problem: Problem, state: Growth) -> Cuts:
@@ -195,16 +221,17 @@ class Layerwise(TiledSampler):
 
 
 def table_seeds(seed: Seed, size: int) -> Seed:
+    """Return the seeds of the table's normals."""
     return seed.fold(0).split(size)
 
 
-def gumbel_argmax(score: Array, seed: Seed) -> Array:
-    """Pick in proportion to exp(score), as the winner of a race of exponential clocks."""
+def gumbel_argmax(score: Float[Array, "cells cuts"], seed: Seed) -> Int[Array, "cells"]:
+    """Pick in proportion to `exp(score)`, by adding Gumbel noise and taking the greatest."""
 
-    def speed(score: Array, seed: Seed) -> Array:
-        own = score - jnp.log(seed.fold(2).split_last(score.shape[1]).exponential())
-        return jnp.where(own == own, own, -jnp.inf)
+    def perturbed(score: Array, seed: Seed) -> Array:
+        noisy = score - jnp.log(seed.fold(2).split_last(score.shape[1]).exponential())
+        return jnp.where(noisy == noisy, noisy, -jnp.inf)
 
     # `argmax` of floats is not vectorised on a CPU.
-    keys = as_key(unfused(speed, score, seed))
+    keys = as_key(unfused(perturbed, score, seed))
     return first_true(keys == keys.max(1, keepdims=True), 1)

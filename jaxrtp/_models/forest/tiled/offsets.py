@@ -1,8 +1,13 @@
-"""Trying offsets along each candidate normal: how wide a cell is, and how well each cut fits."""
+"""Trying offsets along each candidate normal: how wide a cell is, and how well each cut fits.
 
-from typing import Any
+A cut's score is the log marginal likelihood of its two halves, or else the pooled score that
+`_pooled` defines. The table of `log_gammas` is made in NumPy or JAX.
+"""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.tiled import runs
@@ -21,7 +26,7 @@ from jaxrtp._numerics.kernels import (
     unfused,
 )
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.tolerances import SMALLEST_NORMAL
+from jaxrtp._numerics.tolerances import FIXED_POINT_STEP, MIN_FIXED_POINT_TOTAL, SMALLEST_NORMAL
 from jaxrtp._numerics.types import Array
 from jaxrtp._process.likelihoods.base import leaf_model_of, log_gamma
 from jaxrtp._process.normals import Normals, offset_between
@@ -32,40 +37,45 @@ _LABEL_BITS = 8
 
 def try_offsets(
     problem: Problem, batch: Batch, groups: list[Normals], n_offsets: int, pooled: bool
-) -> tuple[Array, Array, Array]:
-    """Return the normals' widths and offsets, and the (n_cells, ·) log likelihoods of the cuts."""
+) -> tuple[
+    Float[Array, "cells normals"], Float[Array, "cells normals offsets"], Float[Array, "cells cuts"]
+]:
+    """Return each cell's widths along its normals, the offsets, and the cuts' log likelihoods."""
     shape, n_cells = problem.shape, batch.sizes.n_cells
     pooled = pooled and leaf_model_of(problem.likelihood).scalable
-    k = sum(group.values.shape[1] for group in groups)
+    n_normals = sum(group.values.shape[1] for group in groups)
 
     def measure(tiles: Tiles, totals: Array) -> Array:
-        own = [tiles.extents_along(problem.X, group, shape.accelerator) for group in groups]
+        tile_extents = [
+            tiles.extents_along(problem.X, group, shape.accelerator) for group in groups
+        ]
         if pooled:
-            own.append(_labels(problem, tiles))
+            tile_extents.append(_labels(problem, tiles))
         elif not shape.counts:
-            own.append(unfused(extents, tiles.statistics(problem)))
-        return tiles.greatest(totals, jnp.concatenate(own, 2))
+            tile_extents.append(unfused(extents, tiles.statistics(problem)))
+        return tiles.greatest(totals, jnp.concatenate(tile_extents, 2))
 
     ends = no_extents(
-        n_cells, k + (1 + shape.weighted if pooled else shape.n_stats * (not shape.counts))
+        n_cells, n_normals + (1 + shape.weighted if pooled else shape.n_stats * (not shape.counts))
     )
     ends = from_key(batch.over_tiles(measure, ends))
 
     def spaced(high: Array, low: Array, seed: Seed) -> tuple[Array, Array]:
-        shift = seed.fold(1).split_last(k).uniform()[..., None]
+        shift = seed.fold(1).split_last(n_normals).uniform()[..., None]
         share = (shift + iota(n_offsets, 2, 3).astype(jnp.float32)) / n_offsets
         width = jnp.where(high > low, jnp.maximum(high - low, SMALLEST_NORMAL), 0)
         return width, offset_between(low[..., None], high[..., None], share)
 
-    width, offset = unfused(spaced, ends[:, 0, :k], -ends[:, 1, :k], batch.seeds)
+    width, offset = unfused(spaced, ends[:, 0, :n_normals], -ends[:, 1, :n_normals], batch.seeds)
     # Sums in fixed point do not depend on the order that a GPU takes.
-    bound = max_over(ends[..., k:], 1) * batch.cells.size[:, None].astype(jnp.float32)
-    unit = jnp.maximum(bound, 1e-25) * 2.0**-30
+    bound = max_over(ends[..., n_normals:], 1) * batch.cells.size[:, None].astype(jnp.float32)
+    unit = jnp.maximum(bound, MIN_FIXED_POINT_TOTAL) * FIXED_POINT_STEP
 
     def above(projections: Array, offset: Array) -> Array:
         return pack_word(projections[:, :, None] > offset[..., None], 3).reshape(len(offset), -1)
 
     def sets_of(tiles: Tiles) -> Array:
+        """Return each tile's rows above each cut, and then all its rows."""
         offsets = jnp.split(
             tiles.per_tile(offset), [groups[0].values.shape[1]][: len(groups) - 1], 1
         )
@@ -73,11 +83,15 @@ def try_offsets(
         return jnp.concatenate([*words, tiles.real_rows[:, None]], 1)
 
     if pooled:
-        return width, offset, _pooled(problem, batch, sets_of, k * n_offsets, ends[..., k:])
+        return (
+            width,
+            offset,
+            _pooled(problem, batch, sets_of, n_normals * n_offsets, ends[..., n_normals:]),
+        )
     if keeps_runs(shape):
-        return width, offset, runs.log_likelihoods(problem, batch, sets_of, k * n_offsets)
+        return width, offset, runs.log_likelihoods(problem, batch, sets_of, n_normals * n_offsets)
 
-    def tally(tiles: Tiles, totals: Any) -> Any:
+    def tally(tiles: Tiles, totals: Array) -> Array:
         sets = sets_of(tiles)
         if shape.counts:
             return tiles.total(totals, unfused(count_in, tiles.classes(problem), sets))
@@ -86,7 +100,9 @@ def try_offsets(
         )
         return tiles.total(totals, unfused(sum_in, steps, sets))
 
-    sums = batch.over_tiles(tally, jnp.zeros((n_cells, shape.n_stats, k * n_offsets + 1), "int32"))
+    sums = batch.over_tiles(
+        tally, jnp.zeros((n_cells, shape.n_stats, n_normals * n_offsets + 1), "int32")
+    )
     upper, whole = sums[..., :-1].swapaxes(0, 1), sums[..., -1:].swapaxes(0, 1)
     halves = jnp.stack([upper, whole - upper], 1)
     if shape.counts:
@@ -96,7 +112,10 @@ def try_offsets(
 
 
 def log_gammas(problem: Problem) -> Array | None:
-    """Tabulate the Dirichlet-multinomial's term for each class and count, and last its divisor."""
+    """Tabulate the Dirichlet-multinomial's term by class and count, and last its divisor.
+
+    This runs in NumPy or JAX.
+    """
     shape, xp = problem.shape, array_namespace(problem)
     if not shape.counts or keeps_runs(shape):
         return None
@@ -113,7 +132,9 @@ def _looked_up(table: Array, halves: Array) -> Array:
     return sum_over(sum(terms, -divisor))
 
 
-def _pooled(problem: Problem, batch: Batch, sets_of: Any, n_cuts: int, ends: Array) -> Array:
+def _pooled(
+    problem: Problem, batch: Batch, sets_of: Callable[[Tiles], Array], n_cuts: int, ends: Array
+) -> Array:
     """Score cuts by `-(n + 1) / 2 · log(squares within both halves + 2 · the cell's variance)`.
 
     `ends` are the cells' `extents` of `_labels`. Labels are rounded to a few bits, so a set's
@@ -123,22 +144,23 @@ def _pooled(problem: Problem, batch: Batch, sets_of: Any, n_cuts: int, ends: Arr
     top, size = 2**_LABEL_BITS - 1, batch.cells.size.astype(jnp.float32)
     weighted, bit = problem.shape.weighted, iota(_LABEL_BITS, 1, 3)
     # A cell's sums must fit in 31 bits.
-    unit = jnp.maximum(ends[:, 0, -1] * size, 1e-25) * 2.0**-30 if weighted else size * 2.0**-30
+    bound = jnp.maximum(ends[:, 0, -1] * size, MIN_FIXED_POINT_TOTAL) if weighted else size
+    unit = bound * FIXED_POINT_STEP
 
     def rounded(y: Array, low: Array, span: Array) -> Array:
         share = jnp.where(y == y, (y / 2 - low[:, None] / 2) / span[:, None], 0)
         return jnp.round(share * top).astype(jnp.int32)
 
-    def by_bits(level: Array, known: Array, sets: Array) -> Array:
+    def by_bits(level: Array, labelled: Array, sets: Array) -> Array:
         planes = unfused(lambda level: pack_word(level[:, None] >> bit & 1 != 0, 2), level)
 
-        def sums(planes: Array, known: Array, sets: Array) -> Array:
+        def sums(planes: Array, labelled: Array, sets: Array) -> Array:
             total = sum(count_bits(planes[:, b, None] & sets) << b for b in range(_LABEL_BITS))
-            return jnp.stack([count_bits(known[:, None] & sets), total], 1)
+            return jnp.stack([count_bits(labelled[:, None] & sets), total], 1)
 
-        return unfused(sums, planes, known, sets)
+        return unfused(sums, planes, labelled, sets)
 
-    def tally(tiles: Tiles, totals: Any) -> Any:
+    def tally(tiles: Tiles, totals: tuple[Array, Array]) -> tuple[Array, Array]:
         y, sets = take(problem.y, tiles.rows), sets_of(tiles)
         level = unfused(rounded, y, *tiles.per_tile((low, span)))
         share, weight = level.astype(jnp.float32) / top, tiles.statistics(problem)[:, 0]
@@ -156,14 +178,19 @@ def _pooled(problem: Problem, batch: Batch, sets_of: Any, n_cuts: int, ends: Arr
         sums, unit = sums.astype(jnp.float32), unit[:, None]
         rows, total = sums[:, 0] * (unit if weighted else 1), sums[:, 1]
         total *= unit if weighted else 1 / top
-        n, above = jnp.maximum(rows[:, -1:], 1e-25), rows[:, :-1]
-        mean = total[:, -1:] / n
-        whole = jnp.maximum(squares.astype(jnp.float32)[:, None] * unit - n * mean * mean, 1e-25)
-        between = jnp.square(total[:, :-1] - above * mean) / jnp.maximum(
-            above * (1 - above / n), 1e-25
+        n_rows, above = jnp.maximum(rows[:, -1:], MIN_FIXED_POINT_TOTAL), rows[:, :-1]
+        mean = total[:, -1:] / n_rows
+        sum_of_squares = jnp.maximum(
+            squares.astype(jnp.float32)[:, None] * unit - n_rows * mean * mean,
+            MIN_FIXED_POINT_TOTAL,
         )
-        between = jnp.where((above > 0) & (above < n), jnp.minimum(between / whole, 1), 0)
-        return -(n + 1) / 2 * jnp.log(1 - between + 2 / n)
+        between = jnp.square(total[:, :-1] - above * mean) / jnp.maximum(
+            above * (1 - above / n_rows), MIN_FIXED_POINT_TOTAL
+        )
+        between = jnp.where(
+            (above > 0) & (above < n_rows), jnp.minimum(between / sum_of_squares, 1), 0
+        )
+        return -(n_rows + 1) / 2 * jnp.log(1 - between + 2 / n_rows)
 
     empty = jnp.zeros((len(low), 2, n_cuts + 1), jnp.int32), jnp.zeros(len(low), jnp.int32)
     return unfused(score, *batch.over_tiles(tally, empty), unit)

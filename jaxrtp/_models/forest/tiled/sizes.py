@@ -68,36 +68,51 @@ class Sizes(NamedTuple):
 
 
 def keeps_runs(shape: StaticShape) -> bool:
+    """Say whether there are so many classes that cells keep each in one run of rows."""
     return shape.counts and shape.n_stats > _MAX_COUNTED_CLASSES
 
 
 def step_sizes(needs: Needs, shape: StaticShape, n_trees: int) -> Sizes:
+    """Return the sizes of a step, for a block of so many trees."""
     # Cells of numbers are cut further than those of classes, so most of them are small.
     lanes = WORD if shape.n_classes else WORD // 2
-    root = shape.n_rows // lanes
+    root_tiles = shape.n_rows // lanes
     if shape.accelerator:
-        all_open = n_trees * (root + root // 2 + 2)
+        all_open = n_trees * (root_tiles + root_tiles // 2 + 2)
         n_tiles = min(all_open, _ACCELERATOR_TILES, _ACCELERATOR_TILE_WORK // needs.per_tile)
         if keeps_runs(shape):
             n_tiles = min(n_tiles, _MANY_CLASS_TILES)
-        n_tiles = max(root, MAX_SAMPLED_TILES, n_tiles)
+        n_tiles = max(root_tiles, MAX_SAMPLED_TILES, n_tiles)
         n_cells = min(n_tiles, max(n_tiles // _TILES_IN_A_CELL, _FEW_CELLS))
         n_cells = max(1, min(n_cells, _ACCELERATOR_CELL_WORK // needs.per_cell))
-        return Sizes(n_cells, n_tiles, lanes, False, max(n_cells, MAX_SAMPLED_TILES))
+        return Sizes(
+            n_cells=n_cells,
+            n_tiles=n_tiles,
+            lanes=lanes,
+            sliced=False,
+            n_sampled=max(n_cells, MAX_SAMPLED_TILES),
+        )
     n_tiles = needs.most_cpu_tiles
     if needs.per_tile > _HEAVY_TILE or shape.n_rows <= _FEW_CPU_TILES:
         n_tiles = _FEW_CPU_TILES
     if needs.guides and needs.per_tile > _HEAVY_GUIDED_TILE:
         n_tiles = min(n_tiles, _GUIDED_CPU_TILES)
     n_cells = n_tiles = min(n_tiles, max(MAX_SAMPLED_TILES, _CPU_TILE_WORK // needs.per_tile))
-    if shape.n_classes and max(_FEW_CPU_TILES, root - 1) < n_tiles:
+    if shape.n_classes and max(_FEW_CPU_TILES, root_tiles - 1) < n_tiles:
         n_cells //= 2 if shape.n_rows <= _SHALLOW_ROWS else _TILES_IN_A_CELL
     n_cells = max(1, min(n_cells, _CPU_CELL_WORK // needs.per_cell))
     n_sampled = min(n_tiles, max(2 * n_cells, MAX_SAMPLED_TILES))
-    return Sizes(n_cells, n_tiles, lanes, root > n_tiles, n_sampled)
+    return Sizes(
+        n_cells=n_cells,
+        n_tiles=n_tiles,
+        lanes=lanes,
+        sliced=root_tiles > n_tiles,
+        n_sampled=n_sampled,
+    )
 
 
 def plan_block(needs: Needs, shape: StaticShape, memory: float) -> Plan:
+    """Return the largest block that fits in so many bytes."""
     logged = 4 + 2 * shape.n_stats + needs.logged_terms * (1 + needs.sparse)
     per_tree = 4 * shape.n_rows * (10 + 2 * logged)
 
@@ -107,7 +122,13 @@ def plan_block(needs: Needs, shape: StaticShape, memory: float) -> Plan:
         size = n_trees * per_tree + 12 * (step + needs.table_size)
         work = step * max(1, shape.n_rows // sizes.lanes * n_trees // 8 // sizes.n_tiles)
         stride = 1 + (needs.guides and not shape.accelerator)
-        return Plan(n_trees, size, work + _STEP_OVERHEAD, needs.table_size, stride)
+        return Plan(
+            n_trees=n_trees,
+            memory=size,
+            step_work=work + _STEP_OVERHEAD,
+            table_size=needs.table_size,
+            stride=stride,
+        )
 
     fits = _BLOCK_BYTES[shape.accelerator] / per_tree
     plan = sized(largest_block(min(fits, needs.most_trees[shape.accelerator])))
