@@ -1,4 +1,4 @@
-"""Fitting and scoring many train/test splits in one call."""
+"""Fitting and scoring many train/test splits in one call. They are set up in NumPy or JAX."""
 
 import functools
 import math

@@ -2,7 +2,7 @@
 
 Each booster leaves out one fold, and adds a tree in every round. The sum of their validation losses
 chooses the number of rounds, and the model is the mean of the boosters. So every row is fitted, and
-no second fit is needed.
+no second fit is needed. Only the rule for stopping runs in NumPy or JAX.
 """
 
 from typing import NamedTuple
@@ -176,11 +176,11 @@ def early_stopping(
     iteration = iota(len(pooled), xp=xp)
     least_so_far = xp.minimum.accumulate(pooled) if xp is np else lax.cummin(pooled)
     best_so_far = run_starts(pooled < xp.roll(least_so_far, 1))
-    wanted = xp.ceil(_EXTRA_ROUNDS * best_so_far.astype("float32")).astype("int32")
-    wanted = xp.where(n_validation_rows < MIN_VALIDATION_ROWS, _BLIND_ROUNDS, wanted)
-    is_settled = (iteration % ROUNDS_PER_SLICE == 0) & (iteration >= wanted + _PATIENCE)
+    n_kept = xp.ceil(_EXTRA_ROUNDS * best_so_far.astype("float32")).astype("int32")
+    n_kept = xp.where(n_validation_rows < MIN_VALIDATION_ROWS, _BLIND_ROUNDS, n_kept)
+    is_settled = (iteration % ROUNDS_PER_SLICE == 0) & (iteration >= n_kept + _PATIENCE)
     end = (is_settled | (iteration == len(pooled) - 1)).argmax().astype("int32")
-    return xp.minimum(wanted[end], end), end
+    return xp.minimum(n_kept[end], end), end
 
 
 def boost_traced(

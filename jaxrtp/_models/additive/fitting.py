@@ -1,4 +1,7 @@
-"""Fitting a sum of tessellations: set up, start, boost, average, calibrate."""
+"""Fitting a sum of tessellations: set up, start, boost, average, calibrate.
+
+The first step and the last run in NumPy or JAX.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -260,7 +263,7 @@ def _set_up(
         n_features=n_features,
         link=config.loss.link,
     )
-    shared = BoostingData(
+    boosting_data = BoostingData(
         X=X,
         labels=labels,
         weight=data.relative_weight,
@@ -272,7 +275,7 @@ def _set_up(
     )
     n_validation_rows = xp.round(effective_size(validation_weight))
     return _Problem(
-        data=shared, model=model, score_unit=unit, n_validation_rows=n_validation_rows
+        data=boosting_data, model=model, score_unit=unit, n_validation_rows=n_validation_rows
     ), rows.new_index
 
 

@@ -3,6 +3,7 @@
 With s a row's score and y its label, the built-in losses are the log loss of `softmax(s)`; Huber's
 loss of `s - y`, which is the squared error but for outliers; and the Poisson loss `exp(s) - y s`.
 Labels are first put in units in which a row's Hessian is about 1, so that one ridge suits them all.
+The labels are set up in NumPy or JAX, and the losses run in JAX.
 """
 
 from collections.abc import Callable

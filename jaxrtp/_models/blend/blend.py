@@ -2,7 +2,7 @@
 
 With v the parts' weights, its mean is `Σ v_j · mean_j`. Its probabilities are the same average,
 sharpened by a temperature. Its standard deviation is a weighted geometric mean of the parts', times
-the factor that the held-out residuals ask for.
+the factor that the held-out residuals ask for. The parts are combined in NumPy or JAX.
 """
 
 from dataclasses import dataclass, field, replace

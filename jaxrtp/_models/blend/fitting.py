@@ -1,4 +1,7 @@
-"""Fitting a blend: fit the parts on common folds, stack them, and calibrate the whole."""
+"""Fitting a blend: fit the parts on common folds, stack them, and calibrate the whole.
+
+All but the fits of the parts runs in NumPy or JAX.
+"""
 
 import contextlib
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The forest that the estimators and the blend fit unless they are told otherwise."""
+"""The forest that the estimators and the blend fit by default. Its prior is set in NumPy or JAX."""
 
 from dataclasses import replace
 from typing import TypedDict
@@ -12,7 +12,7 @@ from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.robust import median_and_clip_radius, weighted_quantiles
 from jaxrtp._numerics.types import required
 from jaxrtp._process.likelihoods.base import Likelihood
-from jaxrtp._process.likelihoods.categorical import Categorical
+from jaxrtp._process.likelihoods.categorical import ABSENT_CLASS_ROWS, FULL_PRIOR_ROWS, Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.mixture import Mixture
@@ -33,12 +33,6 @@ _GUIDED_AXES, _WIDE_GUIDED_AXES = 32, 512
 
 _LEAF_ROWS_BY_ROWS, _MAX_LEAF_ROWS = {400: 1, 1500: 2}, 7
 """Below so many rows, cells of so many are not cut. On more rows, small cuts only cost time."""
-
-_FULL_PRIOR_ROWS = 1000
-"""The paper's α is `n_k / 1000`, so with so many rows the prior is worth one."""
-
-_ABSENT_CLASS_ROWS = 1e-3
-"""An absent class counts as so many rows."""
 
 
 class TableOptions(TypedDict):
@@ -99,8 +93,8 @@ def table_likelihood(data: Dataset) -> Likelihood:
     xp, likelihood, weight = array_namespace(data), required(data.likelihood), data.effective_weight
     lightest = xp.where(data.weight > 0, data.weight, 1).min(initial=1)
     if isinstance(likelihood, Categorical) and likelihood.alpha is None:
-        counts = xp.maximum(matmul(likelihood.statistics(data.y), weight), _ABSENT_CLASS_ROWS)
-        prior_rows = xp.minimum((weight > 0).sum(dtype="float32") / _FULL_PRIOR_ROWS, 1)
+        counts = xp.maximum(matmul(likelihood.statistics(data.y), weight), ABSENT_CLASS_ROWS)
+        prior_rows = xp.minimum((weight > 0).sum(dtype="float32") / FULL_PRIOR_ROWS, 1)
         return replace(likelihood, alpha=prior_rows * lightest * counts / counts.sum())
     if isinstance(likelihood, Gaussian) and likelihood.mean is None:
         _, radius = median_and_clip_radius(data.y, weight > 0)

@@ -1,4 +1,4 @@
-"""The forest as a registered model, and as a part of a blend."""
+"""The forest as a registered model, and as a part of a blend. Its scaling runs in NumPy or JAX."""
 
 from dataclasses import replace
 

@@ -7,7 +7,7 @@ and Λ the cell's rate. So the gradient of the log evidence in `log ω` is, summ
 
 which is Fisher's identity. `Layerwise`'s candidates estimate both means: weighted by
 `width × likelihood` for one, and by `width` for the other. That is exact for one cut, as candidates
-grow in number. Deeper trees use each cut's one-step posterior.
+grow in number. Deeper trees use each cut's one-step posterior. The set-up runs in NumPy or JAX.
 """
 
 import functools

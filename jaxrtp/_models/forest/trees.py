@@ -151,11 +151,11 @@ def with_fewer_normals(forest: TreesT) -> TreesT:
 def trim_padding(forest: TreesT) -> TreesT:
     """Drop all the padding and the unused normals of a forest of NumPy arrays."""
     forest = resize(forest, max(1, int(forest.n_cuts.max())))
-    real = np.arange(forest.offsets.shape[1]) < forest.n_cuts[:, None]
-    used = np.zeros(len(forest.normal_values), bool)
-    used[forest.normal_index[real]] = used[0] = True
-    index = np.where(real, (used.cumsum() - 1)[forest.normal_index], 0)
-    kept = _keep_normals(forest, np.flatnonzero(used), index)
+    is_cut = np.arange(forest.offsets.shape[1]) < forest.n_cuts[:, None]
+    is_used = np.zeros(len(forest.normal_values), bool)
+    is_used[forest.normal_index[is_cut]] = is_used[0] = True
+    index = np.where(is_cut, (is_used.cumsum() - 1)[forest.normal_index], 0)
+    kept = _keep_normals(forest, np.flatnonzero(is_used), index)
     return jax.tree.map(lambda array: np.asarray(array, order="C"), kept)
 
 
@@ -175,14 +175,14 @@ def concatenate(forests: Sequence[TreesT]) -> TreesT:
     for forest in forests:
         forest = resize(forest, capacity)
         plain = xp.zeros(forest.n_trees, bool) if any_guided else None
-        own = {name: getattr(forest, name) for name in _PER_TREE} | {
+        fields = {name: getattr(forest, name) for name in _PER_TREE} | {
             "ess": pad_to(forest.ess, n_steps, 1, np.nan),
             "guided": plain if forest.guided is None else forest.guided,
             "normal_index": forest.normal_index + n_normals,
             "normal_features": forest.normal_features,
             "normal_values": forest.normal_values,
         }
-        parts.append(own)
+        parts.append(fields)
         if forest.held_out is not None:
             rounds.append(xp.where(forest.held_out < 0, -1, forest.held_out + n_trees))
         n_normals, n_trees = n_normals + len(forest.normal_values), n_trees + forest.n_trees
@@ -195,15 +195,15 @@ def concatenate(forests: Sequence[TreesT]) -> TreesT:
     )
 
 
-def _pooled(moments: Array) -> Array:
-    """A feature stays constant only if it had one value in all the fits."""
-    means, spreads = moments[:, 0], moments[:, 1]
-    xp, apart = array_namespace(moments), means.max(0) - means.min(0)
-    return xp.stack([means[0], xp.maximum(spreads.max(0), apart / 2)])
+def _pooled(moments: Float[Array, "fits 2 features"]) -> Float[Array, "2 features"]:
+    """Return the moments of several fits. A feature is constant only if it had one value in all."""
+    means, stds = moments[:, 0], moments[:, 1]
+    xp, mean_range = array_namespace(moments), means.max(0) - means.min(0)
+    return xp.stack([means[0], xp.maximum(stds.max(0), mean_range / 2)])
 
 
 def put_in_trees(table: Int[Array, "trees size"], places: Int[Array, "trees count"]) -> Array:
-    """Write 0, 1, ... at each tree's (n_trees, ·) places, and drop those past the end."""
+    """Write 0, 1, ... at each tree's places, and drop those past the end."""
     if not on_host(table, places):
         index = iota(places.shape[1], 1, 2) + 0 * places
         return put(table, (iota(len(table), 0, 2), places), index)
@@ -212,8 +212,8 @@ def put_in_trees(table: Int[Array, "trees size"], places: Int[Array, "trees coun
     return table
 
 
-def divided_nodes(node_cut: Array) -> Array:
-    """Return the (n_trees, capacity) nodes that the cuts divide; 0 in the padding."""
+def divided_nodes(node_cut: Int[Array, "trees nodes"]) -> Int[Array, "trees cuts"]:
+    """Return the node that each cut divides; 0 in the padding."""
     xp, capacity = array_namespace(node_cut), node_cut.shape[1] // 2
     places = xp.where(node_cut < 0, capacity, node_cut)
     return put_in_trees(xp.zeros((len(node_cut), capacity), "int32"), places)

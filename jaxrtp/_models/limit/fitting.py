@@ -1,4 +1,4 @@
-"""Fitting the limit: set up, learn and solve, calibrate. Only the middle step is compiled."""
+"""Fitting the limit: set up, learn and solve, calibrate. The ends run in NumPy or JAX."""
 
 from dataclasses import replace
 from typing import NamedTuple

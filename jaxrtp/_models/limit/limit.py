@@ -1,4 +1,4 @@
-"""The limit as a model."""
+"""The limit as a model. It counts its rows in NumPy or JAX."""
 
 from dataclasses import dataclass
 from typing import Self

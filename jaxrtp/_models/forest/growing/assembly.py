@@ -182,15 +182,15 @@ def _assemble(
     xp, plan = array_namespace(chunks), config.plan
     first_trees = config.first_trees(request.first_tree, request.n_trees)[:, None]
     trees = (first_trees + plan.stride * np.arange(plan.n_trees)).ravel() - request.first_tree
-    wanted = np.argsort(np.where(trees < 0, len(trees), trees), kind="stable")[: request.n_trees]
+    kept = np.argsort(np.where(trees < 0, len(trees), trees), kind="stable")[: request.n_trees]
 
     def across_pages(*pages: Array) -> Array:
         return pad_to(xp.concatenate(pages, 1) if pages[1:] else pages[0], capacity, 1)
 
     def across_chunks(*parts: Array) -> Array:
         whole = xp.concatenate(parts) if parts[1:] else parts[0]
-        is_in_order = np.array_equal(wanted, np.arange(len(wanted)))
-        return whole[: len(wanted)] if is_in_order else take(whole, wanted.astype(np.int32))
+        is_in_order = np.array_equal(kept, np.arange(len(kept)))
+        return whole[: len(kept)] if is_in_order else take(whole, kept.astype(np.int32))
 
     chunks = [[_without_job_axis(page) for page in pages] for pages in chunks]
     by_chunk = (map_cuts(across_pages, *(page.cuts for page in pages)) for pages in chunks)

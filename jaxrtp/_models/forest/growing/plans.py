@@ -58,7 +58,7 @@ def plan_work(
         return plan, Layout(devices, batch=1, threads=threads)
     useful_jobs = min(trees_at_once / plan.n_trees, _ACCELERATOR_STEP_WORK / plan.step_work)
     batch = min(jobs_that_fit, useful_jobs / len(devices))
-    return plan, Layout(devices, batch=4 if 4 <= batch < 5 else largest_block(batch))
+    return plan, Layout(devices, batch=4 if int(batch) == 4 else largest_block(batch))
 
 
 def warn_if_long(

@@ -13,15 +13,10 @@ from jaxrtp._data.dataset import Dataset
 from jaxrtp._models.forest.prediction.predictor import Predictor, predictor_of, tree_weights
 from jaxrtp._models.forest.prediction.routes import walk_levels
 from jaxrtp._models.forest.trees import Trees
+from jaxrtp._numerics.tolerances import FLOAT64_ROUNDING, FLOAT64_TINY
 
 _TERMS_AT_ONCE = 2**22
 """Trees are walked in groups that hold so many terms of projections."""
-
-_FLOAT64_TINY = 1e-200
-"""Stands in for a divisor of zero in float64."""
-
-_FLOAT64_ROUNDING = 1e-9
-"""A centred label below this share of its size is only rounding."""
 
 
 def impurity_importances(forest: Trees, data: Dataset | None) -> Float[np.ndarray, "features"]:
@@ -39,7 +34,7 @@ def impurity_importances(forest: Trees, data: Dataset | None) -> Float[np.ndarra
         by_term = np.square(values * (std / (std.max() or 1)).astype(float)[features])
     else:
         by_term = _covariances(predictor, data, difference, is_cut)
-    shares = by_term * (gain / np.maximum(np.abs(by_term).sum(1, float), _FLOAT64_TINY))[:, None]
+    shares = by_term * (gain / np.maximum(np.abs(by_term).sum(1, float), FLOAT64_TINY))[:, None]
     totals = np.bincount(features[index].ravel(), shares.ravel(), forest.n_features)
     return np.where(std > 0, np.maximum(totals, 0), 0)
 
@@ -52,7 +47,7 @@ def _gains(
     halves = forest.node_stats[:, 1::2][is_cut].T, forest.node_stats[:, 2::2][is_cut].T
     below, above = (np.asarray(leaf_model.count(half), float) for half in halves)
     lower, upper = (np.asarray(leaf_model.estimate(leaf_model.summary(h)), float) for h in halves)
-    weight = np.maximum(below + above, _FLOAT64_TINY)
+    weight = np.maximum(below + above, FLOAT64_TINY)
     gain = below * above / weight * np.square(upper - lower).sum(0)
     if forest.calibration is not None:
         gain *= np.square(weight / (weight + forest.calibration.borrowing))
@@ -85,6 +80,6 @@ def _covariances(
             direction = difference[cuts[cell]]
             label = (targets[rows[pairs]] * direction).sum(1)
             label -= (np.bincount(cell, label) / sizes)[cell]
-            label[np.abs(label) < _FLOAT64_ROUNDING * np.abs(direction).sum(1)] = 0
+            label[np.abs(label) < FLOAT64_ROUNDING * np.abs(direction).sum(1)] = 0
             covariances[cuts] = sparse.csr_array((label, (cell, np.arange(len(cell))))) @ terms
     return covariances

@@ -1,28 +1,49 @@
 """Writing out what a tree does."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import cast
 
 import jax
 import numpy as np
 
 from jaxrtp._models.forest.forest import Forest, check_forest
 from jaxrtp._numerics.checks import check_count
-from jaxrtp._process.likelihoods.base import leaf_model_of
+from jaxrtp._numerics.types import Array
 
 
 def describe_tree(
     forest: Forest,
     tree: int = 0,
     *,
-    feature_names: Sequence[Any] | None = None,
-    class_names: Sequence[Any] | None = None,
+    feature_names: Sequence[Hashable] | None = None,
+    class_names: Sequence[Hashable] | None = None,
     max_depth: int = 4,
     max_terms: int = 4,
 ) -> str:
-    """Write a tree's cuts as nested rules, with the `max_terms` terms that matter most in each.
+    """Write a tree's cuts as nested rules.
 
-    A leaf shows its own rows' label, before any borrowing. Constant features are left out.
+    A leaf shows its own rows' label, before any shrinkage. Constant features are left out.
+
+    Args:
+        forest: A fitted forest.
+        tree: The tree's index.
+        feature_names: A name for each feature. None means x0, x1, ...
+        class_names: A name for each class. None means their numbers.
+        max_depth: The levels to show.
+        max_terms: The terms to show of each cut, starting with those that matter most.
+
+    Returns:
+        Lines of text.
+
+    Raises:
+        ValueError: If there is no such tree, or the names do not match the features.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0], [1.0]], [0, 1]
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> jaxrtp.describe_tree(forest, feature_names=["dose"]).startswith("if dose <= 0.")
+        True
     """
     label = np.asarray if class_names is None else np.asarray(class_names).take
     return write_rules(forest, tree, feature_names, label, max_depth, max_terms)
@@ -31,12 +52,12 @@ def describe_tree(
 def write_rules(
     forest: Forest,
     tree: int,
-    names: Any,
+    names: Sequence[Hashable] | None,
     label: Callable[[np.ndarray], np.ndarray],
     max_depth: int,
     max_terms: int,
-    centre: Any = 0.0,
-    scale: Any = 1.0,
+    centre: np.ndarray | float = 0.0,
+    scale: np.ndarray | float = 1.0,
     show: Callable[[int, float], str] = lambda feature, value: f"{value:.7g}",
 ) -> str:
     """Write the rules for columns that were turned into features by `(x - centre) / scale`.
@@ -44,22 +65,20 @@ def write_rules(
     `show` writes the threshold of a rule that has one feature.
     """
     forest = jax.device_get(check_forest(forest, "describe_tree"))
-    likelihood = forest.likelihood
     max_terms = check_count("max_terms", max_terms)
-    assert likelihood is not None
     if check_count("tree", tree, 0) >= forest.n_trees:
         raise ValueError(f"tree is {tree}, but the forest has {forest.n_trees} trees.")
     names = [f"x{j}" for j in range(forest.n_features)] if names is None else list(names)
     if len(names) != forest.n_features:
         raise ValueError(f"feature_names has {len(names)} names for {forest.n_features} features.")
     node_cut, stats = np.asarray(forest.node_cut)[tree], np.asarray(forest.node_stats)[tree]
-    leaves, per_node = leaf_model_of(likelihood), stats.T
-    labels = label(np.asarray(leaves.point(leaves.summary(per_node))))
-    rows, normals = np.asarray(leaves.count(per_node)), np.asarray(forest.normals(tree), float)
-    means, spreads = (0, 1) if forest.moments is None else forest.moments
-    offsets = forest.offsets[tree] - (normals * np.where(spreads, 0, means)).sum(1)
-    order = np.argsort(-np.abs(normals) * spreads, axis=1, kind="stable")
-    normals = np.where(spreads, normals / scale, 0)
+    leaf_model, per_node = forest.leaf_model, cast(Array, stats.T)
+    labels = label(np.asarray(leaf_model.point(leaf_model.summary(per_node))))
+    rows, normals = np.asarray(leaf_model.count(per_node)), np.asarray(forest.normals(tree), float)
+    means, stds = (0, 1) if forest.moments is None else forest.moments
+    offsets = forest.offsets[tree] - (normals * np.where(stds, 0, means)).sum(1)
+    order = np.argsort(-np.abs(normals) * stds, axis=1, kind="stable")
+    normals = np.where(stds, normals / scale, 0)
     offsets = offsets + (normals * centre).sum(1)
 
     def rule(cut: int) -> tuple[str, bool]:
@@ -71,9 +90,8 @@ def write_rules(
         if len(others) >= max_terms:
             text += f" + ({len(others) + 1 - max_terms} more terms)"
         limit = offsets[cut] / normals[cut, first]
-        return f"{text} <= {f'{limit:.10g}' if others else show(first, limit)}", normals[
-            cut, first
-        ] < 0
+        threshold = f"{limit:.10g}" if others else show(first, limit)
+        return f"{text} <= {threshold}", normals[cut, first] < 0
 
     lines, waiting = [], [(0, 0, "")]
     while waiting:

@@ -5,15 +5,18 @@ theirs reads only their own few terms.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int, PyTree
 
 from jaxrtp._models.forest.prediction.routes import Routes
+from jaxrtp._models.forest.trees import Trees
 from jaxrtp._numerics.arrays import pad_to, take_each
 from jaxrtp._numerics.buckets import feature_bucket
 from jaxrtp._numerics.kernels import SHORT
+from jaxrtp._numerics.types import AnyArray, Device
 from jaxrtp._runtime.devices import is_accelerator
 
 # Each pair is for a CPU, whose cache should hold a page, and for an accelerator.
@@ -25,20 +28,22 @@ _MAX_COPIED_TERMS = 64  # longer normals stay in one table for all pages
 
 
 class Page(NamedTuple):
-    trees: np.ndarray
+    """Some trees of a forest, padded to a fixed shape."""
+
+    trees: Int[np.ndarray, "trees"]
     """Their places in the forest."""
     routes: Routes
     """On a device."""
 
 
 def rows_in_a_batch(accelerator: bool, n_features: int, n_terms: int, n_values: int) -> int:
-    """Wide rows, long normals and many classes make a batch shorter."""
+    """Return how many rows walk at once. Wide rows, long normals and many classes mean fewer."""
     per_pair = max(n_terms, n_values) if accelerator else n_values
     fit = _MAX_VALUES[accelerator] // max(n_features, TREES_IN_A_PAGE[accelerator] * per_pair)
     return min(_ROWS_IN_A_BATCH[accelerator], 2 ** max(3, fit.bit_length() - 1))
 
 
-def pages_of(forest: Any, routes: Any, device: Any) -> Iterator[Page]:
+def pages_of(forest: Trees, routes: Routes, device: Device) -> Iterator[Page]:
     """Cut up a forest of NumPy arrays, given its routes."""
     accelerator, n_nodes = is_accelerator(device), forest.node_cut.shape[1]
     length = _NODES_IN_A_PAGE[accelerator]
@@ -46,16 +51,16 @@ def pages_of(forest: Any, routes: Any, device: Any) -> Iterator[Page]:
         length *= 4
     size = min(TREES_IN_A_PAGE[accelerator], length // n_nodes)
     width = feature_bucket(forest.n_features) if routes.features is None else routes.values.shape[1]
-    shared = None
-    kinds = np.zeros(forest.n_trees, bool) if forest.guided is None else forest.guided
-    for kind in (True, False):
-        own = np.flatnonzero(kinds == kind)
-        for trees in np.array_split(own, -(-len(own) // size)) if len(own) else ():
-            child, offset, normal = (a.reshape(-1, n_nodes)[trees] for a in routes[:3])
+    shared: PyTree = None
+    is_guided = np.zeros(forest.n_trees, bool) if forest.guided is None else forest.guided
+    for guided in (True, False):
+        of_kind = np.flatnonzero(is_guided == guided)
+        for trees in np.array_split(of_kind, -(-len(of_kind) // size)) if len(of_kind) else ():
+            child, offset, normal = (np.asarray(a).reshape(-1, n_nodes)[trees] for a in routes[:3])
             child -= ((trees - np.arange(len(trees))) * n_nodes)[:, None]
-            cut = (offset < np.inf).ravel()
-            used, table = normal.ravel()[cut], None
-            if kinds.any() and not kind and width > SHORT:
+            is_cut = (offset < np.inf).ravel()
+            used, table = normal.ravel()[is_cut], None
+            if is_guided.any() and not guided and width > SHORT:
                 table = _without_zeros(*take_each(routes[3:], used))
             if table is None and width <= _MAX_COPIED_TERMS:
                 table = take_each(routes[3:], used)
@@ -63,19 +68,20 @@ def pages_of(forest: Any, routes: Any, device: Any) -> Iterator[Page]:
                 n_normals = max(2**20 // width, 2 ** (len(routes.values) - 1).bit_length())
                 table = shared = shared or _placed(routes[3:], n_normals, width, device)
             else:
-                normal = np.maximum(cut.cumsum(dtype=np.int32) - 1, 0)
+                normal = np.maximum(is_cut.cumsum(dtype=np.int32) - 1, 0)
                 n_terms = width if table[0] is None else table[1].shape[1]
                 table = _placed(table, length // 2, n_terms, device)
             nodes = [pad_to(a.ravel(), length) for a in (child, offset, normal)]
             yield Page(trees, Routes(*jax.device_put(nodes, device), *table))
 
 
-def _placed(table: Any, n_normals: int, n_terms: int, device: Any) -> Any:
+def _placed(table: PyTree, n_normals: int, n_terms: int, device: Device) -> PyTree:
+    """Pad a table of normals, and put it on a device."""
     padded = jax.tree.map(lambda a: pad_to(pad_to(a, n_terms, 1), n_normals), table)
     return jax.device_put(padded, device)
 
 
-def _without_zeros(features: Any, values: np.ndarray) -> Any:
+def _without_zeros(features: AnyArray | None, values: AnyArray) -> PyTree:
     """Return normals as their few terms that are not zero, or None if they have many."""
     normal, term = np.divmod(np.flatnonzero(values != 0), values.shape[1])
     counts = np.bincount(normal, minlength=len(values))

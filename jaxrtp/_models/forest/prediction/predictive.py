@@ -1,4 +1,7 @@
-"""Predicting by a forest, from all its trees or from those that left a row out."""
+"""Predicting by a forest, from all its trees or from those that left a row out.
+
+The rows walk where `Predictor` chooses, and what they reach is read in NumPy or JAX.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

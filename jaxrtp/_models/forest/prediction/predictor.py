@@ -3,6 +3,7 @@
 A `Predictor` holds what that takes, computed once for each forest and never saved. A few rows walk
 in NumPy, which compiles nothing. More rows from the host walk page by page, through programs that
 all forests share. Rows on a device, or under a trace, walk the whole forest in one function.
+The values of the leaves are found in NumPy or JAX.
 """
 
 import functools
