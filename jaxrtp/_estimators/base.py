@@ -3,7 +3,7 @@
 import copy
 import zlib
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -17,7 +17,13 @@ from sklearn.utils.validation import (
 
 from jaxrtp._data.copies import Groups, fingerprints_of
 from jaxrtp._data.dataset import Dataset, check_groups, prepare
-from jaxrtp._estimators.explaining import MAX_COLUMNS, background_of, explanation, shapley_values
+from jaxrtp._estimators.explaining import (
+    MAX_COLUMNS,
+    Explanation,
+    background_of,
+    explanation_class,
+    shapley_values,
+)
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
 from jaxrtp._estimators.upgrades import upgrade_estimator
 from jaxrtp._models.interface import Model, ModelT
@@ -25,6 +31,7 @@ from jaxrtp._models.queries import without_repeats
 from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.checks import check_count, check_seed
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.tolerances import MIN_VARIANCE
 from jaxrtp._numerics.types import AnyArray, Array, ArrayLike
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._tables.categories import Target
@@ -203,26 +210,34 @@ class TableEstimator(BaseEstimator):
         frozen = copy.copy(self)
         return lambda features: jax.numpy.asarray(to_32_bits(frozen._expectation(features)))
 
-    def explain(self, X: TableLike, background: TableLike = None, *, n_orders: int = 128) -> Any:
+    def explain(
+        self, X: TableLike, background: TableLike = None, *, n_orders: int = 128
+    ) -> Explanation:
         """Return each row's Shapley values, by the table's columns.
 
-        The result has `values`, `base_values`, `data` and `feature_names`, and is a
-        `shap.Explanation` if shap is installed. A row's values add up to its prediction less its
-        base value. For classes they explain `predict_proba`, along a last axis.
+        A row's values add up to its prediction less its base value. For classes they explain
+        `predict_proba`, along a last axis.
 
         Args:
-            X: The rows to explain.
+            X: The table of rows to explain.
             background: A table to compare them with. None means 64 made-up rows that span each
                 column of the fit; for a model of 1.0 or 1.1, one row of medians.
             n_orders: Orders of the columns to sample, at least two for each background row. A row
                 costs so many predictions for each column.
+
+        Returns:
+            (n_rows, n_columns) `values` and `data`, (n_rows,) `base_values`, and `feature_names`.
+            It is a `shap.Explanation` if shap is installed.
+
+        Raises:
+            ValueError: If a table has other columns than the fit.
         """
         encoded, sources = self._encoded(X), self.encoding_.sources
         usual = getattr(self, "_background", self.scaling_.centre[None])
         background = usual if background is None else self._encoded(background)
         players, shares = np.arange(self.n_features_in_), np.ones(self.n_features_in_)
         if len(players) > MAX_COLUMNS:
-            shares = self.feature_importances_ + 1e-12
+            shares = self.feature_importances_ + MIN_VARIANCE
             players = np.minimum(np.argsort(np.argsort(-shares)), MAX_COLUMNS)
             shares /= np.bincount(players, shares)[players]
 
@@ -233,7 +248,7 @@ class TableEstimator(BaseEstimator):
         values, base = shapley_values(function, encoded, background, players[sources], n_orders)
         values, base = values[:, players] * shares[:, None], np.tile(base, (len(values), 1))
         classes = [str(name) for name in self.classes_] if hasattr(self, "classes_") else None
-        return explanation(
+        return explanation_class()(
             values=values if classes else values[..., 0],
             base_values=base if classes else base[:, 0],
             data=np.asarray(as_table(X)),

@@ -4,12 +4,14 @@ import functools
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Shaped
 from scipy import stats
 from sklearn import dummy, ensemble, linear_model, svm
+from sklearn.base import BaseEstimator
 
 from jaxrtp._data.splits import random_splits
 from jaxrtp._estimators.blends import BlendEstimator, estimator_named
@@ -23,8 +25,9 @@ from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._estimators.splits import SplitData
 from jaxrtp._models.registry import MODEL_NAMES
 from jaxrtp._numerics.checks import require
+from jaxrtp._numerics.types import ArrayLike
 from jaxrtp._process.likelihoods.gaussian import Gaussian
-from jaxrtp._tables.frames import as_table
+from jaxrtp._tables.frames import TableLike, as_table
 from jaxrtp._verbs.evaluation import check_masks
 
 ON_COLUMNS = ("default", "LR-raw", *MODEL_NAMES)
@@ -37,7 +40,8 @@ _FEATURES = {
 }
 
 
-def baselines(regression: bool, seed: int) -> dict[str, Any]:
+def baselines(regression: bool, seed: int) -> dict[str, BaseEstimator]:
+    """Return the paper's four baselines, by name."""
     if regression:
         return {
             "Mean": dummy.DummyRegressor(),
@@ -94,14 +98,14 @@ class Comparison:
 
     def _parts(self) -> tuple[str, pd.DataFrame, str]:
         table, title = self.table, self._title
-        form = (
+        number_format = (
             "{:.1%}"
             if "accuracy" in self.metric
             else "{:#.4g}"
             if self.metric == "rmse"
             else "{:.3f}"
         )
-        shown = table[["mean", "sd"]].map(form.format)
+        shown = table[["mean", "sd"]].map(number_format.format)
         shown["p"] = table["p"].map("{:.2g}".format).where(table["p"].notna(), "best")
         if len(self.scores) == 1:
             return title, shown[["mean"]].set_axis([self.metric], axis=1), ""
@@ -118,12 +122,12 @@ class Comparison:
 
 
 def compare(
-    X: Any,
-    y: Any,
-    train_masks: Any = 200,
+    X: TableLike,
+    y: Shaped[ArrayLike, "rows"],
+    train_masks: Bool[ArrayLike, "splits rows"] | int = 200,
     *,
-    test_masks: Any = None,
-    methods: Sequence[str] | Mapping[str, Any] | None = None,
+    test_masks: Bool[ArrayLike, "splits rows"] | None = None,
+    methods: Sequence[str] | Mapping[str, str | BaseEstimator] | None = None,
     pca: Literal["all", "split"] | None = None,
     regression: bool = False,
     scoring: str | None = None,
@@ -134,10 +138,11 @@ def compare(
     """Score the paper's six forests and four baselines on shared splits.
 
     Args:
-        X: A table that the estimators take. Without a PCA, it is standardised over all rows.
+        X: An array or a frame, which may hold text, dates and empty cells. Without a PCA, it is
+            standardised over all rows.
         y: (n_rows,) labels of any type.
         train_masks: (n_splits, n_rows) bool, or a number of random 60% splits.
-        test_masks: As in `evaluate_splits`.
+        test_masks: (n_splits, n_rows) bool. None means all the other rows.
         methods: Names, from "Majority" ("Mean" in regression), "LR", "SVM", "RF" and the six
             presets, which are what None means; "forest" (or "default"), "additive", "limit" and
             "blend"; and "LR-raw". Those last never see a PCA. Or a dictionary from names to such
@@ -146,9 +151,22 @@ def compare(
         regression: Whether the labels are numbers to predict.
         scoring: "accuracy" (the default), "balanced_accuracy", "auc" or "log_loss"; in regression
             "r2" (the default) or "rmse". A loss is given as it is, so less is better.
-        n_trees: Trees in each of jaxrtp's forests.
+        n_trees: The trees in each of jaxrtp's forests.
         seed: For the splits and the forests.
-        progress: As in `fit`.
+        progress: Whether long work shows a bar, on a terminal or in a notebook.
+
+    Returns:
+        A comparison that prints as a table. Its `scores` is a frame with a row for each split and a
+        column for each method, and its `sign_test(better, worse)` gives the paper's p-value.
+
+    Raises:
+        ValueError: If a method or a metric is unknown, a label is missing, or a split is empty.
+
+    Example:
+        >>> import jaxrtp
+        >>> X, y = jaxrtp.datasets.mondrian_cube(100)
+        >>> jaxrtp.compare(X, y, 3, methods=["Majority", "MRTF.i"]).scores.shape
+        (3, 2)
     """
     if pca not in _FEATURES:
         raise ValueError(f"pca must be 'all', 'split' or None, not {pca!r}.")
@@ -162,38 +180,41 @@ def compare(
     if isinstance(likelihood, Gaussian):  # each split guesses the noise from its own labels
         likelihood = replace(likelihood, noise=None)
     if np.ndim(train_masks) == 0:
-        train_masks = random_splits(len(X), train_masks, seed=seed)
+        train_masks = random_splits(len(X), cast(int, train_masks), seed=seed)
     train, test = check_masks(train_masks, test_masks, np.ones(len(X), bool))
 
-    known = baselines(regression, seed)
-    known |= {name: kind(n_trees, preset=name, random_state=seed) for name in PRESETS}
+    estimators = baselines(regression, seed)
+    estimators |= {name: kind(n_trees, preset=name, random_state=seed) for name in PRESETS}
     if not isinstance(methods, Mapping):
         methods = {
-            name: name for name in ([methods] if isinstance(methods, str) else methods or known)
+            name: name
+            for name in ([methods] if isinstance(methods, str) else methods or estimators)
         }
-    known |= {"default": kind(n_trees, random_state=seed), "LR-raw": known["LR"]}
-    known |= {
+    estimators |= {"default": kind(n_trees, random_state=seed), "LR-raw": estimators["LR"]}
+    estimators |= {
         name: estimator_named(name, regression).set_params(random_state=seed)
         for name in MODEL_NAMES
     }
-    known["forest"] = known["default"]
+    estimators["forest"] = estimators["default"]
     for method in methods.values():
-        if isinstance(method, str) and method not in known:
-            raise ValueError(f"There is no method {method!r}. There are: {', '.join(known)}.")
+        if isinstance(method, str) and method not in estimators:
+            raise ValueError(f"There is no method {method!r}. There are: {', '.join(estimators)}.")
 
     truth = labels.original.astype(float) if regression else y
     scores, data = {}, functools.cache(lambda pca: SplitData.of(X, y, likelihood, train, test, pca))
     for name, method in methods.items():
-        model = known[method] if isinstance(method, str) else method
-        own = data(None if method in ON_COLUMNS or isinstance(model, BlendEstimator) else pca)
-        guesses = own._replace(with_scores=metric in ("auc", "log_loss")).predictions(
+        model = estimators[method] if isinstance(method, str) else method
+        split_data = data(
+            None if method in ON_COLUMNS or isinstance(model, BlendEstimator) else pca
+        )
+        by_split = split_data._replace(with_scores=metric in ("auc", "log_loss")).predictions(
             model, seed, progress
         )
-        pairs = zip(test, guesses, strict=True)
+        pairs = zip(test, by_split, strict=True)
         scores[name] = [
             METRICS[metric].score(
-                truth[rows], labels.decode(guess) if regression else guess, probabilities
+                truth[rows], labels.decode(predicted) if regression else predicted, probabilities
             )
-            for rows, (guess, probabilities) in pairs
+            for rows, (predicted, probabilities) in pairs
         ]
-    return Comparison(pd.DataFrame(scores), metric, pca)
+    return Comparison(scores=pd.DataFrame(scores), metric=metric, pca=pca)

@@ -8,41 +8,38 @@ a model in which columns interact only in pairs.
 import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
-MAX_COLUMNS = 100  # of more, the least important ones change together
+MAX_COLUMNS = 100
+"""Of more, the least important ones change together."""
 _BACKGROUND_ROWS, _BACKGROUND_VALUES = (8, 64), 2**19
+"""A background has between so many rows, and fewer if they would hold more values than this."""
 _VALUES_AT_ONCE = 2**23
+"""Rows are predicted in batches of so many values."""
 
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
     """Stands in for `shap.Explanation` where shap is not installed. Index it by rows."""
 
-    values: Float[np.ndarray, "rows columns"]
-    """And for classes (·, ·, n_classes)."""
-    base_values: Float[np.ndarray, "rows"]
-    """And for classes (·, n_classes)."""
-    data: Float[np.ndarray, "rows columns"]
+    values: Float[np.ndarray, "rows columns *classes"]
+    base_values: Float[np.ndarray, "rows *classes"]
+    data: Shaped[np.ndarray, "rows columns"]
     feature_names: list[str]
     output_names: list[str] | None
 
-    def __getitem__(self, rows: Any) -> "Explanation":
+    def __getitem__(self, rows: int | slice | np.ndarray) -> "Explanation":
         return replace(
             self, values=self.values[rows], base_values=self.base_values[rows], data=self.data[rows]
         )
 
 
-def explanation(**fields: Any) -> Any:
-    """shap's plots take nothing but its own class."""
-    kind = (
-        importlib.import_module("shap").Explanation
-        if importlib.util.find_spec("shap")
-        else Explanation
-    )
-    return kind(**fields)
+def explanation_class() -> type[Explanation]:
+    """Return shap's class if it is installed, since its plots take no other."""
+    has_shap = importlib.util.find_spec("shap") is not None
+    return importlib.import_module("shap").Explanation if has_shap else Explanation
 
 
 def background_of(encoded: np.ndarray, sources: np.ndarray) -> np.ndarray:
@@ -68,9 +65,12 @@ def shapley_values(
     add up to a row's output less that mean.
     """
     n_players, repeats = players.max() + 1, -(-n_orders // (2 * len(background)))
-    turns = np.tile(np.arange(n_players), (repeats * len(background), 1))
-    turns = np.random.default_rng(0).permuted(turns, axis=1)
-    turns, starts = np.vstack([turns, n_players - 1 - turns]), np.tile(background, (2 * repeats, 1))
+    orders = np.tile(np.arange(n_players), (repeats * len(background), 1))
+    orders = np.random.default_rng(0).permuted(orders, axis=1)
+    orders, starts = (
+        np.vstack([orders, n_players - 1 - orders]),
+        np.tile(background, (2 * repeats, 1)),
+    )
 
     baseline = function(background).reshape(len(background), -1)
     values = np.zeros((len(X), n_players, baseline.shape[1]))
@@ -78,12 +78,14 @@ def shapley_values(
         max(1, _VALUES_AT_ONCE // (X.shape[1] * (n_players + 1))),
         np.arange(n_players + 1),
     )
-    for first in range(0, len(X) * len(turns), size):
-        row, order = np.divmod(np.arange(first, min(first + size, len(X) * len(turns))), len(turns))
-        changed = turns[order][:, None, players] < steps[:, None]
-        paths = np.where(changed, X[row, None], starts[order, None])
-        found = function(paths.reshape(-1, X.shape[1])).reshape(len(row), len(steps), -1)
-        np.add.at(
-            values, row, np.take_along_axis(np.diff(found, axis=1), turns[order][..., None], 1)
+    for first in range(0, len(X) * len(orders), size):
+        row, order = np.divmod(
+            np.arange(first, min(first + size, len(X) * len(orders))), len(orders)
         )
-    return values / len(turns), baseline.mean(0)
+        is_changed = orders[order][:, None, players] < steps[:, None]
+        paths = np.where(is_changed, X[row, None], starts[order, None])
+        outputs = function(paths.reshape(-1, X.shape[1])).reshape(len(row), len(steps), -1)
+        np.add.at(
+            values, row, np.take_along_axis(np.diff(outputs, axis=1), orders[order][..., None], 1)
+        )
+    return values / len(orders), baseline.mean(0)

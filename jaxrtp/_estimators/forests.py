@@ -14,7 +14,7 @@ from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import folds_of
 from jaxrtp._estimators.base import TableEstimator, Training, draw_seed, for_keeping, seed_of
-from jaxrtp._estimators.choices import choose
+from jaxrtp._estimators.choices import choose, is_auto
 from jaxrtp._estimators.tasks import Classifier, Regressor, Scorer, check_oob_score, held_out_scores
 from jaxrtp._models.forest.fitting import merge
 from jaxrtp._models.forest.forest import Forest
@@ -126,8 +126,7 @@ class TessellationForest(TableEstimator):
 
     def _is_default(self) -> bool:
         """Say whether no setting has a say in how cuts are chosen."""
-        settings = self.measure, self.sampler
-        are_auto = all(isinstance(setting, str) and setting == "auto" for setting in settings)
+        are_auto = is_auto(self.measure) and is_auto(self.sampler)
         return are_auto and self.preset is None and self.feature_weights is None and not self.pca
 
     def _trees_to_grow(self, earlier: Forest | None) -> range:
@@ -225,11 +224,12 @@ class TessellationForest(TableEstimator):
 class RandomTessellationForestClassifier(Classifier, TessellationForest):
     """A random tessellation forest for classes.
 
-    X is an array, a sparse matrix, or a pandas or polars frame. It may hold numbers, text,
-    categories, dates, durations and empty cells.
+    X is an array, a sparse matrix, or a pandas, polars or Arrow table. It may hold numbers, text,
+    categories, dates, durations and empty cells. `fit` raises a ValueError for a setting that is
+    wrong.
 
     Args:
-        n_estimators: Trees in the forest.
+        n_estimators: The number of trees.
         preset: One of the paper's forests: "MRTF.i", "uRTF.i", "MRTF", "uRTF", "wMRTF", "wuRTF".
         measure: "auto", "uniform", "mondrian", "sparse" or a measure.
         sampler: "auto", "smc", "prior", "layerwise" or a sampler.
@@ -237,20 +237,22 @@ class RandomTessellationForestClassifier(Classifier, TessellationForest):
         feature_weights: "learned", "variance", or one weight for each feature.
         pca: Whether the features are all the principal components. Alone, it gives `Uniform`
             weighted by their variances, which is the paper's recipe for wide data.
-        budget: As in `fit`, for the scaled features.
-        max_cuts: As in `fit`.
+        budget: The time τ at which the process stops, for the scaled features.
+        max_cuts: The most cuts in a tree. None never cuts a tree short.
         class_weight: "balanced", or a dictionary from classes to weights.
         oob_score: Whether trees leave rows out even under a preset or a named sampler, as they
             do by default. A function of (y, predictions) also becomes the metric of `oob_score_`.
         date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
         warm_start: Whether `fit` adds trees to those it has, up to `n_estimators`.
-        memory: As in `fit`.
-        progress: As in `fit`.
+        memory: Bytes of working memory. None means half of the device's.
+        progress: Whether long work shows a bar, on a terminal or in a notebook.
         random_state: An int, a `numpy.random.RandomState` or None.
 
     Attributes:
-        forest_, measure_, sampler_, holdout_: What was fitted, and with what.
-        oob_score_, oob_decision_function_, n_oob_rows_: From the trees that left rows out.
+        forest_: The `Forest`, which takes the features of `encode`.
+        measure_, sampler_, holdout_: What it was grown with.
+        oob_score_, n_oob_rows_: The held-out accuracy, and the number of rows that it rests on.
+        oob_decision_function_: (n_rows, n_classes) probabilities, by the trees that left a row out.
         classes_, n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
 
     Example:
@@ -267,9 +269,36 @@ class RandomTessellationForestClassifier(Classifier, TessellationForest):
 class RandomTessellationForestRegressor(Regressor, TessellationForest):
     """A random tessellation forest for numbers, with a standard deviation and intervals.
 
-    It takes the arguments of `RandomTessellationForestClassifier`, less `class_weight`. Labels
-    are centred and scaled too, and a `Gaussian` given as `likelihood` is in those units. A
-    likelihood of your own sees them as they are. Held-out predictions are in `oob_prediction_`.
+    X is an array, a sparse matrix, or a pandas, polars or Arrow table. It may hold numbers, text,
+    categories, dates, durations and empty cells. `fit` raises a ValueError for a setting that is
+    wrong.
+
+    Args:
+        n_estimators: The number of trees.
+        preset: One of the paper's forests: "MRTF.i", "uRTF.i", "MRTF", "uRTF", "wMRTF", "wuRTF".
+        measure: "auto", "uniform", "mondrian", "sparse" or a measure.
+        sampler: "auto", "smc", "prior", "layerwise" or a sampler.
+        likelihood: A `Gaussian`, whose prior is for centred and scaled labels; or a likelihood of
+            your own, which sees the labels as they are.
+        feature_weights: "learned", "variance", or one weight for each feature.
+        pca: Whether the features are all the principal components. Alone, it gives `Uniform`
+            weighted by their variances, which is the paper's recipe for wide data.
+        budget: The time τ at which the process stops, for the scaled features.
+        max_cuts: The most cuts in a tree. None never cuts a tree short.
+        oob_score: Whether trees leave rows out even under a preset or a named sampler, as they
+            do by default. A function of (y, predictions) also becomes the metric of `oob_score_`.
+        date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
+        warm_start: Whether `fit` adds trees to those it has, up to `n_estimators`.
+        memory: Bytes of working memory. None means half of the device's.
+        progress: Whether long work shows a bar, on a terminal or in a notebook.
+        random_state: An int, a `numpy.random.RandomState` or None.
+
+    Attributes:
+        forest_: The `Forest`, which takes the features of `encode` and predicts scaled labels.
+        measure_, sampler_, holdout_: What it was grown with.
+        oob_score_, n_oob_rows_: The held-out R², and the number of rows that it rests on.
+        oob_prediction_: (n_rows,) predictions, by the trees that left a row out.
+        n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
 
     Example:
         >>> from jaxrtp import RandomTessellationForestRegressor

@@ -13,21 +13,19 @@ from jaxrtp._data.dataset import prepare
 from jaxrtp._data.weights import weight_scale
 from jaxrtp._models.forest.defaults import table_likelihood
 from jaxrtp._numerics.checks import check_shape, require
+from jaxrtp._numerics.tolerances import FLOAT64_TINY
 from jaxrtp._numerics.types import Array, ArrayLike
 from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of, n_classes_of
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._tables.scaling import Scaling
 
-_FLOAT64_TINY = 1e-300
-"""The least ratio of two weights that is kept above zero."""
-
 
 class Labels(NamedTuple):
     """The labels of a fit, for the user and for the models."""
 
-    original: Shaped[np.ndarray, "given_rows"]
-    is_kept: Bool[np.ndarray, "given_rows"]
+    original: Shaped[np.ndarray, "all_rows"]
+    is_kept: Bool[np.ndarray, "all_rows"]
     """The rows whose weight is above zero."""
     y: Shaped[np.ndarray, "rows"]
     """Numbers of classes, or scaled numbers."""
@@ -161,6 +159,6 @@ def _in_typical_rows(
     is_kept = weight > 0
     if np.ptp(weight[is_kept]) == 0:
         return is_kept, None
-    kept = cast(Array, np.maximum(weight[is_kept] / weight.max(), _FLOAT64_TINY))
+    kept = cast(Array, np.maximum(weight[is_kept] / weight.max(), FLOAT64_TINY))
     kept /= weight_scale(kept).cap
     return is_kept, np.asarray(weight_scale(kept).relative(kept))

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 
 class Preset(NamedTuple):
+    """The names of a forest's measure and sampler."""
+
     measure: str
     sampler: str
     weighted: bool
-    """By each feature's variance."""
+    """Whether the measure is weighted by each feature's variance."""
 
 
 PRESETS = {

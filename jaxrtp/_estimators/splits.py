@@ -1,13 +1,17 @@
 """An estimator's predictions on many splits: in one batch if it is a tessellation forest."""
 
+import functools
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Shaped
 from sklearn import base, dummy
+from sklearn.base import BaseEstimator
 
 from jaxrtp._data.dataset import prepare
 from jaxrtp._data.screening import is_wide
@@ -15,55 +19,71 @@ from jaxrtp._estimators.base import TableEstimator
 from jaxrtp._estimators.choices import choose
 from jaxrtp._estimators.forests import TessellationForest
 from jaxrtp._models.forest.growing.screened import needs_screening
-from jaxrtp._numerics.arrays import pad_to, take_each
-from jaxrtp._process.likelihoods.base import leaf_model_of
+from jaxrtp._numerics.arrays import pad_to
+from jaxrtp._numerics.types import AnyArray
+from jaxrtp._process.likelihoods.base import Likelihood, leaf_model_of
 from jaxrtp._process.measures.base import with_weights
 from jaxrtp._runtime.warning_filters import filtering_warnings
 from jaxrtp._tables.categories import FEW_VALUES, Target
 from jaxrtp._tables.components import fit_pca
 from jaxrtp._tables.encoding import Encoding
+from jaxrtp._tables.frames import Frame, TableLike
 from jaxrtp._tables.scaling import Scaling
 from jaxrtp._verbs.evaluation import evaluate_splits
+
+SplitPredictions: TypeAlias = Iterator[tuple[np.ndarray, np.ndarray | None]]
+"""For each split, its test rows' predictions, and their (rows, classes) scores or None."""
 
 
 class SplitData(NamedTuple):
     """What all methods are given."""
 
-    X: Any
+    X: Frame
     """The table."""
-    Z: np.ndarray
+    Z: Float[np.ndarray, "*splits rows features"]
     """Its features, with a first axis of splits if they differ by split."""
-    variances: np.ndarray
+    variances: Float[np.ndarray, "*splits features"]
     """Likewise."""
     sources: np.ndarray | None
     """Each feature's column, if that is the same in all splits."""
-    y: np.ndarray
-    likelihood: Any
-    train: np.ndarray
-    test: np.ndarray
+    y: Shaped[np.ndarray, "rows"]
+    likelihood: Likelihood
+    train: Bool[AnyArray, "splits rows"]
+    test: Bool[AnyArray, "splits rows"]
     pca: str | None
     with_scores: bool = False
     """Whether other libraries' models are asked for them."""
 
     @staticmethod
-    def of(X: Any, y: Any, likelihood: Any, train: Any, test: Any, pca: str | None) -> "SplitData":
-        """What needs labels, such as the effects of many categories, is learned in each split."""
+    def of(
+        X: TableLike,
+        y: np.ndarray,
+        likelihood: Likelihood,
+        train: AnyArray,
+        test: AnyArray,
+        pca: str | None,
+    ) -> "SplitData":
+        """Encode a table. What needs labels, such as a category's effects, is learned by split."""
+        with_features = functools.partial(
+            SplitData, X=X, y=y, likelihood=likelihood, train=train, test=test, pca=pca
+        )
         encoding, encoded = Encoding.of(X, None, None)
-        many = any(X.iloc[:, j].nunique(dropna=False) > FEW_VALUES for j in encoding.categories)
-        unflagged = np.asarray(pd.isna(X)).any(0).sum() > len(encoding.flagged) + len(
+        has_many_values = any(
+            X.iloc[:, j].nunique(dropna=False) > FEW_VALUES for j in encoding.categories
+        )
+        has_unflagged_gaps = np.asarray(pd.isna(X)).any(0).sum() > len(encoding.flagged) + len(
             encoding.categories
         )
-        if not many and (pca or not unflagged):
+        if not has_many_values and (pca or not has_unflagged_gaps):
             sources = None if pca else encoding.sources
-            return SplitData(
-                X, *features(encoded, train, pca), sources, y, likelihood, train, test, pca
-            )
+            Z, variances = features(encoded, train, pca)
+            return with_features(Z=Z, variances=variances, sources=sources)
 
-        def of_split(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def of_split(mask: AnyArray) -> tuple[np.ndarray, np.ndarray]:
             target = Target.of(y[mask], leaf_model_of(likelihood).n_classes)
             with filtering_warnings():  # they have been given once
-                own, fitted = Encoding.of(X[mask], target, None)
-            encoded = replace(own, times=encoding.times).transform(X)
+                learned, fitted = Encoding.of(X[mask], target, None)
+            encoded = replace(learned, times=encoding.times).transform(X)
             encoded[mask] = fitted
             Z, variances = features(encoded, mask[None], pca)
             return Z.reshape(len(X), -1).astype(np.float32), variances.ravel()
@@ -71,12 +91,12 @@ class SplitData(NamedTuple):
         parts = [of_split(mask) for mask in train]
         size = max(len(variances) for _, variances in parts)
         Z, variances = (
-            np.stack([pad_to(a, size, -1) for a in own]) for own in zip(*parts, strict=True)
+            np.stack([pad_to(a, size, -1) for a in arrays]) for arrays in zip(*parts, strict=True)
         )
-        return SplitData(X, Z, variances, None, y, likelihood, train, test, pca)
+        return with_features(Z=Z, variances=variances, sources=None)
 
-    def predictions(self, model: Any, seed: int, progress: bool) -> Iterator[Any]:
-        """Yield those of each split's test rows, and their (n_rows, n_classes) scores or None."""
+    def predictions(self, model: BaseEstimator, seed: int, progress: bool) -> SplitPredictions:
+        """Fit an estimator on each split, and predict its test rows."""
         is_ours = isinstance(model, TessellationForest)
         if not is_ours or getattr(model, "class_weight", None) or model.pca:
             return self._one_by_one(model)
@@ -84,7 +104,7 @@ class SplitData(NamedTuple):
         if (
             self.pca is None
             and model._is_default()
-            and is_wide(self.train.sum(1).max(), self.Z.shape[-1])
+            and is_wide(int(self.train.sum(1).max()), self.Z.shape[-1])
         ):
             rows, Z = self.train[0], self.Z if self.Z.ndim == 2 else self.Z[0]
             learns |= bool(
@@ -92,18 +112,18 @@ class SplitData(NamedTuple):
             )
         return self._one_by_one(model) if learns else self._batched(model, seed, progress)
 
-    def _batched(self, model: Any, seed: int, progress: bool) -> Iterator[Any]:
+    def _batched(self, model: BaseEstimator, seed: int, progress: bool) -> SplitPredictions:
         model = base.clone(model).set_params(pca=self.pca is not None)
-        n_rows, variances = self.train.sum(1).max(), np.atleast_2d(self.variances)
-        choices = [choose(model, n_rows, own, self.sources) for own in variances]
+        n_rows, variances = int(self.train.sum(1).max()), np.atleast_2d(self.variances)
+        choices = [choose(model, n_rows, of_split, self.sources) for of_split in variances]
         measures = [choice.measure for choice in choices]
         measure = measures[0]
-        if len({jax.tree.structure(own) for own in measures}) > 1:  # some mask constant features
+        if len(set(map(jax.tree.structure, measures))) > 1:  # some mask constant features
             measure = with_weights(measure, None)
         elif self.Z.ndim == 3:
-            measure = jax.tree.map(lambda *own: np.stack(own), *measures)
+            measure = jax.tree.map(lambda *leaves: np.stack(leaves), *measures)
         result = evaluate_splits(
-            np.uint32([0, seed]),  # type: ignore[arg-type]
+            np.array([0, seed], np.uint32),
             self.Z,
             self.y,
             self.train,
@@ -118,45 +138,49 @@ class SplitData(NamedTuple):
             memory=model.memory,
             progress=progress,
         )
-        found = jax.device_get((result.predictions, result.probabilities))
+        by_row = jax.device_get((result.predictions, result.probabilities))
         return (
-            take_each(take_each(found, i), np.flatnonzero(rows)) for i, rows in enumerate(self.test)
+            jax.tree.map(operator.itemgetter((i, rows)), by_row) for i, rows in enumerate(self.test)
         )
 
-    def _one_by_one(self, model: Any) -> Iterator[Any]:
+    def _one_by_one(self, model: BaseEstimator) -> SplitPredictions:
         for split, (fitted, tested) in enumerate(zip(self.train, self.test, strict=True)):
             Z, y = self.Z if self.Z.ndim == 2 else self.Z[split], self.y[fitted]
-            own = base.clone(model)
+            estimator = base.clone(model)
             if isinstance(model, TableEstimator) and self.pca is None:
                 Z = self.X  # it scales the columns itself, and may weight them by their variances
             elif isinstance(model, TessellationForest):
                 variances = self.variances if self.Z.ndim == 2 else self.variances[split]
-                measure, sampler, *_ = choose(own.set_params(pca=True), len(y), variances)
-                own.set_params(pca=False, measure=measure, sampler=sampler)
+                measure, sampler, *_ = choose(estimator.set_params(pca=True), len(y), variances)
+                estimator.set_params(pca=False, measure=measure, sampler=sampler)
             # scikit-learn's linear models refuse a training set of one class.
-            own = dummy.DummyClassifier() if np.all(y == y[0]) and self._n_classes else own
-            own.fit(Z[fitted], y)
-            yield own.predict(Z[tested]), self._class_scores(own, Z[tested])
+            estimator = (
+                dummy.DummyClassifier() if np.all(y == y[0]) and self._n_classes else estimator
+            )
+            estimator.fit(Z[fitted], y)
+            yield estimator.predict(Z[tested]), self._class_scores(estimator, Z[tested])
 
     @property
     def _n_classes(self) -> int | None:
         return leaf_model_of(self.likelihood).n_classes
 
-    def _class_scores(self, model: Any, Z: Any) -> np.ndarray | None:
+    def _class_scores(self, model: BaseEstimator, Z: Frame) -> np.ndarray | None:
         """Return probabilities, or else whatever ranks the rows for each class."""
         if not self._n_classes or not self.with_scores:
             return None
         if hasattr(model, "predict_proba"):
-            own = model.predict_proba(Z)
+            seen_scores = model.predict_proba(Z)
         else:
-            own = model.decision_function(Z)
-            own = np.stack([-own, own], 1) if own.ndim == 1 else own
+            seen_scores = model.decision_function(Z)
+            seen_scores = (
+                np.stack([-seen_scores, seen_scores], 1) if seen_scores.ndim == 1 else seen_scores
+            )
         scores = np.zeros((len(Z), self._n_classes))
-        scores[:, model.classes_] = own
+        scores[:, model.classes_] = seen_scores
         return scores
 
 
-def features(X: np.ndarray, train: np.ndarray, pca: str | None) -> tuple[np.ndarray, np.ndarray]:
+def features(X: np.ndarray, train: AnyArray, pca: str | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the features and their variances, with a first axis of splits if they differ."""
     if pca is None:
         scaling = Scaling.of(X, False, fenced=True)
@@ -169,7 +193,7 @@ def features(X: np.ndarray, train: np.ndarray, pca: str | None) -> tuple[np.ndar
     size = min(rotated.shape[1], train.sum(1).max() - 1)
     Z, variances = np.zeros((*train.shape, size), np.float32), np.zeros((len(train), size))
     for split, mask in enumerate(train):
-        own = fit_pca(rotated[mask])
-        Z[split, :, : len(own.weights)] = own.transform(rotated)
-        variances[split, : len(own.weights)] = own.weights
+        components = fit_pca(rotated[mask])
+        Z[split, :, : len(components.weights)] = components.transform(rotated)
+        variances[split, : len(components.weights)] = components.weights
     return Z, variances

@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,16 +23,17 @@ _GROUPED = {
 }
 
 
-def tidy(cell: Any) -> str:
+def tidy(cell: object) -> str:
     """Trim a cell, close up its runs of white space, and compose its accents."""
     return unicodedata.normalize("NFC", " ".join(str(cell).replace("\u200b", "").split()))
 
 
-def fold(name: Any) -> str:
+def fold(name: object) -> str:
+    """Return a tidy name without its letter case."""
     return tidy(name).casefold()
 
 
-def plainly(text: str) -> Any:
+def plainly(text: str) -> str | Decimal:
     """Return a value without its letter case, accents and way of writing numbers."""
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not "\u0300" <= c <= "\u036f")
     text = TRUTHS.get(text.casefold(), text.casefold())
@@ -52,12 +52,13 @@ def find(name: str, names: list[str], what: str = "column", most: int = 20) -> i
     raise ValueError(f"there is no {what} {name!r}.{hint} There are: {listing(names, most)}.")
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
-    items = [repr(item) if isinstance(item, str) else str(item) for item in items]
-    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" * (len(items) > most))
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Write the first few items for a message, and count the rest."""
+    texts = [repr(item) if isinstance(item, str) else str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" * (len(texts) > most))
 
 
-def coded(column: Any) -> tuple[np.ndarray, list[str]]:
+def coded(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Return each row's place in a list of tidy strings. An empty cell's string is ""."""
     codes, values = pd.factorize(column)
     texts = [tidy(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values]
@@ -103,6 +104,7 @@ def _bare(cell: str) -> str:
 
 
 def _number(cell: str, decimal: str) -> float:
+    """Read one cell, or return NaN."""
     cell, unit = _bare(cell), 1
     if cell.endswith("%"):
         cell, unit = cell[:-1].strip(), 100

@@ -1,11 +1,15 @@
 """The paper's preprocessing for wide data: all principal components, scaled."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jaxrtp._numerics.checks import check_matrix, require
+from jaxrtp._numerics.types import ArrayLike
+
+_MIN_VARIANCE_SHARE = 1e-12
+"""A component with less of the first one's variance is only rounding, in float64."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,19 +22,29 @@ class Components:
     weights: Float[np.ndarray, "components"]
     """Shares of variance, descending."""
 
-    def transform(self, X: Any) -> np.ndarray:
-        """Return (n_rows, n_components) scores."""
+    def transform(self, X: ArrayLike) -> Float[np.ndarray, "rows components"]:
+        """Return the scores of rows, or raise a ValueError if they have other features."""
         X = finite_float64(X)
         if X.shape[1] != len(self.mean):
             raise ValueError(f"X has {X.shape[1]} features, but the PCA has {len(self.mean)}.")
         return (X - self.mean) @ self.loadings
 
 
-def fit_pca(X: Any) -> Components:
+def fit_pca(X: Shaped[ArrayLike, "rows features"]) -> Components:
     """Find all the principal components that are not null (Ge et al. 2019, section 3.2).
 
-    It runs in NumPy, through the smaller of the two Gram matrices. Float64 then resolves
-    components down to a millionth of the first one's standard deviation.
+    It runs in NumPy, through the smaller of the two Gram matrices. Float64 then resolves components
+    down to a millionth of the first one's standard deviation.
+
+    Args:
+        X: (n_rows, n_features) rows.
+
+    Returns:
+        An object whose `transform` gives (n_rows, n_components) scores of unit variance, and whose
+        (n_components,) `weights` are the shares of the variance, in falling order.
+
+    Raises:
+        ValueError: If X is not finite, or all its rows are equal.
 
     Example:
         >>> import jaxrtp
@@ -48,15 +62,16 @@ def fit_pca(X: Any) -> Components:
     centred -= mean
     wide = X.shape[1] > len(X)
     squares, vectors = np.linalg.eigh(centred @ centred.T if wide else centred.T @ centred)
-    kept = np.flatnonzero(squares > 1e-12 * squares[-1])[::-1]
+    kept = np.flatnonzero(squares > _MIN_VARIANCE_SHARE * squares[-1])[::-1]
     squares, vectors = squares[kept], vectors[:, kept]
     vectors *= np.sign(vectors[np.abs(vectors).argmax(0), np.arange(len(kept))])
     vectors *= np.sqrt((len(X) - 1) / squares)
     loadings = centred.T @ (vectors / np.sqrt(squares)) if wide else vectors
-    return Components(X[0] + mean, loadings, squares / squares.sum())
+    return Components(mean=X[0] + mean, loadings=loadings, weights=squares / squares.sum())
 
 
-def finite_float64(X: Any) -> np.ndarray:
-    X = np.asarray(check_matrix(X), np.float64)
-    require("X", X, np.isfinite(X), "features must be finite")
-    return X
+def finite_float64(X: ArrayLike) -> Float[np.ndarray, "rows features"]:
+    """Return rows in float64, which must be finite."""
+    rows = np.asarray(check_matrix(X), np.float64)
+    require("X", rows, np.isfinite(rows), "features must be finite")
+    return rows

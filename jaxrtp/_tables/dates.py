@@ -3,7 +3,8 @@
 import contextlib
 import re
 import warnings
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,16 @@ import pandas as pd
 from jaxrtp._runtime.warning_filters import filtering_warnings
 
 ORDERS = ("dmy", "mdy")
-CYCLES = {"day": 1, "week": 7, "year": 365}  # their days
+CYCLES = {"day": 1, "week": 7, "year": 365}
+"""The length of each, in days."""
+
+_SECONDS_IN_A_DAY = 86400
+
+_SPAN_LEVELS, _MIN_CYCLES = (0.02, 0.98), 1.4
+"""A cycle is a feature if the times between these quantiles go round it so many times."""
+
+_MAX_SECONDS = 9e9
+"""From 1970. pandas 2 cannot convert the zone of a time that is further."""
 
 _CLOCK = (
     r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?(?: ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?))?"
@@ -33,32 +43,37 @@ _ZONE = re.compile(
 _SPAN = re.compile(r"(?:(-?\d+) days?,? )?\+?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 
 
-def _mostly(texts: Any, *patterns: re.Pattern[str]) -> bool:
+Texts: TypeAlias = Sequence[str] | np.ndarray
+
+
+def _mostly(texts: Texts, *patterns: re.Pattern[str]) -> bool:
     sample = texts[:: len(texts) // 200 + 1]
     return sum(any(p.fullmatch(text) for p in patterns) for text in sample) > len(sample) / 2
 
 
-def are_dates(texts: Any) -> bool:
+def are_dates(texts: Texts) -> bool:
+    """Say whether most of the texts are dates."""
     return _mostly(texts, _ONE_WAY, _EITHER_WAY)
 
 
-def are_durations(texts: Any) -> bool:
+def are_durations(texts: Texts) -> bool:
+    """Say whether most of the texts are durations."""
     return _mostly(texts, _SPAN)
 
 
-def find_order(texts: Any, name: Any) -> str | None:
+def find_order(texts: Texts, name: Hashable) -> str | None:
     """Say whether the day or the month comes first, or None if no date needs that."""
-    found = [match for text in texts if (match := _EITHER_WAY.fullmatch(text))]
-    day_first, month_first = ([m[0] for m in found if int(m[i]) > 12] for i in (1, 3))
+    matches = [match for text in texts if (match := _EITHER_WAY.fullmatch(text))]
+    day_first, month_first = ([m[0] for m in matches if int(m[i]) > 12] for i in (1, 3))
     if day_first and month_first:
         raise ValueError(
             f"column {name!r} has the day first in {day_first[0]!r}, and the month first in "
             f"{month_first[0]!r}."
         )
-    if not found or day_first or month_first:
+    if not matches or day_first or month_first:
         return "dmy" if day_first else "mdy" if month_first else None
-    _warn_if_doubtful(found, name)
-    return _usual_order(found[0])
+    _warn_if_doubtful(matches, name)
+    return _usual_order(matches[0])
 
 
 def _usual_order(match: re.Match[str]) -> str:
@@ -67,8 +82,10 @@ def _usual_order(match: re.Match[str]) -> str:
     return "mdy" if is_american else "dmy"
 
 
-def _warn_if_doubtful(found: list[re.Match[str]], name: Any) -> None:
-    if doubtful := [m for m in found if int(m[1]) != int(m[3]) and max(int(m[1]), int(m[3])) <= 12]:
+def _warn_if_doubtful(matches: list[re.Match[str]], name: Hashable) -> None:
+    if doubtful := [
+        m for m in matches if int(m[1]) != int(m[3]) and max(int(m[1]), int(m[3])) <= 12
+    ]:
         first = "month" if _usual_order(doubtful[0]) == "mdy" else "day"
         warnings.warn(
             f"In column {name!r}, day and month could be either way round, as in "
@@ -78,7 +95,7 @@ def _warn_if_doubtful(found: list[re.Match[str]], name: Any) -> None:
         )
 
 
-def zone_name(zone: Any) -> str:
+def zone_name(zone: object) -> str:
     """Return a name that pandas can look up, or else "UTC"."""
     try:
         return str(pd.Timestamp(0, tz=str(zone)).tz and zone)
@@ -86,8 +103,8 @@ def zone_name(zone: Any) -> str:
         return "UTC"
 
 
-def zone_in(texts: list[str], name: Any) -> str | None:
-    """As `frames.zone_of`, for text. Several offsets, as of summer and winter, give the first."""
+def zone_in(texts: list[str], name: Hashable) -> str | None:
+    """Return the zone of the first time that has one, "" if none has, or None with no times."""
     zones = [
         _ZONE.search(text)
         for text in texts
@@ -104,29 +121,34 @@ def zone_in(texts: list[str], name: Any) -> str | None:
 
 
 def as_times(seconds: np.ndarray) -> np.ndarray:
-    return np.round(seconds * 1e6).astype("datetime64[us]")
+    """Return the datetimes so many seconds from 1970."""
+    return np.round(seconds * 10**6).astype("datetime64[us]")
 
 
 def phase(seconds: np.ndarray, cycle: str, zone: str | None) -> np.ndarray:
     """Return the hour of the day, the day of the week from Monday, or the day of the year."""
     if zone:
-        within = pd.DatetimeIndex(as_times(np.clip(seconds, -9e9, 9e9)), tz="UTC")
+        within = pd.DatetimeIndex(as_times(np.clip(seconds, -_MAX_SECONDS, _MAX_SECONDS)), tz="UTC")
         seconds = within.tz_convert(zone).tz_localize(None).to_numpy("datetime64[s]").astype(float)
-    days = np.floor(seconds / 86400)
+    days = np.floor(seconds / _SECONDS_IN_A_DAY)
     if cycle == "year":
         dates = days.astype("datetime64[D]")
         return (dates - dates.astype("datetime64[Y]")).astype(float)
-    return (days + 3) % 7 if cycle == "week" else seconds % 86400 / 3600
+    return (days + 3) % 7 if cycle == "week" else seconds % _SECONDS_IN_A_DAY / 3600
 
 
 def cycles_in(seconds: np.ndarray, zone: str | None) -> list[str]:
     """Return the cycles that the times go round, and within which they vary."""
-    low, high = np.quantile(seconds, [0.02, 0.98])
-    spanned = [cycle for cycle, days in CYCLES.items() if high - low >= 1.4 * days * 86400]
+    low, high = np.quantile(seconds, _SPAN_LEVELS)
+    spanned = [
+        cycle
+        for cycle, days in CYCLES.items()
+        if high - low >= _MIN_CYCLES * days * _SECONDS_IN_A_DAY
+    ]
     return [cycle for cycle in spanned if np.ptp(phase(seconds, cycle, zone)) > 1]
 
 
-def seconds(times: Any) -> np.ndarray:
+def seconds(times: pd.Series) -> np.ndarray:
     """Return datetimes since 1970 in UTC, or durations, with NaN for none."""
     times = pd.Series(times)
     if isinstance(times.dtype, pd.PeriodDtype):
@@ -143,7 +165,7 @@ def _whole_year(digits: str) -> str:
     return digits if len(digits) > 2 else ("19" if int(digits) > 68 else "20") + digits
 
 
-def read_dates(texts: Any, order: str | None, name: Any = None) -> np.ndarray:
+def read_dates(texts: Texts, order: str | None, name: Hashable = None) -> np.ndarray:
     """Return seconds, and NaN for a text that is no date. With no order, each is read alone."""
     if order is None:
         _warn_if_doubtful([m for text in texts if (m := _EITHER_WAY.fullmatch(text))], name)
@@ -165,18 +187,19 @@ def read_dates(texts: Any, order: str | None, name: Any = None) -> np.ndarray:
         return f"{year}-{month:0>2}-{day:0>2}{match[5]}" if int(month) <= 12 else None
 
     cells = pd.Series([plain(text) for text in texts], dtype=object)
-    found = seconds(pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True))
-    if (others := np.isnan(found) & cells.notna().to_numpy()).any():
+    times = seconds(pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True))
+    if (others := np.isnan(times) & cells.notna().to_numpy()).any():
         with filtering_warnings(module=__name__):  # about parsing them one by one
             parsed = pd.to_datetime(cells[others], format="mixed", errors="coerce", utc=True)
-        found[others] = seconds(parsed)
-    for place in np.flatnonzero(np.isnan(found) & cells.notna().to_numpy()):
+        times[others] = seconds(parsed)
+    for place in np.flatnonzero(np.isnan(times) & cells.notna().to_numpy()):
         with contextlib.suppress(ValueError, OverflowError):  # pandas 2 stops at the year 2262
-            found[place] = pd.Timestamp(cells[place]).timestamp()
-    return found
+            times[place] = pd.Timestamp(cells[place]).timestamp()
+    return times
 
 
-def read_durations(texts: Any) -> np.ndarray:
+def read_durations(texts: Texts) -> np.ndarray:
+    """Return seconds, and NaN for a text that is no duration."""
     matches = (_SPAN.fullmatch(text) for text in texts)
     parts = [[float(part) for part in m.groups("0")] if m else [np.nan] * 4 for m in matches]
-    return np.reshape(parts, (-1, 4)) @ [86400, 3600, 60, 1]
+    return np.reshape(parts, (-1, 4)) @ [_SECONDS_IN_A_DAY, 3600, 60, 1]

@@ -1,24 +1,30 @@
 """The one way in which a table becomes features. A model stores it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
+from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._tables import dates, frames
 from jaxrtp._tables.categories import Category, Target
 from jaxrtp._tables.cells import listing
+from jaxrtp._tables.frames import Frame, TableLike
 
 _STANDARD_ERRORS = 3
+"""A gap's effect on the label must exceed so many of these to be more than chance."""
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Feature j comes from column j. Further features follow: the rest of each category's,
-    flags for gaps, and the cycles of dates. A column that did not vary in the fit is 0, whatever
-    it holds later."""
+    """The map from a table's columns to features.
+
+    Feature j comes from column j. Further features follow: the rest of each category's, flags for
+    gaps, and the cycles of dates. A column that did not vary in the fit is 0, whatever it holds
+    later.
+    """
 
     fills: Float[np.ndarray, "columns"]
     """The median, for empty cells; NaN if it is not used."""
@@ -37,14 +43,14 @@ class Encoding:
     """A column of dates, and "day", "week" or "year"."""
 
     @staticmethod
-    def of(X: Any, target: Target | None, order: str | None) -> tuple["Encoding", np.ndarray]:
+    def of(X: TableLike, target: Target | None, order: str | None) -> tuple["Encoding", np.ndarray]:
         """Learn it from a table that `frames.as_table` returned, and return the features too."""
         if order is not None and order not in dates.ORDERS:
             raise ValueError(f"date_order is {order!r}, but must be 'dmy', 'mdy' or None.")
         kinds = {j: frames.kind_of(X.iloc[:, j]) for j in _not_numbers(X)}
         times = {j: order or frames.date_order(X.iloc[:, j]) for j in kinds if kinds[j] == "time"}
         durations = [j for j in kinds if kinds[j] == "duration"]
-        found = {j: Category.of(X.iloc[:, j], target) for j in kinds if kinds[j] == "category"}
+        learned = {j: Category.of(X.iloc[:, j], target) for j in kinds if kinds[j] == "category"}
         commas = [j for j in kinds if kinds[j] == "comma"]
         values = _values(X, kinds, times)
         gaps = np.isnan(values)
@@ -55,14 +61,26 @@ class Encoding:
         fills[whole] = np.median(sample[:, whole], axis=0) if whole.any() else 0
         for j in np.flatnonzero(varies & ~whole):
             fills[j] = np.median(values[~gaps[:, j], j])
-        categories = {j: category for j, (category, _) in found.items()}
+        categories = {j: category for j, (category, _) in learned.items()}
         zones = {j: frames.zone_of(X.iloc[:, j]) or "" for j in times if varies[j]}
         cycles = [(j, c) for j in zones for c in dates.cycles_in(values[~gaps[:, j], j], zones[j])]
-        flagged = _telling_gaps(gaps, target and target.values)
-        encoding = Encoding(fills, flagged, times, durations, categories, commas, zones, cycles)
-        return encoding, encoding._joined(values, {j: own for j, (_, own) in found.items()})
+        flagged = _informative_gaps(gaps, target and target.values)
+        encoding = Encoding(
+            fills=fills,
+            flagged=flagged,
+            times=times,
+            durations=durations,
+            categories=categories,
+            commas=commas,
+            zones=zones,
+            cycles=cycles,
+        )
+        return encoding, encoding._joined(
+            values, {j: features for j, (_, features) in learned.items()}
+        )
 
-    def transform(self, X: Any, notes: list[str] | None = None) -> np.ndarray:
+    def transform(self, X: TableLike, notes: list[str] | None = None) -> np.ndarray:
+        """Return a table's float64 features. Remarks for the user are added to `notes`."""
         named = {
             "time": self.times,
             "duration": self.durations,
@@ -88,6 +106,7 @@ class Encoding:
         return self._joined(values, parts)
 
     def _joined(self, values: np.ndarray, parts: dict[int, np.ndarray]) -> np.ndarray:
+        """Fill the gaps of the plain values, and add the features of categories and dates."""
         gaps, unused = np.isnan(values), np.isnan(self.fills)
         if gaps.any() or unused.any():
             values = np.where(gaps | unused, np.nan_to_num(self.fills), values)
@@ -118,7 +137,7 @@ class Encoding:
         used = [*self.flagged, *(j for j, category in self.categories.items() if category.values)]
         return np.isnan(self.fills) & ~np.isin(np.arange(len(self.fills)), used)
 
-    def names(self, columns: Any) -> list[str]:
+    def names(self, columns: Iterable[Hashable]) -> list[str]:
         """Name the features, given the names of the columns."""
         names, more = list(map(str, columns)), []
         flags = [f"empty({names[j]})" for j in self.flagged]
@@ -133,7 +152,7 @@ class Encoding:
         names, notes = np.array(X.columns, object), []
         unused = np.flatnonzero(self.unused)
         gaps = X.isna().any().to_numpy() & ~np.isnan(self.fills)
-        groups: dict[str, Any] = {
+        groups: dict[str, Collection[int]] = {
             "Read as dates": list(self.times),
             "Read with a decimal comma": self.commas,
             "Read as durations": self.durations,
@@ -156,11 +175,16 @@ def _check_zone(column: pd.Series, fitted: str) -> None:
         raise ValueError(f"Column {column.name!r} {now}, but in the fit it had {then}. {remedy}.")
 
 
-def _not_numbers(X: Any) -> list[int]:
+def _not_numbers(X: Frame) -> list[int]:
     return [j for j, kind in enumerate(getattr(X, "dtypes", ())) if not frames.holds_numbers(kind)]
 
 
-def _values(X: Any, kinds: dict[int, str], orders: Any, unread: Any = None) -> np.ndarray:
+def _values(
+    X: TableLike,
+    kinds: dict[int, str],
+    orders: Mapping[int, str | None],
+    unread: Bool[np.ndarray, "columns"] | None = None,
+) -> np.ndarray:
     """Return the table as floats, with NaN for empty cells and 0 for a category."""
     special = {*_not_numbers(X), *kinds}
     if isinstance(X, np.ndarray) and not special:
@@ -188,7 +212,7 @@ def _values(X: Any, kinds: dict[int, str], orders: Any, unread: Any = None) -> n
     return values
 
 
-def _telling_gaps(gaps: np.ndarray, target: np.ndarray | None) -> np.ndarray:
+def _informative_gaps(gaps: np.ndarray, target: np.ndarray | None) -> np.ndarray:
     """Return all the columns with gaps if they are few, or else those whose gaps go with the label.
 
     A flag for each of many columns would dilute the features that matter.
@@ -200,7 +224,7 @@ def _telling_gaps(gaps: np.ndarray, target: np.ndarray | None) -> np.ndarray:
     if target is None:
         return columns[:0]
     counts = counts[columns, None]
-    error = np.sqrt(counts * (1 - counts / n_rows)) * np.maximum(target.std(0), 1e-30)
-    surprise = np.abs(gaps[:, columns].T.astype(target.dtype) @ target) / error
-    limit = max(_STANDARD_ERRORS, np.sqrt(2 * np.log(10 * surprise.size)))
-    return columns[surprise.max(1) > limit]
+    error = np.sqrt(counts * (1 - counts / n_rows)) * np.maximum(target.std(0), TINY)
+    z_score = np.abs(gaps[:, columns].T.astype(target.dtype) @ target) / error
+    limit = max(_STANDARD_ERRORS, np.sqrt(2 * np.log(10 * z_score.size)))
+    return columns[z_score.max(1) > limit]

@@ -3,7 +3,7 @@
 import datetime
 import decimal
 import numbers
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -12,23 +12,30 @@ from sklearn.utils import check_array
 
 from jaxrtp._data.copies import Groups, find_copies
 from jaxrtp._numerics.arrays import iota
+from jaxrtp._numerics.types import Array
 from jaxrtp._tables import dates
 from jaxrtp._tables.cells import TRUTHS, as_numbers, coded
 
 TableLike: TypeAlias = Any
 """A user's X: an array, a list, a sparse matrix, or a pandas, polars or Arrow table."""
 
+DType: TypeAlias = np.dtype | pd.api.extensions.ExtensionDtype
+
 Frame: TypeAlias = pd.DataFrame | np.ndarray
 """A table once it is read: a frame, or an array of numbers."""
 
 MAX_SPARSE_CELLS = 100_000_000
+"""A sparse matrix is made dense, if it has at most so many cells."""
 _MAX_COMPARED_COLUMNS = 256
+"""Copies of a row are recognised by about so many columns."""
 _LAST_EXCEL_DAY = 2_958_466
+"""The serial number of the last date that a spreadsheet holds."""
 _MAX_MIXED_VALUES = 20
+"""A column of numbers and words is a category if it has no more values."""
 _PLAIN = (str, numbers.Real, np.bool_, decimal.Decimal, datetime.date, datetime.time)
 
 
-def as_table(X: Any) -> pd.DataFrame | np.ndarray:
+def as_table(X: TableLike) -> Frame:
     """Return a frame, or an array of numbers."""
     if type(X).__module__.startswith("polars.") and hasattr(X, "get_columns"):
         X = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
@@ -42,8 +49,8 @@ def as_table(X: Any) -> pd.DataFrame | np.ndarray:
         if (n_cells := X.shape[0] * X.shape[1]) > MAX_SPARSE_CELLS:
             raise MemoryError(
                 f"A sparse X is made dense, and this one of {X.shape[0]:,} x {X.shape[1]:,} would "
-                f"take {8 * n_cells / 1e9:,.1f} GB. The limit is {MAX_SPARSE_CELLS:,} cells. Take "
-                "fewer rows at a time, or reduce the columns with TruncatedSVD or SelectKBest."
+                f"take {8 * n_cells / 10**9:,.1f} GB. The limit is {MAX_SPARSE_CELLS:,} cells. "
+                "Take fewer rows at a time, or reduce the columns with TruncatedSVD or SelectKBest."
             )
         X = X.toarray()
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
@@ -61,7 +68,7 @@ def _without_arrow(X: pd.DataFrame) -> pd.DataFrame:
     return X
 
 
-def _from_polars(column: Any) -> pd.Series:
+def _from_polars(column: TableLike) -> pd.Series:
     kind = type(column.dtype).__name__
     if kind == "Enum":
         return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list(), True))
@@ -71,11 +78,12 @@ def _from_polars(column: Any) -> pd.Series:
     return pd.Series(values, dtype="category" if kind == "Categorical" else None)
 
 
-def holds_numbers(kind: Any) -> bool:
+def holds_numbers(kind: DType) -> bool:
+    """Say whether a column of this dtype holds numbers or truth values."""
     return kind.kind in "biuf"
 
 
-def _time_kind(kind: Any) -> str | None:
+def _time_kind(kind: DType) -> str | None:
     if kind.kind == "M" or isinstance(kind, pd.PeriodDtype):
         return "time"
     return "duration" if kind.kind == "m" else None
@@ -111,17 +119,18 @@ def kind_of(column: pd.Series) -> str:
     if dates.are_dates(distinct) or dates.are_durations(distinct):
         return "time" if dates.are_dates(distinct) else "duration"
     sample, kind = pd.Series(distinct[:1000], dtype=object), "number"
-    found, words = as_numbers(sample, ".")
+    numbers, words = as_numbers(sample, ".")
     if (
         any("," in text for text in sample[words])
         and as_numbers(sample, ",")[1].sum() < words.sum()
     ):
-        (found, words), kind = as_numbers(sample, ","), "comma"
-    is_mixed = len(distinct) <= _MAX_MIXED_VALUES or found.isna().mean() >= 0.5
+        (numbers, words), kind = as_numbers(sample, ","), "comma"
+    is_mixed = len(distinct) <= _MAX_MIXED_VALUES or numbers.isna().mean() >= 0.5
     return "category" if words.any() and is_mixed else kind
 
 
 def date_order(column: pd.Series) -> str | None:
+    """Return the order of day and month in a column of text, if it matters."""
     return None if _time_kind(column.dtype) else dates.find_order(_distinct(column), column.name)
 
 
@@ -146,11 +155,11 @@ def values(column: pd.Series, kind: str, order: str | None = None) -> np.ndarray
     codes, distinct = texts(column)
     plain = pd.Series([TRUTHS.get(text.lower(), text) or None for text in distinct], dtype=object)
     numbers, bad = (a.to_numpy() for a in as_numbers(plain, "," if kind == "comma" else "."))
-    found = numbers
+    parsed = numbers
     if not is_number:
         read = dates.read_dates(distinct, order, column.name) if kind == "time" else None
-        found = dates.read_durations(distinct) if read is None else read
-        bad = np.isnan(found) & (bad | ~np.isnan(numbers))
+        parsed = dates.read_durations(distinct) if read is None else read
+        bad = np.isnan(parsed) & (bad | ~np.isnan(numbers))
     if bad.any():
         row, what = np.argmax(codes == bad.argmax()), "number" if is_number else kind
         cause = f"which is not a {'date' if kind == 'time' else what} as the rest of it is"
@@ -160,7 +169,7 @@ def values(column: pd.Series, kind: str, order: str | None = None) -> np.ndarray
             f"Column {column.name!r} holds {distinct[codes[row]]!r} at row {column.index[row]}, "
             f"{cause}."
         )
-    return found[codes]
+    return parsed[codes]
 
 
 def with_dates_read(X: pd.DataFrame, order: str | None) -> pd.DataFrame:
@@ -182,4 +191,4 @@ def copies_in(X: pd.DataFrame | np.ndarray, y: np.ndarray) -> Groups:
         codes = np.stack([pd.factorize(column)[0] for column in columns], 1)
     except (TypeError, NotImplementedError):  # the encoding will name the column
         return Groups(iota(len(y), xp=np))
-    return find_copies(codes, y, np.ones(len(y), bool))  # type: ignore[arg-type]
+    return find_copies(*cast(tuple[Array, Array, Array], (codes, y, np.ones(len(y), bool))))
