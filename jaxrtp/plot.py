@@ -1,17 +1,21 @@
 """Pictures, with matplotlib. Each function draws on the axes it is given, and returns them."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from jaxrtp._models.interface import Model
+from jaxrtp._numerics.types import ArrayLike, required
 from jaxrtp._process.box import Tessellation
 from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._verbs.prediction import feature_importances, predict, predict_proba
 
 try:
     from matplotlib import collections, colormaps, colors, ticker
+    from matplotlib.axes import Axes
 except ImportError:
     raise ImportError("Plots need matplotlib: install jaxrtp's plot extra.") from None
 
@@ -28,49 +32,100 @@ __all__ = [
 ]
 
 
-def _pyplot() -> Any:
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D
+    from sklearn.base import BaseEstimator
+
+    from jaxrtp._estimators.comparison import Comparison
+    from jaxrtp._estimators.explaining import Explanation
+    from jaxrtp._models.forest.forest import Forest
+    from jaxrtp._tables.frames import TableLike
+
+_DARKEST_CELL, _BRIGHTEST_CELL = (0, 0.25, 0.7), (1, 0.7, 1)
+"""The bounds on a cell's hue, saturation and value."""
+
+_FACE_LIGHTS, _BOX_ZOOM = (0.8, 0.9, 1.0), 0.9
+"""The brightness of a box's three faces, and the share of the axes that it fills."""
+
+_MARGIN, _PALENESS = 0.08, 0.45
+"""A surface reaches this share of the range past the rows, and has this much white in it."""
+
+_THIN_LINE, _FAINT = 0.6, 0.2
+"""In points, and as an opacity."""
+
+
+def _pyplot() -> ModuleType:
     from matplotlib import pyplot
 
     return pyplot
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _cell_colours(n_nodes: int) -> np.ndarray:
     rng = np.random.default_rng(0)
-    return colors.hsv_to_rgb(rng.uniform([0, 0.25, 0.7], [1, 0.7, 1], (n_nodes, 3)))
+    return colors.hsv_to_rgb(rng.uniform(_DARKEST_CELL, _BRIGHTEST_CELL, (n_nodes, 3)))
 
 
-def _grid(lower: Any, upper: Any, resolution: int) -> np.ndarray:
+def _grid(
+    lower: Float[np.ndarray, "2"], upper: Float[np.ndarray, "2"], resolution: int
+) -> np.ndarray:
     """Return (resolution², 2) points, row by row from the bottom."""
     sides = np.linspace(lower, upper, resolution).T
     return np.stack(np.meshgrid(*sides), -1).reshape(-1, 2)
 
 
-def tessellation(draw: Tessellation, *, ax: Any = None) -> Any:
-    """Draw the cells of `sample_box` in the plane."""
+def tessellation(draw: Tessellation, *, ax: Axes | None = None) -> Axes:
+    """Draw the cells of a tessellation of the plane.
+
+    Args:
+        draw: What `sample_box` returns for two features.
+        ax: The axes. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the box has another number of features.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> draw = jaxrtp.sample_box(jax.random.key(0), [0, 0], [1, 1], max_cuts=20)
+        >>> ax = jaxrtp.plot.tessellation(draw)
+    """
     polygons, ax = draw.polygons(), _axes(ax)
     faces = _cell_colours(len(polygons))
-    ax.add_collection(collections.PolyCollection(polygons, fc=faces, ec="0.15", lw=0.6))
+    ax.add_collection(collections.PolyCollection(polygons, fc=faces, ec="0.15", lw=_THIN_LINE))
     ax.set(xlim=(draw.lower[0], draw.upper[0]), ylim=(draw.lower[1], draw.upper[1]), aspect=1)
     return ax
 
 
 def slices(
-    draw: Tessellation, at: Sequence[float], *, ax: Any = None, resolution: int = 120
-) -> Any:
-    """Draw a slice of `sample_box` in three dimensions or more, with the last features fixed.
+    draw: Tessellation, at: Sequence[float], *, ax: Axes | None = None, resolution: int = 120
+) -> Axes:
+    """Draw a slice of a tessellation in three dimensions or more, with the last features fixed.
 
     A cell has the same colour in every slice of one draw.
 
     Args:
-        draw: The tessellation.
+        draw: What `sample_box` returns.
         at: The values of the last features. Two free features give a plane. Three give the
             outside of a box, and need axes with `projection="3d"`.
-        ax: The axes.
-        resolution: Samples along a side.
+        ax: The axes. None makes a new figure.
+        resolution: The number of samples along a side.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `at` does not leave two or three features free.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> draw = jaxrtp.sample_box(jax.random.key(0), [0, 0, 0], [1, 1, 1], max_cuts=20)
+        >>> ax = jaxrtp.plot.slices(draw, at=[0.5])
     """
     at = list(np.atleast_1d(at))
     n_free, palette = len(draw.lower) - len(at), _cell_colours(2 * draw.n_cells)
@@ -91,28 +146,54 @@ def slices(
         ax = _pyplot().figure().add_subplot(projection="3d") if ax is None else ax
         if ax.name != "3d":
             raise ValueError("Three free features need axes with projection='3d'.")
-        for axis, value, light in ((0, upper[0], 0.8), (1, lower[1], 0.9), (2, upper[2], 1.0)):
+        box, visible = cast("Axes3D", ax), (upper[0], lower[1], upper[2])
+        for axis, (value, light) in enumerate(zip(visible, _FACE_LIGHTS, strict=True)):
             face = _grid(np.delete(lower, axis), np.delete(upper, axis), resolution)
             points = np.insert(face, axis, value, axis=1)
             style = {"rstride": 1, "cstride": 1, "shade": False, "antialiased": False, "lw": 0}
             surface = points.T.reshape(3, resolution, resolution)
-            ax.plot_surface(*surface, facecolors=light * painted(points), rasterized=True, **style)
-        ax.set_box_aspect(upper - lower, zoom=0.9)
+            box.plot_surface(*surface, facecolors=light * painted(points), rasterized=True, **style)
+        box.set_box_aspect(upper - lower, zoom=_BOX_ZOOM)
         ax.locator_params(nbins=2)
     ax.set_title(", ".join(f"$x_{{{n_free + j + 1}}}$ = {value:g}" for j, value in enumerate(at)))
     return ax
 
 
 def decision_surface(
-    model: Any, X: Any, y: Any = None, *, ax: Any = None, resolution: int = 200
-) -> Any:
-    """Draw the predictions of a forest, or of any scikit-learn estimator, around 2-D rows."""
+    model: "Model | BaseEstimator",
+    X: "TableLike",
+    y: Shaped[ArrayLike, "rows"] | None = None,
+    *,
+    ax: Axes | None = None,
+    resolution: int = 200,
+) -> Axes:
+    """Draw a model's predictions around some rows of two features.
+
+    Args:
+        model: A fitted model of jaxrtp, or any fitted scikit-learn estimator.
+        X: (n_rows, 2) rows, which are drawn as dots.
+        y: (n_rows,) their labels, which colour the dots.
+        ax: The axes. None makes a new figure.
+        resolution: The number of samples along a side.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If X does not have two columns.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0, 0.0], [1.0, 1.0]], [0, 1]
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> ax = jaxrtp.plot.decision_surface(forest, X, y, resolution=20)
+    """
     names, X = getattr(X, "columns", None), np.asarray(X, float)
     if X.ndim != 2 or X.shape[1] != 2:
         raise ValueError(f"X has shape {X.shape}, but a surface needs (n_rows, 2).")
-    margin = np.where(np.ptp(X, axis=0) > 0, 0.08 * np.ptp(X, axis=0), 1)
+    margin = np.where(np.ptp(X, axis=0) > 0, _MARGIN * np.ptp(X, axis=0), 1)
     lower, upper = X.min(0) - margin, X.max(0) + margin
-    points: Any = _grid(lower, upper, resolution)
+    points = _grid(lower, upper, resolution)
     if hasattr(model, "feature_names_in_"):
         import pandas as pd
 
@@ -124,44 +205,57 @@ def decision_surface(
         values = getattr(model, "predict_proba", model.predict)(points)
 
     ax, shape = _axes(ax), (resolution, resolution)
-    frame = {
+    frame: dict[str, Any] = {
         "origin": "lower",
         "aspect": "auto",
         "extent": (lower[0], upper[0], lower[1], upper[1]),
     }
-    dots = {"s": 14, "edgecolors": "white", "linewidths": 0.4}
+    dots: dict[str, Any] = {"s": 14, "edgecolors": "white", "linewidths": _THIN_LINE}
     if values.ndim == 2:
         palette = colormaps["tab10"](np.arange(values.shape[1]) % 10)[:, :3]
-        ax.imshow((0.45 + 0.55 * values @ palette).clip(0, 1).reshape(*shape, 3), **frame)
+        ax.imshow(
+            (_PALENESS + (1 - _PALENESS) * values @ palette).clip(0, 1).reshape(*shape, 3), **frame
+        )
         codes = y if y is None or not hasattr(model, "classes_") else model.classes_.searchsorted(y)
-        ax.scatter(*X.T, c="0.2" if codes is None else palette[np.asarray(codes, int)], **dots)
+        ax.scatter(
+            X[:, 0], X[:, 1], c="0.2" if codes is None else palette[np.asarray(codes, int)], **dots
+        )
     else:
         image = ax.imshow(values.reshape(shape), **frame)
-        ax.scatter(*X.T, **({"c": "0.2"} if y is None else {"c": y, "norm": image.norm}), **dots)
+        dots |= {"c": "0.2"} if y is None else {"c": y, "norm": image.norm}
+        ax.scatter(X[:, 0], X[:, 1], **dots)
     if names is not None:
         ax.set(xlabel=names[0], ylabel=names[1])
     return ax
 
 
 def accuracy_by_cuts(
-    curves: Mapping[str, Any], baselines: Mapping[str, float] | None = None, *, ax: Any = None
-) -> Any:
-    """Draw accuracy against cuts.
+    curves: Mapping[str, ArrayLike],
+    baselines: Mapping[str, float] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw accuracy against the number of cuts.
 
     Args:
         curves: For each name, accuracies in [0, 1] after 0, 1, ... cuts, or such a row for each
             split, which gives the mean and a band of one standard deviation.
         baselines: For each name, an accuracy to draw as a level line.
-        ax: The axes.
+        ax: The axes. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxrtp
+        >>> ax = jaxrtp.plot.accuracy_by_cuts({"uRTF": [0.5, 0.7, 0.8]}, {"Majority": 0.5})
     """
     ax = _axes(ax)
     for name, curve in curves.items():
         percent = 100 * np.atleast_2d(np.asarray(curve))
-        mean, spread = percent.mean(0), percent.std(0)
+        mean, std = percent.mean(0), percent.std(0)
         (line,) = ax.plot(mean, label=name)
-        ax.fill_between(
-            range(len(mean)), mean - spread, mean + spread, fc=line.get_color(), alpha=0.2
-        )
+        ax.fill_between(range(len(mean)), mean - std, mean + std, fc=line.get_color(), alpha=_FAINT)
     for i, (name, accuracy) in enumerate((baselines or {}).items()):
         ax.axhline(100 * accuracy, c="0.3", lw=1, ls=("--", ":", "-.")[i % 3], label=name)
     ax.set(xlabel="Cuts", ylabel="% correct")
@@ -169,28 +263,58 @@ def accuracy_by_cuts(
     return ax
 
 
-def scores(comparison: Any, *, ax: Any = None) -> Any:
-    """Draw a box plot over splits for each method, from what `compare` returns."""
+def scores(comparison: "Comparison", *, ax: Axes | None = None) -> Axes:
+    """Draw a box plot of each method's scores over the splits.
+
+    Args:
+        comparison: What `compare` returns.
+        ax: The axes. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxrtp
+        >>> X, y = jaxrtp.datasets.mondrian_cube(100)
+        >>> ax = jaxrtp.plot.scores(jaxrtp.compare(X, y, 5, methods=["Majority", "LR"]))
+    """
     ax, is_accuracy = _axes(ax), comparison.metric == "accuracy"
     table = comparison.scores * (100 if is_accuracy else 1)
     ax.boxplot([column.dropna() for _, column in table.items()], flierprops={"markersize": 3})
     ax.set_xticks(range(1, table.shape[1] + 1), table.columns)
     ax.set(ylabel="% correct" if is_accuracy else comparison._name.replace("R2", "R²"))
     ax.set_title(comparison._title, fontsize="medium")
-    ax.grid(axis="y", alpha=0.3)
+    ax.grid(axis="y", alpha=_FAINT)
     return ax
 
 
-def diagnostics(forest: Any, *, ax: Any = None) -> Any:
-    """Draw each tree's effective sample size over the steps of SMC, and their median."""
-    ess = np.asarray(getattr(forest, "forest_", forest).ess)
+def diagnostics(forest: "Forest | BaseEstimator", *, ax: Axes | None = None) -> Axes:
+    """Draw each tree's effective sample size over the steps of SMC, and their median.
+
+    Args:
+        forest: A forest that `SMC` grew, or an estimator that holds one.
+        ax: The axes. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If another sampler grew the forest, or it has no cuts.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = jaxrtp.datasets.mondrian_cube(30)
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> ax = jaxrtp.plot.diagnostics(forest)
+    """
+    ess = np.asarray(cast("Forest", getattr(forest, "forest_", forest)).ess)
     ess = ess[:, np.isfinite(ess).any(0)]
     if not ess.size:
         raise ValueError(
             "This forest has no SMC steps: another sampler grew it, or it has no cuts."
         )
     ax, steps = _axes(ax), np.arange(1, ess.shape[1] + 1)
-    ax.plot(steps, ess.T, c="C0", alpha=0.15, lw=0.8)[0].set_label("each tree")
+    ax.plot(steps, ess.T, c="C0", alpha=_FAINT, lw=_THIN_LINE)[0].set_label("each tree")
     ax.plot(steps, np.nanmedian(ess, 0), c="C1", lw=2, marker="o", ms=3, label="median")
     ax.set(xlabel="Step", ylabel="Effective sample size", yscale="log")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
@@ -198,10 +322,34 @@ def diagnostics(forest: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def importances(model: Any, names: Any = None, *, top: int = 15, ax: Any = None) -> Any:
-    """Draw the largest feature importances of a forest or a fitted estimator."""
-    is_model = isinstance(model, Model)
-    shares = feature_importances(model) if is_model else model.feature_importances_
+def importances(
+    model: "Model | BaseEstimator",
+    names: Sequence[str] | None = None,
+    *,
+    top: int = 15,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the largest feature importances.
+
+    Args:
+        model: A fitted estimator, a `Forest` or an `Additive`.
+        names: A name for each feature. None means the estimator's, or else x0, x1, ...
+        top: The number of features to show.
+        ax: The axes. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the names do not match the features.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = jaxrtp.datasets.mondrian_cube(30)
+        >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> ax = jaxrtp.plot.importances(forest, ["x", "y", "z"])
+    """
+    shares = feature_importances(model) if isinstance(model, Model) else model.feature_importances_
     if names is None:
         names = getattr(model, "feature_names_in_", [f"x{j}" for j in range(len(shares))])
     if len(names) != len(shares):
@@ -213,28 +361,50 @@ def importances(model: Any, names: Any = None, *, top: int = 15, ax: Any = None)
 
 
 def explanation(
-    found: Any, row: int = 0, *, label: Any = None, top: int = 10, ax: Any = None
-) -> Any:
-    """Draw what each column adds to one row's prediction, from what `explain` returns.
+    found: "Explanation",
+    row: int = 0,
+    *,
+    label: Hashable = None,
+    top: int = 10,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw what each column adds to one row's prediction.
 
-    For classes it draws the probability of `label`, by default the row's most probable class.
+    Args:
+        found: What an estimator's `explain` returns.
+        row: The row's place among those that were explained.
+        label: For classes, the one whose probability is drawn. None means the most probable.
+        top: The number of columns to show. The others share one bar.
+        ax: The axes. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jaxrtp
+        >>> X, y = jaxrtp.datasets.mondrian_cube(30)
+        >>> model = jaxrtp.RandomTessellationForestClassifier().fit(X, y)
+        >>> ax = jaxrtp.plot.explanation(model.explain(X[:1]))
     """
-    if np.ndim(found.data) == 2:
-        found = found[row]
-    values, base, what = np.asarray(found.values), np.asarray(found.base_values), "Prediction"
+    explained = found[row] if np.ndim(found.data) == 2 else found
+    values, base, what = (
+        np.asarray(explained.values),
+        np.asarray(explained.base_values),
+        "Prediction",
+    )
     if values.ndim == 2:
-        names = list(found.output_names)
+        names = list(required(explained.output_names))
         place = (base + values.sum(0)).argmax() if label is None else names.index(str(label))
         values, base, what = values[:, place], base[place], f"Probability of {names[place]}"
     order, ax = np.argsort(-np.abs(values)), _axes(ax)
-    cells = [f"{cell:.4g}" if isinstance(cell, float) else cell for cell in found.data]
-    ticks = [f"{found.feature_names[j]} = {cells[j]}" for j in order[:top]]
+    cells = [f"{cell:.4g}" if isinstance(cell, float) else cell for cell in explained.data]
+    ticks = [f"{explained.feature_names[j]} = {cells[j]}" for j in order[:top]]
     bars = list(values[order[:top]])
     if len(order) > top:
         ticks.append(f"{len(order) - top:,} other columns")
         bars.append(values[order[top:]].sum())
     colours = ["C3" if bar > 0 else "C0" for bar in bars]
     ax.barh(-np.arange(len(bars)), bars, color=colours, tick_label=ticks)
-    ax.axvline(0, color="0.3", lw=0.8)
+    ax.axvline(0, color="0.3", lw=_THIN_LINE)
     ax.set(xlabel=f"{what}: {base + values.sum():.4g}, from a baseline of {base:.4g}")
     return ax

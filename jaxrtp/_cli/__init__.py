@@ -12,10 +12,12 @@ from jaxrtp._cli.parser import parse
 
 
 def say(message: str) -> None:
+    """Write a line for the user to standard error."""
     print(message, file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. None means the process's own arguments."""
     options = parse(arguments)
     if arguments is None:  # our own process, in which collecting would take a sixth of a short run
         gc.set_threshold(200_000)

@@ -3,9 +3,10 @@
 import importlib
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.datasets import load_breast_cancer
 
 from jaxrtp._cli import say
@@ -16,8 +17,12 @@ from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._files.streams import naming, replacing
 from jaxrtp._tables.frames import with_dates_read
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 def run(options: Namespace) -> None:
+    """Score a model and its baselines on splits of a file, and print the table."""
     canvas = _canvas(options) if options.plot else None
     if options.file is not None:
         X, y, regression, _ = read_training(options)
@@ -30,18 +35,23 @@ def run(options: Namespace) -> None:
     share = f"{masks.mean():.0%}" if options.folds else "60%"
     say(f"{len(X):,} rows and {X.shape[1]:,} features; each split trains on {share} of the rows.")
 
-    pca: Any = "split" if options.pca_per_split else "all" if options.pca else None
+    pca: Literal["all", "split"] | None = "all" if options.pca else None
+    pca = "split" if options.pca_per_split else pca
     model = build_estimator(options, regression)
     model = model.set_params(pca=False) if options.kind == "forest" else model
-    chosen = {options.measure, options.sampler} != {"auto"} or options.feature_weights
-    chosen = chosen or options.particles or options.candidates
-    if pca and not chosen and not options.preset:
+    is_customised = {options.measure, options.sampler} != {"auto"} or options.feature_weights
+    is_customised = is_customised or options.particles or options.candidates
+    if pca and not is_customised and not options.preset:
         model.set_params(preset="wuRTF", sampler="smc" if len(X) <= 1000 else "layerwise")
-    own = options.kind
-    if own == "forest":
-        own = "jaxrtp" if chosen or model.sampler == "layerwise" else model.preset or "jaxrtp"
+    model_name = options.kind
+    if model_name == "forest":
+        model_name = (
+            "jaxrtp" if is_customised or model.sampler == "layerwise" else model.preset or "jaxrtp"
+        )
     names = list(baselines(regression, options.seed))
-    methods: dict[str, Any] = {name: name for name in (names if options.compare else names[:1])}
+    methods: dict[str, str | BaseEstimator] = {
+        name: name for name in (names if options.compare else names[:1])
+    }
     for name in PRESETS if options.compare else ():
         as_preset = {
             "kind": "forest",
@@ -52,8 +62,8 @@ def run(options: Namespace) -> None:
         }
         unset = dict.fromkeys(("particles", "candidates", "feature_weights", "class_weight"))
         methods[name] = build_estimator(Namespace(**vars(options) | as_preset | unset), regression)
-    methods[own] = model
-    if options.compare and (pca or chosen or options.preset):
+    methods[model_name] = model
+    if options.compare and (pca or is_customised or options.preset):
         methods |= {name: name for name in ON_COLUMNS[: 2 if pca else 1]}
 
     result = compare(
@@ -77,7 +87,7 @@ def run(options: Namespace) -> None:
 
 
 def _masks(options: Namespace, y: np.ndarray, regression: bool) -> np.ndarray:
-    """Each class keeps its share of the rows in every split."""
+    """Return the training masks, in each of which every class keeps its share of the rows."""
     if not options.folds:
         n_splits = options.splits or (20 if options.compare else 1)
         return random_splits(
@@ -90,12 +100,11 @@ def _masks(options: Namespace, y: np.ndarray, regression: bool) -> np.ndarray:
     return np.argsort(order) % options.folds != np.arange(options.folds)[:, None]
 
 
-def _canvas(options: Namespace) -> Any:
-    """Check all that the picture needs before the work starts."""
+def _canvas(options: Namespace) -> "Figure":
+    """Return an empty figure, having checked all that the picture needs."""
     importlib.import_module("jaxrtp.plot")
-    from matplotlib.figure import Figure
 
     check_output(options.plot, options.file)
     if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
         raise ValueError(f"--plot takes a .png, .pdf, .svg or .jpg file, not {options.plot}.")
-    return Figure((8, 4), layout="constrained")
+    return importlib.import_module("matplotlib.figure").Figure((8, 4), layout="constrained")

@@ -10,6 +10,7 @@ from jaxrtp._files.streams import naming
 
 
 def run(options: Namespace) -> None:
+    """Fit a model to a file, save it, and report its held-out score."""
     check_output(options.output, options.file, options.labels)
     X, y, regression, roles = read_training(options)
     model = build_estimator(options, regression)

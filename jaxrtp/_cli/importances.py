@@ -10,6 +10,7 @@ from jaxrtp._files.streams import naming
 
 
 def run(options: Namespace) -> None:
+    """Fit a model with several seeds, and print its most important columns."""
     X, y, regression, _ = read_training(options)
     model, seeds = (
         build_estimator(options, regression),

@@ -2,10 +2,11 @@
 
 import os
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from jaxrtp._cli import say
 from jaxrtp._estimators.blends import estimator_named
@@ -18,22 +19,27 @@ from jaxrtp._files.geo import is_series_matrix, series_from
 from jaxrtp._files.intensities import logarithms
 from jaxrtp._files.streams import check_destination, naming, read_bytes
 from jaxrtp._files.tables import Options, Roles, Table, table_from
+from jaxrtp._models.forest.growing.sampler import Sampler
 from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._models.forest.tiled.layerwise import Layerwise
 from jaxrtp._tables.cells import listing, one_spelling
 
 MAX_NUMBERED_CLASSES = 20
+"""Whole numbers are taken as classes if there are at most so many."""
 
 
 class Training(NamedTuple):
+    """The labelled rows of a file."""
+
     X: pd.DataFrame
     y: np.ndarray
     regression: bool
-    roles: dict[str, Any]
+    roles: dict[str, str | bool | None]
     """What `predict` needs to read another file."""
 
 
 def check_output(output: str, *inputs: str | None) -> None:
+    """Refuse an output that cannot be written, or that is one of the inputs."""
     check_destination(output)
     for path in filter(None, inputs):
         if os.path.isfile(output) and os.path.exists(path) and os.path.samefile(output, path):
@@ -53,31 +59,46 @@ def read(options: Namespace, roles: Roles, log2: bool) -> Table:
         if is_series_matrix(data):
             if labels:
                 raise ValueError("a series matrix takes --label or --title-pattern, not --labels.")
-            return series_from(data, roles, pattern, not roles.features, channel, log2)
+            return series_from(
+                data,
+                roles,
+                needs_label=not roles.features,
+                title_pattern=pattern,
+                channel=channel,
+                log2=log2,
+            )
         if pattern or channel:
             flag = "--title-pattern" if pattern else "--channel"
             raise ValueError(f"{flag} is for a GEO series matrix, and this is a table.")
     separator = "\t" if options.separator in ("tab", "\\t") else options.separator
-    reading = Options(separator, options.decimal, options.encoding, options.sheet)
+    reading = Options(
+        separator=separator, decimal=options.decimal, encoding=options.encoding, sheet=options.sheet
+    )
     table = table_from(path, data, roles, reading, labels, options.samples_in_columns)
     return logarithms(table) if log2 else table
 
 
 def read_training(options: Namespace) -> Training:
-    roles = Roles(options.label, options.id, tuple(options.keep), tuple(options.drop))
+    """Read the labelled rows of the options' file, and tell the user what was decided."""
+    roles = Roles(
+        label=options.label,
+        id_column=options.id,
+        keep=tuple(options.keep),
+        drop=tuple(options.drop),
+    )
     table = read(options, roles, options.log2)
     notes = table.notes
     with naming(options.file):
         if table.y is None:
             raise ValueError(f"give --label, one of {listing(table.X.columns[::-1], 8)}.")
-        known = table.y.notna()
-        if not known.any():
+        is_labelled = table.y.notna()
+        if not is_labelled.any():
             raise ValueError(f"column {table.y.name!r} holds no labels.")
-        if not known.all():
-            rows = table.y.index[~known] if table.ids is None else table.ids[~known]
+        if not is_labelled.all():
+            rows = table.y.index[~is_labelled] if table.ids is None else table.ids[~is_labelled]
             notes.append(f"Rows with no label are left out ({len(rows):,}): {listing(rows)}.")
-        X, id_column = table.X[known], None if table.ids is None else str(table.ids.name)
-        y, regression = _labels(table.y[known], options.task, notes)
+        X, id_column = table.X[is_labelled], None if table.ids is None else str(table.ids.name)
+        y, regression = _labels(table.y[is_labelled], options.task, notes)
     for place, kind in enumerate(X.dtypes):
         if kind.kind not in "iuf":
             X.isetitem(
@@ -86,11 +107,15 @@ def read_training(options: Namespace) -> Training:
     for note in notes:
         say(note)
     return Training(
-        X, y, regression, {"label": str(table.y.name), "id": id_column, "log2": options.log2}
+        X=X,
+        y=y,
+        regression=regression,
+        roles={"label": str(table.y.name), "id": id_column, "log2": options.log2},
     )
 
 
 def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarray, bool]:
+    """Return the labels, and whether they are numbers to predict."""
     n_values, numeric = y.nunique(), y.dtype.kind in "iuf"
     whole = numeric and bool((y % 1 == 0).all() and y.abs().max() < 2**53)
     if task == "regression" and not numeric:
@@ -118,18 +143,19 @@ def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarra
     return y.to_numpy(int) if whole else y.astype(str).to_numpy(object), False
 
 
-def build_estimator(options: Namespace, regression: bool) -> Any:
+def build_estimator(options: Namespace, regression: bool) -> BaseEstimator:
+    """Return the estimator that the options describe."""
     if regression and options.class_weight:
         raise ValueError("--class-weight is for classes, and this is a regression.")
     settings = {
         "date_order": options.date_order,
-        "memory": options.memory and options.memory * 1e9,
+        "memory": options.memory and options.memory * 10**9,
         "progress": not options.no_progress,
         "random_state": options.seed,
     } | ({} if regression else {"class_weight": options.class_weight})
     if options.kind != "forest":
         return estimator_named(options.kind, regression).set_params(**settings)
-    sampler: Any = options.sampler
+    sampler: str | Sampler = options.sampler
     if options.particles:
         sampler = SMC(options.particles)
     if options.candidates:

@@ -11,6 +11,9 @@ from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._models.registry import MODEL_NAMES
 from jaxrtp._version import __version__
 
+_TESS19_ALPHA, _COVERAGE = 0.001, 0.9
+"""The defaults of the authors' `--alpha`, and of `--coverage`."""
+
 _METRICS = "accuracy", "balanced-accuracy", "auc", "log-loss", "r2", "rmse"
 _OF_FORESTS = (
     "trees preset measure sampler particles candidates feature_weights pca budget max_cuts"
@@ -18,7 +21,7 @@ _OF_FORESTS = (
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: Any) -> None:  # noqa: ANN401
         # An abbreviation that works today would break when an option is added.
         super().__init__(allow_abbrev=False, **options)
 
@@ -27,13 +30,15 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _License(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         print("jaxrtp is under the MIT licence. It shares no code with tess19.")
         parser.exit()
 
 
-def _ranged(kind: type, valid: Callable[[Any], bool], rule: str) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
+def _ranged(kind: type[float], valid: Callable[[float], bool], rule: str) -> Callable[[str], float]:
+    """Return a parser of numbers that keep a rule."""
+
+    def parse(text: str) -> float:
         try:
             if valid(kind(text)):
                 return kind(text)
@@ -111,7 +116,12 @@ def _add_tess19(parser: argparse.ArgumentParser, version: str) -> None:
     add("--weights", metavar="FILE", help="a weight for each feature, one a line")
     add("--cuts", metavar="N", type=_time, default=100, help="most cuts in a tree (default: 100)")
     add("--tau", type=_time, default=math.inf, help="the budget (default: Inf)")
-    add("--alpha", type=_positive, default=0.001, help="times each class's rows (default: 0.001)")
+    add(
+        "--alpha",
+        type=_positive,
+        default=_TESS19_ALPHA,
+        help="times each class's rows (default: 0.001)",
+    )
     add("--ntrees", "--trees", metavar="N", type=_count, default=100, help="default: 100")
     add("--particles", metavar="N", type=_count, default=100, help="default: 100")
     add("--seed", metavar="N", type=int, default=-1, help="default: -1, a new one each run")
@@ -121,6 +131,7 @@ def _add_tess19(parser: argparse.ArgumentParser, version: str) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all the commands."""
     version = f"jaxrtp {__version__}"
     parser = _Parser(prog="jaxrtp", description="Random tessellation forests.")
     parser.add_argument("--version", action="version", version=version)
@@ -158,7 +169,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("model", metavar="MODEL")
     add("file", metavar="FILE", help=file_help)
     add("--output", metavar="CSV", help="default: standard output")
-    add("--coverage", type=_share, default=0.9, help="of a regression's intervals (default: 0.9)")
+    add(
+        "--coverage",
+        type=_share,
+        default=_COVERAGE,
+        help="of a regression's intervals (default: 0.9)",
+    )
     _add_reading(predict, labelled=False)
 
     _add_tess19(command("tess19", "take the options and files of the authors' program"), version)
@@ -166,7 +182,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    """Refuse all that can be refused before the slow imports."""
+    """Parse a command, and refuse all that can be refused before the slow imports."""
     parser = build_parser()
     options = parser.parse_args(arguments)
     if options.command in ("fit", "evaluate", "importances"):

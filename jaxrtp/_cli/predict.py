@@ -4,10 +4,10 @@ import re
 import sys
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from jaxrtp._cli import say
 from jaxrtp._cli.inputs import check_output, read
@@ -18,6 +18,7 @@ from jaxrtp._files.tables import Roles
 
 
 def run(options: Namespace) -> None:
+    """Predict a file's rows by a saved estimator, and write them as CSV."""
     if options.output:
         check_output(options.output, options.file, options.model)
     model = load(options.model)
@@ -39,8 +40,8 @@ def run(options: Namespace) -> None:
         model.encoding_ = replace(encoding, times=dict.fromkeys(encoding.times, options.date_order))
     id_column = options.id or roles.get("id")
     needed = tuple(name for name in names if name not in unused) or tuple(names)
-    wanted = Roles(roles.get("label"), id_column, features=needed, texts=tuple(texts))
-    table = read(options, wanted, roles.get("log2", False))
+    needed_roles = Roles(roles.get("label"), id_column, features=needed, texts=tuple(texts))
+    table = read(options, needed_roles, roles.get("log2", False))
     with naming(options.file):
         if options.id and (
             table.ids is None or str(table.ids.name).casefold() != options.id.casefold()
@@ -61,7 +62,9 @@ def run(options: Namespace) -> None:
         sys.stdout.buffer.write(text)
 
 
-def _predictions(model: Any, X: pd.DataFrame, coverage: float, notes: list[str]) -> pd.DataFrame:
+def _predictions(
+    model: BaseEstimator, X: pd.DataFrame, coverage: float, notes: list[str]
+) -> pd.DataFrame:
     if not hasattr(model, "classes_"):
         parts = np.column_stack(model._summary(model._features(X, notes), levels_around(coverage)))
         return pd.DataFrame(parts, columns=["prediction", "std", "lower", "upper"])
@@ -74,7 +77,7 @@ def _predictions(model: Any, X: pd.DataFrame, coverage: float, notes: list[str])
     return result
 
 
-def as_plain_text(value: Any) -> str:
+def as_plain_text(value: object) -> str:
     """Put an apostrophe before what a spreadsheet would run as a formula."""
     text = str(value)
     is_formula = re.match(r"[\t\r]|\s*[=+\-@]", text) and not re.fullmatch(r"-\d+(\.\d+)?", text)

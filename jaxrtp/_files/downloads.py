@@ -20,6 +20,7 @@ from jaxrtp._tables.cells import listing
 GEO = "https://ftp.ncbi.nlm.nih.gov/geo/series"
 ACCESSION = re.compile(r"(GSE\d+)(-GPL\d+)?", re.IGNORECASE)
 _FIRST_PAUSE = 0.5
+"""In seconds, before a second attempt. It doubles with each further one."""
 
 
 class _PaperSet(NamedTuple):
@@ -53,13 +54,29 @@ def fetch_geo(
     timeout: float = 60.0,
     retries: int = 3,
 ) -> Table:
-    """Download a series matrix once, and read it as `read_series_matrix` does.
+    """Download a GEO series matrix once, and read it with a row for each sample.
 
     Args:
         accession: Such as "GSE21935", or "GSE4412-GPL96" for one platform of several.
+        label: The characteristic that holds the labels, such as "grade".
+        title_pattern: In place of `label`, a regular expression to find in each sample's title.
+        channel: 1 or 2, if both channels of a two-channel series have the characteristic.
+        log2: Whether to take base-2 logarithms.
         cache: The folder for downloads. None means jaxrtp's cache.
         timeout: Seconds to wait for the server to send anything.
         retries: Further attempts after a transfer fails.
+
+    Returns:
+        A table with the (n_samples, n_probes) frame `X`, the series `y` and `ids`, and `notes`.
+
+    Raises:
+        FileNotFoundError: If GEO has no single matrix for the accession.
+        ConnectionError: If every attempt fails.
+        ValueError: If the accession is malformed, or the samples have no such label.
+
+    Example:
+        >>> from jaxrtp import datasets
+        >>> table = datasets.fetch_geo("GSE4412-GPL96", "grade")  # doctest: +SKIP
     """
     path = download(accession, cache, timeout, retries)
     return read_series_matrix(path, label, title_pattern=title_pattern, channel=channel, log2=log2)
@@ -73,11 +90,28 @@ def fetch_paper_set(
     timeout: float = 60.0,
     retries: int = 3,
 ) -> Table:
-    """Download "GL85", "SCZ42", "SCZ51" or "SCZ93", and check the paper's class counts.
+    """Download one of the paper's gene expression sets, and check its class counts.
 
-    Values are as GEO holds them, unless `log2` is given. Probes with an empty cell are left out.
-    SCZ93 joins SCZ42 and SCZ51, which are two brain regions of largely the same donors, so a
-    random split of it can put one person on both sides.
+    Probes with an empty cell are left out. SCZ93 joins SCZ42 and SCZ51, which are two brain regions
+    of largely the same donors, so a random split of it can put one person on both sides.
+
+    Args:
+        name: "GL85", "SCZ42", "SCZ51" or "SCZ93".
+        log2: Whether to take base-2 logarithms. Otherwise values are as GEO holds them.
+        cache: The folder for downloads. None means jaxrtp's cache.
+        timeout: Seconds to wait for the server to send anything.
+        retries: Further attempts after a transfer fails.
+
+    Returns:
+        A table with the (n_samples, n_probes) frame `X`, the series `y` and `ids`, and `notes`.
+
+    Raises:
+        ConnectionError: If every attempt fails.
+        ValueError: If the name is unknown, or the classes are not the paper's.
+
+    Example:
+        >>> from jaxrtp import datasets
+        >>> table = datasets.fetch_paper_set("GL85")  # doctest: +SKIP
     """
     if name.upper() not in PAPER_SETS:
         raise ValueError(f"There is no data set {name!r}. There are: {listing(PAPER_SETS)}.")
@@ -89,8 +123,8 @@ def fetch_paper_set(
         for field in ("X", "y", "ids")
     )
     y = y.map(lambda value: {3: "III", 4: "IV"}.get(value, value))
-    if (found := y.value_counts(dropna=False).to_dict()) != counts:
-        raise ValueError(f"{name} should have the classes {counts}, but {paths[0]} gives {found}.")
+    if (actual := y.value_counts(dropna=False).to_dict()) != counts:
+        raise ValueError(f"{name} should have the classes {counts}, but {paths[0]} gives {actual}.")
     whole = X.dropna(axis=1)
     lost = max(part.X.shape[1] for part in parts) - whole.shape[1]
     pairs = zip(accessions, parts, strict=True)
@@ -102,6 +136,7 @@ def fetch_paper_set(
 def download(
     accession: str, cache: PathLike | None = None, timeout: float = 60.0, retries: int = 3
 ) -> Path:
+    """Return the file of a series matrix, which is fetched unless the cache has it."""
     if not (parsed := ACCESSION.fullmatch(accession.upper())):
         raise ValueError(f"{accession!r} is not a GEO series such as GSE21935 or GSE4412-GPL96.")
     name, series = f"{parsed[0]}_series_matrix.txt.gz", parsed[1]

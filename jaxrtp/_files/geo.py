@@ -29,26 +29,53 @@ def read_series_matrix(
             The label is its first group, or else all that it matches.
         channel: 1 or 2, if both channels of a two-channel series have the characteristic.
         log2: Whether to take base-2 logarithms. The notes say if the values appear to need it.
+
+    Returns:
+        A table with the (n_samples, n_probes) frame `X`, the series `y` and `ids`, and `notes`.
+
+    Raises:
+        ValueError: If the file is not a whole series matrix, or the samples have no such label.
+
+    Example:
+        >>> import jaxrtp, pathlib
+        >>> lines = [
+        ...     "!Sample_characteristics_ch1\\tgrade: III\\tgrade: IV",
+        ...     "!series_matrix_table_begin",
+        ...     "ID_REF\\tGSM1\\tGSM2",
+        ...     "probe\\t5.5\\t7.5",
+        ...     "!series_matrix_table_end",
+        ... ]
+        >>> _ = pathlib.Path("series.txt").write_text("\\n".join(lines))
+        >>> jaxrtp.datasets.read_series_matrix("series.txt", "grade").y.tolist()
+        ['III', 'IV']
     """
     with naming(path):
         needs_label = bool(label or title_pattern)
         return series_from(
-            read_bytes(path), Roles(label), title_pattern, needs_label, channel, log2
+            read_bytes(path),
+            Roles(label),
+            needs_label=needs_label,
+            title_pattern=title_pattern,
+            channel=channel,
+            log2=log2,
         )
 
 
 def is_series_matrix(data: bytes) -> bool:
+    """Say whether a file begins as a series matrix does."""
     return bool(re.match(rb"[^!\w]{0,8}!(Series|Sample)_", data[:64].replace(b"\0", b"")))
 
 
 def series_from(
     data: bytes,
     roles: Roles,
-    title_pattern: str | None,
+    *,
     needs_label: bool,
-    channel: int | None,
-    log2: bool,
+    title_pattern: str | None = None,
+    channel: int | None = None,
+    log2: bool = False,
 ) -> Table:
+    """Return the table that the bytes of a series matrix hold."""
     notes: list[str] = []
     head, begins, rest = as_utf8(data, None, notes, lone_return=b" ").partition(_BEGIN)
     body, ends, _ = rest.partition(_END)
@@ -62,9 +89,9 @@ def series_from(
             "sequencing, whose counts are in the series' supplementary files: read one of "
             "those as a table, with --labels."
         )
-    own = Roles(keep=roles.keep, drop=roles.drop, features=roles.features)
+    feature_roles = Roles(keep=roles.keep, drop=roles.drop, features=roles.features)
     grid = read_grid(body, ["\0", "ID_REF"], lambda name: name == "ID_REF", "\t", ".", notes)
-    table = assign_roles(transposed(grid, own), own, [])
+    table = assign_roles(transposed(grid, feature_roles), feature_roles, [])
     assert table.ids is not None
     if not needs_label:
         return on_scale(Table(table.X, None, table.ids.rename("sample"), notes), log2)
@@ -74,16 +101,19 @@ def series_from(
     if roles.label is not None and title_pattern is not None:
         raise ValueError("give a characteristic or a title pattern as the label, not both.")
     if title_pattern is None:
-        name, found = _characteristic(fields, roles.label or "", channel)
+        name, by_place = _characteristic(fields, roles.label or "", channel)
     else:
-        name, found = "title", _from_titles(dict(fields).get("!Sample_title", []), title_pattern)
-    by_sample = {accessions[i]: value for i, value in found.items() if i < len(accessions)}
+        name, by_place = "title", _from_titles(dict(fields).get("!Sample_title", []), title_pattern)
+    by_sample = {accessions[i]: value for i, value in by_place.items() if i < len(accessions)}
     y = tidy_labels(table.ids.map(by_sample).rename(name), ".", notes)
     return on_scale(Table(table.X, y, table.ids.rename("sample"), notes), log2)
 
 
 def _sample_fields(head: str) -> list[tuple[str, list[str]]]:
-    """A cell may hold line breaks, and quotation marks that are not doubled."""
+    """Return the name and the cells of each line about the samples.
+
+    A cell may hold line breaks, and quotation marks that are not doubled.
+    """
     fields = []
     for record in re.split(r'\n(?="?!)', head):
         if record.lstrip('"').startswith("!Sample_"):
@@ -98,30 +128,35 @@ def _sample_fields(head: str) -> list[tuple[str, list[str]]]:
 def _characteristic(
     fields: list[tuple[str, list[str]]], label: str, channel: int | None
 ) -> tuple[str, dict[int, str]]:
-    """Read cells by their keys: a sample that lacks one has its later cells shifted up."""
-    found: dict[str, dict[int, dict[int, list[str]]]] = {}  # by key, channel and sample
+    """Return a characteristic's name, and its value by sample.
+
+    Cells are read by their keys, since a sample that lacks one has its later cells shifted up.
+    """
+    by_key: dict[str, dict[int, dict[int, list[str]]]] = {}  # by key, channel and sample
     for field, cells in fields:
         named = re.fullmatch(r"!Sample_characteristics(?:_ch(\d+))?", field, re.I)
-        own = int(named[1] or 1) if named else None
-        for sample, cell in enumerate(cells if own and channel in (None, own) else ()):
+        number = int(named[1] or 1) if named else None
+        for sample, cell in enumerate(cells if number and channel in (None, number) else ()):
             key, colon, value = map(tidy, cell.partition(": " if ": " in cell else ":"))
-            if colon and own:
+            if colon and number:
                 value = "" if value.casefold() == "null" else value
-                by_sample = found.setdefault(key.casefold(), {}).setdefault(own, {})
+                by_sample = by_key.setdefault(key.casefold(), {}).setdefault(number, {})
                 by_sample.setdefault(sample, []).append(value)
-    if not found:
+    if not by_key:
         where = "" if channel is None else f" in channel {channel}"
         raise ValueError(f"the samples have no characteristics{where}: give --title-pattern.")
     if not label:
         raise ValueError(
-            f"give --title-pattern, or --label with one of {listing(found, len(found))}."
+            f"give --title-pattern, or --label with one of {listing(by_key, len(by_key))}."
         )
-    numbered = None if label.casefold() in found else re.fullmatch(r"(.*?) ?#([1-9]\d*)", label)
+    numbered = None if label.casefold() in by_key else re.fullmatch(r"(.*?) ?#([1-9]\d*)", label)
     key = numbered[1] if numbered else label
-    key = list(found)[find(key, list(found), "characteristic", len(found))]
-    first, *others = found[key].values()
+    key = list(by_key)[find(key, list(by_key), "characteristic", len(by_key))]
+    first, *others = by_key[key].values()
     if any(other != first for other in others):
-        choices = (f"--channel {own} ({_examples(values)})" for own, values in found[key].items())
+        choices = (
+            f"--channel {number} ({_examples(values)})" for number, values in by_key[key].items()
+        )
         raise ValueError(f"{key!r} is in more than one channel. Give {' or '.join(choices)}.")
     most = max(map(len, first.values()))
     if numbered and int(numbered[2]) <= most:

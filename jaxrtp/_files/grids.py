@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -15,11 +15,17 @@ from jaxrtp._tables.cells import MISSING, decimal_mark, error_cells, fold, listi
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _MAX_SAMPLED_CELLS = 20_000
+"""So many cells decide the decimal mark."""
+
+_MIN_AGREEMENT, _SPACE_DISCOUNT = 0.2, 0.6
+"""A separator must give this share of the rows one width. For a space, the share is discounted."""
 _NUMBER = re.compile(r"[$€£(+\-−]*[.,]?\d[\d.,' eE+-]*[%)$€£]?")
 _SUMMARY = r"((grand )?totals?|sum|summe|gesamt|mean|average):?"
 
 
 class Grid(NamedTuple):
+    """A file's cells under their header, and its decimal mark."""
+
     frame: pd.DataFrame
     """Indexed by the file's row numbers; a column with no name has ""."""
     decimal: str
@@ -43,6 +49,7 @@ def _records(data: bytes, separator: str) -> Iterator[tuple[int, int, list[str]]
 
 
 def _sample(data: bytes, separator: str) -> list[tuple[int, int, list[str]]]:
+    """Return the first few of `_records`."""
     rows = []
     for row in itertools.islice(_records(data, separator), 100):
         rows.append(row)
@@ -57,6 +64,8 @@ def _usual(counts: list[int]) -> tuple[int, int]:
 
 
 def _separator(data: bytes) -> str:
+    """Return the character that gives most rows one number of cells."""
+
     def agreement(separator: str) -> float:
         widths = [len(cells) for *_, cells in _sample(data, separator)]
         if max(widths, default=0) < 2:
@@ -64,11 +73,11 @@ def _separator(data: bytes) -> str:
         width, count = _usual([width for width in widths if width > 1])
         # R leaves a name out of the header, and a title may have spaces by chance.
         count += width > 2 and width - 1 in widths[: widths.index(width)]
-        return count / len(widths) * (0.6 if separator == " " else 1)
+        return count / len(widths) * (_SPACE_DISCOUNT if separator == " " else 1)
 
     scores = {separator: agreement(separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
-    return best if scores[best] > 0.2 else "\t"
+    return best if scores[best] > _MIN_AGREEMENT else "\t"
 
 
 def _filled(cells: list[str]) -> int:
@@ -104,7 +113,9 @@ def _are_units(rows: list[list[str]]) -> bool:
     columns = itertools.zip_longest(*(row[: len(first)] for row in others), fillvalue="")
     cells = [[cell for cell in map(tidy, column) if cell not in MISSING] for column in columns]
     above = [
-        a for a, own in zip(first, cells, strict=False) if own and all(map(_NUMBER.fullmatch, own))
+        a
+        for a, column_cells in zip(first, cells, strict=False)
+        if column_cells and all(map(_NUMBER.fullmatch, column_cells))
     ]
     words = [
         cell
@@ -201,11 +212,12 @@ def _parse(
     start: int,
     line: int,
     width: int,
-    text: Any,
+    text: dict[int, type[object]],
     separator: str,
     decimal: str,
     empty: list[str],
 ) -> pd.DataFrame:
+    """Have pandas read the rows from a byte on, and name the line of any fault."""
     stream = io.BytesIO(data)
     stream.seek(start)
     try:

@@ -16,10 +16,12 @@ _ID_IF_DISTINCT = re.compile(
 
 
 def is_id_name(name: str) -> bool:
+    """Say whether a column's name suggests ids."""
     return bool(_ID.fullmatch(name.casefold()) or _ID_IF_DISTINCT.fullmatch(name.casefold()))
 
 
 def as_ids(column: pd.Series) -> pd.Series:
+    """Return a column of ids as text."""
     return column.astype(str) if column.dtype.kind == "i" else as_text(column).fillna("")
 
 

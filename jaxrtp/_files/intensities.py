@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxrtp._files.tables import Table
 
-_MAX_LOGARITHM = 50
-"""Scanners count to 2**16 or 2**20, so no logarithm nears this, and most raw values pass it."""
+_TOP_LEVEL, _MAX_LOGARITHM = 0.99, 50
+"""Values are raw if this quantile passes this bound. Scanners count to 2**16 or 2**20, so no
+logarithm nears it."""
 
 
 def _numbers(table: Table) -> tuple[list[int], np.ndarray]:
@@ -20,7 +21,7 @@ def _look_raw(values: np.ndarray) -> tuple[bool, str]:
     values = values[np.isfinite(values)]
     if not values.size:
         return False, "none is a number"
-    top = np.quantile(values[:: values.size // 10**6 + 1], 0.99)
+    top = np.quantile(values[:: values.size // 10**6 + 1], _TOP_LEVEL)
     return top > _MAX_LOGARITHM, f"from {values.min():.4g} to {values.max():.4g}"
 
 
@@ -34,7 +35,7 @@ def on_scale(table: Table, log2: bool) -> Table:
 
 
 def logarithms(table: Table) -> Table:
-    """Subtracting a background leaves values at or below zero, so those under 1 become 1."""
+    """Take base-2 logarithms. Values under 1, which a subtracted background leaves, give 0."""
     places, values = _numbers(table)
     is_raw, span = _look_raw(values)
     note = f"The values, {span}, are replaced by their base-2 logarithms."

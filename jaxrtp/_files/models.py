@@ -8,7 +8,7 @@ import os
 import re
 import zipfile
 from collections.abc import Callable
-from typing import Any, TypeAlias, cast
+from typing import IO, Any, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -80,14 +80,27 @@ _REMEDIES = {
 }
 
 
-def save(path: PathLike, model: Any) -> None:
-    """Write a model or a fitted estimator to one file, atomically and with no pickle."""
+def save(path: PathLike, model: object) -> None:
+    """Write a model or a fitted estimator to one file, atomically and with no pickle.
+
+    Args:
+        path: The file, which is replaced only once all is written.
+        model: A `Forest`, `Limit`, `Additive` or `Blend`, or one of the four estimators.
+
+    Raises:
+        TypeError: If it holds code of your own, such as a loss or a measure.
+        ValueError: If it is not fitted, is a batch of models, or had bad input under a trace.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> jaxrtp.save("prior.rtp", jaxrtp.sample_prior(jax.random.key(0), [[0.0], [1.0]]))
+    """
     if not isinstance(model, Model) and type(model).__name__ not in _ESTIMATORS:
         kinds = "a Forest, a Limit, an Additive, a Blend or a jaxrtp estimator"
         raise TypeError(f"save(path, model) takes {kinds}, not a {type(model).__name__}.")
     if not isinstance(model, Model) and not hasattr(model, "encoding_"):
         raise ValueError("This estimator is not fitted: call fit before save.")
-    check_consistent(model)
+    check_consistent(cast(Model, model))
     arrays: list[np.ndarray] = []
     text = json.dumps(
         {"format": FORMAT, "version": VERSION, "model": _encode(model, arrays)}, allow_nan=False
@@ -98,13 +111,13 @@ def save(path: PathLike, model: Any) -> None:
         with replacing(path) as stream:
             _write(stream, text, arrays)
     except ValueError as error:  # `zipfile` raises one if it is closed in the middle of an entry
-        cause: Any = error
+        cause: BaseException | None = error
         while cause is not None and not isinstance(cause, KeyboardInterrupt):
             cause = cause.__context__
         raise cause or error from None
 
 
-def _write(stream: Any, text: str, arrays: list[np.ndarray]) -> None:
+def _write(stream: IO[bytes], text: str, arrays: list[np.ndarray]) -> None:
     with zipfile.ZipFile(stream, "w", compresslevel=1) as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), text)
         # Padding packs so well that `load` would take a large forest for a zip bomb.
@@ -115,10 +128,25 @@ def _write(stream: Any, text: str, arrays: list[np.ndarray]) -> None:
                 np.lib.format.write_array(entry, array, (1, 0), allow_pickle=False)
 
 
-def load(path: PathLike) -> Any:
-    """Read what `save` wrote. No code in the file is run.
+def load(path: PathLike) -> Any:  # noqa: ANN401
+    """Read what `save` wrote, in this release or an earlier one. No code in the file is run.
 
     The arrays are NumPy's, so JAX does not start, and the process can still fork.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The model or the estimator.
+
+    Raises:
+        ValueError: If the file is not a model, is damaged, or is from a later release.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> jaxrtp.save("prior.rtp", jaxrtp.sample_prior(jax.random.key(0), [[0.0], [1.0]]))
+        >>> jaxrtp.load("prior.rtp").n_trees
+        100
     """
     with naming(path), open(path, "rb") as stream:
         if stream.read(4) != b"PK\x03\x04":
@@ -133,7 +161,8 @@ def load(path: PathLike) -> Any:
     return model
 
 
-def _read_document(archive: zipfile.ZipFile, size: int) -> dict[str, Any]:
+def _read_document(archive: zipfile.ZipFile, size: int) -> dict[str, Json]:
+    """Return `model.json`, which must be of a version that this release reads."""
     # Parsed, a text takes up to forty times its length. `save` does not pack it at all.
     if any(
         e.filename == "model.json" and e.file_size > 2**18 + 20 * size for e in archive.infolist()
@@ -156,7 +185,7 @@ def _read_document(archive: zipfile.ZipFile, size: int) -> dict[str, Any]:
     return document
 
 
-def _read_model(document: dict[str, Any], read: Callable[[str], np.ndarray]) -> Any:
+def _read_model(document: dict[str, Json], read: Callable[[str], np.ndarray]) -> object:
     try:
         model = _decode(document["model"], read)
         check_consistent(model)
@@ -226,8 +255,10 @@ def _encode_record(record: PyTree, arrays: list[np.ndarray], role: str) -> Json:
     return {"type": name, "fields": encode_each(dict(settings)), "fitted": encode_each(fitted)}
 
 
-def _decode(value: Any, read: Callable[[str], np.ndarray]) -> Any:
-    def each(named: dict[str, Any]) -> dict[str, Any]:
+def _decode(value: Json, read: Callable[[str], np.ndarray]) -> PyTree:
+    """Undo `_encode`. `read` gives an array by its name."""
+
+    def each(named: dict[str, Json]) -> dict[str, PyTree]:
         return {name: _decode(part, read) for name, part in named.items()}
 
     if isinstance(value, list):

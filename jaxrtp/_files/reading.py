@@ -24,7 +24,7 @@ def read_table(
 ) -> Table:
     """Read CSV, TSV or space-separated text, plain or gzipped, or an xlsx workbook.
 
-    A GEO series matrix is read as by `datasets.read_series_matrix`.
+    A GEO series matrix is read too, and then `label` names one of the samples' characteristics.
 
     Args:
         path: The file. Its layout and encoding are detected, unless given below.
@@ -39,12 +39,26 @@ def read_table(
         decimal: "." or ",".
         encoding: Such as "cp1251".
         sheet: The name of a workbook's sheet.
+
+    Returns:
+        A table with the (n_rows, n_features) frame `X`; the series `y` and `ids`, or None for
+        either; and `notes`, which say what the reader decided.
+
+    Raises:
+        ValueError: If the file cannot be read as a table. The message names the line or the cell.
+
+    Example:
+        >>> import jaxrtp, pathlib
+        >>> _ = pathlib.Path("trial.csv").write_text("dose;cured\\n1,5;no\\n2,5;yes\\n")
+        >>> table = jaxrtp.read_table("trial.csv", "cured")
+        >>> table.X["dose"].tolist(), table.y.tolist()
+        ([1.5, 2.5], ['no', 'yes'])
     """
-    options = Options(separator, decimal, encoding, sheet)
-    roles = Roles(label, id_column, tuple(keep), tuple(drop))
+    options = Options(separator=separator, decimal=decimal, encoding=encoding, sheet=sheet)
+    roles = Roles(label=label, id_column=id_column, keep=tuple(keep), drop=tuple(drop))
     with filters_lock, naming(path):
         data = read_bytes(path)
         if labels is None and is_series_matrix(data):
-            return series_from(data, roles, None, bool(label), None, False)
+            return series_from(data, roles, needs_label=bool(label))
     with filters_lock:
         return table_from(path, data, roles, options, labels, samples_in_columns)

@@ -19,8 +19,9 @@ from typing import IO
 PathLike = str | os.PathLike[str]
 
 MAX_BYTES = 8_000_000_000
-FREE_BYTES = 250_000_000
-MAX_RATIO = 200
+"""No larger file is read, packed or not."""
+FREE_BYTES, MAX_RATIO = 250_000_000, 200
+"""A file may unpack to so many bytes, plus so many times its own size."""
 ZIP_DAMAGE = zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, RuntimeError, OSError
 
 _MARKS = (
@@ -37,14 +38,14 @@ def check_unpacked_size(n_bytes: int, n_packed: int) -> None:
     limit = min(MAX_BYTES, FREE_BYTES + MAX_RATIO * n_packed)
     if n_bytes > limit:
         raise ValueError(
-            f"it unpacks to more than {limit / 1e6:,.0f} MB, the limit for a file of its size "
+            f"it unpacks to more than {limit / 10**6:,.0f} MB, the limit for a file of its size "
             f"({FREE_BYTES // 10**6} MB plus {MAX_RATIO} times that size, and at most "
             f"{MAX_BYTES // 10**9} GB)."
         )
 
 
 def check_archive_size(archive: zipfile.ZipFile, n_packed: int) -> None:
-    """`zipfile` never yields more than an entry declares."""
+    """Refuse an archive that declares too much. `zipfile` never yields more than that."""
     check_unpacked_size(sum(entry.file_size for entry in archive.infolist()), n_packed)
 
 
@@ -60,11 +61,14 @@ def naming(path: PathLike) -> Iterator[None]:
 def read_bytes(path: PathLike) -> bytes:
     """Read a file, and unpack it if it is gzipped, whatever its name."""
     if (size := os.stat(path).st_size) > MAX_BYTES:
-        raise ValueError(f"it has {size / 1e9:,.1f} GB, and the limit is {MAX_BYTES // 10**9} GB.")
+        raise ValueError(
+            f"it has {size / 10**9:,.1f} GB, and the limit is {MAX_BYTES // 10**9} GB."
+        )
     return unpacked(Path(path).read_bytes())
 
 
 def unpacked(data: bytes) -> bytes:
+    """Return gzipped bytes unpacked, and others as they are."""
     if not data.startswith(b"\x1f\x8b"):
         return data
     parts, size = [], 0
@@ -132,7 +136,7 @@ def _mended(data: bytes, line: int, notes: list[str]) -> str:
 
     if not is_utf8:
         return as_western(data)
-    return strays.sub(lambda found: as_western(found[0].encode("utf-8", "surrogateescape")), text)
+    return strays.sub(lambda match: as_western(match[0].encode("utf-8", "surrogateescape")), text)
 
 
 def check_destination(path: PathLike) -> None:

@@ -3,7 +3,6 @@
 import collections
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,6 +30,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Options:
+    """How a file is laid out. None means that it is detected."""
+
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -58,23 +59,25 @@ def table_from(
     labels: PathLike | None = None,
     samples_in_columns: bool = False,
 ) -> Table:
+    """Return the table that a file's bytes hold, with labels from another file if one is named."""
     notes: list[str] = []
-    known = None if labels is None else _read_labels(labels, roles.label, options, notes)
-    if known is not None:
-        roles = Roles(None, roles.id_column, roles.keep, roles.drop)
+    labels_by_id = None if labels is None else _read_labels(labels, roles.label, options, notes)
+    if labels_by_id is not None:
+        roles = Roles(id_column=roles.id_column, keep=roles.keep, drop=roles.drop)
     with naming(path):
-        samples = [] if known is None else list(known.index)
+        samples = [] if labels_by_id is None else list(labels_by_id.index)
         grid = load_grid(data, roles, options, notes, samples)
         if samples_in_columns or _lies_on_its_side(grid.frame, roles, samples):
             notes.append("Each column is read as a sample.")
             grid = transposed(grid, roles)
         table = assign_roles(grid, roles, notes)
-        return table if known is None else _with_labels(table, known)
+        return table if labels_by_id is None else _with_labels(table, labels_by_id)
 
 
 def load_grid(
     data: bytes, roles: Roles, options: Options, notes: list[str], samples: Sequence[str] = ()
 ) -> Grid:
+    """Return the cells of a text file or a workbook. `samples` help to find the header."""
     separator, decimal = options.separator, options.decimal
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -126,6 +129,7 @@ def transposed(grid: Grid, roles: Roles) -> Grid:
 
 
 def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
+    """Divide a grid's columns into features, labels and ids."""
     frame, names = grid.frame, list(grid.frame.columns)
     frame = frame.set_axis(range(len(names)), axis=1)
 
@@ -185,16 +189,17 @@ def _check_names(names: list[str]) -> None:
 
 
 def _places_of(features: Sequence[str], names: list[str]) -> list[int]:
+    """Return the column of each of a model's features, in any letter case."""
     exact, folded = collections.defaultdict(list), collections.defaultdict(list)
     for place, name in enumerate(names):
         exact[name].append(place)
         folded[fold(name)].append(place)
-    found = [exact.get(name) or folded.get(fold(name), []) for name in features]
-    if absent := [name for name, places in zip(features, found, strict=True) if not places]:
+    matches = [exact.get(name) or folded.get(fold(name), []) for name in features]
+    if absent := [name for name, places in zip(features, matches, strict=True) if not places]:
         raise ValueError(f"the model needs columns that are not here: {listing(absent)}.")
-    if twice := [name for name, places in zip(features, found, strict=True) if len(places) > 1]:
+    if twice := [name for name, places in zip(features, matches, strict=True) if len(places) > 1]:
         raise ValueError(f"more than one column matches {listing(twice)}.")
-    return [places[0] for places in found]
+    return [places[0] for places in matches]
 
 
 def _read_labels(
@@ -222,10 +227,10 @@ def _read_labels(
         return labels
 
 
-def _with_labels(table: Table, known: pd.Series) -> Table:
-    if table.ids is None or not table.ids.isin(known.index).any():
-        raise ValueError(f"no sample has an id of the label file's: {listing(known.index)}.")
-    if absent := list(known.index.difference(table.ids)):
+def _with_labels(table: Table, labels_by_id: pd.Series) -> Table:
+    if table.ids is None or not table.ids.isin(labels_by_id.index).any():
+        raise ValueError(f"no sample has an id of the label file's: {listing(labels_by_id.index)}.")
+    if absent := list(labels_by_id.index.difference(table.ids)):
         table.notes.append(f"The label file has ids that the table lacks: {listing(absent)}.")
-    y: Any = table.ids.map(known).rename(known.name)
+    y = table.ids.map(labels_by_id).rename(labels_by_id.name)
     return Table(table.X, y, table.ids, table.notes)

@@ -5,7 +5,7 @@ import io
 import itertools
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxrtp._files.streams import ZIP_DAMAGE, check_archive_size, check_unpacked_size
 from jaxrtp._runtime.warning_filters import filtering_warnings
@@ -13,6 +13,10 @@ from jaxrtp._tables.cells import listing, tidy
 
 _DAMAGE = (*ZIP_DAMAGE, LookupError, SyntaxError, TypeError, AttributeError, OverflowError)
 _MAX_ROWS = 2**20  # Excel's own limit
+
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def workbook_as_text(data: bytes, sheet: str | None, notes: list[str]) -> bytes:
@@ -45,14 +49,14 @@ def workbook_as_text(data: bytes, sheet: str | None, notes: list[str]) -> bytes:
     return text.getvalue().encode()
 
 
-def _rows(page: Any, most: int) -> Iterator[tuple[Any, ...]]:
+def _rows(page: "Worksheet", most: int) -> Iterator[tuple[object, ...]]:
     page.reset_dimensions()
     return itertools.islice(page.iter_rows(values_only=True), most)
 
 
-def _filled(row: tuple[Any, ...]) -> dict[int, Any]:
+def _filled(row: tuple[object, ...]) -> dict[int, object]:
     return {place: cell for place, cell in enumerate(row) if cell is not None and tidy(cell)}
 
 
-def _has_table(page: Any) -> bool:
+def _has_table(page: "Worksheet") -> bool:
     return sum(len(_filled(row)) > 1 for row in _rows(page, 100)) > 1
