@@ -1,5 +1,6 @@
-"""Every public function takes NumPy arrays and JAX arrays, and most run under `jit`."""
+"""Every public function takes NumPy and JAX arrays as annotated, and most run under `jit`."""
 
+import dataclasses
 import inspect
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, TWO, blobs
+from jaxtyping import TypeCheckError
 from sklearn.model_selection import KFold
+from typechecks import check_fields, checked
 
 import jaxrtp
 
@@ -84,6 +87,30 @@ EAGER_ONLY = {
 WITHOUT_ARRAYS = {"enable_cache", "load", "read_table", "save", "table_options"}
 
 
+@pytest.fixture
+def _checked_annotations(monkeypatch):
+    for name in {*TRACEABLE, *EAGER_ONLY} - {"SMC"}:
+        monkeypatch.setattr(jaxrtp, name, checked(getattr(jaxrtp, name)))
+    monkeypatch.setattr(jaxrtp.SMC, "init", checked(jaxrtp.SMC.init))
+
+
+def test_a_wrong_argument_or_field_breaks_its_annotation():
+    with pytest.raises(TypeCheckError):
+        checked(jaxrtp.random_splits)(4, 2, stratify=np.zeros((4, 1)))
+    prior = jaxrtp.sample_prior(KEY, X, n_trees=2)
+    check_fields(prior)
+    with pytest.raises(AssertionError, match=r"Forest\.times"):
+        check_fields(dataclasses.replace(prior, times=prior.times[:1]))
+
+
+def test_the_functions_without_arrays_keep_their_annotations(tmp_path):
+    assert checked(jaxrtp.table_options)(100, 3)["holdout"] == 0.1
+    checked(jaxrtp.save)(tmp_path / "m.rtp", jaxrtp.sample_prior(KEY, X, n_trees=2))
+    assert checked(jaxrtp.load)(tmp_path / "m.rtp").n_trees == 2
+    (tmp_path / "t.csv").write_text("x,y\n1,a\n2,b\n")
+    assert checked(jaxrtp.read_table)(tmp_path / "t.csv", "y").X.shape == (2, 1)
+
+
 def test_every_public_function_is_listed():
     functions = {name for name in jaxrtp.__all__ if inspect.isfunction(getattr(jaxrtp, name))}
     assert functions | {"SMC"} == {*TRACEABLE, *EAGER_ONLY, *WITHOUT_ARRAYS}
@@ -96,6 +123,7 @@ def test_every_public_function_is_listed():
         for name in TRACEABLE | EAGER_ONLY
     ],
 )
+@pytest.mark.usefixtures("_checked_annotations")
 def test_jax_arrays_and_a_trace_give_what_numpy_arrays_give(name):
     call, on_device = (TRACEABLE | EAGER_ONLY)[name], jax.tree.map(jnp.asarray, ARRAYS)
     expected = np.asarray(call(ARRAYS), float)

@@ -1,10 +1,13 @@
 """The examples in the manual and the docstrings run, and the layers hold."""
 
 import ast
+import dataclasses
 import doctest
 import graphlib
 import importlib
+import inspect
 import re
+import textwrap
 from pathlib import Path
 
 import jax
@@ -45,9 +48,12 @@ def test_a_pages_examples_run(page):
 @pytest.mark.parametrize(
     "path", [p for p in SOURCES if ">>>" in p.read_text()], ids=lambda p: p.name
 )
-def test_docstring_examples(path):
+@pytest.mark.usefixtures("_as_a_user")
+def test_docstring_examples(path, monkeypatch):
+    monkeypatch.setattr("jaxrtp._runtime.cache._folder", None)  # one example sets it
     result = doctest.testmod(importlib.import_module(module_name(path)))
-    assert result.attempted > result.failed == 0
+    assert result.failed == 0
+    assert result.attempted > 0
 
 
 def test_links_between_pages_lead_somewhere():
@@ -56,12 +62,52 @@ def test_links_between_pages_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (jaxrtp, jaxrtp.plot, jaxrtp.datasets)
+    for name in module.__all__
+}
+
+
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs/api.md").read_text()
-    for module in (jaxrtp, jaxrtp.plot, jaxrtp.datasets):
-        for name in module.__all__:
-            assert getattr(module, name).__doc__
-            assert re.search(rf"`(\w+\.)?{name}\b", page), name
+    assert [name for name in PUBLIC if not re.search(rf"`(\w+\.)?{name}\b", page)] == []
+
+
+def docstring_faults(thing):
+    """List what a docstring lacks. It is read from the source: a dataclass makes one up."""
+    source = ast.parse(textwrap.dedent(inspect.getsource(thing))).body[0]
+    text = ast.get_docstring(source) or ""
+    needed = ["Example:\n    >>> "]
+    if inspect.isfunction(thing):
+        signature = inspect.signature(thing)
+        needed += [f"\n    {name}: " for name in signature.parameters]
+        needed += ["Returns:"] * (signature.return_annotation is not None)
+    elif "Args:" in text:
+        needed += [f"\n    {name}: " for name in inspect.signature(thing).parameters]
+    faults = [part.strip() for part in needed if part not in text]
+    faults += ["a summary"] * (not text.partition("\n")[0].endswith("."))
+    return faults + re.findall(r"As in `\w+`", text)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_docstring_is_complete(name):
+    assert docstring_faults(PUBLIC[name]) == []
+
+
+@dataclasses.dataclass
+class Undocumented:
+    size: int
+
+
+def test_a_dataclass_with_no_docstring_is_at_fault():
+    assert "a summary" in docstring_faults(Undocumented)
+
+
+def test_a_module_that_runs_in_numpy_too_says_so():
+    for path in SOURCES:
+        if "array_namespace(" in (text := path.read_text()):
+            assert "NumPy or JAX" in " ".join(ast.get_docstring(ast.parse(text)).split()), path
 
 
 LAYERS = """
