@@ -24,10 +24,10 @@ NUMBERS = "concrete quakes diabetes friedman1 friedman2 friedman3"
 
 def score_classes(model: Any, X: np.ndarray, y: np.ndarray) -> dict[str, float]:
     probabilities = model.predict_proba(X)
-    own = np.maximum(probabilities[np.arange(len(y)), y], 1e-6)
+    label_probability = np.maximum(probabilities[np.arange(len(y)), y], 1e-6)
     return {
         "% correct": 100 * np.mean(probabilities.argmax(1) == y),
-        "log loss": -np.log(own).mean(),
+        "log loss": -np.log(label_probability).mean(),
     }
 
 

@@ -69,9 +69,9 @@ def load(name: str, folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
         return datasets.make_classification(**GENERATED[name], random_state=0)
     if name == "cube":
         return jaxrtp.datasets.mondrian_cube(10_000)
-    if folder is None or not (found := list(folder.glob(f"*/{name}.csv.gz"))):
+    if folder is None or not (paths := list(folder.glob(f"*/{name}.csv.gz"))):
         raise FileNotFoundError(f"{name} needs --data.")
-    frame = pd.read_csv(found[0]).drop(columns="sample", errors="ignore")
+    frame = pd.read_csv(paths[0]).drop(columns="sample", errors="ignore")
     y = frame.pop("grade" if name == "gl85" else "label").to_numpy()
     is_regression = name in ("concrete", "quakes")
     return frame.to_numpy(float), y if is_regression else np.unique(y, return_inverse=True)[1]
@@ -139,9 +139,13 @@ class Oblique:
         return self
 
     def predict_proba(self, X: np.ndarray) -> np.ndarray:
-        found = self.model.predict(self._columns(X))
-        found = np.stack([1 - found, found], 1) if found.ndim == 1 else found
-        return found[:, np.argsort(np.array(self.model.label_classes(), int))]
+        probabilities = self.model.predict(self._columns(X))
+        probabilities = (
+            np.stack([1 - probabilities, probabilities], 1)
+            if probabilities.ndim == 1
+            else probabilities
+        )
+        return probabilities[:, np.argsort(np.array(self.model.label_classes(), int))]
 
     def predict(self, X: np.ndarray) -> np.ndarray:
         if self.regression:

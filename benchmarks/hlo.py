@@ -43,10 +43,10 @@ class Program:
             self.entry = name if block.startswith("ENTRY") else getattr(self, "entry", "")
             ops = self.computations[name] = {}
             line = r"^ +(ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(.*)$"
-            for root, own, result, kind, inputs, attributes in re.findall(line, block, re.M):
-                ops[own] = Op(result, kind, re.findall(r"%([\w.-]+)", inputs), attributes)
+            for root, name_of_op, result, kind, inputs, attributes in re.findall(line, block, re.M):
+                ops[name_of_op] = Op(result, kind, re.findall(r"%([\w.-]+)", inputs), attributes)
                 if root:
-                    self.roots[name] = own
+                    self.roots[name] = name_of_op
 
     def _called(self, op: Op) -> list[str]:
         names = re.findall(r"%([\w.-]+)", op.attributes.split("metadata=")[0])
@@ -75,9 +75,9 @@ class Program:
         """`passes_of(scope)` gives the passes, in the whole call, of a loop that asks the host."""
 
         def visit(names: list[str], region: Region) -> list[Region]:
-            ops = [found for name in names for found in self._ops(name)]
+            ops = [regions for name in names for regions in self._ops(name)]
             sizes = [self.written(*at) for *at, op in ops if op.kind not in _NESTING]
-            found = [region._replace(kernels=len(sizes), written=sum(sizes))]
+            regions = [region._replace(kernels=len(sizes), written=sum(sizes))]
             for *_, op in ops:
                 if op.kind in _NESTING:
                     scopes = re.findall(r"counted_(\w+)", op.attributes) or [op.kind]
@@ -87,8 +87,8 @@ class Program:
                         raise LookupError(f"No loop that was run matches {op.attributes[:300]}")
                     name = f"{known[1]} fixed passes" if known else scopes[-1]
                     inner = Region(name, region.depth + 1, passes, not known, 0, 0)
-                    found += visit(self._called(op), inner)
-            return found
+                    regions += visit(self._called(op), inner)
+            return regions
 
         return visit([self.entry], Region("call", 0, 1, False, 0, 0))
 

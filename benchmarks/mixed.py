@@ -59,22 +59,22 @@ def fitted(name: str, X: pd.DataFrame, y: np.ndarray) -> tuple[Any, Callable[[An
     return model.fit(prepared(X), y), prepared
 
 
-def answers(model: Any, prepared: Any, X: pd.DataFrame) -> np.ndarray:
+def predict(model: Any, prepared: Any, X: pd.DataFrame) -> np.ndarray:
     return getattr(model, "predict_proba", model.predict)(prepared(X))
 
 
 def trial(name: str, X: Any, y: Any, test_X: Any, test_y: Any) -> dict[str, float]:
     began = time.perf_counter()
     model, prepared = fitted(name, X, y)
-    found = answers(model, prepared, test_X)
+    predicted = predict(model, prepared, test_X)
     result = {"seconds": time.perf_counter() - began}
-    if found.ndim == 2:
-        loss = -np.log(np.maximum(found[np.arange(len(found)), test_y], 1e-4)).mean()
-        return result | {"loss": loss, "correct": 100 * np.mean(found.argmax(1) == test_y)}
+    if predicted.ndim == 2:
+        loss = -np.log(np.maximum(predicted[np.arange(len(predicted)), test_y], 1e-4)).mean()
+        return result | {"loss": loss, "correct": 100 * np.mean(predicted.argmax(1) == test_y)}
     if name in MODELS:
         low, high = model.predict_interval(test_X).T
         result |= {"below": 100 * np.mean(test_y < low), "above": 100 * np.mean(test_y > high)}
-    return result | {"loss": np.sqrt(np.mean((found - test_y) ** 2)) / test_y.std()}
+    return result | {"loss": np.sqrt(np.mean((predicted - test_y) ** 2)) / test_y.std()}
 
 
 def scores(options: Namespace) -> None:
@@ -88,18 +88,18 @@ def scores(options: Namespace) -> None:
             if name == "blend" or "blend" not in options.models:
                 trial(name, *data)
         rows |= {(table, n): trial(n, *data) for n in ["RF", "CatBoost", *options.models]}
-    found = pd.DataFrame(rows).T.unstack()
-    print(found[["loss", "seconds"]].round(3).to_string())
-    if "below" in found:
+    results = pd.DataFrame(rows).T.unstack()
+    print(results[["loss", "seconds"]].round(3).to_string())
+    if "below" in results:
         print(
             "% outside 90% intervals",
-            found[["below", "above"]].dropna(how="all").dropna(axis=1).round(1).to_string(),
+            results[["below", "above"]].dropna(how="all").dropna(axis=1).round(1).to_string(),
         )
-    for kind, own in [("all", found), *found.groupby(found.index.str[0])]:
+    for kind, of_kind in [("all", results), *results.groupby(results.index.str[0])]:
         loss, seconds = (
-            own[part].div(own[part]["CatBoost"], axis=0) for part in ("loss", "seconds")
+            of_kind[part].div(of_kind[part]["CatBoost"], axis=0) for part in ("loss", "seconds")
         )
-        forests = own["seconds"].div(own["seconds"]["RF"], axis=0)
+        forests = of_kind["seconds"].div(of_kind["seconds"]["RF"], axis=0)
         summary = {
             "loss / CatBoost's": loss.median(),
             "ahead on": (loss < 1).sum(),
@@ -138,14 +138,14 @@ def predictions(options: Namespace) -> None:
         many = test_X.sample(100_000, replace=True, random_state=0)
         models = {name: fitted(name, X, y) for name in ["RF", *options.models]}
         times = common.race(
-            3, **{n: functools.partial(answers, *m, many) for n, m in models.items()}
+            3, **{n: functools.partial(predict, *m, many) for n, m in models.items()}
         )
         rows[table, "100,000"] = {name: times[name] / times["RF"] for name in options.models}
         (peer, prepared), row = models.pop("RF"), test_X[:1]
-        models |= {"RF": (peer.set_params(n_jobs=1), lambda _, own=prepared(row): own)}  # noqa: B008
+        models |= {"RF": (peer.set_params(n_jobs=1), lambda _, encoded=prepared(row): encoded)}  # noqa: B008
         models |= {"another forest": fitted("forest", X[1:], y[1:])}
         times = common.race(
-            31, **{n: functools.partial(answers, *m, row) for n, m in models.items()}
+            31, **{n: functools.partial(predict, *m, row) for n, m in models.items()}
         )
         rows[table, "one"] = {name: times[name] / times["RF"] for name in options.models}
     common.show(rows)

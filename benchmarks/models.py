@@ -36,8 +36,8 @@ def _bartz(X: Any, y: Any, test_X: Any) -> tuple[Any, Any]:
     from bartz.BART import gbart
 
     X, y, test_X = (np.float32(a) for a in (X, y, test_X))
-    found = gbart(X, y, x_test=test_X, printevery=None)
-    return np.asarray(found.yhat_test_mean), np.sqrt(found.yhat_test.var(0) + found.sigma_mean**2)
+    fit = gbart(X, y, x_test=test_X, printevery=None)
+    return np.asarray(fit.yhat_test_mean), np.sqrt(fit.yhat_test.var(0) + fit.sigma_mean**2)
 
 
 def _ours(name: str, X: Any, y: Any, test_X: Any) -> tuple[Any, Any]:
@@ -61,9 +61,9 @@ def uci(options: Namespace) -> None:
                 mean, std = model(X[~test], y[~test], X[test])
                 rows.append((table, name, "RMSE", np.sqrt(np.mean((mean - y[test]) ** 2))))
                 rows.append((table, name, "NLD", -stats.norm.logpdf(y[test], mean, std).mean()))
-    found = pd.DataFrame(rows, columns=["table", "model", "score", "value"])
-    found = found.groupby(["model", "score", "table"]).value.mean().unstack()
-    print(pd.concat([found, PUBLISHED]).to_string(float_format="{:.4g}".format))
+    results = pd.DataFrame(rows, columns=["table", "model", "score", "value"])
+    results = results.groupby(["model", "score", "table"]).value.mean().unstack()
+    print(pd.concat([results, PUBLISHED]).to_string(float_format="{:.4g}".format))
 
 
 def _branin(X: np.ndarray) -> np.ndarray:
@@ -124,9 +124,9 @@ def optimisation(options: Namespace) -> None:
 
 def _growth(name: str, n_rows: int) -> dict[str, float]:
     X, y = datasets.make_friedman1(n_rows + 4000, noise=1.0, random_state=0)
-    work, found = functools.partial(_ours, name, X[4000:], y[4000:], X[:4000]), []
-    first = seconds(lambda: found.append(work()))
-    r2 = 1 - np.var(found[0][0] - y[:4000]) / np.var(y[:4000])
+    work, results = functools.partial(_ours, name, X[4000:], y[4000:], X[:4000]), []
+    first = seconds(lambda: results.append(work()))
+    r2 = 1 - np.var(results[0][0] - y[:4000]) / np.var(y[:4000])
     return {"first s": first, "warm s": seconds(work), "peak GB": peak_gb(), "R2": r2}
 
 

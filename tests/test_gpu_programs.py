@@ -33,7 +33,7 @@ def test_no_count_has_grown(name):
         pytest.skip("install the cuda12 extra")
     benchmarks = str(Path(__file__).parents[1] / "benchmarks")
     printed = python("-c", ESTIMATE, name, PYTHONPATH=benchmarks, JAX_PLATFORMS="cpu").stdout
-    found = json.loads(printed.splitlines()[-1])
+    counts = json.loads(printed.splitlines()[-1])
     for count, limit in zip(COUNTS, LIMITS[name], strict=True):
-        assert limit / 1.4 < found[count] <= limit, f"{count}:\n{printed}"
-    assert found["inexact products"] == found["callbacks"] == 0
+        assert limit / 1.4 < counts[count] <= limit, f"{count}:\n{printed}"
+    assert counts["inexact products"] == counts["callbacks"] == 0

@@ -116,13 +116,13 @@ def test_dates_towns_and_gaps_are_features_that_the_model_keeps(run, name):
 
 def test_a_model_of_version_1_reads_a_table_with_its_own_filling_and_indicators(run):
     Path("new.csv").write_text("size,sex\n-1.0,F\n0.4,m\n2.0,f\n,other\n")
-    found = pd.read_csv(io.StringIO(run(f"predict {FIXTURES}/classifier-v1.rtp new.csv")[1])).iloc[
-        :, 1:
-    ]
+    predicted = pd.read_csv(
+        io.StringIO(run(f"predict {FIXTURES}/classifier-v1.rtp new.csv")[1])
+    ).iloc[:, 1:]
     expected = json.loads((FIXTURES / "expected-v1.json").read_text())["classifier"]
     model = jaxrtp.load(FIXTURES / "classifier-v1.rtp")
     filled = pd.DataFrame([[model.columns_.medians[0], 0, 0]], columns=model.feature_names_in_)
-    np.testing.assert_allclose(found, [*expected, *model.predict_proba(filled)], atol=2e-6)
+    np.testing.assert_allclose(predicted, [*expected, *model.predict_proba(filled)], atol=2e-6)
 
 
 @pytest.mark.parametrize("arguments", ["fit --help", "fit --trees x", "fit none.csv --output m"])
@@ -199,8 +199,10 @@ def test_evaluate_by_other_metrics_and_models(run, options, title, low, high):
     code, output, messages = run(f"evaluate s.csv {options}")
     assert code == 0, messages
     assert output.startswith(title)
-    own = next(line for line in output.splitlines() if line.startswith(("jaxrtp", "limit", "add")))
-    assert low <= float(own.split()[1]) <= high
+    score_line = next(
+        line for line in output.splitlines() if line.startswith(("jaxrtp", "limit", "add"))
+    )
+    assert low <= float(score_line.split()[1]) <= high
 
 
 def test_importances_over_seeds(run):

@@ -54,8 +54,8 @@ def test_an_arrow_table_is_read_by_its_names(model):
 
 
 def test_its_pure_function_gives_its_predictions_under_jit(model):
-    found = jax.jit(model.as_function())(model.encode(TEST))
-    np.testing.assert_allclose(found, model.predict(TEST), rtol=1e-4)
+    result = jax.jit(model.as_function())(model.encode(TEST))
+    np.testing.assert_allclose(result, model.predict(TEST), rtol=1e-4)
 
 
 def test_shapley_values_are_the_exact_ones_and_add_up(model):
@@ -67,27 +67,27 @@ def test_shapley_values_are_the_exact_ones_and_add_up(model):
     exact = pd.Series(0.0, FRAME.columns)
     for order in itertools.permutations(FRAME.columns):
         exact[list(order)] += np.diff([worth(order[:k]) for k in range(5)]) / math.factorial(4)
-    found = model.explain(row, background, n_orders=2000)
-    np.testing.assert_allclose(found.values[0], exact, atol=0.02 * exact.abs().max())
-    found = model.explain(TEST[:9])
+    result = model.explain(row, background, n_orders=2000)
+    np.testing.assert_allclose(result.values[0], exact, atol=0.02 * exact.abs().max())
+    result = model.explain(TEST[:9])
     np.testing.assert_allclose(
-        found.values.sum(1) + found.base_values, model.predict(TEST[:9]), 1e-5
+        result.values.sum(1) + result.base_values, model.predict(TEST[:9]), 1e-5
     )
-    assert found.feature_names == list(FRAME.columns)
-    assert jaxrtp.plot.explanation(found, 3).get_yticklabels()[0].get_text()[0] in "abt"
+    assert result.feature_names == list(FRAME.columns)
+    assert jaxrtp.plot.explanation(result, 3).get_yticklabels()[0].get_text()[0] in "abt"
 
 
 @slow
 def test_shap_draws_an_explanation_of_classes():
     shap = pytest.importorskip("shap")
     model = jaxrtp.RandomTessellationForestClassifier(random_state=0).fit(TRAIN, PRICE[:300] > 900)
-    found = model.explain(TEST[:5])
+    result = model.explain(TEST[:5])
     np.testing.assert_allclose(
-        found.values.sum(1) + found.base_values, model.predict_proba(TEST[:5]), atol=1e-5
+        result.values.sum(1) + result.base_values, model.predict_proba(TEST[:5]), atol=1e-5
     )
-    assert shap.plots.waterfall(found[0, :, 1], show=False).figure.axes[0].patches
-    assert shap.plots.beeswarm(found[:, :, 1], show=False).collections
-    assert "Probability" in jaxrtp.plot.explanation(found).get_xlabel()
+    assert shap.plots.waterfall(result[0, :, 1], show=False).figure.axes[0].patches
+    assert shap.plots.beeswarm(result[:, :, 1], show=False).collections
+    assert "Probability" in jaxrtp.plot.explanation(result).get_xlabel()
 
 
 @slow

@@ -46,10 +46,12 @@ def test_a_far_placeholder_does_not_flatten_the_rest(model, far):
 
 
 def test_a_long_tail_does_not_lift_the_small_labels(model):
-    y, wanted = (np.exp(2 * (rows[:, 0] + rows[:, 1])) for rows in (X, NEW))
-    found, peer = (m.fit(X, y).predict(NEW) for m in (model, RandomForestRegressor(random_state=0)))
-    assert np.median(np.abs(found - wanted)) < 1.3 * np.median(np.abs(peer - wanted))
-    assert np.median(found[(wanted > 0.1) & (wanted < 0.2)]) < 0.2
+    y, test_y = (np.exp(2 * (rows[:, 0] + rows[:, 1])) for rows in (X, NEW))
+    predicted, peer = (
+        m.fit(X, y).predict(NEW) for m in (model, RandomForestRegressor(random_state=0))
+    )
+    assert np.median(np.abs(predicted - test_y)) < 1.3 * np.median(np.abs(peer - test_y))
+    assert np.median(predicted[(test_y > 0.1) & (test_y < 0.2)]) < 0.2
 
 
 def test_labels_that_are_mostly_zero_keep_their_mean(model):
@@ -64,10 +66,10 @@ def test_quantiles_follow_skew_and_stay_above_zero(model):
     """One fit judges by 300 rows, so its median is off by about 0.03. A Gaussian's is by 0.2."""
     shares = []
     for rng in map(np.random.default_rng, range(3)):
-        y, wanted = (np.exp(rows[:, 0] / 2 + rng.normal(size=1000)) for rows in (X, NEW))
-        found = model.fit(X, y).predict_quantiles(NEW, [0.05, 0.5, 0.95])
-        shares.append((wanted[:, None] < found).mean(0))
-        assert found.min() >= 0
+        y, test_y = (np.exp(rows[:, 0] / 2 + rng.normal(size=1000)) for rows in (X, NEW))
+        predicted = model.fit(X, y).predict_quantiles(NEW, [0.05, 0.5, 0.95])
+        shares.append((test_y[:, None] < predicted).mean(0))
+        assert predicted.min() >= 0
     low, middle, high = np.mean(shares, 0)
     assert middle == pytest.approx(0.5, abs=0.06)
     assert (low, high) == pytest.approx((0.05, 0.95), abs=0.03)

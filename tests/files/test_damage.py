@@ -78,8 +78,8 @@ def test_the_loader_under_fuzzing(tmp_path, edits, entry):
     name = list(entries)[max(0, entry) % len(entries)]
     entries[name] = edited(entries[name], edits, 128 if name.endswith("npy") else None)
     data = edited(MODEL.read_bytes(), edits) if entry > 35 else zipped(entries)
-    found = outcome(jaxrtp.load, tmp_path / "m.rtp", data)
-    assert found.startswith(str(tmp_path)) if isinstance(found, str) else found.forest_.n_trees
+    result = outcome(jaxrtp.load, tmp_path / "m.rtp", data)
+    assert result.startswith(str(tmp_path)) if isinstance(result, str) else result.forest_.n_trees
 
 
 @settings(max_examples=200)
@@ -91,9 +91,11 @@ def test_the_table_readers_under_fuzzing(tmp_path, edits, kind):
         data = zipped(entries | {name: edited(entries[name], edits)})
     else:
         data = edited(gzip.compress(TEXT, mtime=0) if kind == 14 else TEXT, edits)
-    found = outcome(lambda path: jaxrtp.read_table(path, "label"), tmp_path / "table", data)
+    result = outcome(lambda path: jaxrtp.read_table(path, "label"), tmp_path / "table", data)
     assert (
-        found.startswith(str(tmp_path)) if isinstance(found, str) else len(found.X) == len(found.y)
+        result.startswith(str(tmp_path))
+        if isinstance(result, str)
+        else len(result.X) == len(result.y)
     )
 
 

@@ -58,12 +58,12 @@ def test_version_1_files_open_and_predict_as_they_did():
     classifier, regressor = (
         jaxrtp.load(FIXTURES / f"{k}-v1.rtp") for k in ("classifier", "regressor")
     )
-    found = {
+    predictions = {
         "forest": jaxrtp.predict_proba(jaxrtp.load(FOREST), rows),
         "classifier": classifier.predict_proba(frame),
         "regressor": regressor.predict_interval(rows),
     }
-    for name, values in found.items():
+    for name, values in predictions.items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-4, atol=1e-6)
     assert classifier.columns_.categories == {"sex": ["f", "m"]}
 
@@ -74,14 +74,14 @@ def test_version_2_files_open_and_predict_as_they_did():
     forest, classifier, regressor = (
         jaxrtp.load(FIXTURES / f"{kind}-v2.rtp") for kind in ("forest", "classifier", "regressor")
     )
-    found = {
+    predictions = {
         "forest": jaxrtp.predict_proba(forest, expected["rows"]),
         "classifier": classifier.predict_proba(frame),
         "importances": classifier.feature_importances_,
         "regressor": regressor.predict_interval(frame),
         "scores": [classifier.oob_score_, regressor.oob_score_],
     }
-    for name, values in found.items():
+    for name, values in predictions.items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-4, atol=1e-6)
     assert classifier.roles_ == {"label": "label", "id": None, "log2": False}
 

@@ -30,8 +30,8 @@ def test_locating_agrees_with_a_sorted_search(size, seed):
     rng = np.random.default_rng(seed)
     ends = rng.integers(0, 3, size).cumsum(dtype=np.int32) + 1
     positions = rng.integers(0, ends[-1], 50, np.int32)
-    found = jax.jit(sampling.locate)(ends, positions)
-    np.testing.assert_array_equal(found, np.searchsorted(ends, positions, "right"))
+    actual = jax.jit(sampling.locate)(ends, positions)
+    np.testing.assert_array_equal(actual, np.searchsorted(ends, positions, "right"))
 
 
 @given(arrays(np.float32, 20, elements=st.floats(width=32, allow_nan=False, allow_subnormal=False)))

@@ -24,8 +24,8 @@ def run(monkeypatch, compiled):
     def run():
         forget_programs()
         before = len(compiled)
-        found = np.asarray(jaxrtp.predict_proba(fit(X, Y, sampler=jaxrtp.Prior()), X + 1))
-        return found.tolist(), len(compiled) - before
+        probabilities = np.asarray(jaxrtp.predict_proba(fit(X, Y, sampler=jaxrtp.Prior()), X + 1))
+        return probabilities.tolist(), len(compiled) - before
 
     return run
 
@@ -45,9 +45,9 @@ def test_programs_are_reused_and_damage_costs_only_time(run, tmp_path):
 def test_a_folder_that_cannot_be_written_costs_only_time(run, tmp_path):
     (tmp_path / "file").touch()
     jaxrtp.enable_cache(tmp_path / "file" / "programs")
-    found, n_programs = run()
+    probabilities, n_programs = run()
     assert n_programs > 0
-    np.testing.assert_allclose(np.sum(found, 1), 1, 1e-5)
+    np.testing.assert_allclose(np.sum(probabilities, 1), 1, 1e-5)
 
 
 def test_a_second_process_compiles_nothing(tmp_path):
@@ -87,13 +87,13 @@ def test_a_change_to_any_module_after_the_import_turns_the_cache_off(tmp_path):
 def test_the_least_recently_used_programs_are_pruned(run, tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "MAX_BYTES", 20_000_000)
     (folder := tmp_path / "programs").mkdir()
-    stale, own = folder / ("0" * 64), folder / "notes"
-    for path in (stale, own):
+    stale, users_file = folder / ("0" * 64), folder / "notes"
+    for path in (stale, users_file):
         path.write_bytes(bytes(20_000_000))
         os.utime(path, (0, 0))
     jaxrtp.enable_cache(folder)
     expected, _ = run()
-    assert (stale.exists(), own.exists(), run()) == (False, True, (expected, 0))
+    assert (stale.exists(), users_file.exists(), run()) == (False, True, (expected, 0))
 
 
 COMMANDS = (

@@ -92,10 +92,10 @@ def usage():
 def test_maps_level_off_once_old_programs_are_let_go(fresh_programs, monkeypatch):
     """`benchmarks/first_call.py` does this on 150 shapes, with the real limit."""
     monkeypatch.setattr(programs, "MAX_PROGRAMS", 6)
-    found = [usage()]
+    usages = [usage()]
     for n_rows in range(32, 32 * 8, 32):
         X, y = blobs(n_rows)
         jaxrtp.predict(jaxrtp.fit(KEY, X, y, likelihood=TWO, sampler=jaxrtp.Prior(), n_trees=2), X)
-        found.append(usage())
-    maps = np.array(found)[:, 0]
+        usages.append(usage())
+    maps = np.array(usages)[:, 0]
     assert maps[-1] - maps[3] < (maps[1] - maps[0]) / 2

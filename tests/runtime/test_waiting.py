@@ -45,12 +45,14 @@ def terminal(monkeypatch):
 
 @pytest.mark.parametrize("is_terminal", [True, False])
 @pytest.mark.parametrize("wanted", [True, False])
-def test_a_bar_shows_only_on_a_terminal_and_when_asked(is_terminal, wanted, terminal, monkeypatch):
+def test_a_bar_shows_only_on_a_terminal_and_when_asked(
+    is_terminal, is_enabled, terminal, monkeypatch
+):
     stream = terminal(is_terminal)
     monkeypatch.setattr(waiting, "QUIET_SECONDS", 0)
-    with waiting.progress_bar("Work", wanted):
+    with waiting.progress_bar("Work", is_enabled):
         assert waiting.in_threads(lambda i, _: time.sleep(0.15) or i, range(3), 1) == [0, 1, 2]
-    assert ("Work" in stream.getvalue()) == (is_terminal and wanted)
+    assert ("Work" in stream.getvalue()) == (is_terminal and is_enabled)
 
 
 def test_the_display_says_when_it_compiles_and_an_interrupt_does_not_wait(terminal, monkeypatch):

@@ -49,8 +49,12 @@ def test_an_ordered_category_keeps_its_order_even_for_an_absent_level(library):
             return pl.DataFrame({"own": pl.Series(values, dtype=pl.Enum(list("FEDCBA")))})
         if library == "pandas":
             return frame
-        own = pytest.importorskip("pyarrow").Table.from_pandas(frame)
-        return own if library == "pyarrow" else own.to_pandas(types_mapper=pd.ArrowDtype)
+        arrow_table = pytest.importorskip("pyarrow").Table.from_pandas(frame)
+        return (
+            arrow_table
+            if library == "pyarrow"
+            else arrow_table.to_pandas(types_mapper=pd.ArrowDtype)
+        )
 
     encoding, _ = Encoding.of(as_table(table(list("ABCDE") * 3)), None, None)
     assert list(as_table(table(["A"])).columns) == ["own"]
@@ -83,12 +87,12 @@ def test_a_date_is_read_alike_in_any_batch():
 def test_dates_of_arrow_and_of_the_year_9999():
     pytest.importorskip("pyarrow")
     days = ["2020-01-01", "2020-01-02", "9999-12-31"]
-    wanted = np.array(days, "datetime64[s]").astype(float)
+    expected = np.array(days, "datetime64[s]").astype(float)
     for column in (
         days,
         pd.Series(np.array(days, "datetime64[D]").tolist(), dtype="date32[pyarrow]"),
     ):
-        np.testing.assert_array_equal(encoder(column)[0][:, 0], wanted)
+        np.testing.assert_array_equal(encoder(column)[0][:, 0], expected)
 
 
 def test_a_decimal_comma_makes_a_number():

@@ -23,8 +23,8 @@ def forest_of(y):
 def test_a_forests_draws_are_functions_whose_mean_is_its_prediction(y):
     forest, rows = forest_of(y), np.vstack([X[:5] + 0.5, X[:1] + 0.5])
     draws = np.asarray(jaxrtp.sample_predictions(KEY, forest, rows, 4000))
-    wanted = (jaxrtp.predict_proba if y is Y else jaxrtp.predict)(forest, rows)
-    assert (np.abs(draws.mean(0) - wanted) < 4 * draws.std(0) / 4000**0.5 + 2e-3).all()
+    expected = (jaxrtp.predict_proba if y is Y else jaxrtp.predict)(forest, rows)
+    assert (np.abs(draws.mean(0) - expected) < 4 * draws.std(0) / 4000**0.5 + 2e-3).all()
     np.testing.assert_allclose(draws[:, 0], draws[:, -1], atol=1e-6)
     assert draws.std(0).max() > 0.1
 
@@ -35,11 +35,11 @@ def test_an_update_adds_rows_to_a_forests_nodes_and_keeps_its_cuts():
     np.testing.assert_array_equal(after.offsets, forest.offsets)
     added = np.asarray(after.node_stats - forest.node_stats)
     for tree, cuts in enumerate(np.asarray(forest.node_cut)):
-        wanted = np.zeros_like(added[tree])
-        np.add.at(wanted, (leaves[:, tree], y), 1)
+        expected = np.zeros_like(added[tree])
+        np.add.at(expected, (leaves[:, tree], y), 1)
         for node in np.flatnonzero(cuts >= 0)[::-1]:
-            wanted[node] = wanted[2 * cuts[node] + 1] + wanted[2 * cuts[node] + 2]
-        np.testing.assert_array_equal(added[tree], wanted)
+            expected[node] = expected[2 * cuts[node] + 1] + expected[2 * cuts[node] + 2]
+        np.testing.assert_array_equal(added[tree], expected)
 
 
 def test_a_forests_gradient_is_zero_with_a_warning():
@@ -66,9 +66,9 @@ def test_calibrate_refuses_other_rows_of_the_same_number():
 @pytest.mark.parametrize("model", ["limit", functools.partial(jaxrtp.fit_additive, n_rounds=50)])
 def test_splits_of_the_other_models_never_see_their_test_labels(model):
     masks, options = jaxrtp.random_splits(60, 3), {"likelihood": TWO, "model": model}
-    found = jaxrtp.evaluate_splits(KEY, X, Y, masks, **options)
-    assert found.accuracy.mean() > 0.75
+    scores = jaxrtp.evaluate_splits(KEY, X, Y, masks, **options)
+    assert scores.accuracy.mean() > 0.75
     flipped = jaxrtp.evaluate_splits(KEY, X, np.where(masks[0], Y, 1 - Y), masks, **options)
-    np.testing.assert_array_equal(flipped.probabilities[0], found.probabilities[0])
+    np.testing.assert_array_equal(flipped.probabilities[0], scores.probabilities[0])
     with pytest.raises(MemoryError):
         jaxrtp.evaluate_splits(KEY, X, Y, masks, memory=1e4, **options)

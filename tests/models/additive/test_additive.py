@@ -27,8 +27,8 @@ def fit(y, likelihood=GAUSSIAN, **options):
     return jaxrtp.fit_additive(KEY, X, y, likelihood=likelihood, **options)
 
 
-def error(model, wanted):
-    return np.sqrt(np.mean((np.asarray(jaxrtp.predict(model, NEW)) - wanted) ** 2))
+def error(model, expected):
+    return np.sqrt(np.mean((np.asarray(jaxrtp.predict(model, NEW)) - expected) ** 2))
 
 
 def fit_of(cells, g, h, ridge=1.5):
@@ -48,17 +48,19 @@ def test_gains_are_those_of_numpy_in_any_order_of_the_rows(seed):
         np.float32(rng.integers(-64, 64, (80, 2)) / 64),
         np.float32(rng.integers(64, size=(80, 2)) / 64),
     )
-    found = gains_of(bins, cells, 4, rounds.Derivatives(g, h))
+    actual = gains_of(bins, cells, 4, rounds.Derivatives(g, h))
     for ridge, matches in ((1.5, True), (3, False)):
-        wanted = [
-            [fit_of(2 * cells + (own > last), g, h, ridge) for last in range(32)] for own in bins
+        expected = [
+            [fit_of(2 * cells + (normal_bins > last), g, h, ridge) for last in range(32)]
+            for normal_bins in bins
         ]
         assert (
-            np.allclose(found, np.array(wanted) - fit_of(cells, g, h, ridge), atol=1e-3) == matches
+            np.allclose(actual, np.array(expected) - fit_of(cells, g, h, ridge), atol=1e-3)
+            == matches
         )
     order = rng.permutation(80)
     np.testing.assert_array_equal(
-        gains_of(bins[:, order], cells[order], 4, rounds.Derivatives(g[order], h[order])), found
+        gains_of(bins[:, order], cells[order], 4, rounds.Derivatives(g[order], h[order])), actual
     )
 
 
@@ -76,9 +78,9 @@ def test_a_round_is_that_of_numpy():
         )
         np.testing.assert_allclose(gains[level], fit_of(cells, g, h) - before, rtol=1e-3)
     np.testing.assert_array_equal(leaves, cells)
-    wanted = -np.bincount(cells, g[:, 0], 8) / (np.bincount(cells, minlength=8) + 1.5)
+    expected = -np.bincount(cells, g[:, 0], 8) / (np.bincount(cells, minlength=8) + 1.5)
     np.testing.assert_allclose(
-        rounds.newton_steps(leaves, 8, rounds.Derivatives(g, h))[:, 0], wanted, atol=1e-5
+        rounds.newton_steps(leaves, 8, rounds.Derivatives(g, h))[:, 0], expected, atol=1e-5
     )
 
 
@@ -158,7 +160,7 @@ def test_a_traced_batch_agrees_with_eager_fits():
         return jaxrtp.predict_proba(model, NEW), model.status
 
     y = (truth(X) > 0).astype("i4")
-    found, status = jax.jit(jax.vmap(probabilities))(np.stack([y, y + 1]))
+    actual, status = jax.jit(jax.vmap(probabilities))(np.stack([y, y + 1]))
     assert status.tolist() == [0, jaxrtp.Status.BAD_LABELS]
-    assert np.abs(np.asarray(found[0] - probabilities(y)[0])).mean() < 0.03
-    assert np.isnan(found[1]).all()
+    assert np.abs(np.asarray(actual[0] - probabilities(y)[0])).mean() < 0.03
+    assert np.isnan(actual[1]).all()

@@ -31,9 +31,9 @@ def test_a_pooled_cut_follows_its_exact_law(weight):
     forest = jaxrtp.fit(KEY, x[:, None], y, **MODEL | options | {"n_trees": 4000})
     forest = jax.device_get(forest)
     place = forest.offsets[:, 0] * forest.normal_values[forest.normal_index[:, 0], 0]
-    found = np.histogram(place, x)[0] / 4000
-    np.testing.assert_allclose(found, law / law.sum(), atol=0.03)
-    assert np.abs(found - np.diff(x) / 6).max() > 0.08  # the prior would not pass
+    frequencies = np.histogram(place, x)[0] / 4000
+    np.testing.assert_allclose(frequencies, law / law.sum(), atol=0.03)
+    assert np.abs(frequencies - np.diff(x) / 6).max() > 0.08  # the prior would not pass
 
 
 def test_small_cells_are_leaves_and_max_cuts_keeps_the_earliest():

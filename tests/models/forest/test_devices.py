@@ -79,8 +79,8 @@ def check_workers(folder, workers):
         for worker in workers:
             worker.kill()
     for index in range(len(workers)):
-        for name, found in np.load(folder / f"{index}.npz").items():
-            np.testing.assert_allclose(found, expected[name], atol=1e-5, err_msg=name)
+        for name, actual in np.load(folder / f"{index}.npz").items():
+            np.testing.assert_allclose(actual, expected[name], atol=1e-5, err_msg=name)
 
 
 @slow

@@ -55,7 +55,7 @@ def test_a_rows_label_never_reaches_the_trees_that_left_it_out(forest):
 @layouts
 @pytest.mark.parametrize("held_out", [False, True])
 @pytest.mark.parametrize("on_device", [False, True])
-def test_predictions_blend_borrow_and_sharpen_as_documented(forest, held_out, on_device):
+def test_predictions_blend_shrink_and_sharpen_as_documented(forest, held_out, on_device):
     chosen = dict(
         zip(("guided_share", "borrowing", "power"), np.float32([0.7, 5, 1.5]), strict=True)
     )
@@ -68,9 +68,9 @@ def test_predictions_blend_borrow_and_sharpen_as_documented(forest, held_out, on
             probabilities += (0.7 if forest.guided[tree] else 0.3) * counts / counts.sum()
     expected = expected**1.5 / (expected**1.5).sum(1, keepdims=True)
     rows = jax.device_put(X) if on_device else X
-    found = np.asarray(jaxrtp.predict_proba(forest, rows, held_out=held_out))
-    np.testing.assert_allclose(found[:12], expected, rtol=1e-3, atol=1e-6)
-    np.testing.assert_array_equal(jaxrtp.predict(forest, rows, held_out=held_out), found.argmax(1))
+    actual = np.asarray(jaxrtp.predict_proba(forest, rows, held_out=held_out))
+    np.testing.assert_allclose(actual[:12], expected, rtol=1e-3, atol=1e-6)
+    np.testing.assert_array_equal(jaxrtp.predict(forest, rows, held_out=held_out), actual.argmax(1))
 
 
 def test_merged_forests_calibrate_as_one_fit_does(forest):
@@ -118,9 +118,9 @@ def test_many_splits_score_as_separate_fits_do(regression):
     other = jaxrtp.evaluate_splits(KEY, X, np.where(masks[0], y, 1), masks, **options)
     np.testing.assert_array_equal(other.predictions[0], result.predictions[0])
     forest, test = jaxrtp.fit(KEY, X[masks[2]], y[masks[2]], **options), ~masks[2]
-    own = (jaxrtp.predict if regression else jaxrtp.predict_proba)(forest, X[test])
+    separate = (jaxrtp.predict if regression else jaxrtp.predict_proba)(forest, X[test])
     batched = (result.predictions if regression else result.probabilities)[2, test]
-    assert np.abs(batched - np.asarray(own)).mean() < (0.2 if regression else 0.06)
+    assert np.abs(batched - np.asarray(separate)).mean() < (0.2 if regression else 0.06)
 
 
 def test_bad_requests_are_named(forest):

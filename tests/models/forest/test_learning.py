@@ -27,14 +27,14 @@ def gradient_z(kind, reference):
         return np.log(exact.posterior(law, y, exact.categorical)[0])
 
     expected = [(log_evidence(step) - log_evidence(-step)) / 2e-3 for step in 1e-3 * np.eye(2)]
-    given = forest_inputs(POINTS, y, kind(WEIGHTS), jaxrtp.Categorical(2, ALPHA), max_cuts=1)
-    work = GrowthConfig.of(Crediting(256), given, 1, jax.devices(), trees_at_once=1)
-    problem, seeds = make_problem(work.shape, given)[0], map(check_seed(KEY).fold, range(30))
-    found = np.array(
-        [learning.evidence_gradient(work, 20, s, problem, given.process.measure) for s in seeds]
+    inputs = forest_inputs(POINTS, y, kind(WEIGHTS), jaxrtp.Categorical(2, ALPHA), max_cuts=1)
+    work = GrowthConfig.of(Crediting(256), inputs, 1, jax.devices(), trees_at_once=1)
+    problem, seeds = make_problem(work.shape, inputs)[0], map(check_seed(KEY).fold, range(30))
+    gradients = np.array(
+        [learning.evidence_gradient(work, 20, s, problem, inputs.process.measure) for s in seeds]
     )
-    assert abs(expected[0]) > 10 * found[:, 0].std() / np.sqrt(30)
-    return max(exact.z_score(found[:, j], expected[j]) for j in range(2))
+    assert abs(expected[0]) > 10 * gradients[:, 0].std() / np.sqrt(30)
+    return max(exact.z_score(gradients[:, j], expected[j]) for j in range(2))
 
 
 @pytest.mark.layouts

@@ -30,8 +30,8 @@ def test_a_plan_allows_for_what_xla_allocates(name, shape, measure):
     X, y = np.zeros(shape, np.float32), np.zeros(shape[0], np.int32)
     options = {"likelihood": TWO, "measure": measure, "sampler": SAMPLERS[name], "n_trees": 1}
     program = jax.jit(lambda X, y: jaxrtp.fit(KEY, X, y, **options)).lower(X, y).compile()
-    given = forest_inputs(X, y, measure)
-    work = runner.GrowthConfig.of(SAMPLERS[name], given, None, jax.devices())
+    inputs = forest_inputs(X, y, measure)
+    work = runner.GrowthConfig.of(SAMPLERS[name], inputs, None, jax.devices())
     allowed = work.plan.memory + resources.BYTES_PER_VALUE * X.size
     assert program.memory_analysis().temp_size_in_bytes < allowed
 
@@ -43,8 +43,8 @@ def test_large_smc_warns_and_points_to_layerwise():
 
 
 def planned(sampler, n_rows, memory):
-    given = forest_inputs(*blobs(n_rows), Uniform())
-    return runner.GrowthConfig.of(sampler, given, None, jax.devices(), memory)
+    inputs = forest_inputs(*blobs(n_rows), Uniform())
+    return runner.GrowthConfig.of(sampler, inputs, None, jax.devices(), memory)
 
 
 @pytest.mark.parametrize(("name", "n_rows"), [("smc", 200), ("layerwise", 60_000)])
@@ -92,12 +92,12 @@ def test_the_default_budget_is_half_of_a_card():
 @pytest.mark.parametrize("shape", [(1_000_000, 200), (10_000, 30_000)])
 def test_a_t4_takes_large_tables_and_advice_fits_the_sampler(shape):
     options, card = jaxrtp.table_options(*shape), [Card(11.8e9)]
-    given = forest_inputs(X, Y, options["measure"])
-    given = given._replace(data=given.data._replace(X=np.broadcast_to(np.float32(0), shape)))
-    work = runner.GrowthConfig.of(options["sampler"], given, None, card)
+    inputs = forest_inputs(X, Y, options["measure"])
+    inputs = inputs._replace(data=inputs.data._replace(X=np.broadcast_to(np.float32(0), shape)))
+    work = runner.GrowthConfig.of(options["sampler"], inputs, None, card)
     assert work.plan.memory * work.layout.batch + 4 * np.prod(shape) < 7.9e9
     with pytest.raises(MemoryError, match="Use fewer candidates"):
-        runner.GrowthConfig.of(options["sampler"], given, None, card, 1e8)
+        runner.GrowthConfig.of(options["sampler"], inputs, None, card, 1e8)
 
 
 def test_a_batch_of_wide_rows_stays_small():

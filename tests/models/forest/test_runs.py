@@ -20,8 +20,8 @@ def test_each_cut_scores_its_dirichlet_multinomial(n_rows, accelerator):
     rng, sampler = np.random.default_rng(0), jaxrtp.Layerwise()
     X, y = np.float32(rng.normal(size=(n_rows, 3))), np.minimum(rng.geometric(0.2, n_rows), 39)
     labelled, alpha = rng.random(n_rows) < 0.9, rng.uniform(0.001, 2, 40)
-    given = forest_inputs(X, y, jaxrtp.Uniform(), jaxrtp.Categorical(40, alpha), labelled=labelled)
-    problem, _ = make_problem(StaticShape.of(given, None, accelerator), given)
+    inputs = forest_inputs(X, y, jaxrtp.Uniform(), jaxrtp.Categorical(40, alpha), labelled=labelled)
+    problem, _ = make_problem(StaticShape.of(inputs, None, accelerator), inputs)
     rows = problem.mask & (rng.random((3, problem.shape.n_rows)) < 0.97)
 
     @jax.jit
@@ -37,9 +37,11 @@ def test_each_cut_scores_its_dirichlet_multinomial(n_rows, accelerator):
         counts = np.bincount(y[inside & labelled], minlength=40) + alpha
         return gammaln(counts).sum() - gammaln(counts.sum())
 
-    for found, own in zip(np.asarray(scores(problem)), rows[:, :n_rows], strict=False):
-        exact = [log_marginal(own & side) + log_marginal(own & ~side) for side in (X > 0.3).T]
-        np.testing.assert_allclose(np.diff(found), np.diff(exact), atol=0.03)
+    for actual, cell_rows in zip(np.asarray(scores(problem)), rows[:, :n_rows], strict=False):
+        exact = [
+            log_marginal(cell_rows & side) + log_marginal(cell_rows & ~side) for side in (X > 0.3).T
+        ]
+        np.testing.assert_allclose(np.diff(actual), np.diff(exact), atol=0.03)
 
 
 @pytest.mark.layouts

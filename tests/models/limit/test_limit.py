@@ -27,8 +27,8 @@ def fixed(X=X, y=Y, **options):
 
 
 def peer(nu=0.5, weight=1.0):
-    own = kernels.Matern(2 / FIXED["map"].astype(float), "fixed", nu=nu)
-    model = GaussianProcessRegressor(own, alpha=0.05 / weight, normalize_y=True)
+    matern = kernels.Matern(2 / FIXED["map"].astype(float), "fixed", nu=nu)
+    model = GaussianProcessRegressor(matern, alpha=0.05 / weight, normalize_y=True)
     return model.fit(X.astype(float), Y.astype(float))
 
 
@@ -49,9 +49,11 @@ def test_mean_variance_and_evidence_are_those_of_a_gaussian_process(nu, matches)
     limit, exact = fixed(), peer(nu)
     mean, std = exact.predict(NEW, return_std=True)
     evidence = exact.log_marginal_likelihood_value_ - 60 * np.log(Y.std())
-    found = jaxrtp.predict(limit, NEW), jaxrtp.predict_std(limit, NEW), limit.log_evidence
-    for own, wanted in zip(found, (mean, np.sqrt(std**2 + 0.05 * Y.var()), evidence), strict=True):
-        assert np.allclose(own, wanted, rtol=1e-4) == matches
+    actual = jaxrtp.predict(limit, NEW), jaxrtp.predict_std(limit, NEW), limit.log_evidence
+    for values, expected in zip(
+        actual, (mean, np.sqrt(std**2 + 0.05 * Y.var()), evidence), strict=True
+    ):
+        assert np.allclose(values, expected, rtol=1e-4) == matches
 
 
 def test_an_update_is_a_refit_with_the_same_map(compiled):
@@ -80,11 +82,11 @@ def test_gradients_match_differences_and_are_finite_at_a_training_row():
         return np.array([mean, np.sqrt(std**2 + 0.05 * Y.var())])
 
     differences = (exact(NEW + step) - exact(NEW - step)) / 2e-5
-    for verb, wanted in zip((jaxrtp.predict, jaxrtp.predict_std), differences, strict=True):
-        slopes = jax.jit(jax.grad(lambda rows, verb=verb: verb(limit, rows).sum()))
-        np.testing.assert_allclose(slopes(NEW)[:, 0], wanted, atol=1e-3)
-        assert np.abs(wanted).max() > 0.05
-        assert np.isfinite(slopes(X[:7])).all()
+    for verb, expected in zip((jaxrtp.predict, jaxrtp.predict_std), differences, strict=True):
+        gradients = jax.jit(jax.grad(lambda rows, verb=verb: verb(limit, rows).sum()))
+        np.testing.assert_allclose(gradients(NEW)[:, 0], expected, atol=1e-3)
+        assert np.abs(expected).max() > 0.05
+        assert np.isfinite(gradients(X[:7])).all()
 
 
 @slow
@@ -95,46 +97,46 @@ def test_the_evidence_has_gradients_in_the_rows_and_the_settings():
         ).log_evidence
 
     evidence, steps = jax.jit(evidence), 0.01 * jnp.eye(4)
-    wanted = [(evidence(step) - evidence(-step)) / 0.02 for step in steps]
-    np.testing.assert_allclose(jax.grad(evidence)(jnp.zeros(4)), wanted, rtol=0.02, atol=0.02)
+    expected = [(evidence(step) - evidence(-step)) / 0.02 for step in steps]
+    np.testing.assert_allclose(jax.grad(evidence)(jnp.zeros(4)), expected, rtol=0.02, atol=0.02)
 
 
 @given(st.integers(0, 2**16))
 def test_masked_rows_change_nothing(seed):
     mask = np.random.default_rng(seed).permutation(60) < 45
-    found = jaxrtp.predict(fixed(np.where(mask[:, None], X, np.nan), mask=mask), NEW)
-    np.testing.assert_allclose(found, jaxrtp.predict(fixed(X[mask], Y[mask]), NEW), rtol=1e-4)
+    actual = jaxrtp.predict(fixed(np.where(mask[:, None], X, np.nan), mask=mask), NEW)
+    np.testing.assert_allclose(actual, jaxrtp.predict(fixed(X[mask], Y[mask]), NEW), rtol=1e-4)
 
 
 def test_a_weight_of_two_is_a_repeated_row():
     weight = 1 + np.arange(40) % 2
     repeated = fixed(X[:40].repeat(weight, 0), Y[:40].repeat(weight))
-    found = jaxrtp.predict(fixed(X[:40], Y[:40], sample_weight=weight), NEW)
-    np.testing.assert_allclose(found, jaxrtp.predict(repeated, NEW), rtol=1e-3)
+    actual = jaxrtp.predict(fixed(X[:40], Y[:40], sample_weight=weight), NEW)
+    np.testing.assert_allclose(actual, jaxrtp.predict(repeated, NEW), rtol=1e-3)
 
 
 @pytest.mark.parametrize(("power", "matches"), [(1, True), (0, False)])
-def test_the_slope_that_learns_the_map_is_that_of_refits_without_each_row(power, matches):
+def test_the_gradient_that_learns_the_map_is_that_of_refits_without_each_row(power, matches):
     rng = np.random.default_rng(0)
     matrix = np.asarray(kernel(X[:12], X[:12]), float) + 0.1 * np.eye(12)
     target, weight, change = rng.normal(size=(12, 2)), rng.random(12), rng.normal(size=(12, 12))
 
     def loss(matrix):
         rests = ~np.eye(12, dtype=bool)
-        found = [
+        actual = [
             matrix[~rest][0, rest] @ np.linalg.solve(matrix[rest][:, rest], target[rest])
             for rest in rests
         ]
         return (
             weight.sum() ** 2
             / (weight @ weight)
-            * np.log(weight**power @ np.square(target - found).sum(1))
+            * np.log(weight**power @ np.square(target - actual).sum(1))
         )
 
     change += change.T
-    wanted = (loss(matrix + 1e-6 * change) - loss(matrix - 1e-6 * change)) / 2e-6
-    slope = jax.jit(leave_one_out_gradient)(*map(np.float32, (matrix, target, weight)))[1]
-    assert np.isclose((np.asarray(slope) * change).sum(), wanted, rtol=1e-3) == matches
+    expected = (loss(matrix + 1e-6 * change) - loss(matrix - 1e-6 * change)) / 2e-6
+    gradient = jax.jit(leave_one_out_gradient)(*map(np.float32, (matrix, target, weight)))[1]
+    assert np.isclose((np.asarray(gradient) * change).sum(), expected, rtol=1e-3) == matches
 
 
 def test_a_failed_factorisation_gets_more_noise():
@@ -161,9 +163,9 @@ def test_bad_input_is_named(options, cause):
 def test_under_a_trace_bad_input_sets_the_status():
     limits = jax.vmap(lambda y: fixed(y=y))(jnp.stack([Y, Y * np.nan]))
     assert limits.status.tolist() == [0, jaxrtp.Status.BAD_LABELS]
-    found = jax.vmap(lambda limit: jaxrtp.predict(limit, NEW))(limits)
-    np.testing.assert_allclose(found[0], peer().predict(NEW), rtol=1e-4)
-    assert np.isnan(found[1]).all()
+    actual = jax.vmap(lambda limit: jaxrtp.predict(limit, NEW))(limits)
+    np.testing.assert_allclose(actual[0], peer().predict(NEW), rtol=1e-4)
+    assert np.isnan(actual[1]).all()
 
 
 @slow

@@ -18,15 +18,15 @@ def test_categorical_marginal(counts, size):
     expected = np.sum(special.gammaln(alpha + counts) - special.gammaln(alpha))
     expected -= special.gammaln(alpha.sum() + counts.sum()) - special.gammaln(alpha.sum())
     likelihood = jaxrtp.Categorical(3, alpha.astype(np.float32))
-    found = likelihood.log_marginal(jnp.asarray(counts, jnp.float32))
-    assert float(found) == pytest.approx(expected, rel=1e-5, abs=1e-4 + 2e-7 * counts.sum())
+    actual = likelihood.log_marginal(jnp.asarray(counts, jnp.float32))
+    assert float(actual) == pytest.approx(expected, rel=1e-5, abs=1e-4 + 2e-7 * counts.sum())
 
 
 @given(arrays(float, st.integers(1, 4), elements=st.floats(-5, 5)))
 def test_gaussian_marginal(labels):
     likelihood = jaxrtp.Gaussian(0.5, 0.6, 0.5, 4.0)
-    found = likelihood.log_marginal(likelihood.statistics(jnp.asarray(labels)).sum(1))
-    assert float(found) == pytest.approx(np.log(exact.gaussian(labels)), abs=1e-4)
+    actual = likelihood.log_marginal(likelihood.statistics(jnp.asarray(labels)).sum(1))
+    assert float(actual) == pytest.approx(np.log(exact.gaussian(labels)), abs=1e-4)
 
 
 def test_default_alpha():

@@ -38,8 +38,8 @@ def test_smc_estimates_its_evidence(poisson):
     )
     options = {"likelihood": poisson, "sampler": jaxrtp.SMC(10), "budget": 1.5, "n_trees": 200}
     fits = [jaxrtp.fit(jax.random.key(seed), POINTS, COUNTS, **options) for seed in range(30)]
-    found = [np.exp(np.asarray(forest.log_evidence)).mean() for forest in fits]
-    assert exact.z_score(found, evidence) < 4.5 < exact.z_score(found, 1.2 * evidence)
+    estimates = [np.exp(np.asarray(forest.log_evidence)).mean() for forest in fits]
+    assert exact.z_score(estimates, evidence) < 4.5 < exact.z_score(estimates, 1.2 * evidence)
 
 
 def test_an_uncut_tree_predicts_its_negative_binomial_and_bad_labels_are_named(poisson):

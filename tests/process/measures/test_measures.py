@@ -21,9 +21,9 @@ def test_sparse_picks_features_in_turn_without_replacement(given):
     normals, _ = jax.jit(directions.draw)(Seed.of(KEY).split(40_000))
     first, second = np.asarray(normals.features)
     expected = np.outer(weights / (1 - weights), weights) * (1 - np.eye(4))
-    found = np.bincount(4 * first + second, minlength=16).reshape(4, 4) / len(first)
-    np.testing.assert_allclose(found, expected, atol=0.01)
-    assert not found[expected == 0].any()
+    frequencies = np.bincount(4 * first + second, minlength=16).reshape(4, 4) / len(first)
+    np.testing.assert_allclose(frequencies, expected, atol=0.01)
+    assert not frequencies[expected == 0].any()
 
 
 @jax.tree_util.register_dataclass
