@@ -37,9 +37,13 @@ FORMAT, VERSION = "jaxrtp", 4
 Json: TypeAlias = PyTree
 """What `json` reads and writes: dictionaries and lists of text, numbers and None."""
 
+_READ_BYTES = 2**20
+"""An array is unpacked so many bytes at a time, so that it is never held twice."""
+
 _NPY_MAGIC = b"\x93NUMPY\x01\x00"
 _NPY_HEADER = re.compile(
-    rb"\{'descr': '(?P<dtype>[<>|][biufcmMOSU]\d{0,9}(\[\w+\])?)', 'fortran_order': (True|False), "
+    rb"\{'descr': '(?P<dtype>[<>|][biufcmMOSU]\d{0,9}(\[\w+\])?)', "
+    rb"'fortran_order': (?P<fortran>True|False), "
     rb"'shape': \((?P<shape>((0|[1-9]\d{0,9}), )*((0|[1-9]\d{0,9}),?)?)\), \} *\n"
 )
 _ESTIMATORS = (
@@ -290,12 +294,12 @@ def _decode(value: Json, read: Callable[[str], np.ndarray]) -> PyTree:
 
 
 def _read_array(archive: zipfile.ZipFile, seen: set[str], name: str) -> np.ndarray:
-    """Check the header against the entry's size, before any memory is set aside for it."""
+    """Read an array. Its header is checked against the entry's size before any memory is taken."""
     if name in seen:
         raise ValueError(f"it names {name} twice")
     seen.add(name)
     with archive.open(name) as entry:
-        # NumPy would try to mend a bad header, with a warning, so it sees only well-formed ones.
+        # NumPy would mend a bad header with a warning, and in Python 3.11 its parser fails in threads.
         start = entry.read(len(_NPY_MAGIC) + 2)
         header = _NPY_HEADER.fullmatch(entry.read(int.from_bytes(start[-2:], "little")))
         if not start.startswith(_NPY_MAGIC) or header is None:
@@ -308,5 +312,9 @@ def _read_array(archive: zipfile.ZipFile, seen: set[str], name: str) -> np.ndarr
             raise ValueError(f"{name} holds pickled objects")
         if math.prod(shape) * kind.itemsize != archive.getinfo(name).file_size - entry.tell():
             raise ValueError(f"{name} is not of the size that it declares")
-        entry.seek(0)
-        return np.lib.format.read_array(entry, allow_pickle=False)
+        values = np.empty(math.prod(shape) * kind.itemsize, np.uint8)
+        for start_byte in range(0, len(values), _READ_BYTES):
+            values[start_byte : start_byte + _READ_BYTES] = np.frombuffer(
+                entry.read(_READ_BYTES), np.uint8
+            )
+        return values.view(kind).reshape(shape, order="F" if header["fortran"] == b"True" else "C")
