@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier, RandomForestRegressor
+from sklearn.metrics import roc_auc_score
 
 from jaxrtp import RandomTessellationForestClassifier as Classifier
 from jaxrtp import RandomTessellationForestRegressor as Regressor
@@ -44,7 +45,7 @@ WEIGHTS = {
     "one vast row": with_wild(np.ones(1000), 1e30),
     "log-normal": np.exp(3 * NOISE[:1000]),
     "most are light": np.where(np.arange(1000) < 100, 1, 1e-9),
-    "by class": np.where(F[:1000] > 0, 1e4, 1),
+    "by class": np.where(F[:1000] > 0, 3, 1),
 }
 
 
@@ -55,6 +56,13 @@ def test_any_spread_of_weights_does_as_well_as_extra_trees(name):
     models = Classifier(random_state=0), ExtraTreesClassifier(random_state=0)
     ours, theirs = (m.fit(A, F[:1000] > 0, WEIGHTS[name]).score(B, F[1000:] > 0) for m in models)
     assert ours >= theirs - 0.02
+
+
+def test_a_class_of_tiny_weight_is_improbable_everywhere_and_still_ranked():
+    model = Classifier(random_state=0).fit(A, F[:1000] > 0, np.where(F[:1000] > 0, 1e4, 1))
+    probability = model.predict_proba(B)[:, 1]
+    assert probability.min() > 0.5
+    assert roc_auc_score(F[1000:] > 0, probability) > 0.98
 
 
 def test_balanced_classes_count_the_sample_weights():

@@ -93,7 +93,11 @@ def test_weights_restore_the_base_rate_of_a_downsampled_class(name, seed):
     y = rng.random(len(X)) < probability
     kept = np.flatnonzero(y | (rng.random(len(X)) < 0.01))[:N_ROWS]
     model = Fitted(name, X[kept], y[kept], np.where(y[kept], 1.0, 100))
-    assert 0.5 < model("predict_proba", X[-2000:])[:, 1].mean() / probability[-2000:].mean() < 2.2
+    # Where the sample has no negative at all, a few rows near 1 would decide the mean.
+    predicted, true = np.minimum(
+        [model("predict_proba", X[-2000:])[:, 1], probability[-2000:]], 0.2
+    )
+    assert 0.5 < predicted.mean() / true.mean() < 2.2
 
 
 @every()
