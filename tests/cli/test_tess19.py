@@ -23,9 +23,9 @@ def test_tess19(run, tmp_path, flags):
     def accuracy(weights):
         (tmp_path / "w.txt").write_text("\n".join(map(str, weights)))
         assert run(f"tess19 {flags} --weights w.txt --trees 25 --seed 1 in.txt out.txt")[0] == 0
-        levels = pd.read_csv("out.txt")["Level"]
-        np.testing.assert_array_equal(levels.notna(), unknown)
-        return (levels == levels + 1)[unknown].mean()
+        predicted = pd.read_csv("out.txt")["Level"]
+        np.testing.assert_array_equal(predicted.notna(), unknown)
+        return (predicted == levels + 1)[unknown].mean()
 
     assert accuracy([1] * 13) > 0.9 > 0.7 > accuracy([0, 0, 1] + [0] * 10)
     assert "MIT" in run("tess19 --license")[1]

@@ -44,7 +44,7 @@ def terminal(monkeypatch):
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
-@pytest.mark.parametrize("wanted", [True, False])
+@pytest.mark.parametrize("is_enabled", [True, False])
 def test_a_bar_shows_only_on_a_terminal_and_when_asked(
     is_terminal, is_enabled, terminal, monkeypatch
 ):

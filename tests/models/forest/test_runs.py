@@ -28,7 +28,7 @@ def test_each_cut_scores_its_dirichlet_multinomial(n_rows, accelerator):
     def scores(problem):
         def sets_of(tiles):
             above = pack_word(problem.X[tiles.rows] > 0.3, 1)
-            return jnp.concatenate([above, tiles.real[:, None]], 1)
+            return jnp.concatenate([above, tiles.real_rows[:, None]], 1)
 
         state = sampler.start(problem, Block(jax.random.split(KEY, 3), jnp.arange(3), rows))
         return runs.log_likelihoods(problem, sampler._take_cells(problem, state)[0], sets_of, 3)
