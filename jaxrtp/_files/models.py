@@ -299,7 +299,7 @@ def _read_array(archive: zipfile.ZipFile, seen: set[str], name: str) -> np.ndarr
         raise ValueError(f"it names {name} twice")
     seen.add(name)
     with archive.open(name) as entry:
-        # NumPy would mend a bad header with a warning, and in Python 3.11 its parser fails in threads.
+        # NumPy would mend a bad header with a warning, and its parser can fail in threads.
         start = entry.read(len(_NPY_MAGIC) + 2)
         header = _NPY_HEADER.fullmatch(entry.read(int.from_bytes(start[-2:], "little")))
         if not start.startswith(_NPY_MAGIC) or header is None:

@@ -191,7 +191,7 @@ def test_predict_does_not_need_a_column_that_is_not_used(run, model):
     [
         ("--label label --metric auc --folds 4", "AUC on 4", 0.95, 1),
         ("--label label --metric log-loss --splits 2 --model limit", "Log loss on 2", 0, 0.35),
-        ("--label size --metric rmse --model additive", "RMSE on 1", 0.6, 1),  # mean: 1.12
+        ("--label size --metric rmse --model additive --splits 5", "RMSE on 5", 0.6, 0.95),
     ],
 )
 def test_evaluate_by_other_metrics_and_models(run, options, title, low, high):
