@@ -6,7 +6,9 @@ the bulk of a feature to fill its range. With z a standardised feature, the warp
     (3 asinh(z / 3) + rank(z) / std(rank)) / 2
 
 where the rank is piecewise linear between quantiles. Far values keep their order, and the warp has
-a gradient.
+a gradient. That gradient is the density of cuts along the feature. The limit learns it, by changing
+the factors of the two terms, the 3, and the rank's rise between each pair of quantiles. Its warp
+goes on beyond the data at its mean slope, so that a far row does not look near.
 """
 
 from typing import NamedTuple
@@ -27,11 +29,11 @@ N_KNOTS = 17
 _MAX_KNOT_ROWS = 2048
 """So many rows place the knots well enough."""
 
-_SOFTENING = 3.0
+SOFTENING = 3.0
 """In standard deviations. Beyond this, a feature grows as its logarithm."""
 
-_LINEAR_RANGE = 1e-2
-"""In standard deviations. Within this, asinh is the identity in float32."""
+_LINEAR_RANGE = 1e-2 / SOFTENING
+"""Within this, asinh is the identity in float32."""
 
 _MIN_KNOT_GAP = 1e-3
 """In standard deviations. Tied knots are this far apart, and ranks that vary less are dropped."""
@@ -47,19 +49,39 @@ class Warp(NamedTuple):
     rank_factor: Float[Array, "features"]
     knots: Float[Array, "knots features"]
     """In standard deviations."""
+    rises: Float[Array, "intervals features"] | None = None
+    """The factor of the rank's rise between each knot and the next. None means 1."""
+    softening: Float[Array, "features"] | None = None
+    """In standard deviations. None means the usual."""
 
     def __call__(self, X: Float[Array, "rows features"]) -> Float[Array, "rows features"]:
         """Warp the rows, in JAX."""
         z = jnp.clip((X - self.centre[None]) * self.inverse_std[None], -HUGE_ROOT, HUGE_ROOT)
-        asinh = jnp.log(abs(z) / _SOFTENING + jnp.sqrt(1 + jnp.square(z / _SOFTENING)))
+        if self.rises is None:
+            return self._of_standardised(z)
+        ends = self.knots[:: N_KNOTS - 1]
+        inside = jnp.where(z < ends[:1], ends[:1], jnp.where(z > ends[1:], ends[1:], z))
+        warped = self._of_standardised(jnp.concatenate([ends, inside]))
+        mean_slope = (warped[1] - warped[0]) / jnp.maximum(ends[1] - ends[0], 1)
+        # A rare value may have no knot.
+        mean_slope = jnp.where(ends[1] > ends[0], mean_slope, self.value_factor)
+        return warped[2:] + (z - inside) * mean_slope[None]
+
+    def _of_standardised(self, z: Float[Array, "rows features"]) -> Float[Array, "rows features"]:
+        radius = SOFTENING if self.softening is None else self.softening[None]
+        asinh = jnp.log(abs(z) / radius + jnp.sqrt(1 + jnp.square(z / radius)))
         # The sign has no gradient at 0.
-        softened = jnp.where(abs(z) < _LINEAR_RANGE, z, _SOFTENING * jnp.sign(z) * asinh)
-        return self.value_factor[None] * softened + self.rank_factor[None] * _ranks(z, self.knots)
+        softened = jnp.where(abs(z) < _LINEAR_RANGE * radius, z, radius * jnp.sign(z) * asinh)
+        ranks = _ranks(z, self.knots, self.rises)
+
+        return self.value_factor[None] * softened + self.rank_factor[None] * ranks
 
     def validate(self, n_features: int) -> None:
         """Raise a ValueError if a warp from a file does not suit so many features."""
-        vectors = dict.fromkeys(self._fields[:-1], (n_features,))
+        vectors = dict.fromkeys(self._fields[:4], (n_features,))
         expect_floats(self, **vectors, knots=(N_KNOTS, n_features))
+        if self.rises is not None or self.softening is not None:
+            expect_floats(self, rises=(N_KNOTS - 1, n_features), softening=(n_features,))
 
 
 def fit_warp(X: Float[Array, "rows features"], is_used: Bool[Array, "rows"]) -> Warp:
@@ -86,14 +108,19 @@ def fit_warp(X: Float[Array, "rows features"], is_used: Bool[Array, "rows"]) -> 
 
 
 def _ranks(
-    z: Float[Array, "rows features"], knots: Float[Array, "knots features"]
+    z: Float[Array, "rows features"],
+    knots: Float[Array, "knots features"],
+    rises: Float[Array, "intervals features"] | None = None,
 ) -> Float[Array, "rows features"]:
     """Interpolate from -1/2 to 1/2. Where knots tie, a value among them is half way up."""
     xp = array_namespace(z, knots)
     middles = (knots[1:] + knots[:-1]) / 2
     inverse_gaps = 1 / xp.maximum(knots[1:] - knots[:-1], _MIN_KNOT_GAP)
-    ramps = (
-        xp.clip((z - middle[None]) * inverse_gap[None], -0.5, 0.5)
-        for middle, inverse_gap in zip(middles, inverse_gaps, strict=True)
-    )
-    return sum(ramps, xp.float32(0)) / len(inverse_gaps)
+
+    def ramp(k: int | slice) -> Array:
+        return xp.clip((z - middles[k, None]) * inverse_gaps[k, None], -0.5, 0.5)
+
+    if rises is None:
+        return sum(map(ramp, range(1, len(middles))), ramp(0)) / len(middles)
+    z = z[None]  # as one reduction, its gradient compiles far sooner
+    return (ramp(slice(None)) * rises[:, None]).mean(0)
