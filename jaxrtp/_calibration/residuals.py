@@ -80,7 +80,7 @@ class ResidualQuantiles(NamedTuple):
     ) -> Float[Array, "rows asked"]:
         """Return the quantiles of new labels, given their calibrated standard deviations."""
         xp, n_levels = array_namespace(self, mean, std, levels), len(self.quantiles)
-        stored_levels = (np.arange(n_levels, dtype="float32") + 0.5) / n_levels
+        stored_levels = (np.arange(n_levels, dtype=self.quantiles.dtype) + 0.5) / n_levels
         standardised = xp.interp(levels, stored_levels, self.quantiles)
         return xp.maximum(mean[:, None] + std[:, None] * standardised[None], self.floor)
 

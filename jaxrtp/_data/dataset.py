@@ -20,6 +20,7 @@ from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.backend import array_namespace, fetch, is_traced, on_host, stop_gradient
 from jaxrtp._numerics.buckets import row_bucket
 from jaxrtp._numerics.checks import (
+    as_array,
     as_float32,
     check_finite_features,
     check_matrix,
@@ -262,6 +263,24 @@ def clean(raw: RawData) -> Dataset:
         groups=raw.groups,
         likelihood=raw.likelihood,
         status=status,
+    )
+
+
+def in_float64(
+    data: Dataset, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None
+) -> Dataset:
+    """Return a data set with the digits that the caller's arrays had, in JAX."""
+
+    def wide(name: str, values: ArrayLike, is_kept: Array) -> Array:
+        return jnp.where(is_kept, jnp.asarray(as_array(name, values), "float64"), 0)
+
+    is_labelled = data.weight > 0
+    return data._replace(
+        X=wide("X", X, data.mask[:, None]),
+        y=wide("y", y, is_labelled),
+        weight=wide(
+            "sample_weight", data.weight if sample_weight is None else sample_weight, is_labelled
+        ),
     )
 
 

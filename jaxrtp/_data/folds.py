@@ -93,6 +93,16 @@ class ShuffledRows(NamedTuple):
         """The rows that every model leaves out."""
         return self.position < VALIDATION_SHARE
 
+    def last(self, n_rows: int) -> "ShuffledRows":
+        """Drop the first rows, which must be unused. Their `new_index` becomes 0."""
+        n_dropped = len(self.position) - n_rows
+        return ShuffledRows(
+            data=self.data.map_rows(lambda values: values[n_dropped:]),
+            position=self.position[n_dropped:],
+            is_group_start=self.is_group_start[n_dropped:],
+            new_index=array_namespace(self).maximum(self.new_index - n_dropped, 0),
+        )
+
     @property
     def n_tail_rows(self) -> int:
         """So many of the last rows hold all the validation rows."""
