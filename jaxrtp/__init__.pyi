@@ -52,6 +52,7 @@ from ._verbs.posterior import sample_predictions as sample_predictions
 from ._verbs.posterior import update as update
 from ._verbs.prediction import feature_importances as feature_importances
 from ._verbs.prediction import predict as predict
+from ._verbs.prediction import predict_covariance as predict_covariance
 from ._verbs.prediction import predict_proba as predict_proba
 from ._verbs.prediction import predict_quantiles as predict_quantiles
 from ._verbs.prediction import predict_std as predict_std

@@ -64,6 +64,9 @@ TRACEABLE = {
     "predict": lambda a: means(forest(a), a),
     "predict_proba": lambda a: jaxrtp.predict_proba(forest(a, "y"), a["X"]),
     "predict_std": lambda a: jaxrtp.predict_std(forest(a), a["X"]),
+    "predict_covariance": lambda a: jaxrtp.predict_covariance(
+        fitted(jaxrtp.fit_limit, a, map=a["weight"][: X.shape[1]], scale=2.0, noise=0.1), a["X"]
+    ),
     "predict_quantiles": lambda a: jaxrtp.predict_quantiles(forest(a), a["X"], a["levels"]),
     "predict_by_cuts": lambda a: jaxrtp.predict_by_cuts(forest(a), a["X"], a["groups"][:4]),
     "apply": lambda a: jaxrtp.apply(forest(a), a["X"]),

@@ -67,6 +67,23 @@ class Model(abc.ABC):
         """Whether `vmap` made it, so that each array has a further axis."""
         return self.status.ndim > 0
 
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision that it works in."""
+        return np.dtype(np.float32)
+
+    def function_std(
+        self, X: Shaped[Array, "rows features"], device: Device | None
+    ) -> Float[Array, "rows"]:
+        """Return the standard deviation of the function at checked rows, without the noise."""
+        raise _not_gaussian(self, "predict_std with noise=False")
+
+    def covariance(
+        self, X: Shaped[Array, "rows features"], device: Device | None, *, with_noise: bool
+    ) -> Float[Array, "rows rows"]:
+        """Return the joint covariance of the function at checked rows, or of their labels."""
+        raise _not_gaussian(self, "predict_covariance")
+
     def held_out_predictive(self, X: ArrayLike) -> Predictive:
         """Predict each training row without it, if the model knows which it left out."""
         raise ValueError(f"held_out is for a Forest, and this is a {type(self).__name__}.")
@@ -84,6 +101,10 @@ class Model(abc.ABC):
     def __setstate__(self, state: dict[str, object]) -> None:
         """Take the fields of a pickle, which may have the names of an earlier release."""
         vars(self).update(current_fields(type(self).__name__, state))
+
+
+def _not_gaussian(model: Model, caller: str) -> TypeError:
+    return TypeError(f"{caller} takes a Limit, and this is a {type(model).__name__}.")
 
 
 def _no_posterior(model: Model, caller: str) -> TypeError:

@@ -63,7 +63,8 @@ def check_features(
     check_width(model, rows)
     device = working_device(rows, model, model=model.status)
     if on_host(rows) and not is_traced(is_used):
-        return check_finite_features(rows, fetch(is_used)), device
+        narrow = check_finite_features(rows, fetch(is_used))
+        return (narrow if model.dtype == np.float32 else rows.astype(model.dtype)), device
     if device is not None and not jax.device_get(
         run_on_device(_are_finite, (), device, rows, is_used)
     ):
@@ -112,7 +113,7 @@ def _predict_sound_rows(
     predict: Callable[..., Predictive], static: tuple[Hashable, ...], model: Model, X: Array
 ) -> Predictive:
     """Predict, with NaN or the class -1 for bad input, which gets this far only under a trace."""
-    X = jnp.asarray(X, "float32")
+    X = jnp.asarray(X, model.dtype)
     is_sound = jnp.isfinite(X).all(1) & (model.status == 0)
     return predict(*static, model, jnp.where(is_sound[:, None], X, 0)).only_where(is_sound)
 

@@ -2,11 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.repeats import Repeats
-from jaxrtp._data.dataset import prepare
+from jaxrtp._data.dataset import in_float64, prepare
 from jaxrtp._models.interface import Model, ModelT
 from jaxrtp._models.queries import (
     check_features,
@@ -58,7 +59,7 @@ def sample_predictions(
 
 
 def _draw(n_draws: int, accelerator: bool, model: Model, X: Array, seed: Seed) -> Array:
-    X, n_classes = jnp.asarray(X, "float32"), n_classes_of(model.likelihood)
+    X, n_classes = jnp.asarray(X, model.dtype), n_classes_of(model.likelihood)
     draws, repeats = model.sample(seed.key(), X, n_draws, accelerator), model.repeats
     if repeats is not None:
 
@@ -82,8 +83,10 @@ def update(
 ) -> ModelT:
     """Return a model that has seen more rows.
 
-    A limit keeps its map, scale, noise and calibration, and is solved again. Under a trace its
-    arrays grow by the new rows, and otherwise only when they are full.
+    A limit keeps its kernel, noise and calibration, and is solved again. Under a trace its arrays
+    grow by the new rows, and otherwise only when they are full. Outside a trace, a limit that
+    learned its map without `groups` learns again if its rows have more than doubled, or if a
+    feature or the label varies for the first time.
 
     A forest **keeps its cuts** and its calibration, and adds the rows to its nodes' statistics, so
     it cannot learn a new boundary. A blend updates its parts, and keeps their weights.
@@ -119,6 +122,8 @@ def update(
     check_width(model, data.X)
     device = working_device(data.X, model, data, model=model.status)
     data = data._replace(weight_scale=None)
+    if model.dtype == np.float64:
+        data = in_float64(data, X, y, sample_weight)
     data = data.padded() if device is not None and on_host(data) else data
     repeats = model.repeats
     if repeats is not None:

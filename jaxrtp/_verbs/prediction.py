@@ -11,8 +11,8 @@ from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.residuals import check_levels
 from jaxrtp._data.dataset import prepare
 from jaxrtp._models.interface import Model
-from jaxrtp._models.queries import check_model, check_width, predictive_of
-from jaxrtp._numerics.backend import fetch, on_host, to_32_bits
+from jaxrtp._models.queries import check_features, check_model, check_width, predictive_of
+from jaxrtp._numerics.backend import fetch, on_host
 from jaxrtp._numerics.checks import check_matrix
 from jaxrtp._numerics.types import Array, ArrayLike, PyTreeT, required
 from jaxrtp._runtime.devices import to_default_device
@@ -97,21 +97,27 @@ def predict_proba(
 
 @_accepts_forest_keyword
 def predict_std(
-    model: Model, X: Shaped[ArrayLike, "rows features"], *, held_out: bool = False
+    model: Model,
+    X: Shaped[ArrayLike, "rows features"],
+    *,
+    held_out: bool = False,
+    noise: bool = True,
 ) -> Float[Array, "rows"]:
-    """Predict the standard deviation of a new label, its noise included.
+    """Predict the standard deviation of a new label, or of a limit's function.
 
     Args:
         model: A `Forest`, `Limit`, `Additive` or `Blend` that was fitted to numbers.
         X: (n_rows, n_features) rows.
         held_out: Whether X is a forest's training data, and each row is to be predicted only by the
             trees that left it out. A row that none left out gets NaN.
+        noise: Whether the noise of a new label is included. False is for a `Limit` alone.
 
     Returns:
         (n_rows,) standard deviations. Under a trace, bad input gives NaN.
 
     Raises:
         ValueError: If the model predicts classes, or X does not suit it.
+        TypeError: If `noise` is False, and the model is not a `Limit`.
 
     Example:
         >>> import jax, jaxrtp
@@ -121,9 +127,43 @@ def predict_std(
         (1,)
     """
     model = check_model(model, "predict_std", classes=False)
+    if not noise and not held_out:
+        return to_default_device(model.function_std(*check_features(model, X)), model.status)
+    if not noise:
+        raise ValueError("noise=False is for a Limit, and held_out for a Forest.")
     return to_default_device(
         required(_predictive(model, X, held_out, with_std=True).std), model.status
     )
+
+
+def predict_covariance(
+    model: Model, X: Shaped[ArrayLike, "rows features"], *, noise: bool = True
+) -> Float[Array, "rows rows"]:
+    """Predict the joint covariance of new labels, or of a limit's function.
+
+    Past 3,072 training rows, two new rows that fall in different cells have a covariance of 0.
+
+    Args:
+        model: A `Limit` that was fitted to numbers.
+        X: (n_rows, n_features) rows.
+        noise: Whether the diagonal includes the noise of a new label.
+
+    Returns:
+        (n_rows, n_rows) covariances, in the square of the labels' unit.
+
+    Raises:
+        TypeError: If the model is not a `Limit`.
+        ValueError: If it predicts classes, or X does not suit it.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [1.0, 2.0, 8.0, 9.0]
+        >>> limit = jaxrtp.fit_limit(jax.random.key(0), X, y, likelihood=jaxrtp.Gaussian())
+        >>> jaxrtp.predict_covariance(limit, [[2.0], [3.0]], noise=False).shape
+        (2, 2)
+    """
+    model = check_model(model, "predict_covariance", classes=False)
+    return model.covariance(*check_features(model, X), with_noise=noise)
 
 
 def _predictive(model: Model, X: ArrayLike, held_out: bool, with_std: bool) -> Predictive:
@@ -159,8 +199,10 @@ def predict_quantiles(
     model, checked = check_model(model, "predict_quantiles", classes=False), check_levels(levels)
     mean, std, *_ = predictive_of(model, X)
     residuals = fetch(model.residuals) if on_host(mean) else model.residuals
-    quantiles = residuals.label_quantiles(required(mean), required(std), checked)
-    return to_default_device(to_32_bits(quantiles), model.status)
+    quantiles = residuals.label_quantiles(
+        required(mean), required(std), checked.astype(model.dtype)
+    )
+    return to_default_device(quantiles.astype(model.dtype), model.status)
 
 
 @_accepts_forest_keyword

@@ -12,24 +12,34 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std, label_floor
 from jaxrtp._calibration.temperature import calibrate_probabilities
-from jaxrtp._data.dataset import Dataset, is_small, prepare, require_built_in_likelihood
+from jaxrtp._data.dataset import Dataset, in_float64, is_small, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import Folds, ShuffledRows, folds_of, shuffle
 from jaxrtp._data.screening import Screening, is_wide, screen
 from jaxrtp._data.warp import Warp, fit_warp
 from jaxrtp._models.interface import Fit
-from jaxrtp._models.limit.cells import Cells
-from jaxrtp._models.limit.learning import Sample, choose_noise, learn_map, split_sample, usual_scale
+from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, Cells, cell_size
+from jaxrtp._models.limit.kernel import Kernel, Map
+from jaxrtp._models.limit.learning import (
+    Sample,
+    choose_noise,
+    learn_map,
+    over_scale,
+    split_sample,
+    usual_scale,
+)
 from jaxrtp._models.limit.limit import Limit
-from jaxrtp._models.limit.posterior import Map, solve, standardised_targets
+from jaxrtp._models.limit.posterior import solve, standardised_targets
+from jaxrtp._models.limit.process import Candidate, LearningData, learn_process
+from jaxrtp._models.limit.settings import SETTINGS, Settings, check_settings, with_floats
 from jaxrtp._models.queries import with_repeats
-from jaxrtp._numerics.arrays import matmul, take_each
+from jaxrtp._numerics.arrays import along_axis, matmul, take, take_each
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
-from jaxrtp._numerics.checks import as_array, as_float32, check_seed, check_shape, require
+from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._numerics.checks import as_array, check_seed
 from jaxrtp._numerics.robust import winsorize
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.status import Status, flag
 from jaxrtp._numerics.tolerances import TINY
-from jaxrtp._numerics.types import Array, ArrayLike, PRNGKey, Scalar, required
+from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._runtime.devices import to_default_device, working_device
 from jaxrtp._runtime.programs import run_interruptibly, run_where_stored
@@ -41,16 +51,8 @@ _WIDE_NOISE, _WIDE_STRETCH = 1e-3, 1.5
 """For classes among thousands of features. There all rows are about as far apart, which acts as
 noise and pulls the scores towards the commonest class. A few validation rows would choose worse."""
 
-_CELL_STREAM = 1
-"""The branch of a fit's seed for the tessellations."""
-
-
-class Hyperparameters(NamedTuple):
-    """What a caller has fixed. The rest is None."""
-
-    map: Map | Float[Array, "features *dimensions"] | None = None
-    scale: Float[Array, ""] | None = None
-    noise: Float[Array, ""] | None = None
+_CELL_STREAM, _LEARNING_STREAM = 1, 2
+"""The branches of a fit's seed for the tessellation, and for the batches that it learns on."""
 
 
 def fit_limit(
@@ -65,27 +67,44 @@ def fit_limit(
     map: Map | Shaped[ArrayLike, "features *dimensions"] | None = None,
     scale: Scalar | None = None,
     noise: Scalar | None = None,
+    warp: Warp | bool | None = None,
+    mondrian: Shaped[ArrayLike, "features"] | None = None,
+    leaf_scale: Scalar | None = None,
+    variance: Scalar | None = None,
 ) -> Limit:
     """Fit the Gaussian process that infinitely many summed tessellations come to.
 
-    It works under `jit` and `vmap`. With `map`, `scale` and `noise` all given, nothing is learned
-    or calibrated, and the fit is differentiable in them and in X.
+    With u the warped features and r the distance between two mapped rows, their correlation is
+
+        exp(-r / scale) · exp(-Σ_j mondrian_j |u_j - u'_j|) · Matérn₅⁄₂(r / leaf_scale)
+
+    A setting that is None is learned. For classes, and with more features than rows, only the map
+    and the noise are, and the last two factors are 1 unless they are given. With `map`, `scale` and
+    `noise` all given, nothing is learned or calibrated: the other settings are then left out unless
+    they are given, and the fit is differentiable in all of them, and in X. It works under `jit`
+    and `vmap`.
 
     Args:
-        key: A JAX random key. It picks the rows that are left out, and any tessellations.
-        X: (n_rows, n_features) rows, taken as float32.
+        key: A JAX random key. It picks the rows that are left out, and any tessellation.
+        X: (n_rows, n_features) rows. If they are float64 and JAX has `jax_enable_x64`, the limit is
+            solved and predicts in float64. Otherwise it works in float32.
         y: (n_rows,) labels.
         likelihood: `Gaussian()` or `Categorical(n_classes)`. Of their priors, only `mean` is used.
         mask: (n_rows,) bool. False removes a row, which may then hold anything.
         sample_weight: (n_rows,) weights. A row's noise is divided by its weight.
         groups: (n_rows,) names of rows that are left out together. None means each row's copies.
-        map: Factors of shape (n_features,), a matrix of (n_features, ·), or another limit's `map`.
-            None learns one, after averaging each feature with its ranks.
-        scale: The distance at which the kernel is 1 / e. None means 3 typical distances.
-        noise: The noise's variance, as a share of the labels'. None lets rows left out choose it.
+        map: Factors of shape (n_features,), a matrix of (n_features, ·), or another limit's `map`,
+            which includes its warp. Factors or a matrix apply to the features as they are, unless
+            `warp` is given.
+        scale: The distance between oblique cuts. Beside another term it may be infinite.
+        noise: The noise's variance, as a share of the labels'.
+        warp: Another limit's `warp`, or False for cuts that are equally dense along each feature.
+        mondrian: (n_features,) rates of axis-aligned cuts, which may be zero.
+        leaf_scale: The length scale of the function in a leaf. Infinity makes it a constant.
+        variance: The function's variance under the prior, as a share of the labels'.
 
     Returns:
-        A `Limit`.
+        A `Limit`, which has each setting as an attribute.
 
     Raises:
         ValueError: If a shape or a value is wrong. Under a trace, a value sets `status` instead.
@@ -103,75 +122,113 @@ def fit_limit(
     data = prepare(
         X, y, likelihood=likelihood, mask=mask, sample_weight=sample_weight, groups=groups
     )
-    seed = check_seed(key)
-    fixed = Hyperparameters(
-        map=_check_map(map, data.X.shape[1]),
-        scale=_check_positive("scale", scale),
-        noise=_check_positive("noise", noise),
+    seed, dtype = check_seed(key), jax.dtypes.canonicalize_dtype(as_array("X", X).dtype)
+    precise = in_float64(data, X, y, sample_weight) if dtype == np.float64 else None
+    arguments = dict(
+        zip(SETTINGS, (map, warp, scale, mondrian, leaf_scale, variance, noise), strict=True)
     )
-    if all(value is not None for value in fixed):
-        device = working_device(data.X, seed, data, fixed)
-        padded = run_where_stored(Dataset.padded, (), device, data._replace(groups=None))
+    fixed = check_settings(data.X.shape[1], "float64" if precise else "float32", **arguments)
+    device = working_device(data.X, seed, data, fixed)
+
+    if fixed.is_complete:
+        data = _used_rows((precise or data)._replace(groups=None), device)
+        static = (cell_size(len(data.y), device is None),)
         return run_interruptibly(
-            _solve_fixed, (), device, seed, padded, fixed, fast_compile=is_small(padded)
+            _solve_fixed, static, device, seed, data, fixed, fast_compile=is_small(data)
         )
-    folds = folds_of(seed, data)
-    return to_default_device(
-        with_repeats(learn_limit(seed, data, folds, fixed), data, folds.groups), data.X
+    folds, learned = (
+        folds_of(seed, data),
+        tuple(name for name in SETTINGS if arguments[name] is None),
+    )
+    keeps_rows = map is None and groups is None and not is_wide(*data.X.shape)
+    fit = learn_limit(seed, data, folds, with_floats(fixed, "float32"), learned, keeps_rows)
+    if precise is None:
+        return to_default_device(with_repeats(fit, data, folds.groups), data.X)
+    precise = _used_rows(precise._replace(groups=None), device)
+    return run_interruptibly(
+        _solve_in_float64, (cell_size(len(precise.y), device is None),), device, fit.model, precise
     )
 
 
-def _check_map(map: Map | ArrayLike | None, n_features: int) -> Map | Array | None:
-    if map is None:
-        return None
-    matrix = map.matrix if isinstance(map, Map) else as_float32(fetch(as_array("map", map)))
-    if matrix.ndim not in (1, 2) or len(matrix) != n_features or not matrix.size:
-        shapes = f"({n_features},) or ({n_features}, n_dimensions)"
-        raise ValueError(f"map has shape {matrix.shape}, but must have shape {shapes}.")
-    if on_host(values := fetch(matrix)):
-        require("map", values, np.isfinite(values), "it must be finite")
-    return map if isinstance(map, Map) else matrix.astype("float32")
+def _capacity(data: Dataset, device: Device | None) -> int:
+    """Return the rows to store. Outside a trace, unused ones are dropped if that saves cells."""
+    capacity = row_bucket(len(data.y))
+    if device is None or capacity <= MAX_EXACT_ROWS:
+        return capacity
+    return row_bucket(int(np.count_nonzero(fetch(data.mask))))
 
 
-def _check_positive(name: str, value: Scalar | None) -> Array | None:
-    if value is None:
-        return None
-    if on_host(number := as_float32(fetch(check_shape(name, value, (), "a scalar")))):
-        require(name, number, (number > 0) & (number < np.inf), "it must be finite and above 0")
-    return number.astype("float32")
+def _used_rows(data: Dataset, device: Device | None) -> Dataset:
+    """Return the rows to store, padded to a bucket."""
+    return run_where_stored(_fitted_into, (_capacity(data, device),), device, data)
 
 
-def learn_limit(seed: Seed, data: Dataset, folds: Folds, fixed: Hyperparameters) -> Fit[Limit]:
-    """Learn what is not fixed, solve, and calibrate on the validation rows."""
-    device, wide = working_device(data.X, seed, data, fixed), is_wide(*data.X.shape)
-    rows, features = run_where_stored(_set_up, (wide, fixed.map is None), device, data, folds)
-    arrays = seed, rows, features, fixed
-    fit = run_interruptibly(_learn_and_solve, (), device, *arrays, fast_compile=is_small(data))
+def _fitted_into(capacity: int, data: Dataset) -> Dataset:
+    """Pad the rows to a capacity, or else drop masked ones. In NumPy or JAX."""
+    if capacity >= len(data.y):
+        return data.padded(capacity)
+    kept = array_namespace(data).argsort(~data.mask, stable=True)[:capacity].astype("int32")
+    return data.map_rows(lambda values: take(values, kept))
+
+
+class _Plan(NamedTuple):
+    """The static side of a fit."""
+
+    learned: tuple[str, ...]
+    is_wide: bool
+    capacity: int
+    cell_size: int
+    keeps_rows: bool
+
+
+def learn_limit(
+    seed: Seed,
+    data: Dataset,
+    folds: Folds,
+    fixed: Settings,
+    learned: tuple[str, ...],
+    keeps_rows: bool,
+) -> Fit[Limit]:
+    """Learn the settings that are named, solve, and calibrate on the validation rows."""
+    device = working_device(data.X, seed, data, fixed)
+    capacity = _capacity(data, device)
+    plan = _Plan(
+        learned=learned,
+        is_wide=is_wide(*data.X.shape) and fixed.warp is None,
+        capacity=capacity,
+        cell_size=cell_size(capacity, device is None),
+        keeps_rows=keeps_rows,
+    )
+    rows, maps = run_where_stored(_set_up, (plan,), device, data, folds, fixed)
+    arrays = seed, rows, maps, fixed
+    fit = run_interruptibly(_learn_and_solve, (plan,), device, *arrays, fast_compile=is_small(data))
     fit = fetch(fit) if on_host(data) else fit
     return run_where_stored(_calibrate, (), device, fit, rows.new_index, data._replace(groups=None))
 
 
-class _Features(NamedTuple):
-    """What a map is learned from: a warp, or else the factors of a wide table's features."""
+class _Maps(NamedTuple):
+    """The map that learning starts from."""
 
-    warp: Warp | None = None
-    factors: Float[Array, "features"] | None = None
-    validation_factors: Float[Array, "features"] | None = None
-    """Those that the validation rows did not shape."""
+    start: Map
+    of_all_rows: Map | None = None
+    """On a wide table, the one to keep. `start` is then the one that no validation row shaped."""
 
 
 def _set_up(
-    wide: bool, learns_map: bool, data: Dataset, folds: Folds
-) -> tuple[ShuffledRows, _Features]:
-    rows = shuffle(data, folds)
-    if not learns_map:
-        return rows, _Features()
-    if not wide:
-        return rows, _Features(warp=fit_warp(rows.data.X, rows.data.weight > 0))
-    factors, validation_factors = (
-        _screened_factors(screen(rows.data, rows_out)) for rows_out in (None, rows.is_validation)
-    )
-    return rows, _Features(factors=factors, validation_factors=validation_factors)
+    plan: _Plan, data: Dataset, folds: Folds, fixed: Settings
+) -> tuple[ShuffledRows, _Maps]:
+    """Shuffle the rows, and find the map to start from."""
+    rows = shuffle(data, folds).last(plan.capacity)
+    xp, data = array_namespace(rows, fixed), rows.data
+    if fixed.map is not None:
+        return rows, _Maps(_as_map(data, fixed.map, fixed.warp))
+    if plan.is_wide:
+        screenings = screen(data, rows.is_validation), screen(data)
+        return rows, _Maps(*(_as_map(data, _screened_factors(each)) for each in screenings))
+    warp = fit_warp(data.X, data.weight > 0) if fixed.warp is None else fixed.warp
+    if fixed.warp is None and "warp" not in plan.learned:
+        return rows, _Maps(_as_map(data, warp.inverse_std))
+    return rows, _Maps(_as_map(data, xp.ones_like(warp.centre), warp))
 
 
 def _screened_factors(screening: Screening) -> Float[Array, "features"]:
@@ -183,109 +240,170 @@ def _screened_factors(screening: Screening) -> Float[Array, "features"]:
     return strength * screening.std.min() / screening.std
 
 
-def _solve_fixed(seed: Seed, data: Dataset, fixed: Hyperparameters) -> Limit:
-    data = data.with_status(_status_of(fixed))
-    map = _as_map(data, required(fixed.map))
-    return solve(
-        _unsolved(seed, data._replace(weight_scale=None), map, fixed.scale, required(fixed.noise))
-    )[0]
+def _solve_fixed(size: int, seed: Seed, data: Dataset, fixed: Settings) -> Limit:
+    """Condition on the rows, with nothing learned."""
+    data = data.with_status(fixed.status)._replace(weight_scale=None)
+    map = _as_map(data, required(fixed.map), fixed.warp)
+    kernel = Kernel(map=map, scale=required(fixed.scale), terms=fixed.terms)
+    return solve(_unsolved(seed, data, kernel, required(fixed.noise)), size)[0]
+
+
+def _solve_in_float64(size: int, limit: Limit, data: Dataset) -> Limit:
+    """Condition a limit that was learned in float32 on the same rows in float64."""
+    limit = with_floats(limit, "float64")
+    X = None if limit.X is None else data.X
+    limit = replace(limit, rows=limit.kernel.embed(data.X), X=X, y=data.y, weight=data.weight)
+    return solve(limit, size)[0]
 
 
 def _learn_and_solve(
-    seed: Seed, rows: ShuffledRows, features: _Features, fixed: Hyperparameters
+    plan: _Plan, seed: Seed, rows: ShuffledRows, maps: _Maps, fixed: Settings
 ) -> Fit[Limit]:
-    data, noise = rows.data.with_status(_status_of(fixed)), fixed.noise
-    is_wide_classes = features.factors is not None and data.n_classes is not None
+    """Return the limit before its calibration, and its predictions of the validation rows."""
+    data, noise = rows.data.with_status(fixed.status), fixed.noise
+    is_wide_classes = maps.of_all_rows is not None and data.n_classes is not None
     if data.weight_scale is not None and noise is not None:  # it is for a row of weight 1
         data = data._replace(weight_scale=data.weight_scale._replace(unit=jnp.float32(1)))
     unit = jnp.float32(1) if data.weight_scale is None else data.weight_scale.unit
     if is_wide_classes and noise is None:
         noise = jnp.float32(_WIDE_NOISE)
-    arrays = lax.stop_gradient((rows._replace(data=data), features, fixed._replace(noise=noise)))
-    validation_map, map, learned_noise = _learn(*arrays)
-    noise = unit * (learned_noise if noise is None else noise)
+    arrays = lax.stop_gradient((rows._replace(data=data), maps.start, fixed._replace(noise=noise)))
+    (kernel, noise), optimism = _learn(plan, seed, *arrays)
 
-    def solved(map: Map, position: Array | None) -> tuple[Limit, Predictive | None]:
-        stretch = jnp.float32(_WIDE_STRETCH if is_wide_classes else 1)
-        return solve(
-            replace(_unsolved(seed, data, map, fixed.scale, noise), stretch=stretch), position
+    kernel = _with_fixed(kernel, maps.start, fixed)
+    noise = noise if fixed.noise is None else fixed.noise
+
+    def solved(kernel: Kernel, position: Array | None) -> tuple[Limit, Predictive | None]:
+        limit = replace(
+            _unsolved(seed, data, kernel, unit * noise),
+            stretch=jnp.float32(_WIDE_STRETCH if is_wide_classes else 1),
+            learned=plan.learned,
+            X=data.X if plan.keeps_rows else None,
+            n_learned_rows=(data.weight > 0).sum(dtype="int32") if plan.keeps_rows else None,
         )
+        return solve(limit, plan.cell_size, position)
 
-    limit, held_out = solved(validation_map, rows.position)
-    limit = limit if validation_map is map else solved(map, None)[0]
+    limit, held_out = solved(kernel, rows.position)
+    if maps.of_all_rows is not None:
+        limit, _ = solved(
+            _with_fixed(
+                lax.stop_gradient(_first_kernel(data, maps.of_all_rows, fixed)),
+                maps.of_all_rows,
+                fixed,
+            ),
+            None,
+        )
     is_validated = rows.is_validation & (data.weight > 0)
-    return Fit(limit, lax.stop_gradient(required(held_out)).only_where(is_validated))
+    held_out = lax.stop_gradient(required(held_out)).only_where(is_validated)
+    if held_out.mean is not None:
+        mean = held_out.mean + (optimism - 1) * (held_out.mean - lax.stop_gradient(data.y))
+        held_out = Predictive(mean=mean, std=optimism * required(held_out.std))
+    return Fit(replace(limit, residuals=limit.residuals._replace(scale=optimism)), held_out)
 
 
 def _learn(
-    rows: ShuffledRows, features: _Features, fixed: Hyperparameters
-) -> tuple[Map, Map, Array]:
-    """Return a map that the validation rows did not shape, the map to keep, and the noise."""
+    plan: _Plan, seed: Seed, rows: ShuffledRows, start: Map, fixed: Settings
+) -> tuple[Candidate, Float[Array, ""]]:
+    """Return the kernel with its noise, and the optimism of the validation rows' errors.
+
+    First the matrix and the noise are learned under oblique cuts alone. For numbers, the whole
+    process is then learned from there.
+    """
     data, weight = rows.data, rows.data.effective_weight
     y = data.y if data.n_classes else winsorize(data.y, weight > 0)
     targets, _, _ = standardised_targets(required(data.likelihood), y, weight)
+    whole = Sample(X=data.X, targets=targets, weight=weight)
+    training, validation = split_sample(rows, whole)
+    scale = None if fixed.scale is None else jnp.where(fixed.scale < np.inf, fixed.scale, 1)
+    training_Z, validation_Z = (part._replace(X=start(part.X)) for part in (training, validation))
+    samples = over_scale(training_Z, validation_Z, scale)
+    map, noise = start, fixed.noise
+    if "map" in plan.learned and not plan.is_wide:
+        matrix, noise = learn_map(*samples, noise)
+        map = start._replace(matrix=along_axis(start.matrix, matrix, 0) * matrix)
+    elif noise is None:
+        noise = choose_noise(*samples)
+    kernel = _first_kernel(data, map, fixed)
+    if data.n_classes or plan.is_wide:
+        return Candidate(kernel, noise), jnp.float32(1)
+    task = LearningData(
+        seed=seed.fold(_LEARNING_STREAM),
+        rows=rows,
+        whole=whole,
+        training=training,
+        validation=validation,
+    )
+    return learn_process(plan.learned, task, start, Candidate(kernel, noise))
 
-    def samples(X: Array) -> tuple[Sample, Sample]:
-        return split_sample(rows, Sample(X=X, targets=targets, weight=weight), fixed.scale)
 
-    if features.warp is not None:
-        matrix, noise = learn_map(*samples(features.warp(data.X)), fixed.noise)
-        map = Map(warp=features.warp, origin=jnp.zeros(len(matrix), "float32"), matrix=matrix)
-        return map, map, noise
-    if fixed.map is None:
-        validation_map = _as_map(data, required(features.validation_factors))
-        map = _as_map(data, required(features.factors))
-    else:
-        validation_map = map = _as_map(data, fixed.map)
-    noise = choose_noise(*samples(validation_map(data.X))) if fixed.noise is None else fixed.noise
-    return validation_map, map, noise
-
-
-def _status_of(fixed: Hyperparameters) -> Int[Array, ""]:
-    """Return the bits of `Status` that traced hyperparameters deserve."""
-    are_valid = [jnp.isfinite(values).all() for values in jax.tree.leaves(fixed)]
-    are_valid += [value > 0 for value in (fixed.scale, fixed.noise) if value is not None]
-    return flag(~jnp.array([True, *are_valid]).all(), Status.BAD_PARAMETERS)
+def _with_fixed(kernel: Kernel, start: Map, fixed: Settings) -> Kernel:
+    """Put the caller's settings back into a learned kernel, with the gradients that they carry."""
+    map, terms = start if fixed.map is not None else kernel.map, kernel.terms
+    if fixed.warp is not None:
+        map = map._replace(warp=fixed.warp)
+    if terms is not None:
+        values = {
+            "axis_rates": fixed.mondrian,
+            "leaf_scale": fixed.leaf_scale,
+            "variance": fixed.variance,
+        }
+        terms = terms._replace(**{name: a for name, a in values.items() if a is not None})
+    return Kernel(map=map, scale=kernel.scale if fixed.scale is None else fixed.scale, terms=terms)
 
 
-def _as_map(data: Dataset, map: Map | Array) -> Map:
-    """Give a bare matrix an origin among the rows."""
+def _first_kernel(data: Dataset, map: Map, fixed: Settings) -> Kernel:
+    """Return the kernel of a map, with the usual scale and only the terms that are fixed."""
+    scale = usual_scale(map(data.X), data.weight > 0) if fixed.scale is None else fixed.scale
+    return Kernel(map=map, scale=scale, terms=fixed.terms)
+
+
+def _as_map(data: Dataset, map: Map | Array, warp: Warp | None = None) -> Map:
+    """Give a bare matrix its warp, or else an origin among the rows. In NumPy or JAX."""
     if isinstance(map, Map):
         return map
-    origin = matmul(data.weight / jnp.maximum(data.weight.sum(), TINY), data.X)
-    return Map(warp=None, origin=lax.stop_gradient(origin), matrix=map)
+    xp = array_namespace(data, map)
+    if warp is not None:
+        return Map(warp=warp, origin=xp.zeros_like(warp.centre), matrix=map)
+    origin = matmul(data.weight / xp.maximum(data.weight.sum(), TINY), data.X)
+    return Map(warp=None, origin=stop_gradient(origin), matrix=map)
 
 
-def _unsolved(seed: Seed, data: Dataset, map: Map, scale: Array | None, noise: Array) -> Limit:
+def _unsolved(seed: Seed, data: Dataset, kernel: Kernel, noise: Float[Array, ""]) -> Limit:
     """Return a limit that holds the rows, for `solve` to fill in."""
-    Z, one = map(data.X), jnp.float32(1)
-    scale = lax.stop_gradient(usual_scale(Z, data.weight > 0)) if scale is None else scale
+    one = jnp.ones((), data.X.dtype)
+    residuals = ResidualQuantiles.gaussian(label_floor(data.y, data.weight))
     return Limit(
-        map=map,
-        scale=scale,
+        map=kernel.map,
+        scale=kernel.scale,
+        terms=kernel.terms,
         noise=noise,
         likelihood=required(data.likelihood),
         status=data.status,
         seed=jnp.stack(seed.fold(_CELL_STREAM)),
-        rows=Z / scale,
+        rows=kernel.embed(data.X),
         y=data.y,
         weight=data.weight,
         weight_scale=data.weight_scale,
         inverse_temperature=one,
-        residuals=ResidualQuantiles.gaussian(label_floor(data.y, data.weight)),
+        residuals=with_floats(residuals, one.dtype.name),
         stretch=one,
         target_mean=one,
         target_std=one,
         cells=Cells(one, one, one),
         alpha=one,
-        log_evidence=one,
+        solved_log_evidence=one,
     )
 
 
 def _calibrate(fit: Fit[Limit], new_index: Int[Array, "padded"], data: Dataset) -> Fit[Limit]:
     held_out, data = take_each(fit.held_out, new_index[: len(data.y)]), stop_gradient(data)
+    held_out = held_out.only_where(data.mask)
     if data.n_classes:
         inverse_temperature, held_out = calibrate_probabilities(held_out, data)
         return Fit(replace(fit.model, inverse_temperature=inverse_temperature), held_out)
-    residuals, held_out = calibrate_std(held_out, data)
-    return Fit(replace(fit.model, residuals=residuals), held_out)
+    residuals, _ = calibrate_std(held_out, data)
+    xp, optimism = array_namespace(fit, data), fit.model.residuals.scale
+    # Rows that were learned on may widen the intervals, but cannot narrow them.
+    factor = xp.where(optimism > 1, xp.maximum(residuals.scale, 1), residuals.scale)
+    limit = replace(fit.model, residuals=residuals._replace(scale=optimism * factor))
+    return Fit(limit, held_out._replace(std=factor * held_out.std))

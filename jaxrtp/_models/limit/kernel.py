@@ -1,28 +1,44 @@
 """The limit's kernel, and the Cholesky factor of its matrix.
 
-Under `Uniform()`, cuts cross a segment at a rate in proportion to its length. So two points z and
-z' share a cell with the probability
+Give each leaf of a random tessellation an independent random function, and add many such
+tessellations. The sum tends to a Gaussian process, whose correlation at two rows x and x' is the
+probability that they share a cell, times the correlation of a leaf's function (Balog et al. 2016;
+O'Reilly and Tran 2022). With u = φ(x) the warped features, T a matrix and r = ‖(u - u') T‖, it is
 
-    k(z, z') = exp(-‖z - z'‖)
+    exp(-r / scale) · exp(-Σ_j w_j |u_j - u'_j|) · Matérn₅⁄₂(r / leaf_scale)
 
-and a sum of many tessellations is a Gaussian process with that kernel (Balog et al. 2016;
-O'Reilly and Tran 2022).
+The first factor is from the cuts of `Uniform`, and the second from those of `Mondrian(w)`: rates of
+measures add, so their probabilities multiply. The third gives a leaf a smooth function in place of
+a constant. Any of the three can be 1.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, Int, Shaped
 
+from jaxrtp._data.warp import Warp
 from jaxrtp._numerics.arrays import iota, matmul
 from jaxrtp._numerics.linalg import cholesky, solve_lower
+from jaxrtp._numerics.tolerances import TINY_ROOT
 from jaxrtp._numerics.types import Array, Scalar
+from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 
-_DISTANCE_ROUNDING = 2.0**-20
-"""The rounding error of a squared distance, as a share of a row's squared length."""
+_DISTANCE_ROUNDING = 8
+"""A squared distance's rounding error, in units of the last place of a row's squared length."""
 
 _FIRST_JITTER, _JITTER_GROWTH, _N_JITTERS = 1e-6, 10.0, 8
 """A matrix with no Cholesky factor gets more and more variance on its diagonal."""
+
+
+_AXES_AT_ONCE = 16
+"""The Mondrian part adds so many features in one pass over the pairs of rows."""
+
+_MAX_LEAF_DISTANCE = 100.0
+"""The leaf's correlation is 0 in float32 long before this, and its polynomial is still finite."""
 
 
 def apply_matrix(
@@ -32,12 +48,120 @@ def apply_matrix(
     return X * matrix[None] if matrix.ndim == 1 else matmul(X, matrix)
 
 
+class Map(NamedTuple):
+    """From features to the space in which oblique cuts and leaves measure distances."""
+
+    warp: Warp | None
+    origin: Float[Array, "features"]
+    """Among the rows, so that float32 keeps their differences."""
+    matrix: Float[Array, "features *dimensions"]
+    """A vector stands for a diagonal."""
+
+    def warped(self, X: Shaped[Array, "rows features"]) -> Float[Array, "rows features"]:
+        """Return the features before the matrix, in JAX."""
+        X = jnp.asarray(X, jax.dtypes.canonicalize_dtype(self.matrix.dtype))
+        return (X if self.warp is None else self.warp(X)) - self.origin[None]
+
+    def __call__(self, X: Shaped[Array, "rows features"]) -> Float[Array, "rows mapped"]:
+        """Map the rows, in JAX."""
+        return apply_matrix(self.warped(X), self.matrix)
+
+
+class Terms(NamedTuple):
+    """What a kernel has besides its oblique cuts."""
+
+    axes: Int[Array, "axes"]
+    """The features that the Mondrian part cuts."""
+    axis_rates: Float[Array, "axes"]
+    leaf_scale: Float[Array, ""]
+    """Infinite for a constant in each leaf."""
+    variance: Float[Array, ""]
+    """Of the function, as a share of the labels'."""
+
+    def validate(self, n_features: int) -> None:
+        """Raise a ValueError if terms from a file are inconsistent."""
+        axes = expect_array(self, "axes", (len(self.axes),), np.int32)
+        expect((axes >= 0) & (axes < n_features), "an axis is out of range")
+        expect_floats(self, axis_rates=axes.shape, variance=())
+        leaf_scale = expect_array(self, "leaf_scale", (), np.float32, finite=False)
+        expect((leaf_scale > 0) & (self.variance > 0), "a term is not positive")
+
+
+class Kernel(NamedTuple):
+    """The prior correlation of the function at two rows."""
+
+    map: Map
+    scale: Float[Array, ""]
+    terms: Terms | None = None
+
+    def __call__(
+        self, A: Shaped[Array, "a features"], B: Shaped[Array, "b features"]
+    ) -> Float[Array, "a b"]:
+        """Return the correlation between each row of A and each of B, in JAX."""
+        return self.between(self.embed(A), self.embed(B))
+
+    def embed(self, X: Shaped[Array, "rows features"]) -> Float[Array, "rows dimensions"]:
+        """Return the mapped rows over the shorter scale, and then the Mondrian part's features."""
+        if self.terms is None:
+            return self.map(X) / self.scale
+        warped = self.map.warped(X)
+        along_axes = jnp.take(warped, self.terms.axes, 1) * self.terms.axis_rates[None]
+        mapped = apply_matrix(warped, self.map.matrix) * self._rate(self.terms)
+        return jnp.concatenate([mapped, along_axes], 1)
+
+    def between(
+        self, A: Float[Array, "a dimensions"], B: Float[Array, "b dimensions"]
+    ) -> Float[Array, "a b"]:
+        """Return the correlation between embedded rows."""
+        if self.terms is None:
+            return oblique_kernel(A, B)
+        first_axis, rate = A.shape[1] - len(self.terms.axes), self._rate(self.terms)
+        distance = distances(A[:, :first_axis], B[:, :first_axis])
+        n_cuts = distance * (1 / self.scale / rate)
+        n_cuts += city_block_distances(A[:, first_axis:], B[:, first_axis:])
+        leaf = jnp.minimum(distance * (5**0.5 / self.terms.leaf_scale / rate), _MAX_LEAF_DISTANCE)
+        return jnp.exp(-n_cuts - leaf) * (1 + leaf + leaf * leaf / 3)
+
+    def _rate(self, terms: Terms) -> Float[Array, ""]:
+        return lax.stop_gradient(
+            jnp.maximum(1 / jnp.minimum(self.scale, terms.leaf_scale), TINY_ROOT)
+        )
+
+
+@jax.custom_jvp
+def city_block_distances(
+    A: Float[Array, "a axes"], B: Float[Array, "b axes"]
+) -> Float[Array, "a b"]:
+    """Return the sums of absolute differences, with no array of all three axes."""
+
+    def add_axis(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + abs(pair[0][:, None] - pair[1][None]), None
+
+    zeros = jnp.zeros((len(A), len(B)), A.dtype)
+    return lax.scan(add_axis, zeros, (A.T, B.T), unroll=_AXES_AT_ONCE)[0] if A.shape[1] else zeros
+
+
+@city_block_distances.defjvp
+def _city_block_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Differentiate all the axes in one reduction, where the loop would take two for each."""
+
+    @jax.checkpoint
+    def change(A: Array, B: Array, of_A: Array, of_B: Array) -> Array:
+        signs = jnp.sign(A.T[:, :, None] - B.T[:, None])
+        return (signs * (of_A.T[:, :, None] - of_B.T[:, None])).sum(0)
+
+    return city_block_distances(*primals), change(*primals, *tangents)
+
+
 def distances(
     A: Float[Array, "a dimensions"], B: Float[Array, "b dimensions"]
 ) -> Float[Array, "a b"]:
     """Return Euclidean distances. One that is all rounding is 0, and has a gradient of 0."""
     squared_lengths = (A * A).sum(1)[:, None] + (B * B).sum(1)[None]
-    return _safe_sqrt(squared_lengths - (2 + _DISTANCE_ROUNDING) * matmul(A, B.T))
+    rounding = _DISTANCE_ROUNDING * float(jnp.finfo(A.dtype).eps)
+    return _safe_sqrt(squared_lengths - (2 + rounding) * matmul(A, B.T))
 
 
 @jax.custom_jvp
@@ -51,8 +175,10 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return root, tangents[0] * jnp.where(root > 0, 0.5 / jnp.where(root > 0, root, 1), 0)
 
 
-def kernel(A: Float[Array, "a dimensions"], B: Float[Array, "b dimensions"]) -> Float[Array, "a b"]:
-    """Return the probability that each pair of points shares a cell."""
+def oblique_kernel(
+    A: Float[Array, "a dimensions"], B: Float[Array, "b dimensions"]
+) -> Float[Array, "a b"]:
+    """Return the probability that no cut of `Uniform` separates each pair of points."""
     return jnp.exp(-distances(A, B))
 
 
@@ -60,7 +186,7 @@ def with_noise(
     gram: Float[Array, "rows rows"], weight: Float[Array, "rows"], noise: Scalar
 ) -> Float[Array, "rows rows"]:
     """Add `noise / weight` to the diagonal. A row of weight zero becomes one of the identity."""
-    used, index = (weight > 0).astype("float32"), iota(len(weight))
+    used, index = (weight > 0).astype(gram.dtype), iota(len(weight))
     diagonal = 1 + used * noise / jnp.where(weight > 0, weight, 1)
     return (gram * used[:, None] * used[None]).at[index, index].set(diagonal, unique_indices=True)
 
@@ -70,14 +196,16 @@ def jittered_cholesky(matrix: Float[Array, "rows rows"]) -> Float[Array, "rows r
     """Return the lower Cholesky factor, with as much jitter on the diagonal as that takes."""
 
     def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        jitter = _FIRST_JITTER * _JITTER_GROWTH ** carry[1] * jnp.eye(len(matrix), dtype="float32")
+        jitter = (
+            _FIRST_JITTER * _JITTER_GROWTH ** carry[1] * jnp.eye(len(matrix), dtype=matrix.dtype)
+        )
         return cholesky(matrix + jitter).T, carry[1] + 1
 
     def has_failed(carry: tuple[Array, Array]) -> Array:
         return ~(jnp.diagonal(carry[0]) > 0).all() & (carry[1] < _N_JITTERS)
 
     # A loop would copy LAPACK's factor to reorder it, but takes its transpose as it is.
-    return lax.while_loop(has_failed, retry, (cholesky(matrix).T, jnp.float32(0)))[0].T
+    return lax.while_loop(has_failed, retry, (cholesky(matrix).T, jnp.zeros((), matrix.dtype)))[0].T
 
 
 @jittered_cholesky.defjvp

@@ -4,9 +4,10 @@ from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
 from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, TableSize
 from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, Cells
-from jaxrtp._models.limit.fitting import Hyperparameters, fit_limit, learn_limit
+from jaxrtp._models.limit.fitting import fit_limit, learn_limit
+from jaxrtp._models.limit.kernel import Map, Terms
 from jaxrtp._models.limit.limit import Limit
-from jaxrtp._models.limit.posterior import Map
+from jaxrtp._models.limit.settings import SETTINGS, Settings
 from jaxrtp._numerics.seeds import Seed
 
 _BYTES_PER_PAIR, _MIN_PAIRED_ROWS = 24, 512
@@ -19,12 +20,12 @@ def _memory_needed(size: TableSize) -> float:
 
 
 def _fit_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSettings) -> Fit[Limit]:
-    return learn_limit(seed, data, folds, Hyperparameters())
+    return learn_limit(seed, data, folds, Settings(), SETTINGS, keeps_rows=False)
 
 
 KIND = ModelKind(
     model=Limit,
-    records=(Map, Cells),
+    records=(Map, Terms, Cells),
     fit=fit_limit,
     memory_needed=_memory_needed,
     part=Part(fit=_fit_part, has_posterior=True, runs_in_background=True),

@@ -22,7 +22,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxrtp._data.folds import ShuffledRows
-from jaxrtp._models.limit.kernel import apply_matrix, kernel, with_noise
+from jaxrtp._models.limit.kernel import apply_matrix, oblique_kernel, with_noise
 from jaxrtp._numerics.arrays import along_axis, iota, matmul, take_each
 from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.kernels import norm, true_indices
@@ -50,8 +50,8 @@ _LENGTH_SCALE = 3.0
 _FIRST_NOISE, _NOISES = 0.2, np.geomspace(2e-4, 5, 11, dtype="float32")
 """As shares of the labels' variance: the noise to start from, and the grid that bounds it."""
 
-_N_TRIALS = 8
-"""The maps that are validated, the identity included."""
+_N_TRIALS, _N_TRIALS_FOR_NUMBERS = 8, 5
+"""The maps that are validated, the identity included. For numbers, learning goes on afterwards."""
 
 _STRETCH_RATE, _MIXING_RATE, _NOISE_RATE = 0.4, 0.5, 1.2
 """Adam's learning rates."""
@@ -81,30 +81,43 @@ class Sample(NamedTuple):
         return jnp.nan_to_num(total, nan=jnp.inf)
 
 
-def split_sample(rows: ShuffledRows, whole: Sample, scale: Array | None) -> tuple[Sample, Sample]:
-    """Return the rows to learn on and those to validate by, centred and over the length scale."""
-    n_rows, is_free = len(whole.X), (whole.weight > 0) & ~rows.is_validation
-    is_free &= rows.is_group_start | ((is_free & rows.is_group_start).sum() < _MIN_GROUPS)
-    index = true_indices(is_free, min(n_rows * 3 // 4, _MAX_ROWS))
+def is_learned_on(rows: ShuffledRows, weight: Float[Array, "rows"]) -> Bool[Array, "rows"]:
+    """Say which rows may be learned on: those that do not validate, and of many groups one each."""
+    is_free = (weight > 0) & ~rows.is_validation
+    return is_free & (rows.is_group_start | ((is_free & rows.is_group_start).sum() < _MIN_GROUPS))
+
+
+def split_sample(rows: ShuffledRows, whole: Sample) -> tuple[Sample, Sample]:
+    """Return some rows to learn on, and some to validate by."""
+    n_rows = len(whole.X)
+    index = true_indices(is_learned_on(rows, whole.weight), min(n_rows * 3 // 4, _MAX_ROWS))
     X, targets, weight = take_each(whole, jnp.minimum(index, n_rows - 1))
     used = (index < n_rows).astype("float32")
-    centre = matmul(used, X)[None] / jnp.maximum(used.sum(), 1)
-    unit = usual_scale(X, index < n_rows) if scale is None else scale
-    training = Sample(
-        X=used[:, None] * (X - centre) / unit, targets=used[:, None] * targets, weight=used * weight
-    )
     tail = slice(-min(rows.n_tail_rows, _MAX_ROWS), None)
     validation = Sample(
-        X=(whole.X[tail] - centre) / unit,
+        X=whole.X[tail],
         targets=whole.targets[tail],
         weight=jnp.where(rows.is_validation, whole.weight, 0)[tail],
     )
-    return training, validation
+    return Sample(X=X, targets=used[:, None] * targets, weight=used * weight), validation
+
+
+def over_scale(
+    training: Sample, validation: Sample, scale: Float[Array, ""] | None
+) -> tuple[Sample, Sample]:
+    """Centre both samples on the first, and divide them by a length scale or else the usual one."""
+    used = (training.weight > 0).astype("float32")
+    centre = matmul(used, training.X)[None] / jnp.maximum(used.sum(), 1)
+    unit = usual_scale(training.X, used > 0) if scale is None else scale
+    return (
+        training._replace(X=used[:, None] * (training.X - centre) / unit),
+        validation._replace(X=(validation.X - centre) / unit),
+    )
 
 
 def choose_noise(training: Sample, validation: Sample) -> Float[Array, ""]:
     """Return the noise on the grid with which the validation rows are predicted best."""
-    gram, cross = kernel(training.X, training.X), kernel(validation.X, training.X)
+    gram, cross = oblique_kernel(training.X, training.X), oblique_kernel(validation.X, training.X)
 
     def loss(noise: Array) -> Array:
         lower = cholesky(with_noise(gram, training.weight, noise))
@@ -163,7 +176,7 @@ def learn_map(training: Sample, validation: Sample, noise: Array | None) -> Tria
 
     def covariance(trial: Trial) -> Array:
         Z = trial.normalised(training.X).mapped(training.X)
-        return with_noise(kernel(Z, Z), training.weight, trial.noise)
+        return with_noise(oblique_kernel(Z, Z), training.weight, trial.noise)
 
     def attempt(
         carry: tuple[Trial, PyTree], iteration: Array
@@ -176,7 +189,7 @@ def learn_map(training: Sample, validation: Sample, noise: Array | None) -> Tria
         moved = trial.moved(jax.tree.map(to_32_bits, step))
 
         def predict(X: Array) -> Array:
-            return matmul(kernel(trial.mapped(X), trial.mapped(training.X)), alpha)
+            return matmul(oblique_kernel(trial.mapped(X), trial.mapped(training.X)), alpha)
 
         following = Trial(
             matrix=lax.cond(
@@ -193,7 +206,8 @@ def learn_map(training: Sample, validation: Sample, noise: Array | None) -> Tria
         matrix=as_matrix(jnp.ones(n_features, "float32")),
         noise=jnp.float32(_FIRST_NOISE) if noise is None else noise,
     )
-    iterations = jnp.arange(_N_TRIALS, dtype="float32")
+    is_numbers = training.targets.shape[1] == 1
+    iterations = jnp.arange(_N_TRIALS_FOR_NUMBERS if is_numbers else _N_TRIALS, dtype="float32")
     trials, losses = lax.scan(attempt, (first, optimizer.init(first.zero_step())), iterations)[1]
     # Few rows judge badly, so a step must gain more than chance would.
     losses *= 1 + jnp.sqrt(iterations) / jnp.maximum(effective_size(validation.weight), 1)
@@ -219,25 +233,34 @@ def leave_one_out_gradient(
     return alpha, gradient * 2 * effective_size(weight) / ((weighted_residual * alpha).sum() + TINY)
 
 
-def _optimizer() -> "optax.GradientTransformation":
-    """Return Adam, with one second moment for the whole mixing matrix."""
+def scale_by_pooled_adam(
+    mean_decay: float, square_decay: float, min_gradient: float
+) -> "optax.GradientTransformation":
+    """Return Adam with one second moment for each array, so that a step keeps its direction."""
     import optax  # it is slow to import, and a program from the cache does not need it
 
-    adam = optax.scale_by_adam(_MEAN_DECAY, _SQUARE_DECAY, _MIN_GRADIENT)
+    adam = optax.scale_by_adam(mean_decay, square_decay, min_gradient)
 
-    def update_pooled(
-        gradient: _Step, state: PyTree, params: PyTree = None
-    ) -> tuple[_Step, PyTree]:
+    def update(gradient: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
         _, state = adam.update(gradient, state)
-        mean = optax.tree.bias_correction(state.mu, _MEAN_DECAY, state.count)
-        square = optax.tree.bias_correction(state.nu.mixing.sum(), _SQUARE_DECAY, state.count)
-        return mean._replace(mixing=mean.mixing / (jnp.sqrt(square) + _MIN_GRADIENT)), state
+        mean = optax.tree.bias_correction(state.mu, mean_decay, state.count)
+        square = optax.tree.bias_correction(
+            jax.tree.map(jnp.sum, state.nu), square_decay, state.count
+        )
+        return jax.tree.map(lambda m, s: m / (jnp.sqrt(s) + min_gradient), mean, square), state
 
-    pooled_adam = optax.GradientTransformation(adam.init, update_pooled)
+    return optax.GradientTransformation(adam.init, update)
+
+
+def _optimizer() -> "optax.GradientTransformation":
+    """Return Adam, with one second moment for the whole mixing matrix."""
+    import optax
+
+    settings = _MEAN_DECAY, _SQUARE_DECAY, _MIN_GRADIENT
     by_name = {
-        "log_stretch": optax.chain(adam, optax.scale(-_STRETCH_RATE)),
-        "mixing": optax.chain(pooled_adam, optax.scale(-_MIXING_RATE)),
-        "log_noise": optax.chain(adam, optax.scale(-_NOISE_RATE)),
+        "log_stretch": optax.chain(optax.scale_by_adam(*settings), optax.scale(-_STRETCH_RATE)),
+        "mixing": optax.chain(scale_by_pooled_adam(*settings), optax.scale(-_MIXING_RATE)),
+        "log_noise": optax.chain(optax.scale_by_adam(*settings), optax.scale(-_NOISE_RATE)),
     }
     return optax.partition(by_name, _Step(*_Step._fields))
 

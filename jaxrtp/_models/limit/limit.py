@@ -1,26 +1,37 @@
 """The limit as a model. It counts its rows in NumPy or JAX."""
 
-from dataclasses import dataclass
-from typing import Self
+import math
+import weakref
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import NoReturn, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.dataset import Dataset
-from jaxrtp._models.limit.cells import MAX_EXACT_ROWS
+from jaxrtp._data.warp import Warp
+from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, cell_size
 from jaxrtp._models.limit.posterior import (
     GaussianProcess,
     add_observations,
+    cholesky_factors,
+    posterior_covariance,
+    predict_function,
     predict_limit,
     sample_functions,
     sensitivities,
 )
-from jaxrtp._models.queries import run_predictive, without_repeats
-from jaxrtp._numerics.backend import array_namespace, fetch
+from jaxrtp._models.limit.settings import SETTINGS
+from jaxrtp._models.queries import check_features, run_predictive
+from jaxrtp._models.registry import kind_named
+from jaxrtp._numerics.arrays import iota
+from jaxrtp._numerics.backend import array_namespace, fetch, is_traced, to_32_bits
 from jaxrtp._numerics.buckets import row_bucket
-from jaxrtp._numerics.types import Array, Device
+from jaxrtp._numerics.types import Array, ArrayLike, Device, Scalar, required
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._process.likelihoods.base import n_classes_of
 from jaxrtp._runtime.devices import working_device
@@ -30,38 +41,119 @@ _IMPORTANCE_ROWS = 256
 """Importances are found on so many rows."""
 
 
+_MAX_FACTOR_BYTES = 2**28
+"""Cholesky factors that take no more are kept between predictions, for as long as their limit."""
+
+
+STALE_GROWTH = 2
+"""An update learns again once the rows are over so many times those that were learned on. All the
+fits together then cost about twice the last."""
+
+_factors: weakref.WeakKeyDictionary["Limit", dict[Device, Array]] = weakref.WeakKeyDictionary()
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Limit(GaussianProcess):
-    """A Gaussian process with the kernel `exp(-‖map(x) - map(x')‖ / scale)`; a pytree.
+    """The Gaussian process that a sum of many random tessellations tends to; a pytree.
 
-    Its prior has the labels' own mean and variance.
+    With u the warped features and r the distance between two mapped rows, their correlation is
+
+        exp(-r / scale) · exp(-Σ_j mondrian_j |u_j - u'_j|) · Matérn₅⁄₂(r / leaf_scale)
+
+    Its prior has the labels' mean.
 
     Attributes:
-        map: A function from (n_rows, n_features) rows to the kernel's space.
-        scale: () the distance at which the kernel is 1 / e.
-        noise: () the noise's variance in a row of weight 1, as a share of the labels' variance.
-        log_evidence: () the log marginal likelihood. Past one cell, it is the cells' sum.
+        map: A function from (n_rows, n_features) rows to the space in which r is measured. It is
+            `map.warp`, if that is not None, and then a product with `map.matrix`.
+        scale: () the distance between oblique cuts.
+        mondrian: (n_features,) the rate of axis-aligned cuts along each warped feature.
+        leaf_scale: () the length scale of the function in a leaf; infinite for a constant.
+        variance: () the function's variance under the prior, as a share of the labels'.
+        noise: () the noise's variance in a row of weight 1, as a share of the labels'.
+        kernel: A function from (n_a, n_features) and (n_b, n_features) rows to their correlations.
+        log_evidence: () the log marginal likelihood. Past 3,072 rows it is approximate.
         status: () bits of `Status`.
 
     Example:
         >>> import jax, jaxrtp
         >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [1.0, 1.0, 9.0, 9.0]
-        >>> jaxrtp.fit_limit(jax.random.key(0), X, y, likelihood=jaxrtp.Gaussian()).n_features
-        1
+        >>> limit = jaxrtp.fit_limit(jax.random.key(0), X, y, likelihood=jaxrtp.Gaussian())
+        >>> limit.mondrian.shape, limit.kernel(X, X).shape
+        ((1,), (4, 4))
     """
 
     def __repr__(self) -> str:
         return f"Limit(n_features={self.n_features}, likelihood={self.likelihood})"
+
+    @property
+    def mondrian(self) -> Float[Array, "*batch features"]:
+        """The rate of axis-aligned cuts along each warped feature."""
+        xp, terms = array_namespace(self.scale), self.terms
+        if terms is None:
+            return xp.zeros_like(self.map.origin)
+        is_axis = terms.axes[..., None] == iota(self.n_features, -1, terms.axes.ndim + 1, xp)
+        return xp.where(is_axis, terms.axis_rates[..., None], 0).sum(-2)
+
+    @property
+    def leaf_scale(self) -> Scalar:
+        """The length scale of the function in a leaf."""
+        return math.inf if self.terms is None else self.terms.leaf_scale
+
+    @property
+    def log_evidence(self) -> Float[Array, "*batch"]:
+        """The log marginal likelihood. It has a gradient only if the fit learned nothing."""
+        evidence = self.solved_log_evidence
+        return _without_gradient(evidence) if self.learned and is_traced(evidence) else evidence
+
+    def cut_density(self, X: Shaped[ArrayLike, "rows features"]) -> Float[Array, "rows features"]:
+        """Return the density of cuts along each feature at some rows: the warp's derivative."""
+        rows = jnp.asarray(check_features(self, X)[0], self.dtype)
+        return jax.jvp(self.map.warped, (rows,), (jnp.ones_like(rows),))[1]
 
     def predictive(
         self, X: Shaped[Array, "rows features"], device: Device | None, *, with_std: bool
     ) -> Predictive:
         """Return the posterior's predictions."""
         with_std = with_std and not n_classes_of(self.likelihood)
-        # Each batch costs a factorisation, or a visit to every cell.
-        large_batches = with_std or self.cells.rows.shape[1] > 1
-        return run_predictive(predict_limit, (with_std,), self, X, device, large_batches)
+        return self._run(predict_limit, (with_std,), X, device, with_std)
+
+    def function_std(
+        self, X: Shaped[Array, "rows features"], device: Device | None
+    ) -> Float[Array, "rows"]:
+        """Return the posterior standard deviation of the function."""
+        return required(self._run(predict_function, (), X, device, True).std)
+
+    def covariance(
+        self, X: Shaped[Array, "rows features"], device: Device | None, *, with_noise: bool
+    ) -> Float[Array, "rows rows"]:
+        """Return the posterior covariance of the function, or of new labels."""
+        return run_on_device(
+            posterior_covariance, (with_noise,), device, self._to_predict(device, True), X
+        )
+
+    def _run(
+        self,
+        predict: Callable[..., Predictive],
+        static: tuple[Hashable, ...],
+        X: Array,
+        device: Device | None,
+        with_std: bool,
+    ) -> Predictive:
+        model = self._to_predict(device, with_std)
+        # Otherwise each batch would cost a factorisation, or a visit to every cell.
+        large_batches = (with_std and model.factors is None) or self.cells.rows.shape[1] > 1
+        return run_predictive(predict, static, model, X, device, large_batches)
+
+    def _to_predict(self, device: Device | None, with_factors: bool) -> "Limit":
+        """Return a copy with only what predictions read, and the factors if they can be kept."""
+        model = replace(self, X=None, n_learned_rows=None, repeats=None, learned=())
+        n_bytes = self.cells.rows.size * self.cells.rows.shape[2] * self.dtype.itemsize
+        if not with_factors or device is None or n_bytes > _MAX_FACTOR_BYTES:
+            return model
+        if device not in (by_device := _factors.setdefault(self, {})):
+            by_device[device] = run_on_device(cholesky_factors, (), device, model)
+        return replace(model, factors=by_device[device])
 
     def sample(
         self, key: Array, X: Float[Array, "rows features"], n_draws: int, accelerator: bool
@@ -77,7 +169,33 @@ class Limit(GaussianProcess):
         else:
             n_rows = fetch(run_where_stored(_n_used, (), device, self.weight, data.weight))
             capacity = max(len(self.weight), row_bucket(int(n_rows)))
-        return run_on_device(add_observations, (capacity,), device, self, data)
+        static = capacity, cell_size(capacity, device is None)
+        updated = run_on_device(add_observations, static, device, self, data)
+        if device is None or self.X is None:
+            return updated
+        before, after = jax.device_get((self, updated))
+        return after._learned_again(device) if _is_stale(before, after) else updated
+
+    def _learned_again(self, device: Device) -> Self:
+        """Fit the stored rows afresh, with the settings that the first fit was given."""
+        settings = {name: getattr(self, name) for name in SETTINGS if name not in self.learned}
+        is_used = self.weight > 0
+        weight = self.weight[is_used]
+        with jax.default_device(device):
+            refit = kind_named("limit").fit(
+                self.seed,
+                required(self.X)[is_used],
+                self.y[is_used],
+                likelihood=self.likelihood,
+                sample_weight=None if (weight == 1).all() else weight,
+                **settings,
+            )
+        return cast(Self, refit)
+
+    @property
+    def warp(self) -> Warp | bool:
+        """The warp of the features, or False if they are taken as they are."""
+        return False if self.map.warp is None else self.map.warp
 
     def importances(self, data: Dataset | None) -> Float[np.ndarray, "features"]:
         """Return how much the scores vary with each feature, around some rows."""
@@ -86,20 +204,31 @@ class Limit(GaussianProcess):
         rows = data.X[np.arange(_IMPORTANCE_ROWS) % len(data.X)]
         device = working_device(rows, model=self.status)
         return np.asarray(
-            fetch(run_on_device(sensitivities, (), device, without_repeats(self), rows)), float
+            fetch(run_on_device(sensitivities, (), device, self._to_predict(device, False), rows)),
+            float,
         )
 
     def validate(self) -> None:
         """Raise a ValueError if a limit from a file is inconsistent."""
+        if self.rows.dtype == np.float64:
+            return jax.tree.map(to_32_bits, self).validate()
         (n_rows, size), n_targets = self.rows.shape, n_classes_of(self.likelihood) or 1
+        expect(self.factors is None and set(self.learned) <= set(SETTINGS), "it is not a fit")
         self.cells.validate(n_rows, size)
         self.residuals.validate()
         expect_array(self, "status", (), np.int32)
         expect_array(self, "seed", (2,), np.uint32)
-        expect_floats(self, scale=(), noise=(), inverse_temperature=(), stretch=(), target_std=())
+        expect_array(self, "scale", (), np.float32, finite=self.terms is None)
+        expect_floats(self, noise=(), inverse_temperature=(), stretch=(), target_std=())
         expect_floats(self, rows=(n_rows, size), y=(n_rows,), weight=(n_rows,))
         expect_floats(self, target_mean=(n_targets,), alpha=(*self.cells.rows.shape, n_targets))
         expect(min(self.scale, self.noise) > 0, "its scale or noise is not positive")
+        if self.terms is not None:
+            size -= len(self.terms.axes)
+            self.terms.validate(self.n_features)
+        if self.X is not None:
+            expect_floats(self, X=(n_rows, self.n_features))
+            expect_array(self, "n_learned_rows", (), np.int32)
         is_diagonal = self.map.matrix.shape == (self.n_features,)
         matrix_shape = (size,) if is_diagonal else (self.n_features, size)
         expect_floats(self.map, origin=(self.n_features,), matrix=matrix_shape)
@@ -107,6 +236,29 @@ class Limit(GaussianProcess):
             self.map.warp.validate(self.n_features)
         if self.weight_scale is not None:
             self.weight_scale.validate()
+
+
+@jax.custom_jvp
+def _without_gradient(log_evidence: Array) -> Array:
+    return log_evidence
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
+    raise ValueError(
+        "log_evidence has no gradient here, because fit_limit learned some settings, and that "
+        "learning is not differentiated. Give map, scale and noise."
+    )
+
+
+def _is_stale(before: Limit, after: Limit) -> bool:
+    """Say whether an update brought far more rows, or the first change in a feature or label."""
+
+    def varies(limit: Limit) -> np.ndarray:
+        return np.ptp(np.column_stack([required(limit.X), limit.y])[limit.weight > 0], axis=0) > 0
+
+    has_grown = (after.weight > 0).sum() > STALE_GROWTH * required(before.n_learned_rows)
+    return bool(has_grown or (varies(after) & ~varies(before)).any())
 
 
 def _n_used(*weights: Float[Array, "_"]) -> Int[Array, ""]:

@@ -1,38 +1,45 @@
 """Conditioning the limit on rows, and what it then says of others.
 
-With K the kernel matrix of a cell's rows plus their noise, L its Cholesky factor, t their
-standardised targets, and k the kernel between a new row and them, the posterior has
+With K the kernel matrix of a cell's rows plus their noise, L its Cholesky factor, t their targets
+in units of the prior's standard deviation, and k the kernel between a new row and them, the
+posterior has
 
     mean = k · α,  where α = K⁻¹ t,        variance = 1 - ‖L⁻¹ k‖²
 
 (Rasmussen and Williams 2006, algorithm 2.1). For classes, each class's indicator is a target, and
-a softplus turns the means into probabilities.
+a softplus turns the means into probabilities. All of it runs in the precision of the stored rows.
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Float, Int, Shaped, UInt32
+from jaxtyping import Float, Int, UInt32
 
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles, label_floor
 from jaxrtp._data.dataset import Dataset, targets_of
-from jaxrtp._data.warp import Warp
-from jaxrtp._data.weights import WeightScale
+from jaxrtp._data.weights import WeightScale, weight_scale
 from jaxrtp._models.interface import Model
 from jaxrtp._models.limit.cells import Cells
-from jaxrtp._models.limit.kernel import apply_matrix, jittered_cholesky, kernel, with_noise
-from jaxrtp._numerics.arrays import matmul, pad_to, take, take_each
+from jaxrtp._models.limit.kernel import (
+    Kernel,
+    Map,
+    Terms,
+    jittered_cholesky,
+    with_noise,
+)
+from jaxrtp._numerics.arrays import add_at, iota, matmul, pad_to, take, take_each
 from jaxrtp._numerics.linalg import solve_lower
 from jaxrtp._numerics.robust import weighted_moments
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.tolerances import MIN_RELATIVE_STD, MIN_VARIANCE, TINY_ROOT
-from jaxrtp._numerics.types import Array, Scalar
+from jaxrtp._numerics.tolerances import MIN_RELATIVE_STD, MIN_VARIANCE, TINY, TINY_ROOT
+from jaxrtp._numerics.types import Array, PyTreeT, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood, n_classes_of
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._runtime.batching import map_batches
@@ -50,21 +57,8 @@ _MIN_INDICATOR_STD = 1e-3
 """For the indicators of a single class."""
 
 
-class Map(NamedTuple):
-    """From features to the space in which the kernel measures distances."""
-
-    warp: Warp | None
-    origin: Float[Array, "features"]
-    """Among the rows, so that float32 keeps their differences."""
-    matrix: Float[Array, "features *dimensions"]
-    """A vector stands for a diagonal."""
-
-    def __call__(self, X: Shaped[Array, "rows features"]) -> Float[Array, "rows mapped"]:
-        """Map the rows, in JAX."""
-        X = jnp.asarray(X, "float32")
-        return apply_matrix(
-            (X if self.warp is None else self.warp(X)) - self.origin[None], self.matrix
-        )
+_SPILLED_SHARE = 1e-4
+"""A row is predicted by its own cell. Others that hold it count this much, in case of a tie."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -79,7 +73,7 @@ class GaussianProcess(Model):
     seed: UInt32[Array, "2"]
     """For the tessellations."""
     rows: Float[Array, "capacity dimensions"]
-    """Mapped, and over the scale."""
+    """As the kernel embeds them."""
     y: Float[Array, "capacity"]
     weight: Float[Array, "capacity"]
     """0 in the padding."""
@@ -90,12 +84,39 @@ class GaussianProcess(Model):
     weight_scale: WeightScale | None = None
     """Its cap holds in the labels' moments, and a new label has its unit weight. None means 1."""
     repeats: Repeats | None = None
+    terms: Terms | None = None
+    learned: tuple[str, ...] = field(default=(), metadata={"static": True})
+    """The arguments of `fit_limit` that were left to it."""
+    X: Float[Array, "capacity features"] | None = None
+    """The rows as they were given, if an update may learn from them again."""
+    n_learned_rows: Int[Array, ""] | None = None
+    factors: Float[Array, "tessellations cells size size"] | None = None
+    """The transposes of the cells' Cholesky factors. Only a copy that predicts has them."""
     # `solve` finds the rest.
     target_mean: Float[Array, "targets"]
     target_std: Float[Array, ""]
+    """Of the function, under the prior."""
     cells: Cells
     alpha: Float[Array, "tessellations cells size targets"]
-    log_evidence: Float[Array, ""]
+    solved_log_evidence: Float[Array, ""]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "learned", tuple(self.learned))  # a file holds a list
+
+    @property
+    def kernel(self) -> Kernel:
+        """The prior correlation, as a function of two sets of rows."""
+        return Kernel(map=self.map, scale=self.scale, terms=self.terms)
+
+    @property
+    def variance(self) -> Scalar:
+        """The prior variance of the function, as a share of the labels'."""
+        return 1.0 if self.terms is None else self.terms.variance
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float64 if it was fitted in that and JAX allows it, and else float32."""
+        return jax.dtypes.canonicalize_dtype(self.rows.dtype)
 
     @property
     def n_features(self) -> int:
@@ -103,9 +124,14 @@ class GaussianProcess(Model):
         return self.map.origin.shape[-1]
 
     @property
+    def relative_noise(self) -> Float[Array, ""]:
+        """The noise of a row of weight 1, as a share of the function's variance."""
+        return self.noise / self.variance
+
+    @property
     def typical_noise(self) -> Float[Array, ""]:
-        """The noise of a new label."""
-        return self.noise if self.weight_scale is None else self.noise / self.weight_scale.unit
+        """The same, of a new label."""
+        return self.relative_noise / (1 if self.weight_scale is None else self.weight_scale.unit)
 
 
 ProcessT = TypeVar("ProcessT", bound=GaussianProcess)
@@ -115,20 +141,21 @@ def standardised_targets(
     likelihood: Likelihood, y: Float[Array, "rows"], weight: Float[Array, "rows"]
 ) -> tuple[Float[Array, "rows targets"], Float[Array, "targets"], Float[Array, ""]]:
     """Return the targets, their means and their common standard deviation."""
-    targets = targets_of(likelihood, y)
+    targets = targets_of(likelihood, y).astype(y.dtype)
     mean, stds = weighted_moments(targets, weight)
     if isinstance(likelihood, Gaussian):
-        std = jnp.maximum(stds[0], jnp.maximum(MIN_RELATIVE_STD * abs(mean[0]), TINY_ROOT))
-        mean = mean if likelihood.mean is None else jnp.asarray(likelihood.mean)[None]
+        rounding = MIN_RELATIVE_STD * float(jnp.finfo(y.dtype).eps / jnp.finfo("float32").eps)
+        std = jnp.maximum(stds[0], jnp.maximum(rounding * abs(mean[0]), TINY_ROOT))
+        mean = mean if likelihood.mean is None else jnp.asarray(likelihood.mean, y.dtype)[None]
     else:
         std = jnp.maximum(jnp.sqrt(jnp.square(stds).mean() + MIN_VARIANCE), _MIN_INDICATOR_STD)
     return jnp.where(weight[:, None] > 0, (targets - mean[None]) / std, 0), mean, std
 
 
 def solve(
-    process: ProcessT, position: Float[Array, "capacity"] | None = None
+    process: ProcessT, size: int, position: Float[Array, "capacity"] | None = None
 ) -> tuple[ProcessT, Predictive | None]:
-    """Condition on the stored rows.
+    """Condition on the stored rows, in cells of this size.
 
     If their positions are given, also predict each from the groups before it. The Cholesky factor
     holds that: a row's residual is its part of `L L⁻¹ t` that comes from its own group.
@@ -136,49 +163,70 @@ def solve(
     weight, scale = process.weight, process.weight_scale
     capped = weight if scale is None else jnp.minimum(weight, scale.cap)
     targets, mean, std = standardised_targets(process.likelihood, process.y, capped)
-    cells = Cells.of(Seed(*process.seed), process.rows, weight > 0)
-    members = cells.rows.reshape(-1, cells.rows.shape[2])
+    targets, std = targets / process.variance**0.5, std * process.variance**0.5
+    cells = Cells.of(Seed(*process.seed), process.rows, weight > 0, size)
+    members = cells.rows[0]
 
-    def solve_cell(rows: Array) -> tuple[Array, Array, tuple[Array, Array] | None]:
+    def solve_cell(rows: Array) -> tuple[Array, tuple[Array, ...]]:
         lower = _cholesky_of(process, rows)
         white = solve_lower(lower, take(targets, rows))
-        loss = (
-            jnp.square(white).mean(1) / 2
-            + jnp.log(jnp.diagonal(lower) * math.tau**0.5)
-            + jnp.log(std)
-        )
-        log_density = -jnp.where(take(weight, rows) > 0, loss, 0).sum() * targets.shape[1]
         alpha = solve_lower(lower, white, transposed=True)
+        # Each row's negative log density, given the rows before it.
+        loss = jnp.square(white).mean(1) / 2 + jnp.log(jnp.diagonal(lower) * math.tau**0.5)
         if position is None:
-            return alpha, log_density, None
+            return alpha, (loss,)
         group = take(position, rows)
         within_group = jnp.where(group[:, None] == group[None], lower.T, 0).T
-        return alpha, log_density, (matmul(within_group, white), jnp.square(within_group).sum(1))
+        return alpha, (loss, matmul(within_group, white), jnp.square(within_group).sum(1))
 
-    alpha, log_density, sequential = lax.map(solve_cell, members)
+    alpha, by_member = lax.map(solve_cell, members)
+    loss, *sequential = _from_own_cell(cells, process.rows, by_member)
+    log_evidence = -jnp.where(weight > 0, loss + jnp.log(std), 0).sum() * targets.shape[1]
     process = replace(
         process,
         target_mean=mean,
         target_std=std,
         cells=cells,
-        alpha=alpha.reshape(*cells.rows.shape, -1),
-        log_evidence=jnp.where(process.status == 0, log_density.sum() / len(cells.rows), jnp.nan),
+        alpha=alpha[None],
+        solved_log_evidence=jnp.where(process.status == 0, log_evidence, jnp.nan),
     )
-    if sequential is None:
+    if position is None:
         return process, None
-
-    def mean_by_row(values: Array) -> Array:
-        totals = jnp.zeros((len(targets), *values.shape[2:]), "float32")
-        return totals.at[members].add(values) / len(cells.rows)
-
-    residual, variance = map(mean_by_row, sequential)
-    variance -= process.noise / jnp.where(weight > 0, weight, 1)
+    residual, variance = sequential
+    variance -= process.relative_noise / jnp.where(weight > 0, weight, 1)
     return process, _read_out(process, targets - residual, variance)
+
+
+def _from_own_cell(cells: Cells, Z: Float[Array, "rows dimensions"], by_member: PyTreeT) -> PyTreeT:
+    """Turn values for each cell's rows into values for each row, from the cell it falls in."""
+    cells = take_each(cells, np.array(0))
+    if len(cells.rows) == 1:
+        return jax.tree.map(lambda values: values[0], by_member)
+    is_own = take(cells.locate(Z), cells.rows) == iota(len(cells.rows), 0, 2)
+    share = jnp.where(is_own, 1, _SPILLED_SHARE).astype(Z.dtype)
+    share /= take(add_at(0 * Z[:, 0], cells.rows, share), cells.rows)
+
+    def by_row(values: Array) -> Array:
+        totals = jnp.zeros((len(Z), *values.shape[2:]), Z.dtype)
+        return totals.at[cells.rows].add(values * lax.expand_dims(share, range(2, values.ndim)))
+
+    return jax.tree.map(by_row, by_member)
 
 
 def _cholesky_of(process: GaussianProcess, rows: Int[Array, "size"]) -> Float[Array, "size size"]:
     Z, weight = take_each((process.rows, process.weight), rows)
-    return jittered_cholesky(with_noise(kernel(Z, Z), weight, process.noise))
+    return jittered_cholesky(
+        with_noise(process.kernel.between(Z, Z), weight, process.relative_noise)
+    )
+
+
+def cholesky_factors(process: GaussianProcess) -> Float[Array, "tessellations cells size size"]:
+    """Return the transposes of all the cells' factors, which is how LAPACK reads them."""
+    members = process.cells.rows
+    factors = lax.map(
+        lambda rows: _cholesky_of(process, rows).T, members.reshape(-1, members.shape[2])
+    )
+    return factors.reshape(*members.shape, -1)
 
 
 def _whitened(
@@ -195,27 +243,38 @@ def _moments(
     process: GaussianProcess, X: Float[Array, "rows features"], with_variance: bool
 ) -> tuple[Float[Array, "rows targets"], Float[Array, "rows"] | None]:
     """Return the posterior mean of the standardised targets, and their variance if it is wanted."""
-    Z = process.map(X) / process.scale
+    kernel, Z = process.kernel, process.kernel.embed(X)
 
-    def in_tessellation(cells: Cells, alpha: Array) -> tuple[Array, Array | None]:
-        def in_cell(cell: Array, Z: Array) -> tuple[Array, Array | None]:
-            rows = cells.rows[cell]
+    def in_tessellation(index: int) -> tuple[Array, Array | None]:
+        cells = jax.tree.map(lambda a: a[index], process.cells)
+
+        def prepare(cell: Array) -> tuple[Array, Array, Array | None]:
+            rows, upper = cells.rows[cell], None
+            if with_variance and process.factors is None:
+                upper = _cholesky_of(process, rows).T
+            elif with_variance:
+                upper = required(process.factors)[index, cell]
+            return rows, process.alpha[index, cell], upper
+
+        def in_cell(
+            prepared: tuple[Array, Array, Array | None], Z: Array
+        ) -> tuple[Array, Array | None]:
+            rows, alpha, upper = prepared
             points = take(process.rows, rows)
-            lower = _cholesky_of(process, rows) if with_variance else None
 
             def batch(_: Array, Z: Array) -> tuple[Array, Array | None]:
-                cross = kernel(Z, points)
-                if lower is None:
-                    return matmul(cross, alpha[cell]), None
-                explained = jnp.square(_whitened(process, rows, lower, cross)).sum(0)
-                return matmul(cross, alpha[cell]), 1 - explained
+                cross = kernel.between(Z, points)
+                if upper is None:
+                    return matmul(cross, alpha), None
+                explained = jnp.square(_whitened(process, rows, upper.T, cross)).sum(0)
+                return matmul(cross, alpha), 1 - explained
 
             return map_batches(batch, _ROWS_AT_ONCE, Z)
 
-        return cells.visit(in_cell, Z)
+        return cells.visit(prepare, in_cell, Z)
 
-    moments = lax.map(lambda pair: in_tessellation(*pair), (process.cells, process.alpha))
-    return jax.tree.map(lambda a: a.mean(0), moments)
+    moments = [in_tessellation(index) for index in range(len(process.alpha))]
+    return jax.tree.map(lambda *each: sum(each) / len(each), *moments)
 
 
 def _scores(
@@ -232,6 +291,11 @@ def _probabilities(
     return jax.nn.softmax(inverse_temperature * jnp.where(steep < _LOG_LINEAR, steep, logs), -1)
 
 
+def _label_unit(process: GaussianProcess) -> Float[Array, ""]:
+    """Return the calibrated standard deviation of the function under the prior."""
+    return process.residuals.scale * process.target_std
+
+
 def _read_out(
     process: GaussianProcess,
     mean: Float[Array, "rows targets"],
@@ -244,7 +308,7 @@ def _read_out(
     if variance is None:
         return Predictive(mean=scores[:, 0])
     std = jnp.sqrt(jnp.maximum(variance, MIN_VARIANCE) + process.typical_noise)
-    return Predictive(mean=scores[:, 0], std=process.residuals.scale * process.target_std * std)
+    return Predictive(mean=scores[:, 0], std=_label_unit(process) * std)
 
 
 def predict_limit(
@@ -254,49 +318,92 @@ def predict_limit(
     return _read_out(process, *_moments(process, X, with_std))
 
 
+def predict_function(process: GaussianProcess, X: Float[Array, "rows features"]) -> Predictive:
+    """Predict numbers, with the standard deviation of the function and not of a label."""
+    mean, variance = _moments(process, X, True)
+    std = _label_unit(process) * jnp.sqrt(jnp.maximum(required(variance), TINY))
+    return Predictive(mean=_scores(process, mean)[:, 0], std=std)
+
+
+def _correlation(
+    process: GaussianProcess, X: Float[Array, "rows features"]
+) -> Float[Array, "rows rows"]:
+    """Return the posterior covariance of the standardised function. It is 0 between two cells."""
+    kernel, cells = process.kernel, jax.tree.map(lambda a: a[0], process.cells)
+    Z = kernel.embed(X)
+    cell, prior = cells.locate(Z), kernel.between(Z, Z)
+
+    def add_cell(total: Array, index: Array) -> tuple[Array, None]:
+        def posterior() -> Array:
+            rows, factors = cells.rows[index], process.factors
+            lower = _cholesky_of(process, rows) if factors is None else factors[0, index].T
+            whitened = _whitened(process, rows, lower, kernel.between(Z, take(process.rows, rows)))
+            is_inside = (cell == index)[:, None] & (cell == index)[None]
+            return jnp.where(is_inside, prior - matmul(whitened.T, whitened), total)
+
+        return lax.cond((cell == index).any(), posterior, lambda: total), None
+
+    return lax.scan(add_cell, jnp.zeros_like(prior), iota(len(cells.rows)))[0]
+
+
+def posterior_covariance(
+    with_noise: bool, process: GaussianProcess, X: Float[Array, "rows features"]
+) -> Float[Array, "rows rows"]:
+    """Return the posterior covariance of the function at some rows, or of new labels there."""
+    X = jnp.asarray(X, process.dtype)
+    matrix, diagonal = _correlation(process, X), iota(len(X))
+    variance = jnp.maximum(jnp.diagonal(matrix), 0) + (process.typical_noise if with_noise else 0)
+    matrix = ((matrix + matrix.T) / 2).at[diagonal, diagonal].set(variance)
+    return jnp.where(process.status == 0, _label_unit(process) ** 2 * matrix, jnp.nan)
+
+
 def sample_functions(
     process: GaussianProcess, key: Array, X: Float[Array, "rows features"], n_draws: int
 ) -> Float[Array, "draws rows targets"]:
-    """Draw from the posterior. Rows vary together only within a cell of the first tessellation."""
+    """Draw functions from the posterior."""
     scores = _scores(process, _moments(process, X, False)[0])
-    cells = jax.tree.map(lambda a: a[0], process.cells)
-
-    def in_cell(cell: Array, Z: Array) -> Array:
-        rows = cells.rows[cell]
-        cross = kernel(Z, take(process.rows, rows))
-        whitened = _whitened(process, rows, _cholesky_of(process, rows), cross)
-        lower = jittered_cholesky(kernel(Z, Z) - matmul(whitened.T, whitened))
-        shape = len(Z), n_draws * scores.shape[1]
-        return matmul(lower, jax.random.normal(jax.random.fold_in(key, cell), shape, "float32"))
-
-    draws = cells.visit(in_cell, process.map(X) / process.scale, together=True)
-    draws = draws.reshape(len(X), n_draws, -1).swapaxes(0, 1)
-    draws = scores[None] + process.residuals.scale * process.target_std * draws
+    shape = len(X), n_draws * scores.shape[1]
+    white = jax.random.normal(jax.random.fold_in(key, 0), shape, scores.dtype)
+    draws = matmul(jittered_cholesky(_correlation(process, X)), white)
+    draws = scores[None] + _label_unit(process) * draws.reshape(len(X), n_draws, -1).swapaxes(0, 1)
     if n_classes_of(process.likelihood):
         draws = _probabilities(draws, process.inverse_temperature)
     return jnp.where(process.status == 0, draws, jnp.nan)
 
 
-def add_observations(capacity: int, process: ProcessT, data: Dataset) -> ProcessT:
+def add_observations(capacity: int, size: int, process: ProcessT, data: Dataset) -> ProcessT:
     """Store more rows, and solve again. The capacity must hold all of weight above zero."""
-    old = process.rows, process.y, process.weight
-    new = process.map(data.X) / process.scale, data.y, data.weight
-    joined = [jnp.concatenate(pair) for pair in zip(old, new, strict=True)]
-    joined = [pad_to(values, max(capacity, len(values))) for values in joined]
-    rows, y, weight = take_each(joined, jnp.argsort(joined[2] > 0, stable=True)[-capacity:])
-    floor = jnp.minimum(process.residuals.floor, label_floor(y, weight))
-    residuals, status = process.residuals._replace(floor=floor), process.status | data.status
-    return solve(
-        replace(process, rows=rows, y=y, weight=weight, residuals=residuals, status=status)
-    )[0]
+    old = process.weight, process.y, process.rows, process.X
+    new = data.weight, data.y, process.kernel.embed(data.X), None if process.X is None else data.X
+
+    def join(*parts: Array) -> Array:
+        return pad_to(jnp.concatenate(parts), max(capacity, sum(map(len, parts))))
+
+    joined = jax.tree.map(join, old, new)
+    weight, y, rows, X = take_each(joined, jnp.argsort(joined[0] > 0, stable=True)[-capacity:])
+    floor = jnp.minimum(process.residuals.floor, label_floor(y, weight).astype(y.dtype))
+    unit = jnp.ones((), y.dtype) if process.weight_scale is None else process.weight_scale.unit
+    process = replace(
+        process,
+        rows=rows,
+        X=X,
+        y=y,
+        weight=weight,
+        # One precise row must not decide the labels' variance.
+        weight_scale=WeightScale(cap=weight_scale(lax.stop_gradient(weight)).cap, unit=unit),
+        residuals=process.residuals._replace(floor=floor),
+        status=process.status | data.status,
+    )
+    return solve(process, size)[0]
 
 
 def sensitivities(
     process: GaussianProcess, X: Float[Array, "rows features"]
 ) -> Float[Array, "features"]:
     """Return each feature's mean squared gradient of the scores, times its variance."""
+    X = X.astype(process.dtype)
     X = X if process.map.warp is None else process.map.warp(X)
     unwarped = replace(process, map=process.map._replace(warp=None))
     scores, pull_back = jax.vjp(lambda X: _moments(unwarped, X, False)[0], X)
-    (gradients,) = pull_back(jax.random.rademacher(jax.random.key(0), scores.shape, "float32"))
+    (gradients,) = pull_back(jax.random.rademacher(jax.random.key(0), scores.shape, X.dtype))
     return jnp.square(gradients).mean(0) * X.var(0)

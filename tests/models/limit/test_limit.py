@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxrtp
-from jaxrtp._models.limit.kernel import jittered_cholesky, kernel
+from jaxrtp._models.limit.kernel import jittered_cholesky, oblique_kernel
 from jaxrtp._models.limit.learning import leave_one_out_gradient
 from jaxrtp._numerics.linalg import cholesky, solve_lower
 
@@ -39,8 +39,8 @@ def test_the_kernel_is_the_share_of_prior_trees_that_keep_two_rows_together():
     )
     together = (leaves[:, None] == leaves).mean(2)
     rate = 2.0 / np.pi  # the budget, times half the mean of |cos|
-    np.testing.assert_allclose(kernel(rate * rows, rate * rows), together, atol=0.03)
-    smooth = np.exp(-np.square(np.log(kernel(rate * rows, rate * rows))))
+    np.testing.assert_allclose(oblique_kernel(rate * rows, rate * rows), together, atol=0.03)
+    smooth = np.exp(-np.square(np.log(oblique_kernel(rate * rows, rate * rows))))
     assert np.abs(smooth - together).max() > 0.1
 
 
@@ -118,7 +118,7 @@ def test_a_weight_of_two_is_a_repeated_row():
 @pytest.mark.parametrize(("power", "matches"), [(1, True), (0, False)])
 def test_the_gradient_that_learns_the_map_is_that_of_refits_without_each_row(power, matches):
     rng = np.random.default_rng(0)
-    matrix = np.asarray(kernel(X[:12], X[:12]), float) + 0.1 * np.eye(12)
+    matrix = np.asarray(oblique_kernel(X[:12], X[:12]), float) + 0.1 * np.eye(12)
     target, weight, change = rng.normal(size=(12, 2)), rng.random(12), rng.normal(size=(12, 12))
 
     def loss(matrix):
