@@ -47,7 +47,7 @@ _CHECKSUM_SIDE = 1000
 """A table is recognised by about so many rows and columns."""
 
 _OF_SOME_FITS = (
-    *("feature_names_in_", "columns_", "roles_"),
+    *("feature_names_in_", "columns_", "roles_", "_batches"),
     *("oob_score_", "oob_decision_function_", "oob_prediction_", "n_oob_rows_"),
 )
 """Attributes that a new fit may not set, and so must remove."""

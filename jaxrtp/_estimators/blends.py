@@ -1,8 +1,9 @@
 """The blend as a classifier and as a regressor."""
 
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.utils.metaestimators import available_if
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.folds import Folds, folds_of
 from jaxrtp._estimators.base import TableEstimator, draw_seed, for_keeping, seed_of
+from jaxrtp._estimators.batches import Batches, varying_columns
 from jaxrtp._estimators.labels import (
     Labels,
     as_scaled,
@@ -24,6 +26,7 @@ from jaxrtp._models.additive.losses import Loss, follows_shift
 from jaxrtp._models.blend.blend import Blend
 from jaxrtp._models.blend.fitting import PARTS, blend_parts, check_parts
 from jaxrtp._models.interface import Model, PartSettings, UserLoss
+from jaxrtp._models.limit.limit import Limit
 from jaxrtp._numerics.backend import fetch, to_32_bits
 from jaxrtp._numerics.checks import require
 from jaxrtp._numerics.types import ArrayLike
@@ -32,7 +35,8 @@ from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._runtime.devices import default_devices
 from jaxrtp._runtime.programs import run_on_device
 from jaxrtp._runtime.waiting import progress_bar
-from jaxrtp._tables.frames import TableLike
+from jaxrtp._tables.cells import listing
+from jaxrtp._tables.frames import TableLike, as_table
 from jaxrtp._tables.scaling import Scaling
 from jaxrtp._verbs.posterior import update
 
@@ -126,10 +130,24 @@ class BlendEstimator(TableEstimator):
         if not labels.n_classes:
             scale, floor = to_32_bits(1.0), to_32_bits(labels.floor)
             fitted["residuals_"] = blend.residuals._replace(scale=scale, floor=floor)
+        if self._is_limit() and groups is None:
+            fitted["_batches"] = Batches.of(X, y, weight)
         return self._store(fitted | {"blend_": for_keeping(blend), "seed_": number})
 
     def _is_limit(self) -> bool:
         return self.parts in ("limit", ("limit",), ["limit"])
+
+    def _warn_if_unlearnable(self, X: TableLike, y: np.ndarray) -> None:
+        """Warn of what varies only now, in an estimator that does not have its earlier rows."""
+        is_new = self.encoding_.unused & varying_columns(as_table(X))
+        limit, names = cast(Limit, self.parts_["limit"]), np.array(self._names())[is_new].tolist()
+        names += ["the label"] * bool(np.ptp(limit.y[limit.weight > 0]) == 0 < np.ptp(y))
+        if names:
+            warnings.warn(
+                f"partial_fit cannot learn {listing(names)}, which the first fit found nothing in. "
+                "This estimator came from a file or had groups, so call fit on all the rows.",
+                stacklevel=4,
+            )
 
     def _partial_fit(
         self, X: TableLike, y: ArrayLike, weight: ArrayLike | None, classes: ArrayLike | None = None
@@ -140,8 +158,17 @@ class BlendEstimator(TableEstimator):
         labels = self._labels(
             y, check_weights(weight, len(y)), True, getattr(self, "classes_", None)
         )
+        fitted: dict[str, object] = {}
+        if hasattr(self, "_batches"):
+            fitted["_batches"] = batches = self._batches.joined(Batches.of(X, y, weight))
+            if batches.is_stale(self._batches):
+                return self._fit(
+                    batches.table, batches.y, batches.weight, None, getattr(self, "classes_", None)
+                )
+        else:
+            self._warn_if_unlearnable(X, labels.y)
         blend = update(self._model, features[labels.is_kept], labels.y, sample_weight=labels.weight)
-        fitted: dict[str, object] = {"blend_": jax.device_get(blend)}
+        fitted["blend_"] = jax.device_get(blend)
         if not labels.n_classes:
             fitted["residuals_"] = self.residuals_._replace(
                 floor=np.minimum(self.residuals_.floor, labels.floor)
@@ -204,10 +231,19 @@ class TessellationClassifier(Classifier, BlendEstimator):
         classes: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Condition the limit on more rows. The first call learns the encoding and the map.
+        """Condition the limit on more rows, and learn afresh if they have more than doubled.
 
-        Weights are relative to the others of the same call.
-        `classes` lists all that will come, if the first rows may lack some.
+        It also learns afresh when a column or the label varies for the first time. For that the
+        estimator keeps the rows, in memory alone.
+
+        Args:
+            X: A table of n_rows rows.
+            y: (n_rows,) labels.
+            classes: In the first call, all that will come, if the first rows may lack some.
+            sample_weight: (n_rows,) weights, relative to the others of the same call.
+
+        Returns:
+            The estimator.
         """
         return self._partial_fit(X, y, sample_weight, classes)
 
@@ -274,7 +310,19 @@ class TessellationRegressor(Regressor, BlendEstimator):
     def partial_fit(
         self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Condition the limit on more rows. The first call learns the encoding and the map."""
+        """Condition the limit on more rows, and learn afresh if they have more than doubled.
+
+        It also learns afresh when a column or the label varies for the first time. For that the
+        estimator keeps the rows, in memory alone.
+
+        Args:
+            X: A table of n_rows rows.
+            y: (n_rows,) labels.
+            sample_weight: (n_rows,) weights, relative to the others of the same call.
+
+        Returns:
+            The estimator.
+        """
         return self._partial_fit(X, y, sample_weight)
 
 

@@ -39,7 +39,7 @@ _MIN_CANDIDATES = 16
 Option = TypeVar("Option")
 
 
-class Settings(Protocol):
+class GrowthSettings(Protocol):
     """The settings of an estimator that decide how its trees grow."""
 
     preset: str | None
@@ -69,7 +69,7 @@ def _named(name: str, value: str | Option, options: Mapping[str, Option]) -> Opt
 
 
 def choose(
-    settings: Settings,
+    settings: GrowthSettings,
     n_rows: int,
     variances: Float[np.ndarray, "features"],
     sources: Int[np.ndarray, "features"] | None = None,

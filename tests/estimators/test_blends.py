@@ -102,6 +102,21 @@ def test_the_limit_alone_takes_more_rows_and_classes_to_come():
 
 
 @slow
+@pytest.mark.parametrize("constant", ["column", "label"])
+def test_partial_fit_learns_what_was_constant_at_first_or_says_that_it_cannot(constant, tmp_path):
+    X = np.random.default_rng(0).normal(size=(400, 3))
+    X[:34, 0] *= constant != "column"
+    y = X[:, 0] + X[:, 1]
+    y[:34] *= constant != "label"
+    model = TessellationRegressor(("limit",), random_state=0).partial_fit(X[:34], y[:34])
+    jaxrtp.save(tmp_path / "m.rtp", model)
+    whole = TessellationRegressor(("limit",), random_state=0).fit(X[:64], y[:64])
+    np.testing.assert_allclose(model.partial_fit(X[34:64], y[34:64]).predict(X), whole.predict(X))
+    with pytest.warns(UserWarning, match="partial_fit cannot learn '(x0|the label)'"):
+        jaxrtp.load(tmp_path / "m.rtp").partial_fit(X[34:64], y[34:64])
+
+
+@slow
 @pytest.mark.parametrize("shape", [(5, 2), (50, 20_000)])
 def test_a_part_that_cannot_help_is_left_out(shape):
     X, y = np.random.default_rng(0).normal(size=shape), np.arange(shape[0]) % 2
