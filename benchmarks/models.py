@@ -82,8 +82,7 @@ def _hartmann(X: np.ndarray) -> np.ndarray:
 
 
 def _by_limit(X: np.ndarray, y: np.ndarray, options: np.ndarray) -> tuple[Any, Any]:
-    fixed = {"map": np.ones(X.shape[1]), "scale": 2.0, "noise": 1e-4}
-    limit = jaxrtp.fit_limit(KEY, X, y, likelihood=jaxrtp.Gaussian(), **fixed)
+    limit = jaxrtp.fit_limit(KEY, X, y, likelihood=jaxrtp.Gaussian())
     return jax.device_get((jaxrtp.predict(limit, options), jaxrtp.predict_std(limit, options)))
 
 
