@@ -326,14 +326,14 @@ def _learn(
     kernel = _first_kernel(data, map, fixed)
     if data.n_classes or plan.is_wide:
         return Candidate(kernel, noise), jnp.float32(1)
-    task = LearningData(
+    samples_and_rows = LearningData(
         seed=seed.fold(_LEARNING_STREAM),
         rows=rows,
         whole=whole,
         training=training,
         validation=validation,
     )
-    return learn_process(plan.learned, task, start, Candidate(kernel, noise))
+    return learn_process(plan.learned, samples_and_rows, start, Candidate(kernel, noise))
 
 
 def _with_fixed(kernel: Kernel, start: Map, fixed: Settings) -> Kernel:

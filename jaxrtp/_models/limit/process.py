@@ -55,7 +55,7 @@ _MAX_AXES = 12
 """The Mondrian part cuts so many features that matter most. Each costs a pass over all pairs."""
 
 _FEW_ROWS, _MANY_ROWS = 50, 250
-"""In groups. Scarcity is 1 up to the first, and falls with their logarithm to 0 at the second."""
+"""In typical rows. Scarcity is 1 up to the first, and falls with their logarithm to 0 at the second."""
 
 _N_SCALAR_PARAMETERS = 4
 """With one for each feature, about so many parameters are in effect fitted to a small table."""
@@ -177,8 +177,8 @@ def learn_process(
     some were learned on. It follows Akaike's (1970) final prediction error.
     """
     whole, rows = data.whole, data.rows
-    n_groups = jnp.maximum(jnp.minimum(whole.weight, 1).sum(where=rows.is_group_start), 1)
-    scarcity = jnp.clip(jnp.log(_MANY_ROWS / n_groups) / math.log(_MANY_ROWS / _FEW_ROWS), 0, 1)
+    n_rows = jnp.maximum(jnp.minimum(whole.weight, 1).sum(), 1)
+    scarcity = jnp.clip(jnp.log(_MANY_ROWS / n_rows) / math.log(_MANY_ROWS / _FEW_ROWS), 0, 1)
     is_lent = rows.is_validation & (rows.position >= VALIDATION_SHARE * (1 - scarcity))
     is_free = is_learned_on(rows, whole.weight) | (is_lent & (whole.weight > 0))
     index = true_indices(is_free, min(len(is_free), _MAX_POOL_ROWS))
@@ -194,11 +194,11 @@ def learn_process(
     candidates = _descend(learned, data.seed, start, pool, points, scarcity)
     candidates = jax.tree.map(lambda a, rest: jnp.concatenate([a[None], rest]), first, candidates)
     losses = lax.map(lambda each: _validation_loss(each, data), candidates)
-    # Few rows judge badly, and they have already chosen the first, so a later one gets the doubt.
-    doubt = (1 + scarcity) / jnp.sqrt(effective_size(data.validation.weight) + 1) / 2
-    losses *= 1 + doubt * jnp.linspace(1, 0, _N_STAGES + 1, dtype="float32") ** 2
+    # Few rows judge badly, and already chose the first, so it must win by half a standard error.
+    margin = (1 + scarcity) / jnp.sqrt(effective_size(data.validation.weight) + 1) / 2
+    losses *= 1 + margin * jnp.linspace(1, 0, _N_STAGES + 1, dtype="float32") ** 2
     n_parameters = _N_SCALAR_PARAMETERS + ("map" in learned) * whole.X.shape[1]
-    optimism = 1 + scarcity * jnp.minimum(n_parameters / n_groups, 1)
+    optimism = 1 + scarcity * jnp.minimum(n_parameters / n_rows, 1)
     return take_each(candidates, losses.argmin()), optimism
 
 
