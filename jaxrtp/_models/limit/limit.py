@@ -14,6 +14,7 @@ from jaxtyping import Float, Int, Shaped
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.warp import Warp
+from jaxrtp._data.weights import WeightScale
 from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, cell_size
 from jaxrtp._models.limit.posterior import (
     GaussianProcess,
@@ -170,7 +171,9 @@ class Limit(GaussianProcess):
             n_rows = fetch(run_where_stored(_n_used, (), device, self.weight, data.weight))
             capacity = max(len(self.weight), row_bucket(int(n_rows)))
         static = capacity, cell_size(capacity, device is None)
-        updated = run_on_device(add_observations, static, device, self, data)
+        one = cast(Array, np.ones((), self.dtype))
+        weighted = replace(self, weight_scale=self.weight_scale or WeightScale(cap=one, unit=one))
+        updated = run_on_device(add_observations, static, device, weighted, data)
         if device is None or self.X is None:
             return updated
         before, after = jax.device_get((self, updated))

@@ -382,7 +382,7 @@ def add_observations(capacity: int, size: int, process: ProcessT, data: Dataset)
     joined = jax.tree.map(join, old, new)
     weight, y, rows, X = take_each(joined, jnp.argsort(joined[0] > 0, stable=True)[-capacity:])
     floor = jnp.minimum(process.residuals.floor, label_floor(y, weight).astype(y.dtype))
-    unit = jnp.ones((), y.dtype) if process.weight_scale is None else process.weight_scale.unit
+    cap = weight_scale(lax.stop_gradient(weight)).cap
     process = replace(
         process,
         rows=rows,
@@ -390,7 +390,7 @@ def add_observations(capacity: int, size: int, process: ProcessT, data: Dataset)
         y=y,
         weight=weight,
         # One precise row must not decide the labels' variance.
-        weight_scale=WeightScale(cap=weight_scale(lax.stop_gradient(weight)).cap, unit=unit),
+        weight_scale=required(process.weight_scale)._replace(cap=cap),
         residuals=process.residuals._replace(floor=floor),
         status=process.status | data.status,
     )

@@ -55,7 +55,7 @@ _MAX_AXES = 12
 """The Mondrian part cuts so many features that matter most. Each costs a pass over all pairs."""
 
 _FEW_ROWS, _MANY_ROWS = 50, 250
-"""In typical rows. Scarcity is 1 up to the first, and falls with their logarithm to 0 at the second."""
+"""In typical rows. Scarcity falls from 1 to 0 between them, with their logarithm."""
 
 _N_SCALAR_PARAMETERS = 4
 """With one for each feature, about so many parameters are in effect fitted to a small table."""
