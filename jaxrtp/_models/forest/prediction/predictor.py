@@ -124,7 +124,7 @@ class Predictor:
                 for first in range(0, len(visits), trees_at_once):
                     some = visits[first : first + trees_at_once]
                     roots = pad_to(slots[some] * n_nodes, trees_at_once, fill=-1)
-                    nodes = jax.device_get(walk(page, roots))[: len(some)]
+                    nodes = jax.device_get(walk(page, roots))[: len(some), : trees.shape[1]]
                     nodes = nodes + (trees[some] - slots[some]) * n_nodes
                     leaves[some] = np.where(slots[some] >= 0, nodes, leaves[some])
             return leaves.T
@@ -202,9 +202,11 @@ class Predictor:
         walkers = {id(page): walker(page) for page in self._pages(device)}
 
         def batch(n_rows: Array, rows: Array, *more: Array) -> Array:
+            more = tuple(values[:n_rows] for values in more)  # the host's work needs no padding
             rows, n_rows = jax.device_put((pad_to(rows, width, 1), n_rows), device)
 
             def walk(page: Page, roots: AnyArray) -> Array:
+                roots = roots if roots.shape[1] == size else pad_to(roots, size, 1, -1)
                 return walkers[id(page)](page.routes, rows, jax.device_put(roots, device), n_rows)
 
             return cast(Array, walk_batch(walk, *more))
