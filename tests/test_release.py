@@ -41,7 +41,8 @@ def unpickled(pattern):
 def assert_predicts_as_released(model, release, name):
     expected, frame = expected_of(release)[name], pd.DataFrame(expected_of(release)["table"])[:8]
     predict = model.predict_proba if hasattr(model, "classes_") else model.predict_interval
-    np.testing.assert_allclose(predict(frame), expected["answers"], rtol=1e-5, atol=1e-4)
+    # A limit's variance is a difference, whose last digits vary with the version of XLA.
+    np.testing.assert_allclose(predict(frame), expected["answers"], rtol=1e-4, atol=1e-4)
     if "means" in expected:
         np.testing.assert_allclose(model.predict(frame), expected["means"], rtol=1e-5)
     if "importances" in expected:
