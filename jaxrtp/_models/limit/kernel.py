@@ -12,6 +12,7 @@ measures add, so their probabilities multiply. The third gives a leaf a smooth f
 a constant. Any of the three can be 1.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -36,6 +37,12 @@ _FIRST_JITTER, _JITTER_GROWTH, _N_JITTERS = 1e-6, 10.0, 8
 
 _AXES_AT_ONCE = 16
 """The Mondrian part adds so many features in one pass over the pairs of rows."""
+
+_SERIES_RANGE = 1.0
+_MATERN_SERIES = np.array(
+    [(-1) ** n * (n - 1) * (n - 3) / 3 / math.factorial(n) * (n > 0) for n in range(12, -1, -1)]
+)
+"""The Taylor series of Matérn₅⁄₂ less 1, highest power first. Float32 needs no more terms."""
 
 _MAX_LEAF_DISTANCE = 100.0
 """The leaf's correlation is 0 in float32 long before this, and its polynomial is still finite."""
@@ -115,12 +122,42 @@ class Kernel(NamedTuple):
         """Return the correlation between embedded rows."""
         if self.terms is None:
             return oblique_kernel(A, B)
-        first_axis, rate = A.shape[1] - len(self.terms.axes), self._rate(self.terms)
+        n_cuts, leaf = self._distances(self.terms, A, B)
+        return jnp.exp(-n_cuts - leaf) * (1 + leaf + leaf * leaf / 3)
+
+    def weighted_sum(
+        self,
+        A: Float[Array, "a dimensions"],
+        B: Float[Array, "b dimensions"],
+        weights: Float[Array, "b targets"],
+    ) -> Float[Array, "a targets"]:
+        """Return `between(A, B) @ weights`, with less rounding.
+
+        Under long scales every correlation is near 1, and the weights are large and nearly cancel.
+        So the product is taken with the correlation less 1, which keeps its digits.
+        """
+        if self.terms is None:
+            return matmul(oblique_kernel(A, B), weights)
+        n_cuts, leaf = self._distances(self.terms, A, B)
+        series = jnp.polyval(
+            _MATERN_SERIES.astype(A.dtype), jnp.minimum(leaf, _SERIES_RANGE), unroll=16
+        )
+        of_leaf = jnp.exp(-leaf) * (1 + leaf + leaf * leaf / 3) - 1
+        of_leaf = jnp.where((leaf < _SERIES_RANGE) & (A.dtype == np.float32), series, of_leaf)
+        less_one = of_leaf + jnp.expm1(-n_cuts) * (1 + of_leaf)
+        return matmul(less_one, weights) + matmul(jnp.ones((1, len(B)), A.dtype), weights)
+
+    def _distances(
+        self, terms: Terms, A: Float[Array, "a dimensions"], B: Float[Array, "b dimensions"]
+    ) -> tuple[Float[Array, "a b"], Float[Array, "a b"]]:
+        """Return the mean number of cuts between embedded rows, and `√5 r / leaf_scale`."""
+        first_axis, rate = A.shape[1] - len(terms.axes), self._rate(terms)
         distance = distances(A[:, :first_axis], B[:, :first_axis])
         n_cuts = distance * (1 / self.scale / rate)
         n_cuts += city_block_distances(A[:, first_axis:], B[:, first_axis:])
-        leaf = jnp.minimum(distance * (5**0.5 / self.terms.leaf_scale / rate), _MAX_LEAF_DISTANCE)
-        return jnp.exp(-n_cuts - leaf) * (1 + leaf + leaf * leaf / 3)
+        return n_cuts, jnp.minimum(
+            distance * (5**0.5 / terms.leaf_scale / rate), _MAX_LEAF_DISTANCE
+        )
 
     def _rate(self, terms: Terms) -> Float[Array, ""]:
         return lax.stop_gradient(

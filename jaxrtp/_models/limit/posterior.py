@@ -263,11 +263,11 @@ def _moments(
             points = take(process.rows, rows)
 
             def batch(_: Array, Z: Array) -> tuple[Array, Array | None]:
-                cross = kernel.between(Z, points)
+                mean = kernel.weighted_sum(Z, points, alpha)
                 if upper is None:
-                    return matmul(cross, alpha), None
-                explained = jnp.square(_whitened(process, rows, upper.T, cross)).sum(0)
-                return matmul(cross, alpha), 1 - explained
+                    return mean, None
+                whitened = _whitened(process, rows, upper.T, kernel.between(Z, points))
+                return mean, 1 - jnp.square(whitened).sum(0)
 
             return map_batches(batch, _ROWS_AT_ONCE, Z)
 
