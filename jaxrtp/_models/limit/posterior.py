@@ -176,8 +176,11 @@ def solve(
         if position is None:
             return alpha, (loss,)
         group = take(position, rows)
-        within_group = jnp.where(group[:, None] == group[None], lower.T, 0).T
-        return alpha, (loss, matmul(within_group, white), jnp.square(within_group).sum(1))
+        is_same_group = group[:, None] == group[None]
+        residual = matmul(jnp.where(is_same_group, lower.T, 0).T, white)
+        # As for a new row, the variance leaves out any jitter that the factor needed.
+        explained = jnp.square(jnp.where(is_same_group, 0, lower.T)).sum(0)
+        return alpha, (loss, residual, 1 - explained)
 
     alpha, by_member = lax.map(solve_cell, members)
     loss, *sequential = _from_own_cell(cells, process.rows, by_member)
@@ -193,7 +196,6 @@ def solve(
     if position is None:
         return process, None
     residual, variance = sequential
-    variance -= process.relative_noise / jnp.where(weight > 0, weight, 1)
     return process, _read_out(process, targets - residual, variance)
 
 

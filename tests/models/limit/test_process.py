@@ -8,6 +8,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxrtp
 from jaxrtp._models.limit import limit as limit_module
+from jaxrtp._models.limit import posterior
 from jaxrtp._models.limit.learning import Sample
 from jaxrtp._models.limit.process import loss_gradient
 
@@ -150,6 +151,20 @@ def test_far_from_the_data_intervals_hold_a_trend():
     far = 3 * NEW / np.linalg.norm(NEW, axis=1, keepdims=True)
     limit = fitted(2 * X[:, 0] + X[:, 1] + 0.05 * NOISE, 200)
     assert coverage(limit, far, 2 * far[:, 0] + far[:, 1]) > 0.75
+
+
+@slow
+@pytest.mark.usefixtures("fresh_programs")
+def test_jitter_does_not_narrow_the_intervals(monkeypatch):
+    factor = posterior.jittered_cholesky
+    monkeypatch.setattr(
+        posterior, "jittered_cholesky", lambda K: factor(K + 0.5 * np.eye(len(K), dtype="f4"))
+    )
+    y, new = np.split(np.float32(np.random.default_rng(1).normal(size=724)), [224])
+    limit = jaxrtp.fit_limit(
+        KEY, X[:, :2], y, likelihood=GAUSSIAN, map=np.ones(2), variance=1.0, noise=0.01
+    )
+    assert coverage(limit, NEW[:, :2], new) > 0.8
 
 
 @slow
