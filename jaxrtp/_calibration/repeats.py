@@ -42,6 +42,10 @@ _PRIOR_WEIGHTS = np.array([30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.003], np.float3
 _MIN_GAIN = 3.0
 """In nats. Copies must gain this much on held-out rows, or else nothing is remembered."""
 
+_DISAGREEING_ROWS = 10.0
+"""A few copies whose numbers agree do not show that all will. So κ is at least what it would be if
+so many of the judged rows had not agreed."""
+
 _MAX_SQUARED_RESIDUAL = 400.0
 """In variances. An outlier counts for no more."""
 
@@ -150,6 +154,8 @@ def fit_repeats(held_out: Predictive, data: Dataset, groups: Groups) -> Repeats:
         return xp.where(judged_weight > 0, judged_weight * change, 0).sum()
 
     gains = map_or_loop(gain, xp.asarray(_PRIOR_WEIGHTS))
+    if data.n_classes is None:
+        gains = xp.where(judged_weight.sum() * _PRIOR_WEIGHTS >= _DISAGREEING_ROWS, gains, 0)
     table = nothing._replace(
         fingerprints=ordered,
         weight=weight_sum,
