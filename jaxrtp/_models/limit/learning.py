@@ -75,6 +75,13 @@ class Sample(NamedTuple):
     targets: Float[Array, "rows targets"]
     weight: Float[Array, "rows"]
 
+    def first(self, is_kept: Bool[Array, "rows"], size: int) -> "Sample":
+        """Return the first so many rows that are kept, padded with rows of weight zero."""
+        index = true_indices(is_kept, size)
+        X, targets, weight = take_each(self, jnp.minimum(index, len(is_kept) - 1))
+        used = (index < len(is_kept)).astype("float32")
+        return Sample(X=X, targets=used[:, None] * targets, weight=used * weight)
+
     def squared_error(self, predictions: Float[Array, "rows targets"]) -> Float[Array, ""]:
         """Return the weighted sum of squares, or infinity if it is NaN."""
         total = matmul(self.weight, jnp.square(self.targets - predictions)).sum()
@@ -89,17 +96,14 @@ def is_learned_on(rows: ShuffledRows, weight: Float[Array, "rows"]) -> Bool[Arra
 
 def split_sample(rows: ShuffledRows, whole: Sample) -> tuple[Sample, Sample]:
     """Return some rows to learn on, and some to validate by."""
-    n_rows = len(whole.X)
-    index = true_indices(is_learned_on(rows, whole.weight), min(n_rows * 3 // 4, _MAX_ROWS))
-    X, targets, weight = take_each(whole, jnp.minimum(index, n_rows - 1))
-    used = (index < n_rows).astype("float32")
+    size = min(len(whole.X) * 3 // 4, _MAX_ROWS)
     tail = slice(-min(rows.n_tail_rows, _MAX_ROWS), None)
     validation = Sample(
         X=whole.X[tail],
         targets=whole.targets[tail],
         weight=jnp.where(rows.is_validation, whole.weight, 0)[tail],
     )
-    return Sample(X=X, targets=used[:, None] * targets, weight=used * weight), validation
+    return whole.first(is_learned_on(rows, whole.weight), size), validation
 
 
 def over_scale(
@@ -233,7 +237,7 @@ def leave_one_out_gradient(
     return alpha, gradient * 2 * effective_size(weight) / ((weighted_residual * alpha).sum() + TINY)
 
 
-def scale_by_pooled_adam(
+def _scale_by_pooled_adam(
     mean_decay: float, square_decay: float, min_gradient: float
 ) -> "optax.GradientTransformation":
     """Return Adam with one second moment for each array, so that a step keeps its direction."""
@@ -259,7 +263,7 @@ def _optimizer() -> "optax.GradientTransformation":
     settings = _MEAN_DECAY, _SQUARE_DECAY, _MIN_GRADIENT
     by_name = {
         "log_stretch": optax.chain(optax.scale_by_adam(*settings), optax.scale(-_STRETCH_RATE)),
-        "mixing": optax.chain(scale_by_pooled_adam(*settings), optax.scale(-_MIXING_RATE)),
+        "mixing": optax.chain(_scale_by_pooled_adam(*settings), optax.scale(-_MIXING_RATE)),
         "log_noise": optax.chain(optax.scale_by_adam(*settings), optax.scale(-_NOISE_RATE)),
     }
     return optax.partition(by_name, _Step(*_Step._fields))

@@ -38,7 +38,7 @@ from jaxrtp._models.limit.kernel import (
 from jaxrtp._models.limit.learning import Sample, is_learned_on, usual_scale
 from jaxrtp._numerics.arrays import along_axis, iota, matmul, take, take_each
 from jaxrtp._numerics.backend import to_32_bits
-from jaxrtp._numerics.kernels import norm, true_indices
+from jaxrtp._numerics.kernels import norm
 from jaxrtp._numerics.linalg import solve_lower
 from jaxrtp._numerics.robust import effective_size, weighted_moments
 from jaxrtp._numerics.seeds import Seed
@@ -84,7 +84,7 @@ _FEW_ROWS_NOISE, _FEW_ROWS_LEAF_RATE = 0.01, 2.0
 _MIN_NOISE, _MIN_NOISE_PER_ROW = 1e-6, 2e-8
 """As shares of the function's variance. Float32 can factorise a kernel with so much noise."""
 
-_MAX_MIXED_FEATURES = 384
+_MAX_FULL_MATRIX_FEATURES = 384
 """With more features, the matrix stays diagonal."""
 
 _MEAN_DECAY, _SQUARE_DECAY, _MIN_GRADIENT = 0.7, 0.9, 0.03
@@ -181,9 +181,7 @@ def learn_process(
     scarcity = jnp.clip(jnp.log(_MANY_ROWS / n_rows) / math.log(_MANY_ROWS / _FEW_ROWS), 0, 1)
     is_lent = rows.is_validation & (rows.position >= VALIDATION_SHARE * (1 - scarcity))
     is_free = is_learned_on(rows, whole.weight) | (is_lent & (whole.weight > 0))
-    index = true_indices(is_free, min(len(is_free), _MAX_POOL_ROWS))
-    pool = take_each(whole, jnp.minimum(index, len(is_free) - 1))
-    pool = pool._replace(weight=jnp.where(index < len(is_free), pool.weight, 0))
+    pool = whole.first(is_free, min(len(is_free), _MAX_POOL_ROWS))
 
     warped = pool._replace(X=first.kernel.map.warped(pool.X))
     first = _with_all_terms(learned, first, warped)
@@ -211,7 +209,7 @@ def _with_all_terms(learned: tuple[str, ...], first: Candidate, warped: Sample) 
     """Return the same process, with a place for all that may be learned."""
     map, terms, one = first.kernel.map, first.kernel.terms, jnp.float32(1)
     terms = terms or Terms(iota(0), jnp.zeros(0, "float32"), leaf_scale=one * jnp.inf, variance=one)
-    if "map" in learned and map.matrix.ndim == 1 and len(map.matrix) <= _MAX_MIXED_FEATURES:
+    if "map" in learned and map.matrix.ndim == 1 and len(map.matrix) <= _MAX_FULL_MATRIX_FEATURES:
         map = map._replace(matrix=jnp.diag(map.matrix))
     if "mondrian" in learned:
         _, std = weighted_moments(warped.X, warped.weight)
