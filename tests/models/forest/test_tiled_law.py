@@ -179,7 +179,7 @@ class TestWrongSamplersFail:
             test_many_offsets_keep_the_one_step_posterior()
 
     def test_a_bound_that_is_too_small(self, monkeypatch):
-        monkeypatch.setattr(regions._Cornered, "sides", lambda cell: np.ptp(cell.points, 0) / 3)
+        monkeypatch.setattr(regions._VertexCell, "sides", lambda cell: np.ptp(cell.points, 0) / 3)
         for check in (test_mean_cells_of_a_mondrian_box, test_mean_cells_of_a_uniform_rectangle):
             with pytest.raises(AssertionError):
                 check()
