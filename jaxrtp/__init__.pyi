@@ -45,6 +45,7 @@ from ._process.measures.mixture import Mixture as Mixture
 from ._process.measures.mondrian import Mondrian as Mondrian
 from ._process.measures.sparse import Sparse as Sparse
 from ._process.measures.uniform import Uniform as Uniform
+from ._runtime.cache import disable_cache as disable_cache
 from ._runtime.cache import enable_cache as enable_cache
 from ._tables.components import fit_pca as fit_pca
 from ._verbs.evaluation import evaluate_splits as evaluate_splits

@@ -3,10 +3,15 @@
 import os
 from pathlib import Path
 
+# Two workers fill the cores. The idle threads of NumPy's BLAS would spin, and slow both.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxrtp._runtime import cache
 from jaxrtp._runtime.programs import forget_programs
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -32,13 +37,15 @@ jax.monitoring.register_event_duration_secs_listener(
 
 @pytest.fixture
 def compiled():
-    """A list that grows with each program that JAX compiles."""
+    """A list that grows with each program that JAX compiles. None comes from the disk."""
+    cache.disable_cache()
     return _COMPILED
 
 
 @pytest.fixture
 def fresh_programs():
     """For a test that counts programs, or changes the code that they are made from."""
+    cache.disable_cache()
     forget_programs()
     jax.clear_caches()
     yield
@@ -54,6 +61,21 @@ def data_folder():
     return Path(folder)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _shared_cache(tmp_path_factory, worker_id):
+    """Let the workers and their child processes share compiled programs, for one run."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder if worker_id == "master" else folder.parent
+    os.environ["JAXRTP_CACHE"] = os.environ.get("JAXRTP_TEST_CACHE") or str(folder / "cache")
+    os.environ.pop("JAXRTP_NO_CACHE", None)
+
+
 @pytest.fixture(autouse=True)
-def _private_cache(tmp_path, monkeypatch):
+def _default_cache_settings():
+    yield
+    cache._folder = cache._is_enabled = None
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXRTP_CACHE", str(tmp_path / "cache"))

@@ -50,7 +50,6 @@ def test_a_pages_examples_run(page):
 )
 @pytest.mark.usefixtures("_as_a_user")
 def test_docstring_examples(path, monkeypatch):
-    monkeypatch.setattr("jaxrtp._runtime.cache._folder", None)  # one example sets it
     result = doctest.testmod(importlib.import_module(module_name(path)))
     assert result.failed == 0
     assert result.attempted > 0

@@ -25,8 +25,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-            if arguments is None:
-                importlib.import_module("jaxrtp._runtime.cache").enable_cache()
             importlib.import_module(f"jaxrtp._cli.{options.command}").run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # as from `| head`

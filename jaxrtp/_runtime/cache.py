@@ -2,6 +2,9 @@
 
 JAX's own cache finds a program by its lowered text, so each new process still traces it. This one
 finds it by jaxrtp's source and the shapes of the arguments, and skips that too.
+
+Loading a program runs its code. So a folder or a file that another user could have written is
+never read.
 """
 
 import contextlib
@@ -12,8 +15,10 @@ import pickle
 import platform
 import re
 import secrets
+import stat
 import types
-from collections.abc import Hashable
+import warnings
+from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import jax
@@ -24,6 +29,14 @@ from jaxrtp._numerics.types import Device
 from jaxrtp._runtime.source import SOURCE, source_digest
 
 _folder: Path | None = None
+"""None means the default folder."""
+
+_is_enabled: bool | None = None
+"""None leaves it to the environment."""
+
+_TRACING_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
+"""The settings of JAX that can change a program."""
+
 _DIGEST_BYTES = 32
 MAX_BYTES = 2**29
 """Beyond this, the programs that have gone longest unused are deleted."""
@@ -35,10 +48,11 @@ def cache_folder() -> Path:
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
-    """Keep compiled programs on disk, so that later processes start at once.
+    """Choose the folder for compiled programs, or keep them again after `disable_cache`.
 
-    It changes no JAX setting. A damaged or read-only folder costs time, and nothing else. The files
-    hold code, so use a folder that only you can write to. They are kept under 512 MiB.
+    By default jaxrtp keeps up to 512 MiB of programs on disk, so that later processes start at
+    once. That changes no JAX setting. A damaged, full or read-only folder costs time, and nothing
+    else. The files hold code, so a folder that others can write to is not used.
 
     Args:
         folder: None means `compiled` in `JAXRTP_CACHE`, or else in the user's cache folder.
@@ -47,9 +61,48 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
         >>> import jaxrtp, tempfile
         >>> jaxrtp.enable_cache(tempfile.mkdtemp())
     """
-    global _folder
-    _folder = (cache_folder() / "compiled" if folder is None else Path(folder)).expanduser()
-    _folder = _folder.absolute()
+    global _folder, _is_enabled
+    _folder = None if folder is None else Path(os.path.expanduser(folder)).absolute()
+    _is_enabled = True
+    with contextlib.suppress(OSError):
+        if not _is_private(_programs_folder().stat()):
+            warnings.warn(
+                f"Other users can write to {_programs_folder()}, so no programs are kept there. "
+                "Choose a folder of your own, or run `chmod go-w` on this one.",
+                stacklevel=2,
+            )
+
+
+def disable_cache() -> None:
+    """Stop reading and writing compiled programs on disk, in this process.
+
+    The environment variable `JAXRTP_NO_CACHE=1` does the same, for child processes too.
+
+    Example:
+        >>> import jaxrtp
+        >>> jaxrtp.disable_cache()
+    """
+    global _is_enabled
+    _is_enabled = False
+
+
+def _programs_folder() -> Path:
+    return _folder or Path(os.path.expanduser(cache_folder())) / "compiled"
+
+
+def _is_in_use() -> bool:
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return False  # what JAX's own cache has loaded cannot be written out again
+    if _is_enabled is None:
+        return os.environ.get("JAXRTP_NO_CACHE", "") in ("", "0")
+    return _is_enabled
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Say whether only this user can write to a file or a folder."""
+    if not hasattr(os, "geteuid"):  # Windows keeps its permissions elsewhere
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 @functools.cache
@@ -59,7 +112,8 @@ def _environment() -> str:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
     versions = jax.__version__, jax.lib.__version__, platform.python_version()
-    return repr((SOURCE, processor, versions, os.environ.get("XLA_FLAGS")))
+    variables = os.environ.get("XLA_FLAGS"), os.environ.get("JAXRTP_LAYOUT")
+    return repr((SOURCE, processor, versions, variables))
 
 
 def _is_ours(part: object) -> bool:
@@ -75,23 +129,29 @@ def _is_ours(part: object) -> bool:
     return is_known and _is_ours(inner)
 
 
-def entry_for(name: str, identity: tuple[Hashable, ...], devices: list[Device]) -> Path | None:
+def entry_for(
+    function: Callable[..., object], identity: tuple[Hashable, ...], devices: list[Device]
+) -> Path | None:
     """Return the file of a program, or None if it is not to be kept."""
-    # What JAX's own cache has loaded cannot be written out again.
-    in_use = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if _folder is None or in_use or len(devices) > 1 or not _is_ours(identity):
+    if not _is_in_use() or len(devices) > 1 or not _is_ours((function, identity)):
         return None
     if source_digest() != SOURCE:  # after an upgrade, this process may hold modules of both
         return None
     device = devices[0].id, devices[0].device_kind, devices[0].client.platform_version
-    text = re.sub(r" at 0x\w+", "", repr((_environment(), name, identity, device)))
-    return _folder / hashlib.sha256(text.encode()).hexdigest()
+    settings = [getattr(jax.config, name, None) for name in _TRACING_SETTINGS]
+    text = repr((_environment(), settings, function.__module__, function, identity, device))
+    if re.search("<locals>|<lambda>| object at 0x", text):  # its text does not say what it holds
+        return None
+    return _programs_folder() / hashlib.sha256(re.sub(r" at 0x\w+", "", text).encode()).hexdigest()
 
 
 def read(path: Path, devices: list[Device]) -> jax.stages.Compiled | None:
-    """Load a program, or return None if its file is absent or damaged."""
+    """Load a program, or return None if its file is absent, damaged or not this user's alone."""
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            if not (_is_private(path.parent.stat()) and _is_private(os.fstat(file.fileno()))):
+                return None
+            data = file.read()
         if _checksum(path, data[_DIGEST_BYTES:]) != data[:_DIGEST_BYTES]:
             return None
         executable, in_tree, out_tree = pickle.loads(data[_DIGEST_BYTES:])
@@ -119,9 +179,12 @@ def write(path: Path, compiled: jax.stages.Compiled) -> None:
     """Store a program atomically. A failure is ignored."""
     draft = path.with_suffix(f".{secrets.token_hex(4)}")
     with contextlib.suppress(Exception):
+        path.parent.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
+        if not _is_private(path.parent.stat()):
+            return
         data = pickle.dumps(serialize_executable.serialize(compiled))
-        path.parent.mkdir(parents=True, exist_ok=True)
         try:
+            draft.touch(stat.S_IRUSR | stat.S_IWUSR, exist_ok=False)
             draft.write_bytes(_checksum(path, data) + data)
             draft.replace(path)
         finally:

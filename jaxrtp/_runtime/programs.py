@@ -96,9 +96,7 @@ def program(
     with _lock:
         if key not in _programs or _programs[key].failed():
             devices = list(leaves[0].sharding.device_set)
-            entry = cache.entry_for(
-                function.__qualname__, (static, fast_compile, structure, shapes), devices
-            )
+            entry = cache.entry_for(function, (static, fast_compile, structure, shapes), devices)
             bound = functools.partial(function, *static)
             options = (
                 _CPU_OPTIONS | ({} if fast_compile else _THOROUGH)

@@ -144,15 +144,6 @@ def test_the_functions_import_no_tools_and_change_no_setting():
     assert python("-c", code).stdout.split() == ["True", "set()"]
 
 
-@pytest.mark.slow
-def test_a_second_run_compiles_nothing(tmp_path):
-    counts = []
-    for _ in range(2):
-        python("-m", "jaxrtp", "evaluate", JAXRTP_CACHE=str(tmp_path))
-        counts.append(len(list((tmp_path / "compiled").iterdir())))
-    assert counts[0] == counts[1] >= 3
-
-
 def test_true_and_false_are_one_feature_in_any_spelling(run):
     frame = TABLE.assign(a=Y.astype(bool), b=0, c=np.arange(120) % 3)
     text = frame.to_csv(index=False)

@@ -117,7 +117,7 @@ def test_real_series(data_folder):
 
 
 @pytest.fixture
-def server(monkeypatch):
+def server(empty_cache, monkeypatch):
     """Serves `files`. Each entry of `faults` spoils one reply."""
     release = threading.Event()
 

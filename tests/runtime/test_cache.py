@@ -1,9 +1,12 @@
 """Compiled programs on disk."""
 
+import itertools
 import os
 import shutil
+import stat
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from helpers import blobs, fit, python
@@ -13,13 +16,12 @@ from jaxrtp._runtime import cache
 from jaxrtp._runtime.programs import forget_programs
 
 X, Y = blobs()
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_cache")]
 
 
 @pytest.fixture
-def run(monkeypatch, compiled):
+def run(compiled):
     """Fit and predict as a new process would, and count what compiles."""
-    monkeypatch.setattr(cache, "_folder", None)
 
     def run():
         forget_programs()
@@ -50,12 +52,47 @@ def test_a_folder_that_cannot_be_written_costs_only_time(run, tmp_path):
     np.testing.assert_allclose(np.sum(probabilities, 1), 1, 1e-5)
 
 
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
+def test_what_others_could_have_written_is_not_loaded(run, tmp_path, monkeypatch):
+    jaxrtp.enable_cache(folder := tmp_path / "programs")
+    expected, _ = run()
+    entry, devices = next(folder.iterdir()), jax.devices()[:1]
+    for path, bit in itertools.product((folder, entry), (stat.S_IWGRP, stat.S_IWOTH)):
+        assert cache.read(entry, devices) is not None
+        path.chmod(path.stat().st_mode | bit)
+        assert cache.read(entry, devices) is None
+        path.chmod(path.stat().st_mode & ~bit)
+    monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    entry.unlink()
+    with pytest.warns(UserWarning, match="Other users can write to"):
+        jaxrtp.enable_cache(folder)
+    assert (run(), entry.exists()) == ((expected, 3), False)
+
+
+def test_it_is_on_until_it_is_turned_off(monkeypatch):
+    def is_on():
+        return cache.entry_for(jaxrtp.fit, (), jax.devices()[:1]) is not None
+
+    assert is_on()
+    monkeypatch.setenv("JAXRTP_NO_CACHE", "1")
+    assert not is_on()
+    jaxrtp.enable_cache()
+    assert is_on()
+    jaxrtp.disable_cache()
+    assert not is_on()
+
+
+def test_a_setting_of_jax_that_changes_a_program_changes_its_file():
+    usual = cache.entry_for(jaxrtp.fit, (), jax.devices()[:1])
+    with jax.default_matmul_precision("bfloat16"):
+        assert cache.entry_for(jaxrtp.fit, (), jax.devices()[:1]) != usual
+
+
 def test_a_second_process_compiles_nothing(tmp_path):
     code = """if True:
         import jax, jaxrtp
         events = []
         jax.monitoring.register_event_duration_secs_listener(lambda e, _, **__: events.append(e))
-        jaxrtp.enable_cache()
         X, y = jaxrtp.datasets.mondrian_cube(50)
         print(jaxrtp.RandomTessellationForestClassifier(random_state=0).fit(X, y).predict_proba(X))
         print(sum(event.endswith("backend_compile_duration") for event in events))
@@ -74,8 +111,8 @@ def test_a_change_to_any_module_after_the_import_turns_the_cache_off(tmp_path):
         if sys.argv[2:]:
             pathlib.Path(sys.argv[1], "jaxrtp", sys.argv[2], "__init__.py").write_text("")
         import jax
-        jaxrtp.enable_cache()
-        print(jaxrtp._runtime.cache.entry_for("name", (), jax.devices()[:1]))
+        from jaxrtp._runtime import cache
+        print(cache.entry_for(cache.read, (), jax.devices()[:1]))
     """
     before, during, after = (
         python("-c", code, tmp_path, *a).stdout for a in ((), ["_numerics"], ())
@@ -86,7 +123,7 @@ def test_a_change_to_any_module_after_the_import_turns_the_cache_off(tmp_path):
 
 def test_the_least_recently_used_programs_are_pruned(run, tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "MAX_BYTES", 20_000_000)
-    (folder := tmp_path / "programs").mkdir()
+    (folder := tmp_path / "programs").mkdir(0o700)
     stale, users_file = folder / ("0" * 64), folder / "notes"
     for path in (stale, users_file):
         path.write_bytes(bytes(20_000_000))

@@ -65,6 +65,7 @@ def test_the_display_says_when_it_compiles_and_an_interrupt_does_not_wait(termin
         release.wait(60)
         return compile_(*arguments)
 
+    jaxrtp.disable_cache()
     monkeypatch.setattr(programs, "_compile", stalled)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     gc.disable()
