@@ -156,8 +156,6 @@ class Part:
     """Its weight in the geometric mean of the parts' standard deviations."""
     anchors_std: bool = False
     """Whether it holds out every row, and stays for its standard deviation at any weight."""
-    runs_in_background: bool = False
-    """Whether its fit is one program, which can compile and run beside the others."""
 
 
 @dataclass(frozen=True, kw_only=True)

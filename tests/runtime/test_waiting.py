@@ -2,6 +2,7 @@
 
 import gc
 import io
+import re
 import signal
 import sys
 import threading
@@ -53,6 +54,41 @@ def test_a_bar_shows_only_on_a_terminal_and_when_asked(
     with waiting.progress_bar("Work", is_enabled):
         assert waiting.in_threads(lambda i, _: time.sleep(0.15) or i, range(3), 1) == [0, 1, 2]
     assert ("Work" in stream.getvalue()) == (is_terminal and is_enabled)
+
+
+def test_one_bar_names_the_parts_that_are_left_and_never_goes_back(terminal, monkeypatch):
+    stream = terminal()
+    monkeypatch.setattr(waiting, "QUIET_SECONDS", 0)
+
+    def work(name):
+        return waiting.in_threads(lambda *_: time.sleep(0.25), range(len(name)), 1)
+
+    with waiting.progress_bar("Work", True):
+        results = waiting.side_by_side(work, ["a", "long"])
+    assert results == {"a": [None], "long": [None] * 4}
+    assert "Work (long)" in stream.getvalue()
+    shown = [int(percent) for percent in re.findall(r"(\d+)%", stream.getvalue())]
+    assert shown == sorted(shown)
+    assert shown[-1] == 100
+
+
+def test_the_failure_of_one_part_stops_the_work_within_the_others():
+    was_stopped, has_begun = threading.Event(), threading.Event()
+
+    def wait_for_stop(_, stop):
+        has_begun.set()
+        if stop.wait(30):
+            was_stopped.set()
+
+    def work(name):
+        if name == "fails":
+            has_begun.wait(30)
+            raise ValueError(name)
+        waiting.in_threads(wait_for_stop, [0], 1)
+
+    with pytest.raises(ValueError, match="fails"):
+        waiting.side_by_side(work, ["waits", "fails"])
+    assert was_stopped.wait(30)
 
 
 def test_the_display_says_when_it_compiles_and_an_interrupt_does_not_wait(terminal, monkeypatch):

@@ -37,7 +37,7 @@ from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, required
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._runtime.devices import to_default_device, working_device
 from jaxrtp._runtime.programs import run_where_stored
-from jaxrtp._runtime.waiting import in_background, progress_bar
+from jaxrtp._runtime.waiting import progress_bar, side_by_side
 
 PARTS = "forest", "additive", "limit"
 """The default parts."""
@@ -180,20 +180,16 @@ def _fit_parts(
 ) -> dict[str, Fit]:
     """Fit each part. In an eager call, one that would not fit in memory is left out."""
     settings = settings._replace(is_alone=len(names) == 1)
+    if device is None or settings.is_alone:
+        return {name: part_named(name).fit(seed, data, folds, settings) for name in names}
 
-    def fit_part(name: str) -> Fit:
-        with contextlib.nullcontext() if device is None else jax.default_device(device):
+    def fit_part(name: str) -> Fit | None:
+        with contextlib.suppress(MemoryError), jax.default_device(device):
             return part_named(name).fit(seed, data, folds, settings)
+        return None
 
-    beside = [name for name in names if part_named(name).runs_in_background and device is not None]
-    pending = {name: in_background(fit_part, name) for name in beside if not settings.is_alone}
-    fits = {}
-    for name in sorted(names, key=pending.__contains__):
-        try:
-            fits[name] = pending[name].result() if name in pending else fit_part(name)
-        except MemoryError:
-            if settings.is_alone:
-                raise
+    # While one part compiles or works in NumPy, another has the cores.
+    fits = {name: fit for name, fit in side_by_side(fit_part, names).items() if fit is not None}
     if not fits:
         raise MemoryError("No part of the blend fits in memory: use fewer rows, or raise `memory`.")
     return fits

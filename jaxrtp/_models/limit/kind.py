@@ -28,5 +28,5 @@ KIND = ModelKind(
     records=(Map, Terms, Cells),
     fit=fit_limit,
     memory_needed=_memory_needed,
-    part=Part(fit=_fit_part, has_posterior=True, runs_in_background=True),
+    part=Part(fit=_fit_part, has_posterior=True),
 )
