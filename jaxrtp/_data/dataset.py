@@ -39,8 +39,6 @@ from jaxrtp._process.likelihoods.base import (
 from jaxrtp._runtime.devices import working_device
 from jaxrtp._runtime.programs import run_on_device, run_where_stored
 
-_MAX_SMALL_ROWS = 256
-
 MIN_GROUPS = 10
 """With fewer groups, the held-out share of the rows is under three groups."""
 
@@ -298,8 +296,3 @@ def targets_of(
 ) -> Float[Array, "rows targets"]:
     """Return the indicator of each class, or else the labels as one column."""
     return likelihood.statistics(y).T if likelihood and n_classes_of(likelihood) else y[:, None]
-
-
-def is_small(data: Dataset) -> bool:
-    """Say whether a fit is so short that quick compiling matters more than quick code."""
-    return len(data.y) <= _MAX_SMALL_ROWS

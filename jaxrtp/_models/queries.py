@@ -22,7 +22,7 @@ from jaxrtp._numerics.validation import expect
 from jaxrtp._process.likelihoods.base import check_likelihood, n_classes_of
 from jaxrtp._runtime.batching import map_batches
 from jaxrtp._runtime.devices import is_accelerator, n_cores, working_device
-from jaxrtp._runtime.programs import run_on_device, run_where_stored
+from jaxrtp._runtime.programs import Effort, run_on_device, run_where_stored
 
 _SMALL_BATCHES, _LARGE_BATCHES = (16, 512), (4096, 2**15)
 """In rows. Few sizes mean few programs. A CPU's cache holds a small batch."""
@@ -104,7 +104,7 @@ def run_predictive(
     size, model = min(size, max(1, _MAX_BATCH_VALUES // X.shape[1])), jax.device_put(model, device)
 
     def batch(_: int, rows: Array) -> Predictive:
-        return run_on_device(_predict_sound_rows, static, device, model, rows, fast_compile=False)
+        return run_on_device(_predict_sound_rows, static, device, model, rows, effort=Effort.HIGH)
 
     return map_batches(batch, size, X, n_threads=n_cores())
 

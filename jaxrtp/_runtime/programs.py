@@ -6,6 +6,7 @@ process may have only so many. Here the least recently used are let go.
 
 import collections
 import contextlib
+import enum
 import functools
 import gc
 import threading
@@ -27,15 +28,34 @@ MAX_PROGRAMS = 48
 """So many compiled programs are kept in memory."""
 
 _CPU_OPTIONS: dict[str, str | int] = {
-    # The older code generator, at this level, compiles in 60% of the time, and is a little slower.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 2,
     # Each core has a block of its own, so a kernel gains nothing from more threads.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # The library of kernels is good at products, and slower than XLA at our small reductions.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-_THOROUGH = {"xla_cpu_use_fusion_emitters": True}
+
+
+class Effort(enum.Enum):
+    """How hard the compiler works for a CPU: LLVM's level, and whether XLA's newer emitters run."""
+
+    LOW = 0, False
+    """It compiles in a third of the usual time. Products and factorisations are as fast as ever,
+    and other arithmetic takes several times as long."""
+    USUAL = 2, False
+    HIGH = 2, True
+    """It compiles for about 1.6 times as long, and some loops run faster."""
+
+    @property
+    def cpu_options(self) -> dict[str, str | int]:
+        """The compiler's options. JAX's own setting for quick compiling outranks the effort."""
+        is_quick = jax.config.read("jax_disable_most_optimizations")
+        level, new_emitters = (Effort.LOW if is_quick else self).value
+        chosen = {
+            "xla_backend_optimization_level": level,
+            "xla_cpu_use_fusion_emitters": new_emitters,
+        }
+        return _CPU_OPTIONS | chosen
+
 
 _NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
 
@@ -83,26 +103,23 @@ def program(
     function: Callable[..., PyTree],
     static: tuple[Hashable, ...],
     *types: PyTree,
-    fast_compile: bool = True,
+    effort: Effort = Effort.USUAL,
     **jit_options: PyTree,
 ) -> Program:
     """Compile `function(*static, *arguments)` for arguments of these types, or find it compiled.
 
-    `jit_options` go to `jax.jit`. Without `fast_compile`, it compiles for longer to run faster.
+    `jit_options` go to `jax.jit`.
     """
     leaves, structure = jax.tree.flatten(types)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = function, static, fast_compile, structure, shapes, tuple(leaf.sharding for leaf in leaves)
+    devices = list(leaves[0].sharding.device_set)
+    options = effort.cpu_options if devices[0].platform == "cpu" else {}
+    identity = static, tuple(options.items()), structure, shapes
+    key = function, identity, tuple(leaf.sharding for leaf in leaves)
     with _lock:
         if key not in _programs or _programs[key].failed():
-            devices = list(leaves[0].sharding.device_set)
-            entry = cache.entry_for(function, (static, fast_compile, structure, shapes), devices)
+            entry = cache.entry_for(function, identity, devices)
             bound = functools.partial(function, *static)
-            options = (
-                _CPU_OPTIONS | ({} if fast_compile else _THOROUGH)
-                if devices[0].platform == "cpu"
-                else {}
-            )
             vars(bound)["__name__"] = function.__name__  # for profiles
             _programs[key] = _build(bound, types, jit_options, options, devices, entry)
             while len(_programs) > MAX_PROGRAMS:
@@ -176,21 +193,31 @@ def run_where_stored(
     return run_on_device(function, static, device, *arrays)
 
 
+def program_on(
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    device: Device,
+    *arrays: PyTree,
+    effort: Effort = Effort.USUAL,
+) -> Program:
+    """Begin to compile what `run_on_device` would. Only the arrays' shapes and dtypes are read."""
+    sharding = sharding_on(device)
+    types = abstract_arrays(arrays, sharding)
+    return program(function, static, *types, effort=effort, out_shardings=sharding)
+
+
 def run_on_device(
     function: Callable[..., PyTreeT],
     static: tuple[Hashable, ...],
     device: Device | None,
     *arrays: PyTree,
-    fast_compile: bool = True,
+    effort: Effort = Effort.USUAL,
 ) -> PyTreeT:
     """Call `function(*static, *arrays)` as a compiled program, or with no device in the trace."""
     if device is None or is_traced(arrays):
         return _jitted(function, len(static))(*static, *arrays)
-    arrays, sharding = jax.device_put(arrays, device), sharding_on(device)
-    types = abstract_arrays(arrays, sharding)
-    return program(function, static, *types, fast_compile=fast_compile, out_shardings=sharding)(
-        *arrays
-    )
+    arrays = jax.device_put(arrays, device)
+    return program_on(function, static, device, *arrays, effort=effort)(*arrays)
 
 
 def run_interruptibly(
@@ -198,12 +225,12 @@ def run_interruptibly(
     static: tuple[Hashable, ...],
     device: Device | None,
     *arrays: PyTree,
-    fast_compile: bool = True,
+    effort: Effort = Effort.USUAL,
 ) -> PyTreeT:
     """Run a long program to its end in another thread, so that Ctrl-C can leave it."""
 
     def run(*_: object) -> PyTreeT:
-        results = run_on_device(function, static, device, *arrays, fast_compile=fast_compile)
+        results = run_on_device(function, static, device, *arrays, effort=effort)
         return results if device is None else jax.block_until_ready(results)
 
     return run() if device is None else in_threads(run, [None], 1)[0]

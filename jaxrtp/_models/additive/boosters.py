@@ -208,13 +208,12 @@ def boost_staged(
     boosters: list[FoldBooster],
     n_validation_rows: Array,
     device: Device,
-    fast_compile: bool,
 ) -> tuple[list[FoldBooster], Int[Array, ""]]:
     """Do the same a slice at a time, so that Ctrl-C and the progress bar get their turn."""
     # A CPU's cores take a booster each, and an accelerator takes them all at once.
     batches = [boosters] if is_accelerator(device) else [[booster] for booster in boosters]
     types = abstract_arrays((data, batches[0], np.int32(0)), sharding_on(device))
-    advance = program(boost_slice, (config,), *types, fast_compile=fast_compile)
+    advance = program(boost_slice, (config,), *types)
 
     def run_slice(job: tuple[list[FoldBooster], np.int32], _: object) -> list[FoldBooster]:
         return jax.block_until_ready(advance(data, *jax.device_put(job, device)))

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std, label_floor
-from jaxrtp._data.dataset import Dataset, is_small, prepare, require_built_in_likelihood
+from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import VALIDATION_SHARE, Folds, folds_of, shuffle
 from jaxrtp._data.screening import screen, strongest_first
 from jaxrtp._data.warp import fit_warp
@@ -198,9 +198,7 @@ def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> 
     if device is None:
         boosters, n_rounds = boost_traced(config, problem.data, boosters, n_validation_rows)
     else:
-        boosters, n_rounds = boost_staged(
-            config, problem.data, boosters, n_validation_rows, device, is_small(data)
-        )
+        boosters, n_rounds = boost_staged(config, problem.data, boosters, n_validation_rows, device)
     fit = run_on_device(_average, (config,), device, problem, boosters, n_rounds)
     fit = fetch(fit) if on_host(data) else fit
     return run_where_stored(_calibrate, (), device, fit, new_index, data._replace(groups=None))

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std, label_floor
 from jaxrtp._calibration.temperature import calibrate_probabilities
-from jaxrtp._data.dataset import Dataset, in_float64, is_small, prepare, require_built_in_likelihood
+from jaxrtp._data.dataset import Dataset, in_float64, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import Folds, ShuffledRows, folds_of, shuffle
 from jaxrtp._data.screening import Screening, is_wide, screen
 from jaxrtp._data.warp import Warp, fit_warp
@@ -133,9 +133,7 @@ def fit_limit(
     if fixed.is_complete:
         data = _used_rows((precise or data)._replace(groups=None), device)
         static = (cell_size(len(data.y), device is None),)
-        return run_interruptibly(
-            _solve_fixed, static, device, seed, data, fixed, fast_compile=is_small(data)
-        )
+        return run_interruptibly(_solve_fixed, static, device, seed, data, fixed)
     folds, learned = (
         folds_of(seed, data),
         tuple(name for name in SETTINGS if arguments[name] is None),
@@ -201,7 +199,7 @@ def learn_limit(
     )
     rows, maps = run_where_stored(_set_up, (plan,), device, data, folds, fixed)
     arrays = seed, rows, maps, fixed
-    fit = run_interruptibly(_learn_and_solve, (plan,), device, *arrays, fast_compile=is_small(data))
+    fit = run_interruptibly(_learn_and_solve, (plan,), device, *arrays)
     fit = fetch(fit) if on_host(data) else fit
     return run_where_stored(_calibrate, (), device, fit, rows.new_index, data._replace(groups=None))
 

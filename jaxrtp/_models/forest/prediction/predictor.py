@@ -30,7 +30,14 @@ from jaxrtp._numerics.kernels import sum_over
 from jaxrtp._numerics.types import AnyArray, Array, Device, PyTree, PyTreeT
 from jaxrtp._runtime.batching import map_batches
 from jaxrtp._runtime.devices import is_accelerator, n_cores
-from jaxrtp._runtime.programs import Program, abstract_arrays, program, run_on_device, sharding_on
+from jaxrtp._runtime.programs import (
+    Effort,
+    Program,
+    abstract_arrays,
+    program,
+    run_on_device,
+    sharding_on,
+)
 
 _MAX_NUMPY_ROWS, _MAX_NUMPY_WORK, _NUMPY_OVERHEAD = 512, 2**20, 32
 """Work is pairs of a tree and a row, times their values plus the overhead. Beyond these bounds a
@@ -193,11 +200,11 @@ class Predictor:
             np.empty((size, width), "f4"),
             np.empty((TREES_IN_A_PAGE[accelerator], size), "i4"),
         )
-        fast_compile = accelerator or n_pairs < _MAX_FAST_COMPILE_PAIRS
+        effort = Effort.USUAL if accelerator or n_pairs < _MAX_FAST_COMPILE_PAIRS else Effort.HIGH
 
         def walker(page: Page) -> Program:
             types = abstract_arrays((page.routes, *examples, np.int32(0)), sharding_on(device))
-            return program(descend, (accelerator,), *types, fast_compile=fast_compile)
+            return program(descend, (accelerator,), *types, effort=effort)
 
         walkers = {id(page): walker(page) for page in self._pages(device)}
 
