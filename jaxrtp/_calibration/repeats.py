@@ -22,7 +22,6 @@ from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.copies import Groups, fingerprints_of, run_starts
 from jaxrtp._data.dataset import Dataset, targets_of
 from jaxrtp._numerics.arrays import (
-    add_at,
     along_axis,
     inverse_permutation,
     pad_to,
@@ -32,6 +31,7 @@ from jaxrtp._numerics.arrays import (
 )
 from jaxrtp._numerics.backend import array_namespace, map_or_loop, on_host
 from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._numerics.segments import add_at
 from jaxrtp._numerics.tolerances import RESOLUTION, TINY
 from jaxrtp._numerics.types import Array
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats

@@ -16,9 +16,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrtp._data.copies import Groups, find_copies, first_equal
 from jaxrtp._data.dataset import Dataset
-from jaxrtp._numerics.arrays import add_at, inverse_permutation, iota, pad_to, take
+from jaxrtp._numerics.arrays import inverse_permutation, iota, pad_to, take
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.segments import add_at
 from jaxrtp._numerics.types import Array, Scalar
 from jaxrtp._runtime.devices import working_device
 from jaxrtp._runtime.programs import run_where_stored

@@ -114,15 +114,6 @@ def contract(pattern: str, a: Array, b: Array) -> Array:
     return jnp.einsum(pattern, a, b, precision=lax.Precision.HIGHEST)
 
 
-def add_at(table: Array, index: Int[Array, "rows"], values: Array) -> Array:
-    """Return a table with each row of values added at its index, which may repeat."""
-    if not on_host(table, index, values):
-        return jnp.asarray(table).at[index].add(values)
-    sums = np.array(table)
-    np.add.at(sums, index, values)
-    return cast(Array, sums)
-
-
 def inverse_permutation(order: Int[Array, "rows"]) -> Int[Array, "rows"]:
     """Return where each index stands in a permutation."""
     xp = array_namespace(order)

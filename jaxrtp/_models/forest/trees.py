@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._models.interface import Model
-from jaxrtp._numerics.arrays import add_at, iota, pad_to, put, take, take_each
+from jaxrtp._numerics.arrays import iota, pad_to, put, take, take_each
 from jaxrtp._numerics.backend import array_namespace, on_host
+from jaxrtp._numerics.segments import add_at
 from jaxrtp._numerics.types import AnyArray, Array, required
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._process.likelihoods.base import LeafModel, Likelihood, leaf_model_of, n_classes_of

@@ -20,6 +20,7 @@ from jaxrtp._numerics.kernels import (
     sum_over,
     unfused,
 )
+from jaxrtp._numerics.segments import segment_sums
 from jaxrtp._numerics.types import Array
 from jaxrtp._process.normals import Normals
 
@@ -83,9 +84,9 @@ def divide(
         more = tiles.per_tile(offset), tiles.real_rows, *points_and_labels
         halves, tile_greatest = tiles.along(problem.X, normal, sides, *more)
         if shape.counts:
-            tile_stats = count_in(tiles.classes(problem), halves).astype(jnp.float32)
+            stats = tiles.total(stats, count_in(tiles.classes(problem), halves))
         else:
-            tile_stats = sum_in(tiles.statistics(problem), halves)
+            stats += segment_sums(sum_in(tiles.statistics(problem), halves), tiles.owner, n_cells)
 
         tile_above = count_bits(halves[:, 1])
         before = running_sum(tile_above) - tile_above
@@ -96,18 +97,19 @@ def divide(
         return (
             put(order, place, tiles.rows),
             tiles.total(n_above, tile_above),
-            tiles.total(stats, tile_stats),
+            stats,
             tiles.greatest(greatest, tile_greatest),
         )
 
-    zeros = jnp.zeros(n_cells, jnp.int32), jnp.zeros((n_cells, shape.n_stats, 2), jnp.float32)
+    dtype = jnp.int32 if shape.counts else jnp.float32
+    zeros = jnp.zeros(n_cells, jnp.int32), jnp.zeros((n_cells, shape.n_stats, 2), dtype)
     initial: tuple[Array, ...] = batch.order, *zeros, no_extents(n_cells, 2 if shape.counts else 4)
     order, n_above, stats, greatest = batch.over_slices(visit, initial)
     high, low = from_key(greatest[:, 0]), from_key(~greatest[:, 1])
     two_labels = max_over(stats, 1) < sum_over(stats, 1) if shape.counts else (low < high)[:, 2:]
     return order, Halves(
         n_above=n_above,
-        stats=stats.swapaxes(1, 2),
+        stats=stats.swapaxes(1, 2).astype(jnp.float32),
         two_labels=two_labels,
         top_below=high[:, 0],
         bottom_above=low[:, 0],

@@ -77,9 +77,9 @@ class Tiles(NamedTuple):
         return self._into("max", totals, values)
 
     def total(
-        self, totals: Shaped[Array, "cells *values"], values: Shaped[Array, "tiles *values"]
-    ) -> Shaped[Array, "cells *values"]:
-        """Add each tile's values to its cell's totals."""
+        self, totals: Int[Array, "cells *values"], values: Int[Array, "tiles *values"]
+    ) -> Int[Array, "cells *values"]:
+        """Add each tile's integers to its cell's totals."""
         return self._into("add", totals, values)
 
     def columns(
