@@ -46,6 +46,13 @@ class Predictive(NamedTuple):
         """The rows that have a prediction."""
         return ~array_namespace(self).isnan(self.expectation[:, 0])
 
+    def of_first_classes(self, n_classes: int | None) -> "Predictive":
+        """Drop the classes that are only padding, and share out their probability."""
+        if self.probabilities is None or self.probabilities.shape[1] == n_classes:
+            return self
+        kept = self.probabilities[:, :n_classes]
+        return Predictive.of_probabilities(kept / kept.sum(1, keepdims=True))
+
     def only_where(self, is_kept: Bool[Array, "rows"]) -> "Predictive":
         """Drop the predictions of the other rows."""
         xp = array_namespace(self, is_kept)

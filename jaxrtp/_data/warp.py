@@ -13,10 +13,12 @@ goes on beyond the data at its mean slope, so that a far row does not look near.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.backend import array_namespace, stop_gradient
 from jaxrtp._numerics.robust import quantiles, weighted_moments
 from jaxrtp._numerics.tolerances import HUGE_ROOT, TINY
@@ -75,6 +77,13 @@ class Warp(NamedTuple):
         ranks = _ranks(z, self.knots, self.rises)
 
         return self.value_factor[None] * softened + self.rank_factor[None] * ranks
+
+    def resized(self, n_features: int) -> "Warp":
+        """Add constant features at the end, or drop some."""
+        resized = jax.tree.map(lambda values: pad_to(values, n_features, -1), self)
+        if self.softening is None:
+            return resized
+        return resized._replace(softening=pad_to(self.softening, n_features, fill=SOFTENING))
 
     def validate(self, n_features: int) -> None:
         """Raise a ValueError if a warp from a file does not suit so many features."""

@@ -72,6 +72,10 @@ class Model(abc.ABC):
         """The precision that it works in."""
         return np.dtype(np.float32)
 
+    def padded(self) -> Self:
+        """Return a model of NumPy arrays that predicts alike, with its sizes padded to buckets."""
+        return self
+
     def function_std(
         self, X: Shaped[Array, "rows features"], device: Device | None
     ) -> Float[Array, "rows"]:

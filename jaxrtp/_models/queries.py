@@ -1,8 +1,10 @@
 """Checking what a fitted model is asked, and running it on the rows."""
 
 import warnings
+import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +16,15 @@ from jaxrtp._calibration.repeats import Repeats, fit_repeats
 from jaxrtp._data.copies import Groups
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._models.interface import Fit, Model, ModelT
+from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.backend import fetch, is_traced, on_host, stop_gradient
+from jaxrtp._numerics.buckets import class_bucket
 from jaxrtp._numerics.checks import check_finite_features, check_matrix
 from jaxrtp._numerics.status import BAD_INPUT
 from jaxrtp._numerics.types import Array, ArrayLike, Device
 from jaxrtp._numerics.validation import expect
-from jaxrtp._process.likelihoods.base import check_likelihood, n_classes_of
+from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood, n_classes_of
+from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._runtime.batching import map_batches
 from jaxrtp._runtime.devices import is_accelerator, n_cores, working_device
 from jaxrtp._runtime.programs import Effort, run_on_device, run_where_stored
@@ -29,6 +34,8 @@ _SMALL_BATCHES, _LARGE_BATCHES = (16, 512), (4096, 2**15)
 
 _MAX_BATCH_VALUES = 2**24
 """A batch of wide rows is shortened to so many values."""
+
+_padded: weakref.WeakKeyDictionary[Model, dict[Device, Model]] = weakref.WeakKeyDictionary()
 
 
 def check_model(model: object, caller: str, classes: bool | None = None) -> Model:
@@ -87,6 +94,24 @@ def predictive_of(model: Model, X: ArrayLike, *, with_std: bool = True) -> Predi
     return run_where_stored(Repeats.recall, (), device, repeats, rows, predictive)
 
 
+def to_predict(model: ModelT, X: Array, device: Device | None) -> ModelT:
+    """Return the copy of a model for `run_predictive`.
+
+    For rows in NumPy it is padded, so that similar models share programs, and kept on the device.
+    """
+    if device is None or not on_host(X):
+        return without_repeats(model)
+    if device not in (by_device := _padded.setdefault(model, {})):
+        by_device[device] = jax.device_put(jax.device_get(without_repeats(model)).padded(), device)
+    return cast(ModelT, by_device[device])
+
+
+def padded_likelihood(likelihood: Likelihood) -> Likelihood:
+    """Return the likelihood of a padded model, which reads no prior of classes."""
+    n_classes = n_classes_of(likelihood)
+    return Categorical(class_bucket(n_classes)) if n_classes else likelihood
+
+
 def run_predictive(
     predict: Callable[..., Predictive],
     static: tuple[Hashable, ...],
@@ -101,9 +126,10 @@ def run_predictive(
         return run_on_device(_predict_sound_rows, static, device, model, X)
     sizes = _SMALL_BATCHES + _LARGE_BATCHES * (large_batches or is_accelerator(device))
     size = next((size for size in sizes if size >= len(X)), sizes[-1])
-    size, model = min(size, max(1, _MAX_BATCH_VALUES // X.shape[1])), jax.device_put(model, device)
+    size = min(size, max(1, _MAX_BATCH_VALUES // model.n_features))
 
     def batch(_: int, rows: Array) -> Predictive:
+        rows = pad_to(rows, model.n_features, 1)
         return run_on_device(_predict_sound_rows, static, device, model, rows, effort=Effort.HIGH)
 
     return map_batches(batch, size, X, n_threads=n_cores())
