@@ -8,6 +8,7 @@ rest of a step. Seeds give the same variates in NumPy or JAX.
 """
 
 import functools
+import math
 import statistics
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxrtp._numerics.arrays import iota
 from jaxrtp._numerics.backend import array_namespace, on_host
+from jaxrtp._numerics.kernels import unfused
 from jaxrtp._numerics.types import AnyArray, Array, PyTreeT
 
 u32 = np.uint32
@@ -103,6 +105,15 @@ class Seed(NamedTuple):
         """Return `count` seeds for each, along a new last axis."""
         index = iota(count, -1, self.low.ndim + 1, array_namespace(self))
         return Seed(self.high[..., None], self.low[..., None]).fold(index)
+
+    def split_into(self, *shapes: tuple[int, ...]) -> list["Seed"]:
+        """Return an array of seeds of each shape, all from one kernel."""
+        ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+        high, low = unfused(lambda seed: seed.split(ends[-1]), self)
+        return [
+            Seed(high[start:end].reshape(shape), low[start:end].reshape(shape))
+            for start, end, shape in zip([0, *ends], ends, shapes, strict=False)
+        ]
 
     def uniform(self) -> Float[Array, "*seeds"]:
         """Draw from (0, 1)."""

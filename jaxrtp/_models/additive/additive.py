@@ -1,6 +1,8 @@
 """A sum of tessellations as a model."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +18,16 @@ from jaxrtp._data.warp import Warp
 from jaxrtp._models.additive.losses import class_logits
 from jaxrtp._models.additive.rounds import Tree, leaves_in
 from jaxrtp._models.interface import Model
-from jaxrtp._models.queries import run_predictive, warn_of_zero_gradient
-from jaxrtp._numerics.arrays import iota, take
+from jaxrtp._models.queries import (
+    padded_likelihood,
+    run_predictive,
+    to_predict,
+    warn_of_zero_gradient,
+)
+from jaxrtp._numerics.arrays import iota, pad_to, take
+from jaxrtp._numerics.buckets import class_bucket, feature_bucket
 from jaxrtp._numerics.kernels import sum_over, unfused
+from jaxrtp._numerics.tolerances import HUGE, HUGE_ROOT
 from jaxrtp._numerics.types import Array, Device
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._process.likelihoods.base import Likelihood, n_classes_of
@@ -26,6 +35,28 @@ from jaxrtp._runtime.devices import is_accelerator
 
 _TREES_AT_ONCE, _ACCELERATOR_TREES_AT_ONCE = 20, 200
 """The projections of so many trees stay in a CPU's cache, or fill an accelerator."""
+
+MAX_DEPTH = 10
+_DEPTHS = 6, 8, MAX_DEPTH
+"""Trees are padded to one of these."""
+
+_CAPACITY_STEP = 2000
+"""A model that predicts is padded to a multiple of so many trees."""
+
+
+def depth_bucket(depth: int) -> int:
+    """Round up the levels of a tree."""
+    return min(bucket for bucket in _DEPTHS if bucket >= depth)
+
+
+class Sizes(NamedTuple):
+    """The lengths of the axes of an `Additive`."""
+
+    n_features: int
+    n_columns: int
+    capacity: int
+    depth: int
+    n_scores: int
 
 
 @jax.tree_util.register_dataclass
@@ -71,8 +102,44 @@ class Additive(Model):
         self, X: Shaped[Array, "rows features"], device: Device | None, *, with_std: bool
     ) -> Predictive:
         """Add the values of the rows' leaves, and apply the link."""
-        return run_predictive(
-            _predict, (is_accelerator(device),), self, warn_of_zero_gradient(X), device
+        model, rows = to_predict(self, X, device), warn_of_zero_gradient(X)
+        predictive = run_predictive(_predict, (is_accelerator(device),), model, rows, device)
+        return predictive.of_first_classes(n_classes_of(self.likelihood))
+
+    def padded(self) -> Self:
+        """Pad the features, the classes and the trees."""
+        capacity, depth, n_columns = self.trees.normals.shape
+        sizes = Sizes(
+            n_features=feature_bucket(self.n_features),
+            n_columns=feature_bucket(n_columns),
+            capacity=_CAPACITY_STEP * math.ceil(capacity / _CAPACITY_STEP),
+            depth=depth_bucket(depth),
+            n_scores=class_bucket(len(self.base)),
+        )
+        return replace(self.resized(sizes), likelihood=padded_likelihood(self.likelihood))
+
+    def resized(self, sizes: Sizes) -> Self:
+        """Add or drop padding: constant features, impossible classes, and cuts above every row."""
+
+        def shaped(values: Array, *shape: int, fill: float = 0) -> Array:
+            for axis, size in enumerate(shape):
+                values = pad_to(values, size, axis, fill)
+            return values
+
+        n_features, n_columns, capacity, depth, n_scores = sizes
+        trees = Tree(
+            normals=shaped(self.trees.normals, capacity, depth, n_columns),
+            offsets=shaped(self.trees.offsets, capacity, depth, fill=HUGE_ROOT),
+            values=shaped(self.trees.values, capacity, 2**depth, n_scores),
+        )
+        return replace(
+            self,
+            columns=pad_to(self.columns, n_columns),
+            warp=self.warp.resized(n_columns),
+            trees=trees,
+            base=pad_to(self.base, n_scores, fill=-HUGE),
+            gains=pad_to(self.gains, n_columns),
+            n_features=n_features,
         )
 
     def importances(self, data: Dataset | None) -> Float[np.ndarray, "features"]:

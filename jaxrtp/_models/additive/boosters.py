@@ -14,19 +14,23 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jaxrtp._data.copies import run_starts
+from jaxrtp._models.additive.candidates import Candidates, draw_normals
 from jaxrtp._models.additive.losses import Labels, Loss
-from jaxrtp._models.additive.rounds import Tree, grow_tree
-from jaxrtp._numerics.arrays import iota, put, take
+from jaxrtp._models.additive.rounds import Levels, Noise, Tree, draw_levels, leaves_in, newton_steps
+from jaxrtp._numerics.arrays import iota, take, take_each
 from jaxrtp._numerics.backend import array_namespace, fetch, stack_pytrees
 from jaxrtp._numerics.kernels import any_in_batch
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import Array, Device
-from jaxrtp._runtime.devices import is_accelerator, n_cores
-from jaxrtp._runtime.programs import abstract_arrays, program, sharding_on
+from jaxrtp._numerics.types import Array, Device, PyTree, PyTreeT
+from jaxrtp._runtime.devices import n_cores
+from jaxrtp._runtime.programs import Program, program_on
 from jaxrtp._runtime.waiting import in_threads
 
 ROUNDS_PER_SLICE = 25
 """Between two looks at the validation loss."""
+
+_ROUNDS_PER_DRAW = 5
+"""So many rounds share one draw of candidates, which costs more than a round."""
 
 MIN_VALIDATION_ROWS, _BLIND_ROUNDS = 5, 50
 """With fewer effective rows to judge by, so many rounds are kept."""
@@ -46,12 +50,13 @@ short steps. Data that are still learned late can take long ones."""
 
 
 class BoostingConfig(NamedTuple):
-    """The static settings of a fit."""
+    """The static settings of a fit. The sizes are upper bounds, so that fits share programs."""
 
     loss: Loss
-    n_rounds: int
-    depth: int
+    max_rounds: int
+    max_depth: int
     n_boosters: int
+    accelerator: bool
 
 
 class BoostingData(NamedTuple):
@@ -67,6 +72,7 @@ class BoostingData(NamedTuple):
     """The booster that leaves each row out, or -1."""
     varies: Bool[Array, "features"]
     learning_rate: Float[Array, ""]
+    depth: Int[Array, ""]
     seed: Seed
 
     @property
@@ -92,12 +98,12 @@ def start_boosters(
     """Return boosters with no trees, whose scores are a constant."""
     (n_rows, n_features), n_scores = data.X.shape, config.loss.n_scores
     trees = Tree(
-        normals=jnp.zeros((config.n_rounds, config.depth, n_features), "float32"),
-        offsets=jnp.zeros((config.n_rounds, config.depth), "float32"),
-        values=jnp.zeros((config.n_rounds, 2**config.depth, n_scores), "float32"),
+        normals=jnp.zeros((config.max_rounds, config.max_depth, n_features), "float32"),
+        offsets=jnp.zeros((config.max_rounds, config.max_depth), "float32"),
+        values=jnp.zeros((config.max_rounds, 2**config.max_depth, n_scores), "float32"),
     )
     scores = jnp.broadcast_to(base[None], (n_rows, n_scores))
-    losses = jnp.full(config.n_rounds + 1, jnp.inf, "float32")
+    losses = jnp.full(config.max_rounds + 1, jnp.inf, "float32")
     return [
         FoldBooster(
             fold=jnp.int32(fold),
@@ -127,39 +133,10 @@ def boost_slice(
     first_round: Int[Array, ""],
 ) -> list[FoldBooster]:
     """Make a slice of rounds in each of the boosters."""
-    n_rows, n_used = len(data.X), (data.weight > 0).sum(dtype="int32")
-    n_sampled = min(max(_MIN_CUTTING_ROWS, n_rows // 3), _MAX_CUTTING_ROWS)
-
-    def one_round(booster: FoldBooster, iteration: Array) -> tuple[FoldBooster, None]:
-        seed, sample = data.seed.fold(booster.fold).fold(iteration), None
-        if n_sampled < n_rows:  # a run of the shuffled rows, of which the used ones come last
-            period = jnp.maximum(n_used, n_sampled)
-            sample = n_rows - 1 - lax.rem(seed.fold(2).below(period) + iota(n_sampled), period)
-        tree, leaves, gains = grow_tree(
-            seed,
-            loss=config.loss,
-            depth=config.depth,
-            X=data.X,
-            labels=data.labels,
-            weight=jnp.where(data.fold == booster.fold, 0, data.weight),
-            scores=booster.scores,
-            gains=booster.gains,
-            varies=data.varies,
-            sample=sample,
-        )
-        pace = jnp.minimum(_FIRST_PACE + iteration.astype("float32") / _PACE_ROUNDS, _LAST_PACE)
-        tree = tree._replace(values=jnp.minimum(data.learning_rate * pace, 1) * tree.values)
-        scores = booster.scores + take(tree.values, leaves)
-        loss = _validation_loss(config.loss, data, scores, booster.fold)
-        return booster._replace(
-            scores=scores,
-            gains=booster.gains + gains,
-            trees=jax.tree.map(lambda stack, new: put(stack, iteration, new), booster.trees, tree),
-            validation_losses=put(booster.validation_losses, iteration + 1, loss),
-        ), None
 
     def rounds(booster: FoldBooster) -> FoldBooster:
-        return lax.scan(one_round, booster, first_round + iota(ROUNDS_PER_SLICE))[0]
+        firsts = first_round + _ROUNDS_PER_DRAW * iota(ROUNDS_PER_SLICE // _ROUNDS_PER_DRAW)
+        return lax.scan(lambda *state: (_add_trees(config, data, *state), None), booster, firsts)[0]
 
     if len(boosters) == 1:
         return [rounds(boosters[0])]
@@ -167,11 +144,81 @@ def boost_slice(
     return [jax.tree.map(lambda a, i=i: a[i], batch) for i in range(len(boosters))]
 
 
+def _cutting_rows(seed: Seed, data: BoostingData) -> Int[Array, "sampled"] | None:
+    """Return the rows that choose the cuts: a run of the shuffled ones, or None for all."""
+    n_rows = len(data.X)
+    n_sampled = min(max(_MIN_CUTTING_ROWS, n_rows // 3), _MAX_CUTTING_ROWS)
+    if n_sampled >= n_rows:
+        return None
+    period = jnp.maximum((data.weight > 0).sum(dtype="int32"), n_sampled)  # used rows come last
+    return n_rows - 1 - lax.rem(seed.below(period) + iota(n_sampled), period)
+
+
+def _add_trees(
+    config: BoostingConfig, data: BoostingData, booster: FoldBooster, first_round: Int[Array, ""]
+) -> FoldBooster:
+    """Draw candidates, and make the rounds that share them."""
+    loss, weight = config.loss, jnp.where(data.fold == booster.fold, 0, data.weight)
+    seeds = data.seed.fold(booster.fold).fold(first_round).split_into((), (), (), ())
+    for_rows, for_normals, for_bins, for_noise = seeds
+    rows = _cutting_rows(for_rows, data)
+
+    def sampled(arrays: PyTreeT) -> PyTreeT:
+        return arrays if rows is None else take_each(arrays, rows)
+
+    X, derivatives = sampled(
+        (data.X, loss.weighted_derivatives(booster.scores, data.labels, weight))
+    )
+    normals = draw_normals(for_normals, X, derivatives, booster.gains, data.varies)
+    candidates = Candidates.along(for_bins, normals, X, sampled(weight) > 0)
+    noise = Noise.draw(for_noise, _ROUNDS_PER_DRAW, config.max_depth, len(normals), loss.n_scores)
+    iterations = (first_round + iota(_ROUNDS_PER_DRAW)).astype("float32")
+    pace = jnp.minimum(_FIRST_PACE + iterations / _PACE_ROUNDS, _LAST_PACE)
+
+    def cuts_of(levels: Levels) -> tuple[Array, Array]:
+        return take(normals, levels.normal), candidates.offsets(levels.normal, levels.last_bin)
+
+    def one_round(scores: Array, inputs: tuple[Noise, Array]) -> tuple[Array, PyTree]:
+        (noise, rate), derivatives = inputs, loss.weighted_derivatives(scores, data.labels, weight)
+        levels, leaves = draw_levels(
+            candidates, sampled(derivatives), noise, data.depth, config.accelerator
+        )
+        leaves = leaves if rows is None else leaves_in(*cuts_of(levels), data.X)
+        steps = newton_steps(leaves, 2**config.max_depth, derivatives)
+        values = rate * loss.safe_steps(steps, leaves, scores, data.labels, weight)
+        scores += take(values, leaves)
+        return scores, (levels, values, _validation_loss(loss, data, scores, booster.fold))
+
+    rates = jnp.minimum(data.learning_rate * pace, 1)
+    scores, (levels, values, losses) = lax.scan(one_round, booster.scores, (noise, rates))
+    trees = Tree(*cuts_of(levels), values=values)
+    gains = jnp.maximum(levels.gains, 0)[..., None] * jnp.square(trees.normals)
+
+    def write(stack: Array, new: Array, place: Array = first_round) -> Array:
+        return lax.dynamic_update_slice_in_dim(stack, new, place, 0)
+
+    return booster._replace(
+        scores=scores,
+        gains=booster.gains + gains.sum((0, 1)),
+        trees=jax.tree.map(write, booster.trees, trees),
+        validation_losses=write(booster.validation_losses, losses, first_round + 1),
+    )
+
+
+class Stopping(NamedTuple):
+    """What the rule for stopping needs besides the losses."""
+
+    n_validation_rows: Float[Array, ""]
+    """Effective."""
+    n_rounds: Int[Array, ""]
+    """The most that the caller allows."""
+
+
 def early_stopping(
-    losses: list[Float[Array, "rounds_and_start"]], n_validation_rows: Float[Array, ""]
+    losses: list[Float[Array, "rounds_and_start"]], stopping: Stopping
 ) -> tuple[Int[Array, ""], Int[Array, ""]]:
-    """Return the rounds to keep, and the end of the slice that settles that. In NumPy or JAX."""
-    xp = array_namespace(losses, n_validation_rows)
+    """Return the rounds to keep, and the round that settles that. In NumPy or JAX."""
+    xp, (n_validation_rows, n_rounds) = array_namespace(losses, stopping), stopping
     pooled = xp.nan_to_num(xp.stack(losses).sum(0), nan=np.inf, posinf=np.inf)
     iteration = iota(len(pooled), xp=xp)
     least_so_far = xp.minimum.accumulate(pooled) if xp is np else lax.cummin(pooled)
@@ -179,53 +226,54 @@ def early_stopping(
     n_kept = xp.ceil(_EXTRA_ROUNDS * best_so_far.astype("float32")).astype("int32")
     n_kept = xp.where(n_validation_rows < MIN_VALIDATION_ROWS, _BLIND_ROUNDS, n_kept)
     is_settled = (iteration % ROUNDS_PER_SLICE == 0) & (iteration >= n_kept + _PATIENCE)
-    end = (is_settled | (iteration == len(pooled) - 1)).argmax().astype("int32")
+    end = (is_settled | (iteration == n_rounds)).argmax().astype("int32")
     return xp.minimum(n_kept[end], end), end
 
 
 def boost_traced(
-    config: BoostingConfig,
-    data: BoostingData,
-    boosters: list[FoldBooster],
-    n_validation_rows: Array,
+    config: BoostingConfig, data: BoostingData, boosters: list[FoldBooster], stopping: Stopping
 ) -> tuple[list[FoldBooster], Int[Array, ""]]:
     """Boost until the number of rounds is settled, in one loop. Return that number too."""
 
-    def stopping(boosters: list[FoldBooster]) -> tuple[Array, Array]:
-        return early_stopping([b.validation_losses for b in boosters], n_validation_rows)
+    def verdict(boosters: list[FoldBooster]) -> tuple[Array, Array]:
+        return early_stopping([b.validation_losses for b in boosters], stopping)
 
     boosters, _ = lax.while_loop(
-        lambda carry: any_in_batch(stopping(carry[0])[1] > carry[1]),
+        lambda carry: any_in_batch(verdict(carry[0])[1] > carry[1]),
         lambda carry: (boost_slice(config, data, *carry), carry[1] + ROUNDS_PER_SLICE),
         (boosters, jnp.int32(0)),
     )
-    return boosters, stopping(boosters)[0]
+    return boosters, verdict(boosters)[0]
+
+
+def slice_program(
+    config: BoostingConfig, data: BoostingData, boosters: list[FoldBooster], device: Device
+) -> Program:
+    """Begin to compile a slice. A CPU's cores take a booster each, and an accelerator all."""
+    batch = boosters if config.accelerator else boosters[:1]
+    return program_on(boost_slice, (config,), device, data, batch, np.int32(0))
 
 
 def boost_staged(
     config: BoostingConfig,
     data: BoostingData,
     boosters: list[FoldBooster],
-    n_validation_rows: Array,
+    stopping: Stopping,
     device: Device,
 ) -> tuple[list[FoldBooster], Int[Array, ""]]:
-    """Do the same a slice at a time, so that Ctrl-C and the progress bar get their turn."""
-    # A CPU's cores take a booster each, and an accelerator takes them all at once.
-    batches = [boosters] if is_accelerator(device) else [[booster] for booster in boosters]
-    types = abstract_arrays((data, batches[0], np.int32(0)), sharding_on(device))
-    advance = program(boost_slice, (config,), *types)
+    """Do what `boost_traced` does a slice at a time, so that Ctrl-C and the bar get their turn."""
+    advance, stopping = slice_program(config, data, boosters, device), fetch(stopping)
+    batches = [boosters] if config.accelerator else [[booster] for booster in boosters]
 
     def run_slice(job: tuple[list[FoldBooster], np.int32], _: object) -> list[FoldBooster]:
         return jax.block_until_ready(advance(data, *jax.device_put(job, device)))
 
-    n_slices = -(-config.n_rounds // ROUNDS_PER_SLICE)
+    n_slices = -(-int(stopping.n_rounds) // ROUNDS_PER_SLICE)
     for index in range(n_slices):
         jobs = [(batch, np.int32(index * ROUNDS_PER_SLICE)) for batch in batches]
         batches = in_threads(run_slice, jobs, n_cores(), (index, n_slices))
         boosters = [booster for batch in batches for booster in batch]
-        n_rounds, end = early_stopping(
-            *fetch(([b.validation_losses for b in boosters], n_validation_rows))
-        )
+        n_rounds, end = early_stopping(fetch([b.validation_losses for b in boosters]), stopping)
         if end <= (index + 1) * ROUNDS_PER_SLICE:
             break
     return boosters, n_rounds

@@ -3,6 +3,7 @@
 The first step and the last run in NumPy or JAX.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,14 +18,23 @@ from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import VALIDATION_SHARE, Folds, folds_of, shuffle
 from jaxrtp._data.screening import screen, strongest_first
 from jaxrtp._data.warp import fit_warp
-from jaxrtp._models.additive.additive import Additive, apply_link, sum_trees
+from jaxrtp._models.additive.additive import (
+    MAX_DEPTH,
+    Additive,
+    Sizes,
+    apply_link,
+    depth_bucket,
+    sum_trees,
+)
 from jaxrtp._models.additive.boosters import (
     MIN_VALIDATION_ROWS,
     BoostingConfig,
     BoostingData,
     FoldBooster,
+    Stopping,
     boost_staged,
     boost_traced,
+    slice_program,
     start_boosters,
 )
 from jaxrtp._models.additive.losses import Labels, Loss, follows_shift, poisson_status
@@ -48,7 +58,7 @@ from jaxrtp._numerics.backend import (
     stop_gradient,
     to_32_bits,
 )
-from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._numerics.buckets import class_bucket, feature_bucket, row_bucket
 from jaxrtp._numerics.checks import as_float32, check_count, check_seed, check_shape, require
 from jaxrtp._numerics.robust import (
     effective_size,
@@ -61,11 +71,11 @@ from jaxrtp._numerics.status import Status, flag
 from jaxrtp._numerics.tolerances import HUGE_ROOT, MIN_RELATIVE_STD, TINY
 from jaxrtp._numerics.types import Array, ArrayLike, PRNGKey, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood
-from jaxrtp._runtime.devices import to_default_device, working_device
-from jaxrtp._runtime.programs import run_on_device, run_where_stored
+from jaxrtp._process.likelihoods.categorical import Categorical
+from jaxrtp._process.likelihoods.gaussian import Gaussian
+from jaxrtp._runtime.devices import is_accelerator, to_default_device, working_device
+from jaxrtp._runtime.programs import Effort, program_on, run_on_device, run_where_stored
 from jaxrtp._runtime.waiting import progress_bar
-
-_MAX_DEPTH = 10
 
 _MAX_FEATURES = 512
 """Of more, it reads those that go best with the label on their own."""
@@ -74,6 +84,9 @@ _MANY_ROWS = 8192
 _DEPTH, _DEPTH_FOR_MANY_ROWS = 6, 8
 _FOLD_SHARES = {4: VALIDATION_SHARE / 4, 2: VALIDATION_SHARE / 6}
 """By the number of boosters. With many rows, two that leave out less are enough."""
+
+_ROUNDS_STEP = 500
+"""The boosters have room for a multiple of so many rounds."""
 
 _BOOSTING_STREAM = 2
 """The branch of a fit's seed for the rounds."""
@@ -151,8 +164,8 @@ def fit_additive(
         learning_rate=_check_learning_rate(learning_rate),
         depth=None if depth is None else check_count("depth", depth),
     )
-    if depth is not None and depth > _MAX_DEPTH:
-        raise ValueError(f"depth must be at most {_MAX_DEPTH}, not {depth}.")
+    if depth is not None and depth > MAX_DEPTH:
+        raise ValueError(f"depth must be at most {MAX_DEPTH}, not {depth}.")
     seed = check_seed(key)
     folds = folds_of(seed, data)
     with progress_bar("Boosting", progress):
@@ -181,27 +194,47 @@ def _check_learning_rate(learning_rate: Scalar) -> Array:
 def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> Fit[Additive]:
     """Fit the model to a data set, and predict the rows that a booster left out."""
     has_many_rows = row_bucket(len(data.y)) > _MANY_ROWS
-    config = BoostingConfig(
-        loss=Loss.of(options.loss, data.n_classes),
-        n_rounds=options.n_rounds,
-        depth=options.depth or (_DEPTH_FOR_MANY_ROWS if has_many_rows else _DEPTH),
-        n_boosters=min(_FOLD_SHARES) if has_many_rows else max(_FOLD_SHARES),
+    loss, n_boosters = Loss.of(options.loss, data.n_classes), (2 if has_many_rows else 4)
+    depth = options.depth or (_DEPTH_FOR_MANY_ROWS if has_many_rows else _DEPTH)
+    sizes = Sizes(
+        n_features=data.X.shape[1],
+        n_columns=min(data.X.shape[1], _MAX_FEATURES),
+        capacity=options.n_rounds * n_boosters,
+        depth=depth,
+        n_scores=loss.n_scores,
     )
-    status = poisson_status(data) if config.loss.name == "poisson" else np.int32(0)
-    arrays = stop_gradient(
-        (seed, data, folds, options.offset, to_32_bits(options.learning_rate), status)
-    )
+    status = poisson_status(data) if loss.name == "poisson" else np.int32(0)
+    counts, rate = np.array([options.n_rounds, depth], "int32"), to_32_bits(options.learning_rate)
+    arrays = stop_gradient((seed, data, folds, options.offset, rate, counts, status))
     device, data = working_device(data.X, arrays), arrays[1]
-    problem, new_index = run_where_stored(_set_up, (config, data.X.shape[1]), device, *arrays)
-    n_validation_rows = problem.n_validation_rows
-    problem, boosters = run_on_device(_start, (config,), device, problem)
+    config = BoostingConfig(
+        loss=Loss.of(None, class_bucket(loss.n_scores)) if _has_padded_classes(loss) else loss,
+        max_rounds=_ROUNDS_STEP * math.ceil(options.n_rounds / _ROUNDS_STEP),
+        max_depth=depth_bucket(depth),
+        n_boosters=n_boosters,
+        accelerator=is_accelerator(device),
+    )
+    problem, new_index = run_where_stored(_set_up, (config,), device, *arrays)
+
+    # These two programs make one pass over the rows, so on few they need not be fast.
+    effort = Effort.USUAL if has_many_rows else Effort.LOW
     if device is None:
-        boosters, n_rounds = boost_traced(config, problem.data, boosters, n_validation_rows)
+        problem, boosters = run_on_device(_start, (config,), None, problem)
+        boosters, n_rounds = boost_traced(config, problem.data, boosters, problem.stopping)
     else:
-        boosters, n_rounds = boost_staged(config, problem.data, boosters, n_validation_rows, device)
-    fit = run_on_device(_average, (config,), device, problem, boosters, n_rounds)
+        started, states = program_on(_start, (config,), device, problem, effort=effort).results
+        slice_program(config, started.data, states, device)
+        program_on(_average, (config,), device, started, states, np.int32(0), effort=effort)
+        problem, boosters = run_on_device(_start, (config,), device, problem, effort=effort)
+        boosters, n_rounds = boost_staged(config, problem.data, boosters, problem.stopping, device)
+    fit = run_on_device(_average, (config,), device, problem, boosters, n_rounds, effort=effort)
     fit = fetch(fit) if on_host(data) else fit
-    return run_where_stored(_calibrate, (), device, fit, new_index, data._replace(groups=None))
+    return run_where_stored(_finish, (sizes,), device, fit, new_index, data._replace(groups=None))
+
+
+def _has_padded_classes(loss: Loss) -> bool:
+    """Say whether the boosters get classes that no row has. A user's loss must not see those."""
+    return loss.name == "classes" and loss.n_scores > 1
 
 
 class _Problem(NamedTuple):
@@ -211,22 +244,22 @@ class _Problem(NamedTuple):
     model: Additive
     """With no trees yet. Its base is the origin of the scores, until `_start` adds a constant."""
     score_unit: Float[Array, ""]
-    n_validation_rows: Float[Array, ""]
+    stopping: Stopping
     constant: Float[Array, "scores"] | None = None
     """The boosters' first score."""
 
 
 def _set_up(
     config: BoostingConfig,
-    n_features: int,
     seed: Seed,
     data: Dataset,
     folds: Folds,
     offset: Array | None,
     learning_rate: Array,
+    rounds_and_depth: Int[Array, "2"],
     status: Array,
 ) -> tuple[_Problem, Int[Array, "padded"]]:
-    """Shuffle, screen and scale, in NumPy or JAX. Also return where each row has gone."""
+    """Shuffle, screen, scale and pad, in NumPy or JAX. Also return where each row has gone."""
     xp = array_namespace(seed, data, offset, learning_rate)
     offset = xp.where(data.mask, 0 * data.y if offset is None else offset.astype("float32"), 0)
     is_valid = xp.isfinite(offset).all() & (learning_rate > 0) & (learning_rate <= 1)
@@ -235,11 +268,16 @@ def _set_up(
     offset = xp.where(
         is_used, take(pad_to(offset, len(data.y)), inverse_permutation(rows.new_index)), 0
     )
-    columns, X = iota(n_features, xp=xp), data.X
-    if n_features > _MAX_FEATURES:
+    columns, X = iota(data.X.shape[1], xp=xp), data.X
+    if len(columns) > _MAX_FEATURES:
         columns = strongest_first(screen(data, rows.is_validation))[:_MAX_FEATURES]
         X = X[:, columns]
-    warp = fit_warp(X, is_used)
+    width = feature_bucket(len(columns))
+    warp, X, columns = (
+        fit_warp(X, is_used).resized(width),
+        pad_to(X, width, 1),
+        pad_to(columns, width),
+    )
 
     fold = (rows.position / _FOLD_SHARES[config.n_boosters]).astype("int32")
     fold = xp.where(is_used & (fold < config.n_boosters), fold, -1)
@@ -256,9 +294,9 @@ def _set_up(
         base=origin,
         gains=xp.zeros(len(columns), "float32"),
         residuals=residuals._replace(scale=label_std),  # it stands if no row is left out
-        likelihood=required(data.likelihood),
+        likelihood=Categorical(config.loss.n_classes) if config.loss.n_classes else Gaussian(),
         status=data.status,
-        n_features=n_features,
+        n_features=width,
         link=config.loss.link,
     )
     boosting_data = BoostingData(
@@ -269,12 +307,12 @@ def _set_up(
         fold=fold,
         varies=warp.inverse_std > 0,
         learning_rate=learning_rate.astype("float32"),
+        depth=rounds_and_depth[1],
         seed=seed.fold(_BOOSTING_STREAM),
     )
-    n_validation_rows = xp.round(effective_size(validation_weight))
-    return _Problem(
-        data=boosting_data, model=model, score_unit=unit, n_validation_rows=n_validation_rows
-    ), rows.new_index
+    stopping = Stopping(xp.round(effective_size(validation_weight)), n_rounds=rounds_and_depth[0])
+    problem = _Problem(data=boosting_data, model=model, score_unit=unit, stopping=stopping)
+    return problem, rows.new_index
 
 
 def _scaled_labels(loss: Loss, data: Dataset, offset: Array) -> tuple[Labels, Array, Array, Array]:
@@ -329,7 +367,7 @@ def _average(
 ) -> Fit[Additive]:
     """Return the mean of the boosters' first rounds, and each one's predictions of its fold."""
     data, tail = problem.data, problem.data.tail
-    trees, is_kept = stack_pytrees([b.trees for b in boosters]), iota(config.n_rounds) < n_rounds
+    trees, is_kept = stack_pytrees([b.trees for b in boosters]), iota(config.max_rounds) < n_rounds
     trees = jax.tree.map(lambda a: jnp.where(along_axis(is_kept, a, 1), a, 0), trees)
     by_booster = lax.map(lambda trees: sum_trees(trees, n_rounds, data.X[tail]), trees)
     sums = take(by_booster, jnp.maximum(data.fold[tail], 0), iota(by_booster.shape[1]))
@@ -361,14 +399,18 @@ def _last_shift(
         # A fit draws its own rows closer, which would pull a quantile towards the median.
         rest = labels._replace(offset=constant + held_out_sums[:, 0])
         shift = loss.best_constant(rest, data.validation_weight)
-        return jnp.where(problem.n_validation_rows < MIN_VALIDATION_ROWS, 0, shift)
+        return jnp.where(problem.stopping.n_validation_rows < MIN_VALIDATION_ROWS, 0, shift)
     return 0
 
 
-def _calibrate(fit: Fit[Additive], new_index: Int[Array, "padded"], data: Dataset) -> Fit[Additive]:
+def _finish(
+    sizes: Sizes, fit: Fit[Additive], new_index: Int[Array, "padded"], data: Dataset
+) -> Fit[Additive]:
+    """Drop the padding, and calibrate."""
     held_out = take_each(fit.held_out, new_index[: len(data.y)])
+    model = replace(fit.model.resized(sizes), likelihood=required(data.likelihood))
     if data.n_classes:
-        return Fit(fit.model, held_out)
+        return Fit(model, held_out.of_first_classes(data.n_classes))
     residuals, held_out = calibrate_std(held_out, data)
-    residuals = residuals._replace(scale=residuals.scale * fit.model.residuals.scale)
-    return Fit(replace(fit.model, residuals=residuals), held_out)
+    residuals = residuals._replace(scale=residuals.scale * model.residuals.scale)
+    return Fit(replace(model, residuals=residuals), held_out)

@@ -22,12 +22,16 @@ from jaxrtp._numerics.backend import array_namespace, fetch, is_traced
 from jaxrtp._numerics.checks import as_array, require
 from jaxrtp._numerics.kernels import as_key, from_key
 from jaxrtp._numerics.robust import quantiles
+from jaxrtp._numerics.segments import segment_sums
 from jaxrtp._numerics.status import Status, flag
-from jaxrtp._numerics.tolerances import HUGE, HUGE_ROOT
+from jaxrtp._numerics.tolerances import HUGE, HUGE_ROOT, TINY
 from jaxrtp._numerics.types import Array
 
 _STEP_FACTORS = np.float32(2.0 ** np.arange(-30, 31, 1.5))
 """The lengths that the line search tries, for a loss of the user's."""
+
+_MAX_CHANGE = 1e28
+"""Of a row's loss in the line search, so that sums stay finite. NaN counts as this much."""
 
 _MAX_STEP_RATIO = 8
 """A leaf's step is at most so many times the one that suits all leaves, or the Newton step."""
@@ -43,6 +47,20 @@ _PRIOR_CLASS_ROWS = 0.1
 
 _SAME_GRADIENT = 1e-3
 """The relative change within which a gradient counts as unchanged by a shift."""
+
+
+_MAX_POISSON_STEP = 4
+"""In the logarithm of the mean."""
+
+_FLAT_HESSIAN, _EXTRA_CURVATURE = 1e-20, 0.2
+"""A user's loss whose mean Hessian is below the first has none. Any other gets the second added."""
+
+
+class Derivatives(NamedTuple):
+    """Of each row's loss in its scores, times its weight."""
+
+    gradient: Float[Array, "rows scores"]
+    hessian: Float[Array, "rows scores"]
 
 
 class Labels(NamedTuple):
@@ -150,6 +168,22 @@ class Loss(NamedTuple):
         hessian = mean if self.name == "poisson" else jnp.ones_like(mean)
         return jnp.clip(mean - y, -labels.clip_radius, labels.clip_radius), hessian
 
+    def weighted_derivatives(
+        self, scores: Float[Array, "rows scores"], labels: Labels, weight: Float[Array, "rows"]
+    ) -> Derivatives:
+        """Weigh the derivatives. Those of a user's loss are scaled to about 1 for each row."""
+        gradient, hessian = (
+            jnp.where(weight[:, None] > 0, a * weight[:, None], 0)
+            for a in self.derivatives(scores, labels)
+        )
+        if self.function is not None:
+            size = hessian.sum() / (weight.sum() * self.n_scores + TINY)
+            extra = jnp.where(size > _FLAT_HESSIAN, _EXTRA_CURVATURE, 1)
+            hessian = hessian / (size + TINY) + extra * weight[:, None]
+            if not self.n_classes:
+                gradient /= abs(gradient).sum() / (weight.sum() + TINY) + TINY
+        return Derivatives(gradient, hessian)
+
     def best_constant(self, labels: Labels, weight: Float[Array, "rows"]) -> Float[Array, "scores"]:
         """Return the constant score with the least loss, by bisection over all the floats."""
         if self.n_classes and self.n_scores > 1:
@@ -170,7 +204,7 @@ class Loss(NamedTuple):
         ends = as_key(jnp.array([-bound, bound], "float32"))
         return from_key(lax.scan(halve, ends, length=32)[0][:1])
 
-    def line_search(
+    def safe_steps(
         self,
         steps: Float[Array, "leaves scores"],
         leaves: Int[Array, "rows"],
@@ -178,18 +212,23 @@ class Loss(NamedTuple):
         labels: Labels,
         weight: Float[Array, "rows"],
     ) -> Float[Array, "leaves scores"]:
-        """Return the leaves' steps at their best lengths.
+        """Return the leaves' Newton steps, at lengths that suit the loss.
 
-        A loss of the user's may have any units, or no curvature. One length for all leaves would
-        then be held back by the rows that are already fitted.
+        A loss of the user's may have any units, or no curvature, so it gets a line search. One
+        length for all leaves would be held back by the rows that are already fitted.
         """
+        if self.name == "poisson":
+            return jnp.clip(steps, -_MAX_POISSON_STEP, _MAX_POISSON_STEP)
+        if self.function is None:
+            return steps
         before, step = self.values(scores, labels), take(steps, leaves)
 
         def change_by_leaf(factor: Array) -> Array:
             change = jnp.where(
                 weight > 0, weight * (self.values(scores + factor * step, labels) - before), 0
             )
-            return jnp.nan_to_num(jax.ops.segment_sum(change, leaves, len(steps)), nan=jnp.inf)
+            change = jnp.clip(jnp.nan_to_num(change, nan=_MAX_CHANGE), -_MAX_CHANGE, _MAX_CHANGE)
+            return segment_sums(change, leaves, len(steps))
 
         factors = labels.step_unit * _STEP_FACTORS
         changes = lax.map(change_by_leaf, factors)

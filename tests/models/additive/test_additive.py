@@ -1,5 +1,7 @@
 """A round against plain NumPy, a cut against its exact law, and whole fits."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 
 import jaxrtp
 from jaxrtp._models.additive import rounds
+from jaxrtp._models.additive.candidates import Candidates
 from jaxrtp._numerics.seeds import Seed
 
 slow, GAUSSIAN, SEED = pytest.mark.slow, jaxrtp.Gaussian(), Seed(np.uint32(1), np.uint32(2))
@@ -37,7 +40,9 @@ def fit_of(cells, g, h, ridge=1.5):
     )
 
 
-gains_of = jax.jit(rounds.cut_gains, static_argnums=2)
+@functools.partial(jax.jit, static_argnums=2)
+def gains_of(bins, cells, n_cells, derivatives):
+    return rounds.cut_gains(bins, cells, n_cells, rounds.FixedPoint.of(derivatives, 23, len(bins)))
 
 
 @given(st.integers(0, 2**16))
@@ -64,12 +69,21 @@ def test_gains_are_those_of_numpy_in_any_order_of_the_rows(seed):
     )
 
 
-def test_a_round_is_that_of_numpy():
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_a_round_is_that_of_numpy(accelerator):
     g, h = np.float32(-truth(X))[:, None], np.ones((1000, 1), "f4")
-    draw = jax.jit(
-        lambda seed: rounds.draw_levels(seed, X, rounds.Derivatives(g, h), np.eye(4, dtype="f4"), 3)
-    )
-    normals, offsets, gains, leaves = jax.device_get(draw(SEED))
+
+    @jax.jit
+    def draw(seed, depth):
+        candidates = Candidates.along(seed, jnp.eye(4), X, np.ones(1000, bool))
+        noise = jax.tree.map(lambda a: a[0], rounds.Noise.draw(seed.fold(1), 1, 4, 4, 1))
+        (normal, last_bin, gains), leaves = rounds.draw_levels(
+            candidates, rounds.Derivatives(g, h), noise, depth, accelerator
+        )
+        return candidates.normals[normal], candidates.offsets(normal, last_bin), gains, leaves
+
+    normals, offsets, gains, leaves = jax.device_get(draw(SEED, 3))
+    assert (gains[3], offsets[3] > 1e9) == (0, True)  # the level past the depth
     cells = np.zeros(1000, int)
     for level in range(3):
         before, cells = (
@@ -87,7 +101,8 @@ def test_a_round_is_that_of_numpy():
 @pytest.mark.parametrize(("unit", "matches"), [(1.0, True), (0.5, False)])
 def test_a_cut_is_drawn_by_its_exact_probabilities(unit, matches):
     gains = np.float32([[0, 1, 2], [0.5, 2.5, -1]])
-    cuts = jax.vmap(lambda seed: rounds.draw_cut(seed, gains, unit))(SEED.split(20_000))
+    gumbel = rounds.Noise.draw(jax.device_put(SEED), 20_000, 1, 1, 1).gumbel[:, 0, :6]
+    cuts = jax.vmap(lambda gumbel: rounds.draw_cut(gains.ravel(), unit, gumbel))(gumbel)
     law = np.exp(gains.ravel()) / np.exp(gains).sum()
     assert np.allclose(np.bincount(cuts, minlength=6) / 20_000, law, atol=0.012) == matches
 
