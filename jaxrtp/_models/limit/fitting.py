@@ -1,4 +1,4 @@
-"""Fitting the limit: set up, learn and solve, calibrate. The ends run in NumPy or JAX."""
+"""Fitting the limit: set up, learn, solve, calibrate. The ends run in NumPy or JAX."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,14 +27,15 @@ from jaxrtp._models.limit.learning import (
     split_sample,
     usual_scale,
 )
-from jaxrtp._models.limit.limit import Limit
+from jaxrtp._models.limit.limit import Limit, Sizes
+from jaxrtp._models.limit.parameters import Candidate
 from jaxrtp._models.limit.posterior import solve, standardised_targets
-from jaxrtp._models.limit.process import Candidate, LearningData, learn_process
+from jaxrtp._models.limit.process import Descent, LearningData, learn_process, prepare_descent
 from jaxrtp._models.limit.settings import SETTINGS, Settings, check_settings, with_floats
-from jaxrtp._models.queries import with_repeats
-from jaxrtp._numerics.arrays import along_axis, matmul, take, take_each
+from jaxrtp._models.queries import padded_likelihood, with_repeats
+from jaxrtp._numerics.arrays import along_axis, iota, matmul, pad_to, take, take_each
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
-from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._numerics.buckets import feature_bucket, row_bucket
 from jaxrtp._numerics.checks import as_array, check_seed
 from jaxrtp._numerics.robust import winsorize
 from jaxrtp._numerics.seeds import Seed
@@ -42,7 +43,7 @@ from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._runtime.devices import to_default_device, working_device
-from jaxrtp._runtime.programs import run_interruptibly, run_where_stored
+from jaxrtp._runtime.programs import Effort, program_on, run_interruptibly, run_where_stored
 
 _GENTLE_POWER = 0.5
 """On a wide table, a feature's factor is its strength, or this power of it if many are strong."""
@@ -50,6 +51,10 @@ _GENTLE_POWER = 0.5
 _WIDE_NOISE, _WIDE_STRETCH = 1e-3, 1.5
 """For classes among thousands of features. There all rows are about as far apart, which acts as
 noise and pulls the scores towards the commonest class. A few validation rows would choose worse."""
+
+_MAX_LOW_EFFORT_ROWS = 8192
+"""Learning the map is nearly all products and factorisations of a sample, which the compiler's
+effort does not speed up. On more rows, its one pass over them all counts too."""
 
 _CELL_STREAM, _LEARNING_STREAM = 1, 2
 """The branches of a fit's seed for the tessellation, and for the batches that it learns on."""
@@ -197,11 +202,21 @@ def learn_limit(
         cell_size=cell_size(capacity, device is None),
         keeps_rows=keeps_rows,
     )
-    rows, maps = run_where_stored(_set_up, (plan,), device, data, folds, fixed)
-    arrays = seed, rows, maps, fixed
-    fit = run_interruptibly(_learn_and_solve, (plan,), device, *arrays)
-    fit = fetch(fit) if on_host(data) else fit
-    return run_where_stored(_calibrate, (), device, fit, rows.new_index, data._replace(groups=None))
+    problem = run_where_stored(_set_up, (plan,), device, seed, data, folds, fixed)
+
+    effort = Effort.LOW if capacity <= _MAX_LOW_EFFORT_ROWS else Effort.USUAL
+    if device is not None:  # the programs compile side by side
+        outcome, descent = program_on(_learn_map, (plan,), device, problem, effort=effort).results
+        if descent is not None:
+            program_on(learn_process, (learned,), device, descent)
+        program_on(_solve, (plan,), device, problem, outcome)
+    outcome, descent = run_interruptibly(_learn_map, (plan,), device, problem, effort=effort)
+    if descent is not None:
+        best = run_interruptibly(learn_process, (learned,), device, descent)
+        outcome = outcome._replace(best=best)
+    fit = run_interruptibly(_solve, (plan,), device, problem, outcome)
+    fit, new_index = fetch(fit) if on_host(data) else fit, problem.rows.new_index
+    return run_where_stored(_finish, (), device, fit, new_index, data._replace(groups=None))
 
 
 class _Maps(NamedTuple):
@@ -212,21 +227,60 @@ class _Maps(NamedTuple):
     """On a wide table, the one to keep. `start` is then the one that no validation row shaped."""
 
 
-def _set_up(
-    plan: _Plan, data: Dataset, folds: Folds, fixed: Settings
-) -> tuple[ShuffledRows, _Maps]:
-    """Shuffle the rows, and find the map to start from."""
+class _Problem(NamedTuple):
+    """The arrays of a fit, padded."""
+
+    seed: Seed
+    rows: ShuffledRows
+    maps: _Maps
+    fixed: Settings
+    is_real: Bool[Array, "features"]
+    """False for the features that are padding."""
+    real_share: Float[Array, ""]
+    """Of the classes, those that are not padding."""
+
+
+class _Outcome(NamedTuple):
+    """The result of learning."""
+
+    best: Candidate
+    optimism: Float[Array, ""]
+    """As in `Descent`."""
+
+
+def _set_up(plan: _Plan, seed: Seed, data: Dataset, folds: Folds, fixed: Settings) -> _Problem:
+    """Shuffle the rows, find the map to start from, and pad both."""
     rows = shuffle(data, folds).last(plan.capacity)
+    xp, data, maps = array_namespace(rows, fixed), rows.data, _first_maps(plan, rows, fixed)
+    width = n_features = data.X.shape[1]
+    if fixed.map is None and fixed.warp is None and fixed.mondrian is None:
+        width = feature_bucket(n_features)
+        maps = _Maps._make(each and each.resized(width, width) for each in maps)
+    likelihood, n_targets = padded_likelihood(required(data.likelihood)), data.n_classes or 1
+    data = data._replace(X=pad_to(data.X, width, 1), likelihood=likelihood)
+    if data.weight_scale is not None and fixed.noise is not None:  # it is for a row of weight 1
+        data = data._replace(weight_scale=data.weight_scale._replace(unit=xp.ones((), "float32")))
+    return _Problem(
+        seed=seed,
+        rows=rows._replace(data=data),
+        maps=maps,
+        fixed=fixed,
+        is_real=iota(width, xp=xp) < n_features,
+        real_share=xp.asarray(n_targets / (data.n_classes or 1), "float32"),
+    )
+
+
+def _first_maps(plan: _Plan, rows: ShuffledRows, fixed: Settings) -> _Maps:
     xp, data = array_namespace(rows, fixed), rows.data
     if fixed.map is not None:
-        return rows, _Maps(_as_map(data, fixed.map, fixed.warp))
+        return _Maps(_as_map(data, fixed.map, fixed.warp))
     if plan.is_wide:
         screenings = screen(data, rows.is_validation), screen(data)
-        return rows, _Maps(*(_as_map(data, _screened_factors(each)) for each in screenings))
+        return _Maps(*(_as_map(data, _screened_factors(each)) for each in screenings))
     warp = fit_warp(data.X, data.weight > 0) if fixed.warp is None else fixed.warp
     if fixed.warp is None and "warp" not in plan.learned:
-        return rows, _Maps(_as_map(data, warp.inverse_std))
-    return rows, _Maps(_as_map(data, xp.ones_like(warp.centre), warp))
+        return _Maps(_as_map(data, warp.inverse_std))
+    return _Maps(_as_map(data, xp.ones_like(warp.centre), warp))
 
 
 def _screened_factors(screening: Screening) -> Float[Array, "features"]:
@@ -254,84 +308,74 @@ def _solve_in_float64(size: int, limit: Limit, data: Dataset) -> Limit:
     return solve(limit, size)[0]
 
 
-def _learn_and_solve(
-    plan: _Plan, seed: Seed, rows: ShuffledRows, maps: _Maps, fixed: Settings
-) -> Fit[Limit]:
-    """Return the limit before its calibration, and its predictions of the validation rows."""
-    data, noise = rows.data.with_status(fixed.status), fixed.noise
-    is_wide_classes = maps.of_all_rows is not None and data.n_classes is not None
-    if data.weight_scale is not None and noise is not None:  # it is for a row of weight 1
-        data = data._replace(weight_scale=data.weight_scale._replace(unit=jnp.float32(1)))
-    unit = jnp.float32(1) if data.weight_scale is None else data.weight_scale.unit
-    if is_wide_classes and noise is None:
-        noise = jnp.float32(_WIDE_NOISE)
-    arrays = lax.stop_gradient((rows._replace(data=data), maps.start, fixed._replace(noise=noise)))
-    (kernel, noise), optimism = _learn(plan, seed, *arrays)
+def _learn_map(plan: _Plan, problem: _Problem) -> tuple[_Outcome, Descent | None]:
+    """Learn the matrix and the noise under oblique cuts alone.
 
-    kernel = _with_fixed(kernel, maps.start, fixed)
-    noise = noise if fixed.noise is None else fixed.noise
-
-    def solved(kernel: Kernel, position: Array | None) -> tuple[Limit, Predictive | None]:
-        limit = replace(
-            _unsolved(seed, data, kernel, unit * noise),
-            stretch=jnp.float32(_WIDE_STRETCH if is_wide_classes else 1),
-            learned=plan.learned,
-            X=data.X if plan.keeps_rows else None,
-            n_learned_rows=(data.weight > 0).sum(dtype="int32") if plan.keeps_rows else None,
-        )
-        return solve(limit, plan.cell_size, position)
-
-    limit, held_out = solved(kernel, rows.position)
-    if maps.of_all_rows is not None:
-        limit, _ = solved(
-            _with_fixed(
-                lax.stop_gradient(_first_kernel(data, maps.of_all_rows, fixed)),
-                maps.of_all_rows,
-                fixed,
-            ),
-            None,
-        )
-    is_validated = rows.is_validation & (data.weight > 0)
-    held_out = lax.stop_gradient(required(held_out)).only_where(is_validated)
-    if held_out.mean is not None:
-        mean = held_out.mean + (optimism - 1) * (held_out.mean - lax.stop_gradient(data.y))
-        held_out = Predictive(mean=mean, std=optimism * required(held_out.std))
-    return Fit(replace(limit, residuals=limit.residuals._replace(scale=optimism)), held_out)
-
-
-def _learn(
-    plan: _Plan, seed: Seed, rows: ShuffledRows, start: Map, fixed: Settings
-) -> tuple[Candidate, Float[Array, ""]]:
-    """Return the kernel with its noise, and the optimism of the validation rows' errors.
-
-    First the matrix and the noise are learned under oblique cuts alone. For numbers, the whole
-    process is then learned from there.
+    For numbers, also prepare to learn the whole process from there.
     """
-    data, weight = rows.data, rows.data.effective_weight
+    seed, rows, (start, _), fixed, is_real, _ = lax.stop_gradient(problem)
+    data = rows.data.with_status(fixed.status)
+    rows, weight, noise = rows._replace(data=data), data.effective_weight, fixed.noise
+    if _is_wide_classes(problem) and noise is None:
+        noise = jnp.float32(_WIDE_NOISE)
     y = data.y if data.n_classes else winsorize(data.y, weight > 0)
     targets, _, _ = standardised_targets(required(data.likelihood), y, weight)
     whole = Sample(X=data.X, targets=targets, weight=weight)
     training, validation = split_sample(rows, whole)
     scale = None if fixed.scale is None else jnp.where(fixed.scale < np.inf, fixed.scale, 1)
     training_Z, validation_Z = (part._replace(X=start(part.X)) for part in (training, validation))
-    samples = over_scale(training_Z, validation_Z, scale)
-    map, noise = start, fixed.noise
+    samples, map = over_scale(training_Z, validation_Z, scale), start
     if "map" in plan.learned and not plan.is_wide:
         matrix, noise = learn_map(*samples, noise)
         map = start._replace(matrix=along_axis(start.matrix, matrix, 0) * matrix)
     elif noise is None:
         noise = choose_noise(*samples)
-    kernel = _first_kernel(data, map, fixed)
+    first = Candidate(_first_kernel(data, map, fixed), noise)
     if data.n_classes or plan.is_wide:
-        return Candidate(kernel, noise), jnp.float32(1)
-    samples_and_rows = LearningData(
+        return _Outcome(first, optimism=jnp.float32(1)), None
+    learning_data = LearningData(
         seed=seed.fold(_LEARNING_STREAM),
         rows=rows,
         whole=whole,
         training=training,
         validation=validation,
+        is_real=is_real,
     )
-    return learn_process(plan.learned, samples_and_rows, start, Candidate(kernel, noise))
+    descent = prepare_descent(plan.learned, learning_data, start, first)
+    return _Outcome(descent.first, descent.optimism), descent
+
+
+def _is_wide_classes(problem: _Problem) -> bool:
+    return problem.maps.of_all_rows is not None and problem.rows.data.n_classes is not None
+
+
+def _solve(plan: _Plan, problem: _Problem, outcome: _Outcome) -> Fit[Limit]:
+    """Return the limit before its calibration, and its predictions of the validation rows."""
+    (seed, rows, maps, fixed, _, real_share), (best, optimism) = problem, outcome
+    data, noise = rows.data.with_status(fixed.status), best.noise
+    noise = noise if fixed.noise is None else fixed.noise
+    unit = jnp.float32(1) if data.weight_scale is None else data.weight_scale.unit
+
+    def solved(kernel: Kernel, map: Map, position: Array | None) -> tuple[Limit, Predictive | None]:
+        limit = replace(
+            _unsolved(seed, data, _with_fixed(kernel, map, fixed), unit * noise),
+            stretch=jnp.float32(_WIDE_STRETCH if _is_wide_classes(problem) else 1),
+            learned=plan.learned,
+            X=data.X if plan.keeps_rows else None,
+            n_learned_rows=(data.weight > 0).sum(dtype="int32") if plan.keeps_rows else None,
+        )
+        return solve(limit, plan.cell_size, position, real_share)
+
+    limit, held_out = solved(best.kernel, maps.start, rows.position)
+    if maps.of_all_rows is not None:
+        kernel = lax.stop_gradient(_first_kernel(data, maps.of_all_rows, fixed))
+        limit, _ = solved(kernel, maps.of_all_rows, None)
+    is_validated = rows.is_validation & (data.weight > 0)
+    held_out = lax.stop_gradient(required(held_out)).only_where(is_validated)
+    if held_out.mean is not None:
+        mean = held_out.mean + (optimism - 1) * (held_out.mean - lax.stop_gradient(data.y))
+        held_out = Predictive(mean=mean, std=optimism * required(held_out.std))
+    return Fit(replace(limit, residuals=limit.residuals._replace(scale=optimism)), held_out)
 
 
 def _with_fixed(kernel: Kernel, start: Map, fixed: Settings) -> Kernel:
@@ -393,15 +437,24 @@ def _unsolved(seed: Seed, data: Dataset, kernel: Kernel, noise: Float[Array, ""]
     )
 
 
-def _calibrate(fit: Fit[Limit], new_index: Int[Array, "padded"], data: Dataset) -> Fit[Limit]:
+def _finish(fit: Fit[Limit], new_index: Int[Array, "padded"], data: Dataset) -> Fit[Limit]:
+    """Drop the padding, and calibrate."""
+    padded, n_features = fit.model.sizes, data.X.shape[1]
+    sizes = Sizes(
+        n_features=n_features,
+        n_dimensions=padded.n_dimensions - (padded.n_features - n_features),
+        n_axes=min(padded.n_axes, n_features),
+        n_targets=data.n_classes or 1,
+    )
+    limit = replace(fit.model.resized(sizes), likelihood=required(data.likelihood))
     held_out, data = take_each(fit.held_out, new_index[: len(data.y)]), stop_gradient(data)
-    held_out = held_out.only_where(data.mask)
+    held_out = held_out.of_first_classes(data.n_classes).only_where(data.mask)
     if data.n_classes:
         inverse_temperature, held_out = calibrate_probabilities(held_out, data)
-        return Fit(replace(fit.model, inverse_temperature=inverse_temperature), held_out)
+        return Fit(replace(limit, inverse_temperature=inverse_temperature), held_out)
     residuals, _ = calibrate_std(held_out, data)
-    xp, optimism = array_namespace(fit, data), fit.model.residuals.scale
+    xp, optimism = array_namespace(fit, data), limit.residuals.scale
     # Rows that were learned on may widen the intervals, but cannot narrow them.
     factor = xp.where(optimism > 1, xp.maximum(residuals.scale, 1), residuals.scale)
-    limit = replace(fit.model, residuals=residuals._replace(scale=optimism * factor))
+    limit = replace(limit, residuals=residuals._replace(scale=optimism * factor))
     return Fit(limit, held_out._replace(std=factor * held_out.std))

@@ -22,7 +22,7 @@ from jax import lax
 from jaxtyping import Float, Int, Shaped
 
 from jaxrtp._data.warp import Warp
-from jaxrtp._numerics.arrays import iota, matmul
+from jaxrtp._numerics.arrays import iota, matmul, pad_to
 from jaxrtp._numerics.linalg import cholesky, solve_lower
 from jaxrtp._numerics.tolerances import TINY_ROOT
 from jaxrtp._numerics.types import Array, Scalar
@@ -34,6 +34,8 @@ _DISTANCE_ROUNDING = 8
 _FIRST_JITTER, _JITTER_GROWTH, _N_JITTERS = 1e-6, 10.0, 8
 """A matrix with no Cholesky factor gets more and more variance on its diagonal."""
 
+MAX_AXES = 12
+"""A learned Mondrian part cuts so many features. Each costs a pass over all pairs of rows."""
 
 _AXES_AT_ONCE = 16
 """The Mondrian part adds so many features in one pass over the pairs of rows."""
@@ -72,6 +74,15 @@ class Map(NamedTuple):
     def __call__(self, X: Shaped[Array, "rows features"]) -> Float[Array, "rows mapped"]:
         """Map the rows, in JAX."""
         return apply_matrix(self.warped(X), self.matrix)
+
+    def resized(self, n_features: int, n_dimensions: int) -> "Map":
+        """Add or drop features and dimensions that play no part."""
+        matrix = pad_to(self.matrix, n_features)
+        return Map(
+            warp=self.warp and self.warp.resized(n_features),
+            origin=pad_to(self.origin, n_features),
+            matrix=matrix if matrix.ndim == 1 else pad_to(matrix, n_dimensions, 1),
+        )
 
 
 class Terms(NamedTuple):

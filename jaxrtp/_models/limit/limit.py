@@ -1,10 +1,10 @@
-"""The limit as a model. It counts its rows in NumPy or JAX."""
+"""The limit as a model. It counts and pads its rows in NumPy or JAX."""
 
 import math
 import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import NoReturn, Self, cast
+from typing import NamedTuple, NoReturn, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.warp import Warp
 from jaxrtp._data.weights import WeightScale
 from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, cell_size
+from jaxrtp._models.limit.kernel import MAX_AXES
 from jaxrtp._models.limit.posterior import (
     GaussianProcess,
     add_observations,
@@ -27,11 +28,12 @@ from jaxrtp._models.limit.posterior import (
     sensitivities,
 )
 from jaxrtp._models.limit.settings import SETTINGS
-from jaxrtp._models.queries import check_features, run_predictive
+from jaxrtp._models.queries import check_features, padded_likelihood, run_predictive, to_predict
 from jaxrtp._models.registry import kind_named
-from jaxrtp._numerics.arrays import iota
+from jaxrtp._numerics.arrays import iota, pad_to
 from jaxrtp._numerics.backend import array_namespace, fetch, is_traced, to_32_bits
-from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._numerics.buckets import class_bucket, feature_bucket, row_bucket
+from jaxrtp._numerics.tolerances import HUGE_ROOT
 from jaxrtp._numerics.types import Array, ArrayLike, Device, Scalar, required
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._process.likelihoods.base import n_classes_of
@@ -51,6 +53,17 @@ STALE_GROWTH = 2
 fits together then cost about twice the last."""
 
 _factors: weakref.WeakKeyDictionary["Limit", dict[Device, Array]] = weakref.WeakKeyDictionary()
+
+
+class Sizes(NamedTuple):
+    """The lengths of some axes of a `Limit`."""
+
+    n_features: int
+    n_dimensions: int
+    """Of the mapped rows."""
+    n_axes: int
+    """Of the Mondrian part."""
+    n_targets: int
 
 
 @jax.tree_util.register_dataclass
@@ -117,7 +130,8 @@ class Limit(GaussianProcess):
     ) -> Predictive:
         """Return the posterior's predictions."""
         with_std = with_std and not n_classes_of(self.likelihood)
-        return self._run(predict_limit, (with_std,), X, device, with_std)
+        predictive = self._run(predict_limit, (with_std,), X, device, with_std)
+        return predictive.of_first_classes(n_classes_of(self.likelihood))
 
     def function_std(
         self, X: Shaped[Array, "rows features"], device: Device | None
@@ -129,9 +143,8 @@ class Limit(GaussianProcess):
         self, X: Shaped[Array, "rows features"], device: Device | None, *, with_noise: bool
     ) -> Float[Array, "rows rows"]:
         """Return the posterior covariance of the function, or of new labels."""
-        return run_on_device(
-            posterior_covariance, (with_noise,), device, self._to_predict(device, True), X
-        )
+        model = self._with_factors(self._bare(), device)
+        return run_on_device(posterior_covariance, (with_noise,), device, model, X)
 
     def _run(
         self,
@@ -141,20 +154,63 @@ class Limit(GaussianProcess):
         device: Device | None,
         with_std: bool,
     ) -> Predictive:
-        model = self._to_predict(device, with_std)
+        model = to_predict(self, X, device)._bare()
+        model = self._with_factors(model, device) if with_std else model
         # Otherwise each batch would cost a factorisation, or a visit to every cell.
         large_batches = (with_std and model.factors is None) or self.cells.rows.shape[1] > 1
         return run_predictive(predict, static, model, X, device, large_batches)
 
-    def _to_predict(self, device: Device | None, with_factors: bool) -> "Limit":
-        """Return a copy with only what predictions read, and the factors if they can be kept."""
-        model = replace(self, X=None, n_learned_rows=None, repeats=None, learned=())
+    def _bare(self) -> Self:
+        """Return a copy with only what predictions read."""
+        return replace(self, X=None, n_learned_rows=None, repeats=None, learned=())
+
+    def _with_factors(self, model: Self, device: Device | None) -> Self:
+        """Give a copy of this limit the Cholesky factors, if they can be kept."""
         n_bytes = self.cells.rows.size * self.cells.rows.shape[2] * self.dtype.itemsize
-        if not with_factors or device is None or n_bytes > _MAX_FACTOR_BYTES:
+        if device is None or n_bytes > _MAX_FACTOR_BYTES:
             return model
         if device not in (by_device := _factors.setdefault(self, {})):
             by_device[device] = run_on_device(cholesky_factors, (), device, model)
         return replace(model, factors=by_device[device])
+
+    def padded(self) -> Self:
+        """Pad the features, the axes and the classes."""
+        _, n_dimensions, n_axes, n_targets = self.sizes
+        sizes = Sizes(
+            n_features=feature_bucket(self.n_features),
+            n_dimensions=feature_bucket(n_dimensions),
+            n_axes=n_axes and max(n_axes, min(feature_bucket(n_axes), MAX_AXES)),
+            n_targets=class_bucket(n_targets),
+        )
+        return replace(self._bare().resized(sizes), likelihood=padded_likelihood(self.likelihood))
+
+    @property
+    def sizes(self) -> Sizes:
+        """The lengths of the axes that may be padded."""
+        n_axes = 0 if self.terms is None else len(self.terms.axes)
+        return Sizes(self.n_features, self.rows.shape[1] - n_axes, n_axes, len(self.target_mean))
+
+    def resized(self, sizes: Sizes) -> Self:
+        """Add or drop padding: constant features, axes that are never cut, impossible classes."""
+        xp, terms, first_axis = array_namespace(self), self.terms, self.sizes.n_dimensions
+
+        def embedded(Z: Array) -> Array:
+            mapped = pad_to(Z[..., :first_axis], sizes.n_dimensions, -1)
+            return xp.concatenate([mapped, pad_to(Z[..., first_axis:], sizes.n_axes, -1)], -1)
+
+        if terms is not None:
+            axes, rates = (pad_to(a, sizes.n_axes) for a in (terms.axes, terms.axis_rates))
+            terms = terms._replace(axes=axes, axis_rates=rates)
+        return replace(
+            self,
+            map=self.map.resized(sizes.n_features, sizes.n_dimensions),
+            terms=terms,
+            rows=embedded(self.rows),
+            X=None if self.X is None else pad_to(self.X, sizes.n_features, 1),
+            cells=self.cells._replace(normals=embedded(self.cells.normals)),
+            target_mean=pad_to(self.target_mean, sizes.n_targets, fill=-HUGE_ROOT),
+            alpha=pad_to(self.alpha, sizes.n_targets, -1),
+        )
 
     def sample(
         self, key: Array, X: Float[Array, "rows features"], n_draws: int, accelerator: bool
@@ -207,7 +263,7 @@ class Limit(GaussianProcess):
         rows = data.X[np.arange(_IMPORTANCE_ROWS) % len(data.X)]
         device = working_device(rows, model=self.status)
         return np.asarray(
-            fetch(run_on_device(sensitivities, (), device, self._to_predict(device, False), rows)),
+            fetch(run_on_device(sensitivities, (), device, self._bare(), rows)),
             float,
         )
 

@@ -34,7 +34,7 @@ from jaxrtp._models.limit.kernel import (
     jittered_cholesky,
     with_noise,
 )
-from jaxrtp._numerics.arrays import add_at, iota, matmul, pad_to, take, take_each
+from jaxrtp._numerics.arrays import iota, matmul, pad_to, take, take_each
 from jaxrtp._numerics.linalg import solve_lower
 from jaxrtp._numerics.robust import weighted_moments
 from jaxrtp._numerics.seeds import Seed
@@ -55,10 +55,6 @@ _LOG_LINEAR = -15.0
 
 _MIN_INDICATOR_STD = 1e-3
 """For the indicators of a single class."""
-
-
-_SPILLED_SHARE = 1e-4
-"""A row is predicted by its own cell. Others that hold it count this much, in case of a tie."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -138,9 +134,15 @@ ProcessT = TypeVar("ProcessT", bound=GaussianProcess)
 
 
 def standardised_targets(
-    likelihood: Likelihood, y: Float[Array, "rows"], weight: Float[Array, "rows"]
+    likelihood: Likelihood,
+    y: Float[Array, "rows"],
+    weight: Float[Array, "rows"],
+    real_share: Scalar = 1,
 ) -> tuple[Float[Array, "rows targets"], Float[Array, "targets"], Float[Array, ""]]:
-    """Return the targets, their means and their common standard deviation."""
+    """Return the targets, their means and their common standard deviation.
+
+    `real_share` is that of the classes that are not padding.
+    """
     targets = targets_of(likelihood, y).astype(y.dtype)
     mean, stds = weighted_moments(targets, weight)
     if isinstance(likelihood, Gaussian):
@@ -148,21 +150,26 @@ def standardised_targets(
         std = jnp.maximum(stds[0], jnp.maximum(rounding * abs(mean[0]), TINY_ROOT))
         mean = mean if likelihood.mean is None else jnp.asarray(likelihood.mean, y.dtype)[None]
     else:
-        std = jnp.maximum(jnp.sqrt(jnp.square(stds).mean() + MIN_VARIANCE), _MIN_INDICATOR_STD)
+        variance = jnp.square(stds).mean() / real_share
+        std = jnp.maximum(jnp.sqrt(variance + MIN_VARIANCE), _MIN_INDICATOR_STD)
     return jnp.where(weight[:, None] > 0, (targets - mean[None]) / std, 0), mean, std
 
 
 def solve(
-    process: ProcessT, size: int, position: Float[Array, "capacity"] | None = None
+    process: ProcessT,
+    size: int,
+    position: Float[Array, "capacity"] | None = None,
+    real_share: Scalar = 1,
 ) -> tuple[ProcessT, Predictive | None]:
     """Condition on the stored rows, in cells of this size.
 
     If their positions are given, also predict each from the groups before it. The Cholesky factor
     holds that: a row's residual is its part of `L L⁻¹ t` that comes from its own group.
+    `real_share` is that of the classes that are not padding.
     """
     weight, scale = process.weight, process.weight_scale
     capped = weight if scale is None else jnp.minimum(weight, scale.cap)
-    targets, mean, std = standardised_targets(process.likelihood, process.y, capped)
+    targets, mean, std = standardised_targets(process.likelihood, process.y, capped, real_share)
     targets, std = targets / process.variance**0.5, std * process.variance**0.5
     cells = Cells.of(Seed(*process.seed), process.rows, weight > 0, size)
     members = cells.rows[0]
@@ -172,7 +179,8 @@ def solve(
         white = solve_lower(lower, take(targets, rows))
         alpha = solve_lower(lower, white, transposed=True)
         # Each row's negative log density, given the rows before it.
-        loss = jnp.square(white).mean(1) / 2 + jnp.log(jnp.diagonal(lower) * math.tau**0.5)
+        loss = jnp.square(white).mean(1) / real_share / 2
+        loss += jnp.log(jnp.diagonal(lower) * math.tau**0.5)
         if position is None:
             return alpha, (loss,)
         group = take(position, rows)
@@ -184,7 +192,8 @@ def solve(
 
     alpha, by_member = lax.map(solve_cell, members)
     loss, *sequential = _from_own_cell(cells, process.rows, by_member)
-    log_evidence = -jnp.where(weight > 0, loss + jnp.log(std), 0).sum() * targets.shape[1]
+    n_targets = real_share * targets.shape[1]
+    log_evidence = -jnp.where(weight > 0, loss + jnp.log(std), 0).sum() * n_targets
     process = replace(
         process,
         target_mean=mean,
@@ -205,14 +214,11 @@ def _from_own_cell(cells: Cells, Z: Float[Array, "rows dimensions"], by_member: 
     if len(cells.rows) == 1:
         return jax.tree.map(lambda values: values[0], by_member)
     is_own = take(cells.locate(Z), cells.rows) == iota(len(cells.rows), 0, 2)
-    share = jnp.where(is_own, 1, _SPILLED_SHARE).astype(Z.dtype)
-    share /= take(add_at(0 * Z[:, 0], cells.rows, share), cells.rows)
-
-    def by_row(values: Array) -> Array:
-        totals = jnp.zeros((len(Z), *values.shape[2:]), Z.dtype)
-        return totals.at[cells.rows].add(values * lax.expand_dims(share, range(2, values.ndim)))
-
-    return jax.tree.map(by_row, by_member)
+    # On a tie a row may fall in a cell that does not hold it, and then any that does will serve.
+    n_places = cells.rows.size
+    preference = iota(n_places) + n_places * is_own.ravel().astype("int32")
+    place = jnp.zeros(len(Z), "int32").at[cells.rows.ravel()].max(preference) % n_places
+    return jax.tree.map(lambda a: take(a.reshape(n_places, *a.shape[2:]), place), by_member)
 
 
 def _cholesky_of(process: GaussianProcess, rows: Int[Array, "size"]) -> Float[Array, "size size"]:
