@@ -22,6 +22,7 @@ from jax.sharding import Sharding
 from jaxrtp._numerics.backend import is_traced, on_host, to_32_bits
 from jaxrtp._numerics.types import Device, PyTree, PyTreeT
 from jaxrtp._runtime import cache
+from jaxrtp._runtime.devices import n_cores
 from jaxrtp._runtime.waiting import announce_compiling, in_background, in_threads
 
 MAX_PROGRAMS = 48
@@ -48,8 +49,10 @@ class Effort(enum.Enum):
     @property
     def cpu_options(self) -> dict[str, str | int]:
         """The compiler's options. JAX's own setting for quick compiling outranks the effort."""
-        is_quick = jax.config.read("jax_disable_most_optimizations")
-        level, new_emitters = (Effort.LOW if is_quick else self).value
+        level, new_emitters = self.value
+        with contextlib.suppress(AttributeError):  # should a later JAX drop it
+            if jax.config.read("jax_disable_most_optimizations"):
+                level, new_emitters = Effort.LOW.value
         chosen = {
             "xla_backend_optimization_level": level,
             "xla_cpu_use_fusion_emitters": new_emitters,
@@ -120,6 +123,8 @@ def program(
         if key not in _programs or _programs[key].failed():
             entry = cache.entry_for(function, identity, devices)
             bound = functools.partial(function, *static)
+            if options:  # XLA's 32 pieces each have a cost, which only a free core repays
+                options["xla_cpu_parallel_codegen_split_count"] = min(n_cores(), 32)
             vars(bound)["__name__"] = function.__name__  # for profiles
             _programs[key] = _build(bound, types, jit_options, options, devices, entry)
             while len(_programs) > MAX_PROGRAMS:

@@ -28,7 +28,7 @@ from jaxrtp._models.blend.blend import Blend, bounded_means, combine
 from jaxrtp._models.interface import Fit, PartSettings, TableSize, UserLoss
 from jaxrtp._models.queries import with_repeats
 from jaxrtp._models.registry import part_named, part_names
-from jaxrtp._numerics.backend import array_namespace, fetch, stop_gradient
+from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
 from jaxrtp._numerics.checks import check_seed
 from jaxrtp._numerics.robust import effective_size, weighted_moments, weighted_quantiles
 from jaxrtp._numerics.seeds import Seed
@@ -51,6 +51,9 @@ part that held out every row stand in for the rest, if there are rows to compare
 
 _SIZE_LEVELS = np.array([0.6, 0.75, 0.9], np.float32)
 """The quantiles by which two sets of residuals are compared in size."""
+
+_MAX_REHEARSED_ROWS = 600
+"""A fitted part predicts as many rows as a test fold has, up to this. More need no new program."""
 
 _MIN_POISSON_MEAN = 1e-3
 """As a share of the mean label, for a part that knows nothing of the loss."""
@@ -185,7 +188,13 @@ def _fit_parts(
 
     def fit_part(name: str) -> Fit | None:
         with contextlib.suppress(MemoryError), jax.default_device(device):
-            return part_named(name).fit(seed, data, folds, settings)
+            fit = part_named(name).fit(seed, data, folds, settings)
+            if on_host(data):
+                # This compiles its predictions beside the other parts' fits. It also spares a later
+                # fit, such as another fold's, in which this part may first get any weight.
+                rows = data.X[: min(len(data.X) // 4 + 1, _MAX_REHEARSED_ROWS)]
+                fit.model.predictive(rows, device, with_std=False)
+            return fit
         return None
 
     # While one part compiles or works in NumPy, another has the cores.
