@@ -4,6 +4,7 @@ import gzip
 import importlib.util
 import json
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -32,10 +33,14 @@ def test_notebooks_run_with_no_network(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     notebook = nbformat.read(path, 4)
     notebook.cells.insert(0, nbformat.v4.new_code_cell(NO_NETWORK))
+    shutil.copy(ROOT / "benchmarks/device_check.py", tmp_path)  # which the fourth runs
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("Running on" in output.get("text", "") for output in outputs)
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    if path.name.startswith("4"):
+        report = (tmp_path / "device_report.txt").read_text()
+        assert "All checks passed" in report, report
 
 
 def cell(notebook, beginning):
