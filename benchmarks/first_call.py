@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+import json
 import os
 import subprocess
 import sys
@@ -10,40 +11,82 @@ from argparse import Namespace
 from pathlib import Path
 
 import common
+import jax
+import mixed
 import numpy as np
-from common import KEY, in_new_process, race, seconds, show
-from smc_speed import TWO, gl85, ours, peer
+from common import KEY, seconds, show
+from sklearn.model_selection import cross_val_score
+from smc_speed import TWO
 
 import jaxrtp
+from jaxrtp._runtime.programs import forget_programs
 
+TIMED = """
+import json, sys, time
+import jax, jaxrtp, numpy as np, pandas as pd
+from sklearn.datasets import load_wine
 
-def _first(options: Namespace, name: str, cache: str | None) -> float:
-    (X, y, measures), train = gl85(options), jaxrtp.random_splits(85, 1)[0]
-    wine, kinds = common.load("wine", None)
-    for public in ("fit", "predict", "RandomTessellationForestClassifier"):
-        getattr(jaxrtp, public)  # imports are not counted
-    if cache:
-        jaxrtp.enable_cache(cache)
-
-    def classify() -> np.ndarray:
-        model = jaxrtp.RandomTessellationForestClassifier()
-        return model.fit(wine[::2], kinds[::2]).predict(wine[1::2])
-
-    works = {"wuRTF": lambda: ours(X, y, train, measure=measures["wuRTF"]), "wine": classify}
-    before = race(5, rf=lambda: peer(X, y, train))["rf"]
-    first = seconds(works[name])
-    return 2 * first / (before + race(5, rf=lambda: peer(X, y, train))["rf"])
+table, name, folder = sys.argv[1:]
+if table == "wine":
+    X, y = load_wine(return_X_y=True, as_frame=True)
+else:
+    X = pd.read_csv(f"{folder}/mixed/{table}.csv.gz")
+    y = X.pop("label")
+order, size = np.random.default_rng(0).permutation(len(y)), min(3000, len(y) // 2)
+train, test = order[:size], order[size : size + 4000]
+kind = "Regressor" if table.startswith("r_") else "Classifier"
+if name in ("forest", "wuRTF"):
+    settings = {"preset": name, "pca": True} if name == "wuRTF" else {}
+    model = getattr(jaxrtp, "RandomTessellationForest" + kind)(**settings)
+else:
+    model = getattr(jaxrtp, "Tessellation" + kind)(*[[name]] * (name != "blend"))
+times = []
+for _ in range(2):
+    began = time.perf_counter()
+    model.set_params(random_state=0).fit(X.iloc[train], y.iloc[train]).predict(X.iloc[test])
+    times.append(time.perf_counter() - began)
+print(json.dumps(times))
+"""
+"""It uses only what every release since 1.2 has."""
 
 
 def first(options: Namespace) -> None:
-    """A new process's fit and predict, in random forests on a GL85 split. The median of three."""
-    rows = {}
-    for name in ("wuRTF", "wine"):
-        with tempfile.TemporaryDirectory() as folder:
-            caches = [folder, None, None, folder]
-            *cold, cached = (in_new_process(_first, options, name, cache) for cache in caches)
-        rows[name] = {"no cache": np.median(cold), "cached": cached}
-    show(rows, 1)
+    """Seconds from a frame to its predictions in a new process, imports not counted."""
+
+    def run(case: tuple[str, str], cache: str, source: Path | None = None) -> list[float]:
+        environment = os.environ | {"JAXRTP_CACHE": cache}
+        environment |= {"PYTHONPATH": str(source.absolute())} if source else {}
+        command = [sys.executable, "-P", "-c", TIMED, *case, str(options.data)]
+        return json.loads(subprocess.check_output(command, env=environment))
+
+    rows, tables = {}, options.tables or ["wine", *["c_adult", "r_california"] * bool(options.data)]
+    for case in [*itertools.product(tables, options.models), ("wine", "wuRTF")]:
+        with tempfile.TemporaryDirectory() as cache:
+            (cold, _), (cached, warm) = run(case, cache), run(case, cache)
+            rows[case] = {"empty cache": cold, "second process": cached, "warm": warm}
+            if options.baseline:
+                before, warm_before = run(case, cache, options.baseline)
+                rows[case] |= {"baseline": before, "its warm": warm_before, "ratio": cold / before}
+    show(rows)
+
+
+def folds(options: Namespace) -> None:
+    """Programs compiled in each fold of a blend's `cross_val_score`, on up to 3,750 rows."""
+    compiled, rows = [], {}
+    jaxrtp.disable_cache()
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
+    )
+    for table in mixed.tables(options):
+        X, y, *_ = mixed.split(Namespace(data=options.data, rows=3750), table)
+        kind = jaxrtp.TessellationRegressor if y.dtype == float else jaxrtp.TessellationClassifier
+        forget_programs()
+        compiled.clear()
+        totals = cross_val_score(
+            kind(random_state=0), X, y, scoring=lambda m, *test: 0 * m.score(*test) + sum(compiled)
+        )
+        rows[table] = dict(enumerate(np.diff(totals, prepend=0), 1))
+    show(rows, 0)
 
 
 def command(options: Namespace) -> None:
@@ -75,4 +118,13 @@ def shapes(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    common.main(__doc__, first, command, shapes)
+    common.main(
+        __doc__,
+        first,
+        folds,
+        command,
+        shapes,
+        baseline={"type": Path, "help": "a checkout of another version, to time in turn"},
+        tables={"nargs": "+", "help": "wine, or any of the mixed tables"},
+        models={"nargs": "+", "choices": mixed.MODELS, "default": mixed.MODELS},
+    )

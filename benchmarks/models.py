@@ -1,4 +1,4 @@
-"""The limit, the additive model and the blend: standard splits, optimisation, size, first calls."""
+"""The limit, the additive model and the blend: standard splits, optimisation and size."""
 
 import functools
 import warnings
@@ -10,10 +10,9 @@ import common
 import jax
 import numpy as np
 import pandas as pd
-from common import KEY, in_new_process, peak_gb, race, seconds, show
+from common import KEY, in_new_process, peak_gb, seconds, show
 from scipy import stats
 from sklearn import datasets, gaussian_process
-from sklearn.ensemble import RandomForestClassifier
 
 import jaxrtp
 
@@ -135,26 +134,12 @@ def growth(options: Namespace) -> None:
     show({case: in_new_process(_growth, *case) for case in cases}, 3)
 
 
-def _first(name: str) -> dict[str, float]:
-    X, y = common.load("wine", None)
-    model = jaxrtp.TessellationClassifier(**{} if name == "blend" else {"parts": (name,)})
-    peer = race(5, rf=lambda: RandomForestClassifier().fit(X[::2], y[::2]).predict(X[1::2]))["rf"]
-    first = seconds(lambda: model.fit(X[::2], y[::2]).predict(X[1::2]))
-    return {"s": first, "RFs": first / peer}
-
-
-def first(options: Namespace) -> None:
-    """A new process's fit and predict on wine, imports not counted."""
-    show({name: in_new_process(_first, name) for name in options.models}, 1)
-
-
 if __name__ == "__main__":
     common.main(
         __doc__,
         uci,
         optimisation,
         growth,
-        first,
         models={"nargs": "+", "default": ["limit", "blend"], "help": "or additive, forest, bartz"},
         splits={"type": int, "default": 20, "help": "a fifth as many above 2,000 rows"},
         rows={"nargs": "+", "type": int, "default": [10_000, 100_000]},
