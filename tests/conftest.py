@@ -27,6 +27,17 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+
+def pytest_runtest_setup(item):
+    """Compile at the least effort, unless a test is to run the code as users get it.
+
+    On a few rows, nine tenths of a test is compiling. Child processes follow the variable.
+    """
+    is_quick = not any(map(item.get_closest_marker, ("optimised", "layouts")))
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(is_quick))
+    jax.config.update("jax_disable_most_optimizations", is_quick)
+
+
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **details: (

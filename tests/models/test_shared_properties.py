@@ -12,6 +12,7 @@ from sklearn.metrics import log_loss, r2_score
 
 import jaxrtp
 
+pytestmark = pytest.mark.optimised
 slow, GAUSSIAN, N_ROWS = pytest.mark.slow, jaxrtp.Gaussian(), 600
 FITS = {
     "forest": functools.partial(jaxrtp.fit, **jaxrtp.table_options(N_ROWS, 4)),
