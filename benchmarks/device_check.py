@@ -245,9 +245,7 @@ def run_all(report: Report, options: argparse.Namespace) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--report", type=Path, default="device_report.txt", help="the file to write"
-    )
+    parser.add_argument("--report", type=Path, default="device_report.txt", help="where to write")
     parser.add_argument("--small", action="store_true", help="few rows, whose times mean little")
     parser.add_argument("--only", choices=CHECKS, help="one check, which adds to the report")
     options = parser.parse_args()

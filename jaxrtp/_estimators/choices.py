@@ -112,8 +112,9 @@ def choose(
         is_weighted = preset.weighted or (settings.pca and settings.preset is None)
         weights = "variance" if is_weighted and weights_of(measure) is None else None
     weights = _named("feature_weights", weights, {"variance": variances, "learned": None})
-    if weights is None and is_auto(asked_measure) and not variances.all():
-        weights = variances > 0  # no candidate is spent on a constant
+    # No candidate is spent on a constant. A column that is one in some folds changes no program.
+    if weights is None and is_auto(asked_measure) and not (settings.pca and variances.all()):
+        weights = variances > 0
     if weights is not None:
         try:
             weights = weights_of(check_measure(for_features(Uniform(weights)), n_features))

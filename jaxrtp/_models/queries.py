@@ -119,6 +119,7 @@ def run_predictive(
     X: Shaped[Array, "rows features"],
     device: Device | None,
     large_batches: bool = False,
+    effort: Effort = Effort.USUAL,
 ) -> Predictive:
     """Run a model's `predict(*static, model, X)`, written in plain JAX, wherever the rows are."""
     model, static = without_repeats(model), (predict, static)
@@ -130,7 +131,7 @@ def run_predictive(
 
     def batch(_: int, rows: Array) -> Predictive:
         rows = pad_to(rows, model.n_features, 1)
-        return run_on_device(_predict_sound_rows, static, device, model, rows, effort=Effort.HIGH)
+        return run_on_device(_predict_sound_rows, static, device, model, rows, effort=effort)
 
     return map_batches(batch, size, X, n_threads=n_cores())
 

@@ -18,7 +18,7 @@ from jaxrtp._models.forest.prediction.predictive import calibrate_forest
 from jaxrtp._models.forest.trees import Calibration
 from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings
 from jaxrtp._numerics.arrays import iota, take, take_each
-from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
+from jaxrtp._numerics.backend import array_namespace, on_host, stop_gradient
 from jaxrtp._numerics.kernels import norm
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY, TINY_DIVISOR
@@ -45,9 +45,7 @@ def fit_forest_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSetti
     device, (n_rows, n_features) = working_device(data.X, seed, data), data.X.shape
     standardised, centre, scale, varies = run_where_stored(_standardise, (), device, data)
     options = table_options(n_rows, n_features)
-    measure = options["measure"]
-    if device is None or not fetch(varies).all():  # no candidate is spent on a constant
-        measure = with_weights(measure, varies)
+    measure = with_weights(options["measure"], varies)  # no candidate is spent on a constant
     request = TreeRequest(
         sampler=options["sampler"],
         n_trees=_N_TREES if data.n_classes or settings.is_alone else _N_TREES_FOR_STD,

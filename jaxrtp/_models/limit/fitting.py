@@ -27,7 +27,7 @@ from jaxrtp._models.limit.learning import (
     split_sample,
     usual_scale,
 )
-from jaxrtp._models.limit.limit import Limit, Sizes
+from jaxrtp._models.limit.limit import FEW_ROWS, Limit, Sizes
 from jaxrtp._models.limit.parameters import Candidate
 from jaxrtp._models.limit.posterior import solve, standardised_targets
 from jaxrtp._models.limit.process import Descent, LearningData, learn_process, prepare_descent
@@ -205,16 +205,17 @@ def learn_limit(
     problem = run_where_stored(_set_up, (plan,), device, seed, data, folds, fixed)
 
     effort = Effort.LOW if capacity <= _MAX_LOW_EFFORT_ROWS else Effort.USUAL
+    solving_effort = Effort.LOW if capacity <= FEW_ROWS else Effort.USUAL
     if device is not None:  # the programs compile side by side
         outcome, descent = program_on(_learn_map, (plan,), device, problem, effort=effort).results
         if descent is not None:
             program_on(learn_process, (learned,), device, descent)
-        program_on(_solve, (plan,), device, problem, outcome)
+        program_on(_solve, (plan,), device, problem, outcome, effort=solving_effort)
     outcome, descent = run_interruptibly(_learn_map, (plan,), device, problem, effort=effort)
     if descent is not None:
         best = run_interruptibly(learn_process, (learned,), device, descent)
         outcome = outcome._replace(best=best)
-    fit = run_interruptibly(_solve, (plan,), device, problem, outcome)
+    fit = run_interruptibly(_solve, (plan,), device, problem, outcome, effort=solving_effort)
     fit, new_index = fetch(fit) if on_host(data) else fit, problem.rows.new_index
     return run_where_stored(_finish, (), device, fit, new_index, data._replace(groups=None))
 

@@ -38,7 +38,7 @@ from jaxrtp._numerics.types import Array, ArrayLike, Device, Scalar, required
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._process.likelihoods.base import n_classes_of
 from jaxrtp._runtime.devices import working_device
-from jaxrtp._runtime.programs import run_on_device, run_where_stored
+from jaxrtp._runtime.programs import Effort, run_on_device, run_where_stored
 
 _IMPORTANCE_ROWS = 256
 """Importances are found on so many rows."""
@@ -47,6 +47,9 @@ _IMPORTANCE_ROWS = 256
 _MAX_FACTOR_BYTES = 2**28
 """Cholesky factors that take no more are kept between predictions, for as long as their limit."""
 
+
+FEW_ROWS = 128
+"""A kernel matrix of so few rows takes no time, so its programs are compiled with less effort."""
 
 STALE_GROWTH = 2
 """An update learns again once the rows are over so many times those that were learned on. All the
@@ -158,7 +161,8 @@ class Limit(GaussianProcess):
         model = self._with_factors(model, device) if with_std else model
         # Otherwise each batch would cost a factorisation, or a visit to every cell.
         large_batches = (with_std and model.factors is None) or self.cells.rows.shape[1] > 1
-        return run_predictive(predict, static, model, X, device, large_batches)
+        effort = Effort.USUAL if len(self.y) <= FEW_ROWS else Effort.HIGH
+        return run_predictive(predict, static, model, X, device, large_batches, effort)
 
     def _bare(self) -> Self:
         """Return a copy with only what predictions read."""
