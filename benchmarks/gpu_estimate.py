@@ -85,6 +85,8 @@ def workloads(options: Namespace) -> dict[str, tuple[Callable[..., Any], tuple[A
         "limit": other("limit", 1),
         "additive": other("additive", 1),
         "additive, 50 times": (*other("additive", 50), other("additive", 1)[0]),
+        "blend": other("blend", 1),
+        "blend, 50 times": (*other("blend", 50), other("blend", 1)[0]),
     }
 
 
