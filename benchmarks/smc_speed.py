@@ -49,6 +49,16 @@ def one_split(options: Namespace) -> None:
     show({name: _one_split(options, name) for name in gl85(options)[2]}, 3)
 
 
+def warm_splits(options: Namespace) -> None:
+    """50 wuRTF splits of GL85 in one call."""
+    (X, y, measures), masks = gl85(options), jaxrtp.random_splits(85, 50)
+    model = {"likelihood": TWO, "measure": measures["wuRTF"]}
+    evaluate = functools.partial(jaxrtp.evaluate_splits, KEY, X, y, masks, **model)
+    evaluate()
+    times = race(3, ours=evaluate, peer=lambda: [peer(X, y, train) for train in masks])
+    show({"seconds": times | {"ratio": times["ours"] / times["peer"]}})
+
+
 def _many_splits(options: Namespace, n_splits: int) -> dict[str, float]:
     X, y, measures = gl85(options)
     masks = jaxrtp.random_splits(85, n_splits)
@@ -131,4 +141,4 @@ def variance(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    common.main(__doc__, one_split, many_splits, cube, hard_data, variance)
+    common.main(__doc__, one_split, warm_splits, many_splits, cube, hard_data, variance)
