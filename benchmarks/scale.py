@@ -94,7 +94,7 @@ def classes(options: Namespace) -> None:
     """300 classes on 6,000 training rows, 10 trees: clusters, then slices that are mostly noise."""
     X, y = make_blobs(10_000, 20, centers=300, cluster_std=5, random_state=0)
     for data in ((X / X.std(0), y), synthetic(10_000, 20, 300)):
-        contest(*data, {"jaxrtp": Ours(MIXTURE, 10), "RF": peers(10)["RF"]}, 1)
+        contest(*data, {"jaxrtp": Ours(MIXTURE, 10), "RF": peers(10)["RF"]}, 3)
 
 
 def _cost(shape: tuple[int, int, int], measure: Any) -> dict[str, float]:
