@@ -131,6 +131,12 @@ class LeafModel:
         """Return a mean summary that a few outlying leaves do not move."""
         return summary
 
+    def summary_without_votes(
+        self, stats: Float[Array, "stats *cells"]
+    ) -> Float[Array, "summary *cells"]:
+        """Return the part of the summary that a calibrated forest reads."""
+        return self.summary(stats)
+
     def estimate(self, summary: Float[Array, "summary *rows"]) -> Float[Array, "targets *rows"]:
         """Return the expectation of `target`."""
         return summary[:1]

@@ -46,9 +46,12 @@ class _Classes(LeafModel):
         return sum_over(stats)
 
     def summary(self, stats: Array) -> Array:
-        probabilities, _ = self.likelihood.predictive(stats)
+        probabilities = self.summary_without_votes(stats)
         vote = self.target(first_true(probabilities == max_over(probabilities)[None]))
         return array_namespace(probabilities).concatenate([probabilities, vote])
+
+    def summary_without_votes(self, stats: Array) -> Array:
+        return self.likelihood.predictive(stats)[0]
 
     def draw(self, key: PRNGKey, stats: Array) -> Array:
         return jax.random.dirichlet(key, stats + self.likelihood.alpha, dtype="f4")

@@ -54,21 +54,22 @@ def sum_over_trees(
     nodes = xp.concatenate([visit.nodes.ravel() for visit in visits])
     ends = np.cumsum([visit.nodes.size for visit in visits])
 
-    def summed(stats: Array) -> list[Array]:
-        summaries = xp.split(forest.leaf_model.summary(stats), ends[:-1], 1)
+    def summed(of_visits: Array) -> list[Array]:
+        summaries = xp.split(of_visits, ends[:-1], 1)
         return [
             contract("str,ktr->ksr", summary.reshape(len(summary), *kind.shape[1:]), kind)
             for summary, kind in zip(summaries, kinds, strict=True)
         ]
 
     if not on_host(strengths) or strengths.any():
-        shrunken = hierarchical_shrinkage(forest, unit_weight)
+        shrunken = hierarchical_shrinkage(forest, unit_weight, nodes)
         sums = map_or_loop(
-            lambda strength: summed(shrunken(strength, nodes)), xp.asarray(strengths)
+            lambda strength: summed(forest.leaf_model.summary_without_votes(shrunken(strength))),
+            xp.asarray(strengths),
         )
     else:
         stats = take(forest.node_stats.reshape(forest.node_cut.size, -1), nodes)
-        sums = [total[None] for total in summed(stats.T)]
+        sums = [total[None] for total in summed(forest.leaf_model.summary(stats.T))]
     return [TreeSums(total, kind.sum(1)) for total, kind in zip(sums, kinds, strict=True)]
 
 

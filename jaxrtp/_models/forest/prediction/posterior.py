@@ -33,10 +33,10 @@ def sample_leaves(
     trees = jax.random.categorical(keys[0], jnp.log(tree_weights(forest)), shape=(n_draws,))
     nodes = find_leaves(accelerator, forest.n_nodes, routes, X, trees[:, None].astype("int32"))
     if calibration is None:
-        stats = hierarchical_shrinkage(forest, None)(0.0, nodes)
+        stats = hierarchical_shrinkage(forest, None, nodes)(0.0)
     else:
-        stats = hierarchical_shrinkage(forest, calibration.unit_weight)(
-            calibration.borrowing, nodes
+        stats = hierarchical_shrinkage(forest, calibration.unit_weight, nodes)(
+            calibration.borrowing
         )
 
     def draw_leaf(key: Array, node: Array, stats: Array) -> Array:

@@ -56,8 +56,7 @@ def leaf_values(forest: Trees) -> Float[Array, "nodes summary"]:
         stats = forest.node_stats.reshape(forest.node_cut.size, -1).T
         return xp.asarray(leaf_model.summary(stats)).T
     stats = hierarchical_shrinkage(forest, calibration.unit_weight)(calibration.borrowing)
-    summary = xp.asarray(leaf_model.summary(stats))
-    summary = leaf_model.estimate(summary) if leaf_model.n_classes else summary  # no vote is read
+    summary = xp.asarray(leaf_model.summary_without_votes(stats))
     return (summary * xp.repeat(tree_weights(forest), forest.n_nodes)[None]).T
 
 

@@ -31,9 +31,9 @@ class _Nodes(NamedTuple):
 
 
 def hierarchical_shrinkage(
-    forest: Trees, unit_weight: Float[Array, ""] | None
-) -> Callable[..., Float[Array, "stats *nodes"]]:
-    """Return the function from λ, and nodes or else all, to their shrunken statistics.
+    forest: Trees, unit_weight: Float[Array, ""] | None, index: Int[Array, "*nodes"] | None = None
+) -> Callable[[Scalar], Float[Array, "stats *nodes"]]:
+    """Return the function from λ to the shrunken statistics of some nodes, or else of all.
 
     Nodes are numbered tree after tree. The work that does not depend on λ is done once, here.
     """
@@ -67,22 +67,21 @@ def hierarchical_shrinkage(
         weight = take(parents.weight, nodes.parent_cut)
         return xp.where(weight > 0, weight / xp.maximum(weight + strength, TINY_DIVISOR), 1)
 
-    parent_steps = step_from_parent(parents)
+    index = iota(len(all_stats), xp=xp) if index is None else index
+    nodes, raw_stats = describe(index), take(all_stats, index)
+    parent_steps, steps = step_from_parent(parents), step_from_parent(nodes)
+    leaf_weight = nodes.weight if unit_weight is None else xp.maximum(nodes.weight, unit_weight)
 
-    def shrunken(strength: Scalar, index: Array | None = None) -> Array:
-        index = iota(len(all_stats), xp=xp) if index is None else index
-        stats = take(all_stats, index)
+    def shrunken(strength: Scalar) -> Array:
+        stats = raw_stats
         if not on_host(strength) or strength > 0:
             means = sum_along_paths(
                 parent_steps * kept_share(parents, strength), parents.parent_cut
             )
-            nodes = describe(index)
-            mean = take(means, nodes.parent_cut) + step_from_parent(nodes) * kept_share(
-                nodes, strength
-            )
-            weight = nodes.weight if unit_weight is None else xp.maximum(nodes.weight, unit_weight)
-            stats = xp.where(strength > 0, weight * mean, stats)
-        return xp.moveaxis(stats, -1, 0)
+            mean = take(means, nodes.parent_cut) + steps * kept_share(nodes, strength)
+            stats = xp.where(strength > 0, leaf_weight * mean, stats)
+        # NumPy is slow to sum along an axis that is short and innermost.
+        return xp.moveaxis(stats, -1, 0).copy()
 
     return shrunken
 
