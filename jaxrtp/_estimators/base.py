@@ -120,6 +120,10 @@ class TableEstimator(BaseEstimator):
         """Return probabilities, or means in the labels' units, in NumPy if the features are."""
         raise NotImplementedError
 
+    def _closes_gaps(self) -> bool:
+        """Say whether wide gaps between a column's values are closed, as a forest needs."""
+        raise NotImplementedError
+
     def _training(
         self,
         X: TableLike,
@@ -147,7 +151,7 @@ class TableEstimator(BaseEstimator):
             if _checksum(encoded, y) != getattr(self, "checksum_", None):
                 encoded = encoding.transform(table)
         else:
-            scaling = Scaling.of(encoded, pca, fenced=True)
+            scaling = Scaling.of(encoded, pca, fenced=True, closed=self._closes_gaps())
         features = scaling.transform(encoded)
         if together.fingerprints is not None and together.fingerprints.any():
             # A category's effect is cross-fitted in training rows, and not in their later copies.

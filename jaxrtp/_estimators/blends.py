@@ -134,6 +134,9 @@ class BlendEstimator(TableEstimator):
             fitted["_batches"] = Batches.of(X, y, weight)
         return self._store(fitted | {"blend_": for_keeping(blend), "seed_": number})
 
+    def _closes_gaps(self) -> bool:
+        return self.parts in ("forest", ("forest",), ["forest"])
+
     def _is_limit(self) -> bool:
         return self.parts in ("limit", ("limit",), ["limit"])
 

@@ -33,6 +33,7 @@ from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._runtime.waiting import progress_bar
 from jaxrtp._tables.frames import TableLike
+from jaxrtp._tables.gaps import along_knots
 
 _TREE_STREAM, _LEARNING_STREAM, _INTERVAL_STREAM = 0, 1, 2
 """The streams of `seed_`."""
@@ -129,6 +130,9 @@ class TessellationForest(TableEstimator):
         are_auto = is_auto(self.measure) and is_auto(self.sampler)
         return are_auto and self.preset is None and self.feature_weights is None and not self.pca
 
+    def _closes_gaps(self) -> bool:
+        return self._is_default()
+
     def _trees_to_grow(self, earlier: Forest | None) -> range:
         """Check the settings, and return the numbers of the new trees."""
         n_trees = check_count("n_estimators", self.n_estimators)
@@ -212,12 +216,18 @@ class TessellationForest(TableEstimator):
             names = [f"PC{j + 1}" for j in range(self.forest_.n_features)]
             return write_rules(self.forest_, tree, names, *rest)
 
+        gaps = self.scaling_.gaps or {}
+
         def show(feature: int, value: float) -> str:
+            if feature in gaps:
+                value = float(along_knots(np.asarray(value), gaps[feature][::-1]))
             is_time = feature in self.encoding_.times
             return str(np.datetime64(math.floor(value), "s")) if is_time else f"{value:.7g}"
 
-        units = self.scaling_.centre, self.scaling_.scale, show
-        return write_rules(self.forest_, tree, self.encoding_.names(self._names()), *rest, *units)
+        names = self.encoding_.names(self._names())
+        in_sums = [f"closed({name})" if j in gaps else name for j, name in enumerate(names)]
+        units = self.scaling_.centre, self.scaling_.scale, show, in_sums
+        return write_rules(self.forest_, tree, names, *rest, *units)
 
 
 @dataclass(repr=False, eq=False)

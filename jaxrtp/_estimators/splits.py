@@ -113,7 +113,9 @@ class SplitData(NamedTuple):
         return self._one_by_one(model) if learns else self._batched(model, seed, progress)
 
     def _batched(self, model: BaseEstimator, seed: int, progress: bool) -> SplitPredictions:
-        model = base.clone(model).set_params(pca=self.pca is not None)
+        model, Z = base.clone(model).set_params(pca=self.pca is not None), self.Z
+        if model._closes_gaps():
+            Z = _with_gaps_closed(Z) if Z.ndim == 2 else np.stack(list(map(_with_gaps_closed, Z)))
         n_rows, variances = int(self.train.sum(1).max()), np.atleast_2d(self.variances)
         choices = [choose(model, n_rows, of_split, self.sources) for of_split in variances]
         measures = [choice.measure for choice in choices]
@@ -124,7 +126,7 @@ class SplitData(NamedTuple):
             measure = jax.tree.map(lambda *leaves: np.stack(leaves), *measures)
         result = evaluate_splits(
             np.array([0, seed], np.uint32),
-            self.Z,
+            Z,
             self.y,
             self.train,
             test_masks=self.test,
@@ -178,6 +180,11 @@ class SplitData(NamedTuple):
         scores = np.zeros((len(Z), self._n_classes))
         scores[:, model.classes_] = seen_scores
         return scores
+
+
+def _with_gaps_closed(Z: Float[np.ndarray, "rows features"]) -> Float[np.ndarray, "rows features"]:
+    scaling = Scaling.of(Z, False, closed=True)
+    return scaling.transform(Z) if scaling.gaps else Z
 
 
 def features(X: np.ndarray, train: AnyArray, pca: str | None) -> tuple[np.ndarray, np.ndarray]:

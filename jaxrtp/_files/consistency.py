@@ -85,6 +85,10 @@ def _check_scaling(scaling: "Scaling", n_columns: int, n_features: int) -> None:
     if scaling.fences is not None:
         low, high = expect_array(scaling, "fences", (2, n_columns), float, finite=False)
         expect(low < high, "a fence is out of range")
+    for column, knots in (scaling.gaps or {}).items():
+        is_table = column in range(n_columns) and knots.ndim == len(knots) == 2 and knots.size
+        expect(is_table and np.isfinite(knots).all(), "a gap is out of range")
+        expect(np.diff(knots) >= 0, "the gaps are out of order")
     if scaling.components is None:
         expect(n_columns == n_features, "n_features_in_ does not match the forest")
     else:

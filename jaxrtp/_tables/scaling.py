@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxrtp._numerics.tolerances import HUGE
 from jaxrtp._numerics.types import ArrayLike
 from jaxrtp._tables.components import Components, fit_pca
+from jaxrtp._tables.gaps import Knots, close_gaps, find_gaps
 
 _GAP = 3
 """In widths of the values so far. Beyond this, the next value is far."""
@@ -31,10 +32,15 @@ class Scaling:
     """If given, it takes the place of `centre` and `scale`."""
     fences: Float[np.ndarray, "2 columns"] | None = None
     """Values beyond them are pulled in."""
+    gaps: dict[int, Knots] | None = None
+    """By column. They are closed before all else."""
 
     @staticmethod
-    def of(X: np.ndarray, pca: bool, fenced: bool = False) -> "Scaling":
-        """Standardise the columns, or take principal components. `fenced` finds far values."""
+    def of(X: np.ndarray, pca: bool, fenced: bool = False, closed: bool = False) -> "Scaling":
+        """Standardise the columns, or take principal components.
+
+        `fenced` pulls far values in, and `closed` shortens wide gaps between values.
+        """
         if pca:
             components = fit_pca(X)
             return Scaling(
@@ -43,6 +49,8 @@ class Scaling:
                 variances=components.weights,
                 components=components,
             )
+        gaps = find_gaps(X) if closed else None
+        X = close_gaps(X, gaps)
         fences = _fences(X) if fenced else None
         X = X if fences is None else np.clip(X, *fences)
         # Centred on a median, the other rows keep their detail in float32 beside an outlier.
@@ -57,6 +65,7 @@ class Scaling:
             variances=variances / variances.sum(),
             components=None,
             fences=fences,
+            gaps=gaps,
         )
 
     @staticmethod
@@ -74,9 +83,9 @@ class Scaling:
         if self.components is not None:
             scaled = self.components.transform(X)
         else:
-            scaled = (
-                X if self.fences is None else _compress_far_values(X, self.fences)
-            ) - self.centre
+            X = close_gaps(X, self.gaps)
+            X = X if self.fences is None else _compress_far_values(X, self.fences)
+            scaled = X - self.centre
             scaled /= self.scale
         return np.clip(scaled, -HUGE, HUGE, out=scaled).astype(np.float32)
 

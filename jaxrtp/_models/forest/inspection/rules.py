@@ -59,10 +59,12 @@ def write_rules(
     centre: np.ndarray | float = 0.0,
     scale: np.ndarray | float = 1.0,
     show: Callable[[int, float], str] = lambda feature, value: f"{value:.7g}",
+    names_in_sums: Sequence[Hashable] | None = None,
 ) -> str:
     """Write the rules for columns that were turned into features by `(x - centre) / scale`.
 
-    `show` writes the threshold of a rule that has one feature.
+    `show` writes the threshold of a rule that has one feature. A rule with more uses
+    `names_in_sums`, if they are given.
     """
     forest = jax.device_get(check_forest(forest, "describe_tree"))
     max_terms = check_count("max_terms", max_terms)
@@ -84,9 +86,10 @@ def write_rules(
     def rule(cut: int) -> tuple[str, bool]:
         """Scale the leading term to 1, and say whether that swaps the sides."""
         first, *others = order[cut][normals[cut, order[cut]] != 0]
-        normal, text = normals[cut] / normals[cut, first], f"{names[first]}"
+        terms = names_in_sums if others and names_in_sums else names
+        normal, text = normals[cut] / normals[cut, first], f"{terms[first]}"
         for j in others[: max_terms - 1]:
-            text += f" {'-' if normal[j] < 0 else '+'} {abs(normal[j]):.4g}*{names[j]}"
+            text += f" {'-' if normal[j] < 0 else '+'} {abs(normal[j]):.4g}*{terms[j]}"
         if len(others) >= max_terms:
             text += f" + ({len(others) + 1 - max_terms} more terms)"
         limit = offsets[cut] / normals[cut, first]
