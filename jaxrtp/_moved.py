@@ -30,6 +30,7 @@ _PRIVATE = {
     "Scaling": "._tables.scaling",
     "Table": "._files.tables",
     "Tessellation": "._process.box",
+    "Words": "._tables.words",
 }
 
 

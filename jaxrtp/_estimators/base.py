@@ -35,7 +35,7 @@ from jaxrtp._numerics.tolerances import MIN_VARIANCE
 from jaxrtp._numerics.types import AnyArray, Array, ArrayLike
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._tables.categories import Target
-from jaxrtp._tables.encoding import Encoding
+from jaxrtp._tables.encoding import Encoding, warn_of_unused
 from jaxrtp._tables.frames import TableLike, as_table, copies_in
 from jaxrtp._tables.scaling import Scaling
 from jaxrtp._verbs.prediction import feature_importances
@@ -151,6 +151,7 @@ class TableEstimator(BaseEstimator):
             if _checksum(encoded, y) != getattr(self, "checksum_", None):
                 encoded = encoding.transform(table)
         else:
+            warn_of_unused(checked._names(), encoding.unused)
             scaling = Scaling.of(encoded, pca, fenced=True, closed=self._closes_gaps())
         features = scaling.transform(encoded)
         if together.fingerprints is not None and together.fingerprints.any():

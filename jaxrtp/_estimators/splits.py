@@ -26,7 +26,7 @@ from jaxrtp._process.measures.base import with_weights
 from jaxrtp._runtime.warning_filters import filtering_warnings
 from jaxrtp._tables.categories import FEW_VALUES, Target
 from jaxrtp._tables.components import fit_pca
-from jaxrtp._tables.encoding import Encoding
+from jaxrtp._tables.encoding import Encoding, warn_of_unused
 from jaxrtp._tables.frames import Frame, TableLike
 from jaxrtp._tables.scaling import Scaling
 from jaxrtp._verbs.evaluation import evaluate_splits
@@ -74,21 +74,27 @@ class SplitData(NamedTuple):
         has_unflagged_gaps = np.asarray(pd.isna(X)).any(0).sum() > len(encoding.flagged) + len(
             encoding.categories
         )
+        names = getattr(X, "columns", range(X.shape[1]))
         if not has_many_values and (pca or not has_unflagged_gaps):
+            warn_of_unused(names, encoding.unused)
             sources = None if pca else encoding.sources
             Z, variances = features(encoded, train, pca)
             return with_features(Z=Z, variances=variances, sources=sources)
+
+        is_unused = np.ones(X.shape[1], bool)
 
         def of_split(mask: AnyArray) -> tuple[np.ndarray, np.ndarray]:
             target = Target.of(y[mask], leaf_model_of(likelihood).n_classes)
             with filtering_warnings():  # they have been given once
                 learned, fitted = Encoding.of(X[mask], target, None)
+            is_unused[:] &= learned.unused
             encoded = replace(learned, times=encoding.times).transform(X)
             encoded[mask] = fitted
             Z, variances = features(encoded, mask[None], pca)
             return Z.reshape(len(X), -1).astype(np.float32), variances.ravel()
 
         parts = [of_split(mask) for mask in train]
+        warn_of_unused(names, is_unused)
         size = max(len(variances) for _, variances in parts)
         Z, variances = (
             np.stack([pad_to(a, size, -1) for a in arrays]) for arrays in zip(*parts, strict=True)

@@ -77,6 +77,14 @@ def _check_encoding(encoding: "Encoding", n_columns: int) -> None:
     for category in encoding.categories.values():
         expect_array(category, "effects", (len(category.values), category.effects.shape[1]), float)
         expect(0 <= category.n_indicated <= len(category.values), "a category is out of range")
+    for column, words in (encoding.words or {}).items():
+        size = len(words.vocabulary)
+        expect(column in encoding.categories, "words are for a column that is not text")
+        expect(len({w for w in words.vocabulary if isinstance(w, str)}) == size, "a word is wrong")
+        expect_array(words, "effects", (size, words.effects.shape[1]), float)
+        expect_array(words, "rarity", (size,), float)
+        indicated = expect_array(words, "indicated", (len(words.indicated),), int)
+        expect((indicated >= 0) & (indicated < size), "a word is out of range")
 
 
 def _check_scaling(scaling: "Scaling", n_columns: int, n_features: int) -> None:

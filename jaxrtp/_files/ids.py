@@ -7,6 +7,10 @@ import pandas as pd
 
 from jaxrtp._tables.cells import as_numbers, as_text
 from jaxrtp._tables.dates import are_dates, are_durations
+from jaxrtp._tables.words import mean_words
+
+_MAX_WORDS = 4
+"""Texts that have more words than this between spaces, on average, are sentences and not names."""
 
 _ID = re.compile(r"(.*[\W_])?(id|uuid|id_ref)|(sample|patient|subject|row|case|record)id|")
 _ID_IF_DISTINCT = re.compile(
@@ -23,6 +27,11 @@ def is_id_name(name: str) -> bool:
 def as_ids(column: pd.Series) -> pd.Series:
     """Return a column of ids as text."""
     return column.astype(str) if column.dtype.kind == "i" else as_text(column).fillna("")
+
+
+def _unjoined(text: str) -> str:
+    """Drop the marks that join the parts of a code, such as TCGA-02-0001-01C."""
+    return re.sub(r"[^\w\s]", "", text)
 
 
 def find_ids(frame: pd.DataFrame, names: list[str], decimal: str, places: list[int]) -> list[int]:
@@ -58,6 +67,8 @@ def find_ids(frame: pd.DataFrame, names: list[str], decimal: str, places: list[i
         if _ID.fullmatch(name.casefold()) and (name or place == 0):
             return True
         likely = is_id_name(name) or (is_text.mean() > 0.5 and (place == 0 or n_rows >= 10))
+        if not is_id_name(name) and mean_words([_unjoined(t) for t in distinct]) > _MAX_WORDS:
+            return False
         counted = not is_text.any() and n_rows >= 5 and (numbers.diff().iloc[1:] == 1).all()
         return bool(counted or likely) and text.is_unique and len(text) > n_rows / 2
 

@@ -1,5 +1,6 @@
 """Saving and loading models: a zip of `model.json` and `.npy` arrays, as in docs/formats.md."""
 
+import dataclasses
 import functools
 import itertools
 import json
@@ -61,7 +62,7 @@ _CHOICES = (
     "Sparse",
     "Mixture",
 )
-_OF_TABLES = "Encoding", "Category", "Scaling", "Components", "Columns"
+_OF_TABLES = "Encoding", "Category", "Words", "Scaling", "Components", "Columns"
 _SHARED_RECORDS = Warp, ResidualQuantiles, Repeats, WeightScale
 
 _GENERATORS = {
@@ -250,7 +251,8 @@ def _encode_record(record: PyTree, arrays: list[np.ndarray], role: str) -> Json:
         }
 
     if name not in _ESTIMATORS:
-        fields = record._asdict() if hasattr(record, "_fields") else vars(record)
+        names = getattr(record, "_fields", None) or [f.name for f in dataclasses.fields(record)]
+        fields = {name: getattr(record, name) for name in names}
         return {"type": name, "fields": encode_each(fields)}
     state = vars(record) | {"_shares": {"found": record._feature_shares()}}
     fitted = {key: state[key] for key in _FITTED if key in state}

@@ -23,11 +23,11 @@ from jaxrtp._tables.frames import texts
 
 FEW_VALUES = 10
 """With up to so many values, each gets an indicator, and none an effect."""
-_MAX_EFFECTS = 8
+MAX_EFFECTS = 8
 """Of more classes, a value keeps its effects along so many principal axes."""
 _N_FOLDS = 10
 """A training row's effect comes from the other folds."""
-_STANDARD_ERRORS = 3
+STANDARD_ERRORS = 3
 """A difference must exceed so many of these to be more than chance."""
 _SURPRISING_SHARE = 0.15
 """New rows get a warning if so many more of them have unseen values than the fit expects."""
@@ -72,6 +72,10 @@ class Target(NamedTuple):
             if groups is None
             else np.unique(groups, return_inverse=True)[1],
         )
+
+    def folds(self, n_folds: int) -> Int[np.ndarray, "rows"]:
+        """Deal the groups out at random."""
+        return np.random.default_rng(0).permutation(self.groups.max() + 1)[self.groups] % n_folds
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +148,7 @@ class Category:
                     places[i] = known.get(spelling(distinct[i]), -1) if places[i] < 0 else places[i]
         codes = places[text_of_row]
         usual, share = self.usual_unseen, np.mean(codes < 0)
-        margin = _STANDARD_ERRORS * np.sqrt(usual * (1 - usual) / len(codes))
+        margin = STANDARD_ERRORS * np.sqrt(usual * (1 - usual) / len(codes))
         if self.values and share > usual + margin + _SURPRISING_SHARE:
             unseen = [distinct[i] for i in np.unique(text_of_row[codes < 0])]
             warnings.warn(
@@ -191,16 +195,16 @@ def _effects(codes: np.ndarray, labels: Target) -> tuple[np.ndarray, np.ndarray]
         FLOAT64_ROUNDING * between,
     )
     error = np.sqrt(2 / (n_values - 1) + 2 / (n_rows - n_values))
-    if between <= within * np.exp(_STANDARD_ERRORS * error):
+    if between <= within * np.exp(STANDARD_ERRORS * error):
         return None
     usual_rows = (n_rows - np.square(counts).sum() / n_rows) / (n_values - 1)
     prior_rows = max(within * usual_rows / (between - within), _MIN_PRIOR_ROWS)
 
-    if target.shape[1] > _MAX_EFFECTS:
-        axes = np.linalg.svd(sums / np.sqrt(counts), full_matrices=False)[2][:_MAX_EFFECTS].T
+    if target.shape[1] > MAX_EFFECTS:
+        axes = np.linalg.svd(sums / np.sqrt(counts), full_matrices=False)[2][:MAX_EFFECTS].T
         target, sums = target @ axes, sums @ axes
     by_row = np.empty_like(target)
-    fold = np.random.default_rng(0).permutation(labels.groups.max() + 1)[labels.groups] % _N_FOLDS
+    fold = labels.folds(_N_FOLDS)
     for rows in (fold == index for index in range(_N_FOLDS)):
         others = counts - np.bincount(codes[rows], weight[rows], len(counts))[:, None]
         means = (sums - _sums(codes[rows], target[rows], len(counts))) / (others + prior_rows)

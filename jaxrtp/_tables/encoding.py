@@ -1,5 +1,7 @@
 """The one way in which a table becomes features. A model stores it."""
 
+import itertools
+import warnings
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,12 +11,13 @@ from jaxtyping import Bool, Float
 
 from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._tables import dates, frames
-from jaxrtp._tables.categories import Category, Target
+from jaxrtp._tables.categories import STANDARD_ERRORS, Category, Target
 from jaxrtp._tables.cells import listing
 from jaxrtp._tables.frames import Frame, TableLike
+from jaxrtp._tables.words import Words
 
-_STANDARD_ERRORS = 3
-"""A gap's effect on the label must exceed so many of these to be more than chance."""
+_MAX_NAMED_COLUMNS = 50
+"""A warning counts the rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +25,8 @@ class Encoding:
     """The map from a table's columns to features.
 
     Feature j comes from column j. Further features follow: the rest of each category's, flags for
-    gaps, and the cycles of dates. A column that did not vary in the fit is 0, whatever it holds
-    later.
+    gaps, the cycles of dates, and the words of sentences. A column that did not vary in the fit is
+    0, whatever it holds later.
     """
 
     fills: Float[np.ndarray, "columns"]
@@ -41,6 +44,8 @@ class Encoding:
     """Of the dates; "" for none."""
     cycles: Sequence[tuple[int, str]] = ()
     """A column of dates, and "day", "week" or "year"."""
+    words: dict[int, Words] | None = None
+    """For the categories that are sentences."""
 
     @staticmethod
     def of(X: TableLike, target: Target | None, order: str | None) -> tuple["Encoding", np.ndarray]:
@@ -51,6 +56,7 @@ class Encoding:
         times = {j: order or frames.date_order(X.iloc[:, j]) for j in kinds if kinds[j] == "time"}
         durations = [j for j in kinds if kinds[j] == "duration"]
         learned = {j: Category.of(X.iloc[:, j], target) for j in kinds if kinds[j] == "category"}
+        worded = {j: w for j in learned if target and (w := Words.of(X.iloc[:, j], target))}
         commas = [j for j in kinds if kinds[j] == "comma"]
         values = _values(X, kinds, times)
         gaps = np.isnan(values)
@@ -74,10 +80,11 @@ class Encoding:
             commas=commas,
             zones=zones,
             cycles=cycles,
+            words={j: words for j, (words, _) in worded.items()},
         )
-        return encoding, encoding._joined(
-            values, {j: features for j, (_, features) in learned.items()}
-        )
+        of_categories = {j: features for j, (_, features) in learned.items()}
+        of_words = [features for _, features in worded.values()]
+        return encoding, encoding._joined(values, of_categories, of_words)
 
     def transform(self, X: TableLike, notes: list[str] | None = None) -> np.ndarray:
         """Return a table's float64 features. Remarks for the user are added to `notes`."""
@@ -103,10 +110,13 @@ class Encoding:
                     f"Column {X.columns[j]!r} has a rare or unseen value, which counts as none of "
                     f"the known ones, in rows {listing(X.index[codes < 0])}."
                 )
-        return self._joined(values, parts)
+        of_words = [words.features(X.iloc[:, j]) for j, words in (self.words or {}).items()]
+        return self._joined(values, parts, of_words)
 
-    def _joined(self, values: np.ndarray, parts: dict[int, np.ndarray]) -> np.ndarray:
-        """Fill the gaps of the plain values, and add the features of categories and dates."""
+    def _joined(
+        self, values: np.ndarray, parts: dict[int, np.ndarray], of_words: list[np.ndarray]
+    ) -> np.ndarray:
+        """Fill the gaps of the plain values, and add the features of the other kinds."""
         gaps, unused = np.isnan(values), np.isnan(self.fills)
         if gaps.any() or unused.any():
             values = np.where(gaps | unused, np.nan_to_num(self.fills), values)
@@ -116,9 +126,8 @@ class Encoding:
         ]
         if not parts and not phases and not len(self.flagged):
             return values
-        joined = np.hstack(
-            [values, *(part[:, 1:] for part in parts.values()), gaps[:, self.flagged], *phases]
-        )
+        of_categories = (part[:, 1:] for part in parts.values())
+        joined = np.hstack([values, *of_categories, gaps[:, self.flagged], *phases, *of_words])
         for j, part in parts.items():
             joined[:, j] = part[:, 0] if part.size else 0
         return joined
@@ -127,14 +136,15 @@ class Encoding:
     def sources(self) -> np.ndarray:
         """The column of each feature."""
         more = [j for j, category in self.categories.items() for _ in category.names("")[1:]]
-        return np.array(
-            [*range(len(self.fills)), *more, *self.flagged, *(j for j, _ in self.cycles)], int
-        )
+        more += [*self.flagged, *(j for j, _ in self.cycles)]
+        more += [j for j, words in (self.words or {}).items() for _ in words.names("")]
+        return np.array([*range(len(self.fills)), *more], int)
 
     @property
     def unused(self) -> np.ndarray:
         """Flags for the columns that no feature depends on."""
         used = [*self.flagged, *(j for j, category in self.categories.items() if category.values)]
+        used += self.words or ()
         return np.isnan(self.fills) & ~np.isin(np.arange(len(self.fills)), used)
 
     def names(self, columns: Iterable[Hashable]) -> list[str]:
@@ -142,6 +152,7 @@ class Encoding:
         names, more = list(map(str, columns)), []
         flags = [f"empty({names[j]})" for j in self.flagged]
         flags += [f"in_{cycle}({names[j]})" for j, cycle in self.cycles]
+        flags += [n for j, words in (self.words or {}).items() for n in words.names(names[j])]
         for j, category in self.categories.items():
             names[j], *others = category.names(names[j]) or [names[j]]
             more += others
@@ -150,20 +161,29 @@ class Encoding:
     def describe(self, X: pd.DataFrame) -> list[str]:
         """Say what became of the columns that were not plain numbers."""
         names, notes = np.array(X.columns, object), []
-        unused = np.flatnonzero(self.unused)
         gaps = X.isna().any().to_numpy() & ~np.isnan(self.fills)
         groups: dict[str, Collection[int]] = {
             "Read as dates": list(self.times),
             "Read with a decimal comma": self.commas,
             "Read as durations": self.durations,
-            "Read as categories": [j for j in self.categories if j not in unused],
+            "Read as categories": [j for j, c in self.categories.items() if c.values],
+            "Read as sentences": list(self.words or ()),
             "Empty cells get the median in": np.flatnonzero(gaps),
             "Whether a cell is empty is also a feature of": self.flagged,
-            "Not used, as empty, constant or of codes that tell nothing": unused,
         }
         for text, places in groups.items():
             notes += [f"{text}: {listing(names[np.array(places, int)])}."] * bool(len(places))
         return notes
+
+
+def warn_of_unused(names: Iterable[Hashable], is_unused: Bool[np.ndarray, "columns"]) -> None:
+    """Name the columns that no feature depends on, if there are any."""
+    if unused := list(itertools.compress(names, is_unused)):
+        warnings.warn(
+            "These columns are not used, since they are empty or constant, or their texts tell "
+            f"nothing of the label: {listing(unused, _MAX_NAMED_COLUMNS)}.",
+            stacklevel=5,
+        )
 
 
 def _check_zone(column: pd.Series, fitted: str) -> None:
@@ -226,5 +246,5 @@ def _informative_gaps(gaps: np.ndarray, target: np.ndarray | None) -> np.ndarray
     counts = counts[columns, None]
     error = np.sqrt(counts * (1 - counts / n_rows)) * np.maximum(target.std(0), TINY)
     z_score = np.abs(gaps[:, columns].T.astype(target.dtype) @ target) / error
-    limit = max(_STANDARD_ERRORS, np.sqrt(2 * np.log(10 * z_score.size)))
+    limit = max(STANDARD_ERRORS, np.sqrt(2 * np.log(10 * z_score.size)))
     return columns[z_score.max(1) > limit]
