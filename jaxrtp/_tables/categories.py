@@ -82,7 +82,8 @@ class Target(NamedTuple):
 class Category:
     """How a column of categories becomes features.
 
-    An empty cell is the value "". An unseen value sets no indicator and has no effect.
+    An empty cell is the value "". An unseen value sets no indicator and has no effect, except that
+    an ordered level beyond those of the fit stands for the nearest of them.
     """
 
     values: list[str]
@@ -92,13 +93,17 @@ class Category:
 
     usual_unseen: float = 1.0
     """The share of new rows that should have none of the values."""
+    levels: list[str] | None = None
+    """The order of the values, if they have one. It may list some that no row had."""
 
     @staticmethod
     def of(column: pd.Series, target: Target | None) -> tuple["Category", np.ndarray]:
         """Learn it from a column, and return the rows' features too."""
         text_of_row, distinct = texts(column)
         ordered = getattr(column.dtype, "ordered", False)
-        declared = texts(pd.Series(column.cat.categories))[1][:-1] if ordered else []
+        levels = _levels_of(column)
+        seen = np.flatnonzero(np.isin(levels, distinct)) if levels else []
+        declared = levels[min(seen, default=0) : max(seen, default=-1) + 1]
         names, places = np.unique(np.array(distinct + declared, object), return_inverse=True)
         counts = np.bincount(places[: len(distinct)][text_of_row], minlength=len(names))
         order = np.argsort(-counts, kind="stable")
@@ -120,7 +125,7 @@ class Category:
         effects, of_rows = np.zeros((len(values), 0)), np.zeros((len(column), 0))
         if ordered:
             middle = np.median(column.cat.codes[column.notna()]) if column.notna().any() else 0
-            ranks = {name: rank - middle for rank, name in enumerate(declared)}
+            ranks = {name: rank - middle for rank, name in enumerate(levels)}
             effects = np.array([[ranks.get(name, 0.0)] for name in values], float)
             of_rows = effects[codes]
         elif target is not None and len(values) > FEW_VALUES:
@@ -133,6 +138,7 @@ class Category:
             n_indicated=n_indicated,
             effects=effects[:kept],
             usual_unseen=unseen,
+            levels=levels if ordered else None,
         )
         return category, np.hstack([of_rows, category._indicators(codes)])
 
@@ -140,6 +146,11 @@ class Category:
         """Return each row's place among the values, or that of one plainly the same, or -1."""
         text_of_row, distinct = texts(column)
         exact = {value: i for i, value in enumerate(self.values)}
+        for levels in () if self.levels is None else (self.levels, _levels_of(column)):
+            known = [rank for rank, name in enumerate(levels) if name in exact]
+            if known:
+                exact |= dict.fromkeys(levels[: known[0]], exact[levels[known[0]]])
+                exact |= dict.fromkeys(levels[known[-1] :], exact[levels[known[-1]]])
         places = np.array([exact.get(text, -1) for text in distinct], int)
         if others := [i for i in np.flatnonzero(places < 0) if distinct[i]]:
             for spelling in (fold, plainly):
@@ -173,6 +184,12 @@ class Category:
         n_effects = self.effects.shape[1]
         effects = [f"effect{i + 1 if n_effects > 1 else ''}({column})" for i in range(n_effects)]
         return effects + [f"{column}={value}" for value in self.values[: self.n_indicated]]
+
+
+def _levels_of(column: pd.Series) -> list[str]:
+    """Return the levels of an ordered column, and none for any other."""
+    is_ordered = getattr(column.dtype, "ordered", False)
+    return texts(pd.Series(column.cat.categories))[1][:-1] if is_ordered else []
 
 
 def _sums(codes: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:

@@ -157,3 +157,14 @@ def test_a_sparse_matrix_is_its_dense_form_up_to_a_limit():
     assert scored(sparse.csr_array(X), SIGN)[0] == scored(X, SIGN)[0]
     with pytest.raises(MemoryError, match=r"100,000 x 50,000 would take 40\.0 GB"):
         Classifier().fit(sparse.csr_array((100_000, 50_000)), np.arange(100_000) % 2)
+
+
+@pytest.mark.parametrize("declared", ["ABCDEF", "BCDE"])
+def test_an_unseen_level_at_either_end_is_its_neighbour(declared):
+    def grades(values, levels):
+        return pd.DataFrame({"grade": pd.Categorical(list(values), list(levels), ordered=True)})
+
+    encoding, _ = Encoding.of(grades("BCE" * 9, declared), None, None)
+    a, b, c, d, e, f = encoding.transform(grades("ABCDEF", "ABCDEF"))
+    np.testing.assert_array_equal([a, f], [b, e])
+    assert b[0] < c[0] < d[0] < e[0]
