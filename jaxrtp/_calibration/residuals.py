@@ -10,6 +10,7 @@ the quantiles keep their sign, and with few rows they are pulled towards a Gauss
 """
 
 import statistics
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from jaxrtp._data.dataset import Dataset
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host
 from jaxrtp._numerics.checks import as_array, require
 from jaxrtp._numerics.robust import effective_size, weighted_quantiles
-from jaxrtp._numerics.tolerances import HUGE_ROOT, TINY_DIVISOR, TINY_ROOT
+from jaxrtp._numerics.tolerances import HUGE_ROOT, RESOLUTION, TINY_DIVISOR, TINY_ROOT
 from jaxrtp._numerics.types import Array, ArrayLike, Scalar, required
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 
@@ -150,4 +151,10 @@ def check_levels(levels: ArrayLike) -> Float[Array, "levels"]:
         raise ValueError(f"levels must be a list, such as [0.05, 0.5, 0.95], not {array!r}.")
     if on_host(array):
         require("levels", array, (array > 0) & (array < 1), "it must be between 0 and 1")
+        if (np.minimum(array, 1 - array) < LEVELS[0] - RESOLUTION).any():
+            warnings.warn(
+                "Quantiles are known only from level 0.001 to 0.999, which is a coverage of 0.998. "
+                "A level beyond those gets the nearer of them.",
+                stacklevel=3,
+            )
     return array.astype("float32")

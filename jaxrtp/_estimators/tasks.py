@@ -15,6 +15,7 @@ from jaxrtp._estimators.base import TableEstimator
 from jaxrtp._estimators.labels import Labels, as_classes, as_scaled
 from jaxrtp._models.queries import predictive_of
 from jaxrtp._numerics.backend import on_host
+from jaxrtp._numerics.tolerances import RESOLUTION
 from jaxrtp._numerics.types import AnyArray, ArrayLike, required
 from jaxrtp._tables.frames import TableLike
 from jaxrtp._tables.scaling import Scaling
@@ -135,7 +136,9 @@ def levels_around(coverage: float) -> Float[np.ndarray, "2"]:
     """Return the levels of a central interval."""
     if not 0 < coverage < 1:
         raise ValueError(f"coverage must be between 0 and 1, not {coverage}.")
-    return np.array([1 - coverage, 1 + coverage]) / 2
+    levels = np.array([1 - coverage, 1 + coverage]) / 2
+    check_levels(np.clip(levels, RESOLUTION, 1 - RESOLUTION))  # which warns of far tails
+    return levels
 
 
 def held_out_scores(

@@ -41,6 +41,15 @@ def test_a_model_scores_as_its_left_out_rows_say_and_is_kept_whole(model, tmp_pa
         np.testing.assert_array_equal(other.feature_importances_, model.feature_importances_)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_level_beyond_those_that_are_known_gets_a_warning(model):
+    widest = model.predict_interval(TEST, 0.998)
+    with pytest.warns(UserWarning, match="coverage of 0.998"):
+        np.testing.assert_allclose(model.predict_interval(TEST, 0.999999), widest, rtol=1e-6)
+    with pytest.warns(UserWarning, match="from level 0.001"):
+        model.predict_quantiles(TEST, [0.5, 0.9995])
+
+
 def test_its_tags_say_what_it_takes(model):
     tags = get_tags(model).input_tags
     assert (tags.string, tags.categorical, tags.allow_nan) == (True, True, True)
