@@ -5,10 +5,11 @@ With k parts, the weights v are the point of a grid on the simplex that minimise
     loss(Σ_j v_j · prediction_j) + 5 Σ_j (v_j - 1/k)²
 
 The loss is in nats, and is summed with effective weights over the rows that every part held out. It
-is the log loss, the squared error or the Poisson deviance. The last two become nats when they are
+is the log loss, the squared error or Tweedie's deviance. The last two become nats when they are
 divided by twice the best part's mean, which stands for the noise.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -18,10 +19,10 @@ from jaxtyping import Float
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.temperature import smoothed_log_loss
 from jaxrtp._data.dataset import Dataset, targets_of
-from jaxrtp._numerics.arrays import matmul
+from jaxrtp._numerics.arrays import box_cox, matmul
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.robust import weighted_quantiles
-from jaxrtp._numerics.tolerances import MIN_VARIANCE, TINY
+from jaxrtp._numerics.tolerances import MIN_VARIANCE, TINY, TINY_ROOT
 from jaxrtp._numerics.types import Array
 
 L2_PENALTY = 5.0
@@ -45,9 +46,9 @@ def simplex_grid(n_parts: int) -> Float[np.ndarray, "options parts"]:
 
 
 def fit_stacking(
-    held_out: Sequence[Predictive], data: Dataset, poisson: bool = False
+    held_out: Sequence[Predictive], data: Dataset, power: float | None = None
 ) -> Float[Array, "parts"]:
-    """Return the weight of each part, given their held-out predictions."""
+    """Return the weight of each part, given their held-out predictions and any Tweedie power."""
     xp = array_namespace(held_out, data)
     options = xp.asarray(simplex_grid(len(held_out)))
     is_common = xp.stack([part.is_known for part in held_out]).all(0)
@@ -64,7 +65,7 @@ def fit_stacking(
     if data.n_classes:
         losses = smoothed_log_loss(matmul(options, values), weight)
     else:
-        total = _poisson_deviance if poisson else _squared_error
+        total = _squared_error if power is None else functools.partial(_deviance, power)
         best_part = total(xp.eye(len(values), dtype="float32"), values, y, weight).min()
         noise = best_part / xp.maximum(weight.sum(), TINY)
         losses = total(options, values, y, weight) / xp.maximum(2 * noise, MIN_VARIANCE)
@@ -88,7 +89,8 @@ def _squared_error(
     return (matmul(options, products) * options).sum(1)
 
 
-def _poisson_deviance(
+def _deviance(
+    power: float,
     options: Float[Array, "options parts"],
     means: Float[Array, "parts rows"],
     y: Float[Array, "rows"],
@@ -97,6 +99,10 @@ def _poisson_deviance(
     """Return the deviance, in units of the mean label."""
     xp = array_namespace(means, y, weight)
     unit = xp.maximum(matmul(y, weight) / xp.maximum(weight.sum(), TINY), TINY)
-    mean, y = xp.maximum(matmul(options, means), TINY), y[None]
-    deviance = 2 * (y * (xp.log(xp.maximum(y, TINY)) - xp.log(mean)) - (y - mean))
-    return matmul(xp.where(weight[None] > 0, deviance / unit, 0), weight)
+    ratios = matmul(options, means) / unit, y[None] / unit
+    log_mean, log_y = (xp.log(xp.maximum(ratio, TINY_ROOT)) for ratio in ratios)
+
+    def loss(log_mean: Array) -> Array:
+        return box_cox(log_mean, 2 - power) - ratios[1] * box_cox(log_mean, 1 - power)
+
+    return matmul(xp.where(weight[None] > 0, 2 * (loss(log_mean) - loss(log_y)), 0), weight)

@@ -22,13 +22,13 @@ from jaxrtp._estimators.labels import (
     numeric_labels,
 )
 from jaxrtp._estimators.tasks import Classifier, Regressor, Scorer, check_oob_score, held_out_scores
-from jaxrtp._models.additive.losses import Loss, follows_shift
+from jaxrtp._models.additive.objectives import Objective, follows_shift
 from jaxrtp._models.blend.blend import Blend
 from jaxrtp._models.blend.fitting import PARTS, blend_parts, check_parts
-from jaxrtp._models.interface import Model, PartSettings, UserLoss
+from jaxrtp._models.interface import Model, PartSettings
 from jaxrtp._models.limit.limit import Limit
+from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
 from jaxrtp._numerics.backend import fetch, to_32_bits
-from jaxrtp._numerics.checks import require
 from jaxrtp._numerics.types import ArrayLike
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
@@ -107,8 +107,8 @@ class BlendEstimator(TableEstimator):
         groups: ArrayLike | None,
         classes: ArrayLike | None,
     ) -> Self:
-        settings = PartSettings(loss=getattr(self, "loss", None), memory=self.memory)
-        names = check_parts(self.parts, settings.loss)
+        settings = PartSettings(loss=self._loss(), memory=self.memory)
+        names = check_parts(self.parts, settings)
         check_oob_score(self.oob_score)
         training, number = (
             self._training(X, y, weight, groups, classes=classes),
@@ -133,6 +133,9 @@ class BlendEstimator(TableEstimator):
         if self._is_limit() and groups is None:
             fitted["_batches"] = Batches.of(X, y, weight)
         return self._store(fitted | {"blend_": for_keeping(blend), "seed_": number})
+
+    def _loss(self) -> Loss:
+        return Loss()
 
     def _closes_gaps(self) -> bool:
         return self.parts in ("forest", ("forest",), ["forest"])
@@ -260,9 +263,12 @@ class TessellationRegressor(Regressor, BlendEstimator):
 
     Args:
         parts: Any of "forest", "additive" and "limit". One alone is that model.
-        loss: "poisson" makes every prediction positive, and their total that of the labels. A
-            function from (n_rows,) scores and labels to each row's loss leaves the additive part
-            alone in the blend, since the others estimate the mean.
+        loss: "poisson", "gamma" and "tweedie" make every prediction positive, and their total that
+            of the labels. "absolute_error", "quantile", "huber" or a function from (n_rows,) scores
+            and labels to each row's loss leave the additive part alone in the blend, since the
+            others estimate the mean. None means "squared_error".
+        quantile: The level that the loss "quantile" estimates.
+        power: For the loss "tweedie", from 1 (Poisson) to 2 (gamma).
         oob_score: Whether every row gets a held-out prediction, which takes three more fits.
             Otherwise up to 30% do. A function of (y, predictions) also becomes the metric.
         date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
@@ -287,6 +293,11 @@ class TessellationRegressor(Regressor, BlendEstimator):
 
     _: KW_ONLY
     loss: UserLoss = None
+    quantile: float = QUANTILE
+    power: float = POWER
+
+    def _loss(self) -> Loss:
+        return Loss.of(self.loss, None, self.quantile, self.power)
 
     def _labels(
         self,
@@ -295,19 +306,17 @@ class TessellationRegressor(Regressor, BlendEstimator):
         continues: bool,
         classes: ArrayLike | None = None,
     ) -> Labels:
-        """Under a loss, keep the labels' units. Centre them, in float64, if the loss allows it."""
-        loss, numbers = Loss.of(self.loss, None), numeric_labels(y)
-        if loss.name == "poisson":
-            require("y", numbers, numbers >= 0, "the Poisson loss needs labels of at least 0")
-        if continues or self.loss is None:
+        """Keep the labels' units if the loss needs them. Centre them, in float64, if it allows."""
+        loss, numbers = self._loss(), numeric_labels(y)
+        loss.require_labels(numbers, np.ones(len(y), bool) if weight is None else weight > 0)
+        if continues or loss.name not in ("tweedie", "user"):
             return super()._labels(y, weight, continues)
-        centre = np.float32(np.median(numbers))
+        median, static = float(np.median(numbers)), (Objective.of(loss, None),)
+        arrays = to_32_bits(numbers), np.float32(median)
         is_centred = loss.name == "user" and fetch(
-            run_on_device(follows_shift, (loss,), default_devices()[0], to_32_bits(numbers), centre)
+            run_on_device(follows_shift, static, default_devices()[0], *arrays)
         )
-        return as_scaled(
-            y, weight, scaling=Scaling.shift(float(np.median(numbers)) if is_centred else 0)
-        )
+        return as_scaled(y, weight, scaling=Scaling.shift(median if is_centred else 0))
 
     @available_if(BlendEstimator._is_limit)
     def partial_fit(

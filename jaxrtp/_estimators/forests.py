@@ -226,8 +226,8 @@ class TessellationForest(TableEstimator):
 
         names = self.encoding_.names(self._names())
         in_sums = [f"closed({name})" if j in gaps else name for j, name in enumerate(names)]
-        units = self.scaling_.centre, self.scaling_.scale, show, in_sums
-        return write_rules(self.forest_, tree, names, *rest, *units)
+        centre, scale = self.scaling_.centre, self.scaling_.scale
+        return write_rules(self.forest_, tree, names, *rest, centre, scale, show, in_sums)
 
 
 @dataclass(repr=False, eq=False)

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -13,6 +13,7 @@ from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
+from jaxrtp._models.losses import Loss
 from jaxrtp._moved import current_fields
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.types import Array, ArrayLike, Device, PyTree
@@ -118,9 +119,6 @@ def _no_posterior(model: Model, caller: str) -> TypeError:
 
 ModelT = TypeVar("ModelT", bound=Model)
 
-UserLoss: TypeAlias = str | Callable[[Array, Array], Array] | None
-"""None for the likelihood's usual loss, "poisson", or a function of scores and labels."""
-
 
 class Fit(NamedTuple, Generic[ModelT]):
     """A model, and its predictions of the training rows that it held out."""
@@ -132,7 +130,7 @@ class Fit(NamedTuple, Generic[ModelT]):
 class PartSettings(NamedTuple):
     """What a blend tells its parts."""
 
-    loss: UserLoss = None
+    loss: Loss = Loss()
     memory: float | None = None
     """In bytes. None means half of the device's."""
     is_alone: bool = False

@@ -33,6 +33,11 @@ def along_axis(
     return values.reshape(shape)
 
 
+def box_cox(log_x: Array, power: float) -> Array:
+    """Return `(x^power - 1) / power`, which is `log x` at a power of 0."""
+    return array_namespace(log_x).expm1(power * log_x) / power if power else log_x
+
+
 def pad_to(values: ArrayT, size: int, axis: int = 0, fill: Scalar = 0) -> ArrayT:
     """Add or drop entries at the end of an axis."""
     axis %= values.ndim

@@ -102,7 +102,7 @@ class Category:
         text_of_row, distinct = texts(column)
         ordered = getattr(column.dtype, "ordered", False)
         levels = _levels_of(column)
-        seen = np.flatnonzero(np.isin(levels, distinct)) if levels else []
+        seen = np.flatnonzero(np.isin(levels, distinct) if levels else []).tolist()
         declared = levels[min(seen, default=0) : max(seen, default=-1) + 1]
         names, places = np.unique(np.array(distinct + declared, object), return_inverse=True)
         counts = np.bincount(places[: len(distinct)][text_of_row], minlength=len(names))
@@ -147,10 +147,9 @@ class Category:
         text_of_row, distinct = texts(column)
         exact = {value: i for i, value in enumerate(self.values)}
         for levels in () if self.levels is None else (self.levels, _levels_of(column)):
-            known = [rank for rank, name in enumerate(levels) if name in exact]
-            if known:
-                exact |= dict.fromkeys(levels[: known[0]], exact[levels[known[0]]])
-                exact |= dict.fromkeys(levels[known[-1] :], exact[levels[known[-1]]])
+            if ranks := [rank for rank, name in enumerate(levels) if name in exact]:
+                exact |= dict.fromkeys(levels[: ranks[0]], exact[levels[ranks[0]]])
+                exact |= dict.fromkeys(levels[ranks[-1] :], exact[levels[ranks[-1]]])
         places = np.array([exact.get(text, -1) for text in distinct], int)
         if others := [i for i in np.flatnonzero(places < 0) if distinct[i]]:
             for spelling in (fold, plainly):

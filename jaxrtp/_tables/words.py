@@ -114,7 +114,8 @@ def _telling_words(presence: sparse.csr_matrix, target: Target) -> Int[np.ndarra
     variances = counts * (1 - counts / weight.sum())
     is_common = np.minimum(counts, weight.sum() - counts) >= _MIN_INDICATED_ROWS
     n_tests = max(1, is_common.sum()) * residuals.shape[1]
-    threshold, chosen = STANDARD_ERRORS**2 + 2 * np.log(n_tests), []
+    threshold = STANDARD_ERRORS**2 + 2 * np.log(n_tests)
+    chosen: list[int] = []
     for _ in range(_MAX_INDICATED):
         noise = variances[:, None] * np.average(residuals**2, 0, target.weight)[None]
         squared_z = np.square(presence.T @ (weight * residuals)) / np.maximum(noise, TINY)

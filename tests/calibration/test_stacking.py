@@ -36,7 +36,7 @@ def test_labels_from_a_mixture_give_back_its_weights(share):
     weights = fit_stacking(parts, data_of(rng.random(N_ROWS) < mixed, TWO))
     np.testing.assert_allclose(weights, [share, 1 - share], atol=0.03)
     parts, counts = [Predictive(mean=5 * p) for p in (first, second)], rng.poisson(5 * mixed)
-    weights = fit_stacking(parts, data_of(counts, jaxrtp.Gaussian()), poisson=True)
+    weights = fit_stacking(parts, data_of(counts, jaxrtp.Gaussian()), power=1)
     np.testing.assert_allclose(weights, [share, 1 - share], atol=0.03)
 
 

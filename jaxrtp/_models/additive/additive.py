@@ -15,7 +15,7 @@ from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.warp import Warp
-from jaxrtp._models.additive.losses import class_logits
+from jaxrtp._models.additive.objectives import class_logits
 from jaxrtp._models.additive.rounds import Tree, leaves_in
 from jaxrtp._models.interface import Model
 from jaxrtp._models.queries import (
@@ -93,6 +93,8 @@ class Additive(Model):
     n_features: int = field(metadata={"static": True})
     link: str = field(metadata={"static": True})
     """One of "identity", "exp" and "softmax"."""
+    variance_power: float = field(default=1.0, metadata={"static": True})
+    """Under the link "exp", a label's variance is in proportion to this power of its mean."""
     repeats: Repeats | None = None
 
     def __repr__(self) -> str:
@@ -160,6 +162,7 @@ class Additive(Model):
         expect(
             0 <= expect_array(self, "n_trees", (), np.int32) <= capacity, "n_trees is out of range"
         )
+        expect(1 <= self.variance_power <= 2, "the power is out of range")
         n_classes = n_classes_of(self.likelihood)
         expect(
             self.link in (("softmax",) if n_classes else ("identity", "exp")),
@@ -196,14 +199,16 @@ def sum_trees(
 
 
 def apply_link(model: Additive, scores: Float[Array, "rows scores"]) -> Predictive:
-    """Return the predictions of scores. A Poisson mean's variance is in proportion to it."""
+    """Return the predictions of scores."""
     if model.link == "softmax":
         return Predictive.of_probabilities(
             jax.nn.softmax(class_logits(scores, n_classes_of(model.likelihood)))
         )
     score, scale = scores[:, 0], model.residuals.scale
     if model.link == "exp":
-        return Predictive(mean=jnp.exp(score), std=scale * jnp.exp(score / 2))
+        return Predictive(
+            mean=jnp.exp(score), std=scale * jnp.exp(score * model.variance_power / 2)
+        )
     return Predictive(mean=score, std=jnp.full_like(score, scale))
 
 

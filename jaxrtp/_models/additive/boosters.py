@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrtp._data.copies import run_starts
 from jaxrtp._models.additive.candidates import Candidates, draw_normals
-from jaxrtp._models.additive.losses import Labels, Loss
+from jaxrtp._models.additive.objectives import Labels, Objective
 from jaxrtp._models.additive.rounds import Levels, Noise, Tree, draw_levels, leaves_in, newton_steps
 from jaxrtp._numerics.arrays import iota, take, take_each
 from jaxrtp._numerics.backend import array_namespace, fetch, stack_pytrees
@@ -52,7 +52,7 @@ short steps. Data that are still learned late can take long ones."""
 class BoostingConfig(NamedTuple):
     """The static settings of a fit. The sizes are upper bounds, so that fits share programs."""
 
-    loss: Loss
+    objective: Objective
     max_rounds: int
     max_depth: int
     n_boosters: int
@@ -96,7 +96,7 @@ def start_boosters(
     config: BoostingConfig, data: BoostingData, base: Float[Array, "scores"]
 ) -> list[FoldBooster]:
     """Return boosters with no trees, whose scores are a constant."""
-    (n_rows, n_features), n_scores = data.X.shape, config.loss.n_scores
+    (n_rows, n_features), n_scores = data.X.shape, config.objective.n_scores
     trees = Tree(
         normals=jnp.zeros((config.max_rounds, config.max_depth, n_features), "float32"),
         offsets=jnp.zeros((config.max_rounds, config.max_depth), "float32"),
@@ -110,19 +110,21 @@ def start_boosters(
             scores=scores,
             gains=jnp.zeros(n_features, "float32"),
             trees=trees,
-            validation_losses=losses.at[0].set(_validation_loss(config.loss, data, scores, fold)),
+            validation_losses=losses.at[0].set(
+                _validation_loss(config.objective, data, scores, fold)
+            ),
         )
         for fold in range(config.n_boosters)
     ]
 
 
 def _validation_loss(
-    loss: Loss, data: BoostingData, scores: Float[Array, "rows scores"], fold: Array | int
+    objective: Objective, data: BoostingData, scores: Float[Array, "rows scores"], fold: Array | int
 ) -> Float[Array, ""]:
     """Return the weighted loss on one fold."""
     tail = data.tail
     labels = data.labels._replace(y=data.labels.y[tail], offset=data.labels.offset[tail])
-    values = data.validation_weight[tail] * loss.values(scores[tail], labels)
+    values = data.validation_weight[tail] * objective.values(scores[tail], labels)
     return jnp.where(data.fold[tail] == fold, values, 0).sum()
 
 
@@ -158,7 +160,7 @@ def _add_trees(
     config: BoostingConfig, data: BoostingData, booster: FoldBooster, first_round: Int[Array, ""]
 ) -> FoldBooster:
     """Draw candidates, and make the rounds that share them."""
-    loss, weight = config.loss, jnp.where(data.fold == booster.fold, 0, data.weight)
+    objective, weight = config.objective, jnp.where(data.fold == booster.fold, 0, data.weight)
     seeds = data.seed.fold(booster.fold).fold(first_round).split_into((), (), (), ())
     for_rows, for_normals, for_bins, for_noise = seeds
     rows = _cutting_rows(for_rows, data)
@@ -167,11 +169,13 @@ def _add_trees(
         return arrays if rows is None else take_each(arrays, rows)
 
     X, derivatives = sampled(
-        (data.X, loss.weighted_derivatives(booster.scores, data.labels, weight))
+        (data.X, objective.weighted_derivatives(booster.scores, data.labels, weight))
     )
     normals = draw_normals(for_normals, X, derivatives, booster.gains, data.varies)
     candidates = Candidates.along(for_bins, normals, X, sampled(weight) > 0)
-    noise = Noise.draw(for_noise, _ROUNDS_PER_DRAW, config.max_depth, len(normals), loss.n_scores)
+    noise = Noise.draw(
+        for_noise, _ROUNDS_PER_DRAW, config.max_depth, len(normals), objective.n_scores
+    )
     iterations = (first_round + iota(_ROUNDS_PER_DRAW)).astype("float32")
     pace = jnp.minimum(_FIRST_PACE + iterations / _PACE_ROUNDS, _LAST_PACE)
 
@@ -179,15 +183,18 @@ def _add_trees(
         return take(normals, levels.normal), candidates.offsets(levels.normal, levels.last_bin)
 
     def one_round(scores: Array, inputs: tuple[Noise, Array]) -> tuple[Array, PyTree]:
-        (noise, rate), derivatives = inputs, loss.weighted_derivatives(scores, data.labels, weight)
+        (noise, rate), derivatives = (
+            inputs,
+            objective.weighted_derivatives(scores, data.labels, weight),
+        )
         levels, leaves = draw_levels(
             candidates, sampled(derivatives), noise, data.depth, config.accelerator
         )
         leaves = leaves if rows is None else leaves_in(*cuts_of(levels), data.X)
         steps = newton_steps(leaves, 2**config.max_depth, derivatives)
-        values = rate * loss.safe_steps(steps, leaves, scores, data.labels, weight)
+        values = rate * objective.safe_steps(steps, leaves, scores, data.labels, weight)
         scores += take(values, leaves)
-        return scores, (levels, values, _validation_loss(loss, data, scores, booster.fold))
+        return scores, (levels, values, _validation_loss(objective, data, scores, booster.fold))
 
     rates = jnp.minimum(data.learning_rate * pace, 1)
     scores, (levels, values, losses) = lax.scan(one_round, booster.scores, (noise, rates))

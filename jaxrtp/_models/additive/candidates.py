@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrtp._models.additive.losses import Derivatives
+from jaxrtp._models.additive.objectives import Derivatives
 from jaxrtp._numerics.arrays import iota, matmul, take
 from jaxrtp._numerics.kernels import extremes, unfused
 from jaxrtp._numerics.seeds import Seed

@@ -37,9 +37,10 @@ from jaxrtp._models.additive.boosters import (
     slice_program,
     start_boosters,
 )
-from jaxrtp._models.additive.losses import Labels, Loss, follows_shift, poisson_status
+from jaxrtp._models.additive.objectives import Labels, Objective, follows_shift
 from jaxrtp._models.additive.rounds import Tree
-from jaxrtp._models.interface import Fit, UserLoss
+from jaxrtp._models.interface import Fit
+from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
 from jaxrtp._models.queries import with_repeats
 from jaxrtp._numerics.arrays import (
     along_axis,
@@ -88,6 +89,9 @@ _FOLD_SHARES = {4: VALIDATION_SHARE / 4, 2: VALIDATION_SHARE / 6}
 _ROUNDS_STEP = 500
 """The boosters have room for a multiple of so many rounds."""
 
+_TWEEDIE_RADIUS = 30
+"""Under the gamma loss, a label is no outlier until it is so many times its mean."""
+
 _BOOSTING_STREAM = 2
 """The branch of a fit's seed for the rounds."""
 
@@ -95,7 +99,7 @@ _BOOSTING_STREAM = 2
 class BoostingOptions(NamedTuple):
     """A caller's settings, as `fit_additive` describes them."""
 
-    loss: UserLoss = None
+    loss: Loss = Loss()
     offset: Shaped[Array, "rows"] | None = None
     n_rounds: int = 500
     learning_rate: Scalar = 0.1
@@ -109,6 +113,8 @@ def fit_additive(
     *,
     likelihood: Likelihood,
     loss: UserLoss = None,
+    quantile: float = QUANTILE,
+    power: float = POWER,
     offset: Shaped[ArrayLike, "rows"] | None = None,
     mask: Bool[ArrayLike, "rows"] | None = None,
     sample_weight: Shaped[ArrayLike, "rows"] | None = None,
@@ -126,8 +132,12 @@ def fit_additive(
         y: (n_rows,) labels.
         likelihood: `Categorical(n_classes)` for the log loss, or `Gaussian()` for the squared
             error. Their priors are not used.
-        loss: "poisson", or a function from scores and labels to each row's loss, such as optax's.
-            Scores are (n_rows,); or (n_rows, n_classes) logits, and then labels are integers.
+        loss: For numbers, "squared_error", "absolute_error", "quantile", "huber", "poisson",
+            "gamma" or "tweedie"; under the last three a score is the logarithm of a mean. Or a
+            function from scores and labels to each row's loss, such as optax's. Scores are
+            (n_rows,); or (n_rows, n_classes) logits, and then labels are integers.
+        quantile: The level that the loss "quantile" estimates.
+        power: For the loss "tweedie", from 1 (Poisson) to 2 (gamma).
         offset: (n_rows,) added to the scores in the fit, such as the logarithm of an exposure.
             Predictions are for an offset of 0.
         mask: (n_rows,) bool. False removes a row, which may then hold anything.
@@ -158,7 +168,7 @@ def fit_additive(
         X, y, likelihood=likelihood, mask=mask, sample_weight=sample_weight, groups=groups
     )
     options = BoostingOptions(
-        loss=loss,
+        loss=Loss.of(loss, data.n_classes, quantile, power),
         offset=None if offset is None else _check_offset(offset, data),
         n_rounds=check_count("n_rounds", n_rounds),
         learning_rate=_check_learning_rate(learning_rate),
@@ -171,7 +181,7 @@ def fit_additive(
     with progress_bar("Boosting", progress):
         fit = boost(seed, data, folds, options)
     # The labels of copies estimate the mean at an offset of their own.
-    is_mean = offset is None and not callable(loss)
+    is_mean = offset is None and options.loss.is_for_mean
     return to_default_device(
         with_repeats(fit, data, folds.groups) if is_mean else fit.model, data.X
     )
@@ -194,21 +204,21 @@ def _check_learning_rate(learning_rate: Scalar) -> Array:
 def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> Fit[Additive]:
     """Fit the model to a data set, and predict the rows that a booster left out."""
     has_many_rows = row_bucket(len(data.y)) > _MANY_ROWS
-    loss, n_boosters = Loss.of(options.loss, data.n_classes), (2 if has_many_rows else 4)
+    objective, n_boosters = Objective.of(options.loss, data.n_classes), (2 if has_many_rows else 4)
     depth = options.depth or (_DEPTH_FOR_MANY_ROWS if has_many_rows else _DEPTH)
     sizes = Sizes(
         n_features=data.X.shape[1],
         n_columns=min(data.X.shape[1], _MAX_FEATURES),
         capacity=options.n_rounds * n_boosters,
         depth=depth,
-        n_scores=loss.n_scores,
+        n_scores=objective.n_scores,
     )
-    status = poisson_status(data) if loss.name == "poisson" else np.int32(0)
+    status = options.loss.status(data.y, data.weight > 0)
     counts, rate = np.array([options.n_rounds, depth], "int32"), to_32_bits(options.learning_rate)
     arrays = stop_gradient((seed, data, folds, options.offset, rate, counts, status))
     device, data = working_device(data.X, arrays), arrays[1]
     config = BoostingConfig(
-        loss=Loss.of(None, class_bucket(loss.n_scores)) if _has_padded_classes(loss) else loss,
+        objective=_with_padded_classes(objective),
         max_rounds=_ROUNDS_STEP * math.ceil(options.n_rounds / _ROUNDS_STEP),
         max_depth=depth_bucket(depth),
         n_boosters=n_boosters,
@@ -232,9 +242,10 @@ def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> 
     return run_where_stored(_finish, (sizes,), device, fit, new_index, data._replace(groups=None))
 
 
-def _has_padded_classes(loss: Loss) -> bool:
-    """Say whether the boosters get classes that no row has. A user's loss must not see those."""
-    return loss.name == "classes" and loss.n_scores > 1
+def _with_padded_classes(objective: Objective) -> Objective:
+    """Add classes that no row has, so that fits share programs. A user's loss must not see any."""
+    is_padded = objective.name == "classes" and objective.n_scores > 1
+    return Objective.of(Loss(), class_bucket(objective.n_scores)) if is_padded else objective
 
 
 class _Problem(NamedTuple):
@@ -282,7 +293,7 @@ def _set_up(
     fold = (rows.position / _FOLD_SHARES[config.n_boosters]).astype("int32")
     fold = xp.where(is_used & (fold < config.n_boosters), fold, -1)
     validation_weight = xp.where(fold >= 0, data.effective_weight, 0)
-    labels, origin, unit, label_std = _scaled_labels(config.loss, data, offset)
+    labels, origin, unit, label_std = _scaled_labels(config.objective, data, offset)
     zero = xp.zeros((), "int32")
     residuals = ResidualQuantiles.gaussian(label_floor(data.y, data.weight))
     model = Additive(
@@ -294,10 +305,13 @@ def _set_up(
         base=origin,
         gains=xp.zeros(len(columns), "float32"),
         residuals=residuals._replace(scale=label_std),  # it stands if no row is left out
-        likelihood=Categorical(config.loss.n_classes) if config.loss.n_classes else Gaussian(),
+        likelihood=Categorical(config.objective.n_classes)
+        if config.objective.n_classes
+        else Gaussian(),
         status=data.status,
         n_features=width,
-        link=config.loss.link,
+        link=config.objective.link,
+        variance_power=config.objective.parameter if config.objective.link == "exp" else 1.0,
     )
     boosting_data = BoostingData(
         X=X,
@@ -315,28 +329,33 @@ def _set_up(
     return problem, rows.new_index
 
 
-def _scaled_labels(loss: Loss, data: Dataset, offset: Array) -> tuple[Labels, Array, Array, Array]:
+def _scaled_labels(
+    objective: Objective, data: Dataset, offset: Array
+) -> tuple[Labels, Array, Array, Array]:
     """Return the labels to boost on, the origin and the unit of the scores, and a first std."""
     xp, is_used = array_namespace(data, offset), data.weight > 0
     zero, one, y = xp.zeros((), "float32"), xp.ones((), "float32"), data.y
-    if loss.n_classes:
+    if objective.n_classes:
         return Labels.plain(y)._replace(offset=offset), zero, one, one
     mean, std = weighted_moments(winsorize(y, is_used), data.effective_weight)
     std = xp.maximum(std, MIN_RELATIVE_STD * abs(mean) + TINY)
-    if loss.name == "user":
+    if objective.name == "user":
         return Labels(y=y, offset=offset, clip_radius=one, step_unit=std), mean, one, std
-    if loss.name == "poisson":
-        dispersion = xp.where(
-            std > 2 * MIN_RELATIVE_STD * mean + TINY,
-            std / xp.maximum(mean, TINY) * std,
-            xp.where(mean > 0, mean, 1),
-        )
+    if objective.name == "tweedie":
+        # In units of the Poisson dispersion, a typical row's variance is its mean at any power.
+        unit, power = xp.where(mean > 0, mean, 1), objective.parameter
+        varies = std > 2 * MIN_RELATIVE_STD * mean + TINY
+        dispersion = xp.where(varies, std / xp.maximum(mean, TINY) * std, unit)
         y = xp.minimum(y / dispersion, HUGE_ROOT)
         median, radius = median_and_clip_radius(y, is_used)
+        least_radius = xp.maximum(_TWEEDIE_RADIUS * (power - 1) * unit / dispersion, 1)
         labels = Labels(
-            y=y, offset=offset, clip_radius=xp.maximum(median + radius, 1), step_unit=one
+            y=y,
+            offset=offset,
+            clip_radius=xp.maximum(median + radius, least_radius),
+            step_unit=unit / dispersion,
         )
-        return labels, xp.log(dispersion), one, xp.sqrt(dispersion)
+        return labels, xp.log(dispersion), one, xp.sqrt(dispersion) * unit ** ((1 - power) / 2)
     with np.errstate(over="ignore"):
         y = xp.clip((y - mean) / std, -HUGE_ROOT, HUGE_ROOT)
     radius = xp.maximum(median_and_clip_radius(y, is_used)[1], 1)
@@ -346,16 +365,18 @@ def _scaled_labels(loss: Loss, data: Dataset, offset: Array) -> tuple[Labels, Ar
 def _start(config: BoostingConfig, problem: _Problem) -> tuple[_Problem, list[FoldBooster]]:
     """Warp the rows, and find the best constant."""
     data, origin, labels = problem.data, problem.model.base, problem.data.labels
-    if config.loss.name == "user" and not config.loss.n_classes:
+    if config.objective.name == "user" and not config.objective.n_classes:
         # If the loss allows it, centre the labels, so that float32 keeps small steps. Otherwise the
         # scores may be in the labels' units or be logarithms, and the search must reach both.
-        follows = follows_shift(config.loss, jnp.where(data.weight > 0, labels.y, origin), origin)
+        follows = follows_shift(
+            config.objective, jnp.where(data.weight > 0, labels.y, origin), origin
+        )
         origin, unit = jnp.where(follows, origin, 0), labels.step_unit
         labels = labels._replace(
             y=labels.y - origin, step_unit=jnp.where(follows, unit, jnp.sqrt(unit))
         )
     data = data._replace(X=problem.model.warp(data.X), labels=labels)
-    base = config.loss.best_constant(labels, data.weight)
+    base = config.objective.best_constant(labels, data.weight)
     model = replace(problem.model, base=origin + problem.score_unit * base)
     return problem._replace(data=data, model=model, constant=base), start_boosters(
         config, data, base
@@ -381,24 +402,27 @@ def _average(
         n_rounds=n_rounds,
         gains=jnp.stack([booster.gains for booster in boosters]).sum(0),
     )
-    model = replace(model, base=model.base + _last_shift(config.loss, problem, model, sums))
+    model = replace(model, base=model.base + _last_shift(config.objective, problem, model, sums))
     held_out = apply_link(model, model.base[None] + problem.score_unit * sums)
     return Fit(model, held_out.only_where(data.fold >= 0))
 
 
 def _last_shift(
-    loss: Loss, problem: _Problem, model: Additive, held_out_sums: Float[Array, "rows scores"]
+    objective: Objective,
+    problem: _Problem,
+    model: Additive,
+    held_out_sums: Float[Array, "rows scores"],
 ) -> Scalar:
     """Return what the base must change by, so that it is the best constant again."""
     data, labels, constant = problem.data, problem.data.labels, required(problem.constant)[0]
-    if loss.name == "poisson":  # clipped gradients leave the total too low
+    if objective.name == "tweedie":  # clipped gradients leave the total too low
         scores = constant + labels.offset + sum_trees(model.trees, model.n_trees, data.X)[:, 0]
         observed, predicted = (matmul(data.weight, a) for a in (labels.y, jnp.exp(scores)))
         return jnp.where(observed > 0, jnp.log(observed / predicted), 0)
-    if loss.name == "user" and not loss.n_classes:
+    if objective.is_searched and not objective.n_classes:
         # A fit draws its own rows closer, which would pull a quantile towards the median.
         rest = labels._replace(offset=constant + held_out_sums[:, 0])
-        shift = loss.best_constant(rest, data.validation_weight)
+        shift = problem.score_unit * objective.best_constant(rest, data.validation_weight)
         return jnp.where(problem.stopping.n_validation_rows < MIN_VALIDATION_ROWS, 0, shift)
     return 0
 

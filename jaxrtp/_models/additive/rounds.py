@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jaxrtp._models.additive.candidates import N_BINS, Candidates
-from jaxrtp._models.additive.losses import Derivatives
+from jaxrtp._models.additive.objectives import Derivatives
 from jaxrtp._numerics.arrays import iota, matmul, take
 from jaxrtp._numerics.kernels import sum_over, unfused
 from jaxrtp._numerics.seeds import Seed

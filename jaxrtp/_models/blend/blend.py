@@ -60,9 +60,9 @@ class Blend(Model):
     part_names: tuple[str, ...] = field(metadata={"static": True})
     n_features: int = field(metadata={"static": True})
     least_means: Float[Array, "parts"] | None = None
-    """Under the Poisson loss, each part's mean is raised to this."""
+    """Under Tweedie's loss, each part's mean is raised to this."""
     mean_factor: Float[Array, ""] | None = None
-    """Under the Poisson loss, it makes the total of the training rows' means the labels'."""
+    """Under Tweedie's loss, it makes the total of the training rows' means the labels'."""
     weight_scale: WeightScale | None = None
     """From the caller's weights to those that the parts were fitted with."""
     repeats: Repeats | None = None

@@ -23,9 +23,9 @@ from jaxrtp._calibration.stacking import fit_stacking
 from jaxrtp._calibration.temperature import calibrate_probabilities
 from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import Folds, folds_of
-from jaxrtp._models.additive.losses import Loss, poisson_status
 from jaxrtp._models.blend.blend import Blend, bounded_means, combine
-from jaxrtp._models.interface import Fit, PartSettings, TableSize, UserLoss
+from jaxrtp._models.interface import Fit, PartSettings, TableSize
+from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
 from jaxrtp._models.queries import with_repeats
 from jaxrtp._models.registry import part_named, part_names
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
@@ -55,7 +55,7 @@ _SIZE_LEVELS = np.array([0.6, 0.75, 0.9], np.float32)
 _MAX_REHEARSED_ROWS = 600
 """A fitted part predicts as many rows as a test fold has, up to this. More need no new program."""
 
-_MIN_POISSON_MEAN = 1e-3
+_MIN_POSITIVE_MEAN = 1e-3
 """As a share of the mean label, for a part that knows nothing of the loss."""
 
 
@@ -67,6 +67,8 @@ def fit_blend(
     likelihood: Likelihood,
     parts: Sequence[str] = PARTS,
     loss: UserLoss = None,
+    quantile: float = QUANTILE,
+    power: float = POWER,
     mask: Bool[ArrayLike, "rows"] | None = None,
     sample_weight: Shaped[ArrayLike, "rows"] | None = None,
     groups: Shaped[ArrayLike, "rows"] | None = None,
@@ -84,9 +86,12 @@ def fit_blend(
         y: (n_rows,) labels.
         likelihood: `Categorical(n_classes)` or `Gaussian()`.
         parts: Any of "forest", "additive" and "limit".
-        loss: "poisson" makes every prediction positive, and their total that of the labels. A
-            function from (n_rows,) scores and labels to each row's loss leaves the additive part
-            alone in the blend, since the others estimate the mean.
+        loss: "poisson", "gamma" and "tweedie" make every prediction positive, and their total that
+            of the labels. "absolute_error", "quantile", "huber" or a function from (n_rows,) scores
+            and labels to each row's loss leave the additive part alone in the blend, since the
+            others estimate the mean.
+        quantile: The level that the loss "quantile" estimates.
+        power: For the loss "tweedie", from 1 (Poisson) to 2 (gamma).
         mask: (n_rows,) bool. False removes a row, which may then hold anything.
         sample_weight: (n_rows,) weights, of which only the ratios matter.
         groups: (n_rows,) names of rows that are left out together. None means each row's copies.
@@ -107,25 +112,23 @@ def fit_blend(
         >>> jaxrtp.predict(blend, [[0.5], [5.5]]).tolist()
         [0, 1]
     """
-    names = check_parts(parts, loss)
     likelihood = require_built_in_likelihood(likelihood, "fit_blend")
     data = prepare(
         X, y, likelihood=likelihood, mask=mask, sample_weight=sample_weight, groups=groups
     )
-    seed = check_seed(key)
+    settings = PartSettings(loss=Loss.of(loss, data.n_classes, quantile, power), memory=memory)
+    names, seed = check_parts(parts, settings), check_seed(key)
     with progress_bar("Fitting the parts", progress):
-        fit = blend_parts(
-            seed, data, folds_of(seed, data), names, PartSettings(loss=loss, memory=memory)
-        )
+        fit = blend_parts(seed, data, folds_of(seed, data), names, settings)
     return to_default_device(fit.model, data.X)
 
 
-def check_parts(parts: object, loss: UserLoss) -> tuple[str, ...]:
+def check_parts(parts: object, settings: PartSettings) -> tuple[str, ...]:
     """Return a caller's parts in the order of the registry."""
     names, known = [parts] if isinstance(parts, str) else parts, part_names()
     if not isinstance(names, list | tuple) or not names or any(n not in known for n in names):
         raise ValueError(f"parts is {parts!r}, but must be one or more of {known}.")
-    if callable(loss) and not any(part_named(name).takes_loss for name in names):
+    if not settings.loss.is_for_mean and not any(part_named(name).takes_loss for name in names):
         raise ValueError('A loss is for the "additive" part, which is not among the parts.')
     return tuple(name for name in known if name in names)
 
@@ -134,24 +137,22 @@ def blend_parts(
     seed: Seed, data: Dataset, folds: Folds, names: tuple[str, ...], settings: PartSettings
 ) -> Fit[Blend]:
     """Fit a blend to a data set, and predict the rows that all its parts left out."""
-    device, is_poisson = (
-        working_device(data.X, seed, data),
-        Loss.of(settings.loss, data.n_classes).name == "poisson",
-    )
-    if is_poisson:
-        data = run_where_stored(Dataset.with_status, (), device, data, poisson_status(data))
+    device, loss = working_device(data.X, seed, data), settings.loss
+    if loss.power is not None:
+        status = loss.status(data.y, data.weight > 0)
+        data = run_where_stored(Dataset.with_status, (), device, data, status)
     relative = run_where_stored(Dataset.in_typical_rows, (), device, data)
     fits = _fit_parts(seed, relative, folds, _useful(names, data, settings.loss), settings, device)
     held_out = {name: fit.held_out for name, fit in fits.items()}
     labels = stop_gradient(relative._replace(X=relative.X[:, :0], groups=None))
 
-    static = names, data.X.shape[1], is_poisson
+    static = names, data.X.shape[1], loss.power
     blend = run_where_stored(_stack, static, device, held_out, labels)
     is_kept = dict.fromkeys(names, True)
     if device is not None:
         is_kept = dict(zip(names, fetch(blend.std_weights) > 0, strict=True))
     parts = {name: fit.model for name, fit in fits.items() if is_kept[name]}
-    if is_poisson:
+    if loss.power is not None:
         fitted = replace(blend, parts=parts).predictive(
             stop_gradient(data.X), device, with_std=False
         )
@@ -160,16 +161,14 @@ def blend_parts(
         )
     blend, predictive = run_where_stored(_calibrate, (), device, blend, held_out, labels, folds)
     fit = Fit(replace(blend, parts=parts, weight_scale=data.weight_scale), predictive)
-    # The labels of copies estimate the mean, which a user's loss may not ask for.
-    return (
-        fit if callable(settings.loss) else Fit(with_repeats(fit, data, folds.groups), predictive)
-    )
+    # The labels of copies estimate the mean, which another loss may not ask for.
+    return Fit(with_repeats(fit, data, folds.groups), predictive) if loss.is_for_mean else fit
 
 
-def _useful(names: tuple[str, ...], data: Dataset, loss: UserLoss) -> list[str]:
+def _useful(names: tuple[str, ...], data: Dataset, loss: Loss) -> list[str]:
     """Leave out the parts that cannot help, by shape alone, unless none would be left."""
     size = TableSize(n_rows=len(data.X), n_features=data.X.shape[1], n_classes=data.n_classes)
-    able = [name for name in names if part_named(name).takes_loss or not callable(loss)]
+    able = [name for name in names if part_named(name).takes_loss or loss.is_for_mean]
     return [name for name in able if part_named(name).suits(size)] or able
 
 
@@ -207,7 +206,7 @@ def _fit_parts(
 def _stack(
     names: tuple[str, ...],
     n_features: int,
-    is_poisson: bool,
+    power: float | None,
     held_out: dict[str, Predictive],
     data: Dataset,
 ) -> Blend:
@@ -225,16 +224,16 @@ def _stack(
         part_names=names,
         n_features=n_features,
     )
-    if is_poisson:
+    if power is not None:
         mean_label, _ = weighted_moments(data.y, data.weight)
         shares = np.array(
-            [0 if part_named(n).takes_loss else _MIN_POISSON_MEAN for n in names], "f4"
+            [0 if part_named(n).takes_loss else _MIN_POSITIVE_MEAN for n in names], "f4"
         )
         blend = replace(blend, least_means=xp.maximum(shares * mean_label, TINY), mean_factor=one)
 
     bounded = bounded_means(blend, held_out)
     chosen = dict(
-        zip(fitted, fit_stacking([bounded[name] for name in fitted], data, is_poisson), strict=True)
+        zip(fitted, fit_stacking([bounded[name] for name in fitted], data, power), strict=True)
     )
     weights = xp.stack([chosen.get(name, 0 * one) for name in names])
     is_anchor = np.array(
@@ -247,7 +246,7 @@ def _stack(
 
 
 def _match_total(blend: Blend, means: Float[Array, "rows"], data: Dataset) -> Blend:
-    """Scale the means to the labels' total, which is the Poisson loss's optimum in a constant."""
+    """Scale the means to the labels' total."""
     xp = array_namespace(means, data)
     observed, predicted = (
         weighted_moments(xp.where(data.mask, a, 0), data.weight)[0] for a in (data.y, means)

@@ -1,7 +1,14 @@
 """The objectives of boosting: their values, gradients and Hessians.
 
-With s a row's score and y its label, the built-in losses are the log loss of `softmax(s)`; Huber's
-loss of `s - y`, which is the squared error but for outliers; and the Poisson loss `exp(s) - y s`.
+With s a row's score and y its label, they are:
+
+- for classes, the log loss of `softmax(s)`;
+- for numbers, Huber's loss of `s - y`. Its radius is so large that it is the squared error but for
+  outliers, unless Huber's loss is asked for by name; the radius then follows the residuals;
+- Tweedie's loss of the mean `exp(s)`;
+- the quantile loss `(y - s)(q - [y < s])` of a level q, and a user's function. These may have no
+  curvature, so they get a line search.
+
 Labels are first put in units in which a row's Hessian is about 1, so that one ridge suits them all.
 The labels are set up in NumPy or JAX, and the losses run in JAX.
 """
@@ -15,20 +22,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxrtp._data.dataset import Dataset
-from jaxrtp._models.interface import UserLoss
-from jaxrtp._numerics.arrays import iota, matmul, take
-from jaxrtp._numerics.backend import array_namespace, fetch, is_traced
-from jaxrtp._numerics.checks import as_array, require
+from jaxrtp._models.losses import Loss
+from jaxrtp._numerics.arrays import box_cox, iota, matmul, take
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.kernels import as_key, from_key
 from jaxrtp._numerics.robust import quantiles
 from jaxrtp._numerics.segments import segment_sums
-from jaxrtp._numerics.status import Status, flag
 from jaxrtp._numerics.tolerances import HUGE, HUGE_ROOT, TINY
 from jaxrtp._numerics.types import Array
 
 _STEP_FACTORS = np.float32(2.0 ** np.arange(-30, 31, 1.5))
-"""The lengths that the line search tries, for a loss of the user's."""
+"""The lengths that the line search tries."""
 
 _MAX_CHANGE = 1e28
 """Of a row's loss in the line search, so that sums stay finite. NaN counts as this much."""
@@ -39,7 +43,7 @@ _MAX_STEP_RATIO = 8
 _MAX_POISSON_LABEL, _MAX_RESIDUAL = 10, 100
 """In clip radii. In the validation loss, an outlier counts for no more."""
 
-_MAX_START = {"classes": 12.0, "poisson": 30.0}
+_MAX_START = {"classes": 12.0, "tweedie": 30.0}
 """Bounds on the best constant score, where it is a logarithm."""
 
 _PRIOR_CLASS_ROWS = 0.1
@@ -48,8 +52,11 @@ _PRIOR_CLASS_ROWS = 0.1
 _SAME_GRADIENT = 1e-3
 """The relative change within which a gradient counts as unchanged by a shift."""
 
+_HUBER_RADIUS, _LEAST_RESIDUAL = 2.5, 0.01
+"""The first is in geometric means of the residuals, which makes it 1.345 standard deviations of a
+Gaussian (Huber 1981). The second is added to each, in standard deviations of the labels."""
 
-_MAX_POISSON_STEP = 4
+_MAX_LOG_STEP = 4
 """In the logarithm of the mean."""
 
 _FLAT_HESSIAN, _EXTRA_CURVATURE = 1e-20, 0.2
@@ -72,7 +79,7 @@ class Labels(NamedTuple):
     clip_radius: Float[Array, ""]
     """No gradient of a built-in loss is larger."""
     step_unit: Float[Array, ""]
-    """The middle of the line search's range."""
+    """The middle of the line search's range; or under Tweedie's loss, the mean label."""
 
     @staticmethod
     def plain(y: Float[Array, "rows"]) -> "Labels":
@@ -81,31 +88,27 @@ class Labels(NamedTuple):
         return Labels(y=y, offset=0 * y, clip_radius=one, step_unit=one)
 
 
-class Loss(NamedTuple):
+class Objective(NamedTuple):
     """A boosting objective. It is static."""
 
-    name: Literal["squared", "poisson", "classes", "user"]
+    name: Literal["squared", "classes", "tweedie", "huber", "quantile", "user"]
     n_classes: int | None
     n_scores: int
     """Two classes share one."""
+    parameter: float = 0.0
     function: Callable[[Array, Array], Array] | None = None
 
     @staticmethod
-    def of(loss: UserLoss, n_classes: int | None) -> "Loss":
-        """Check a caller's loss."""
+    def of(loss: Loss, n_classes: int | None) -> "Objective":
+        """Count the scores, and try out a user's function."""
         n_scores = n_classes if n_classes and n_classes > 2 else 1
-        if loss is None:
-            return Loss("classes" if n_classes else "squared", n_classes, n_scores)
-        if isinstance(loss, str) and loss == "poisson" and not n_classes:
-            return Loss("poisson", None, 1)
-        if not callable(loss):
-            raise ValueError(
-                f"loss is {loss!r}, but must be None, a function of scores and labels, or for "
-                "numbers 'poisson'."
-            )
+        if loss.name == "usual":
+            return Objective("classes" if n_classes else "squared", n_classes, n_scores)
+        if loss.name != "user":
+            return Objective(loss.name, None, 1, loss.parameter)
         fault = None
         for width in (1, 2) if n_classes == 2 else (n_scores,):
-            candidate, n_rows = Loss("user", n_classes, width, loss), width + 5
+            candidate, n_rows = Objective("user", n_classes, width, 0, loss.function), width + 5
             scores = cast(Array, np.zeros((n_rows, width), "float32"))
             try:
                 shape = jax.eval_shape(candidate.values, scores, Labels.plain(scores[:, 0])).shape
@@ -119,7 +122,12 @@ class Loss(NamedTuple):
     @property
     def link(self) -> str:
         """The function from scores to predictions."""
-        return "softmax" if self.n_classes else "exp" if self.name == "poisson" else "identity"
+        return "softmax" if self.n_classes else "exp" if self.name == "tweedie" else "identity"
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether its steps get a line search."""
+        return self.name in ("quantile", "user")
 
     def values(self, scores: Float[Array, "rows scores"], labels: Labels) -> Float[Array, "rows"]:
         """Return each row's loss."""
@@ -133,9 +141,16 @@ class Loss(NamedTuple):
             return -jnp.where(
                 y[:, None] == iota(logs.shape[1], 1, 2).astype("float32"), logs, 0
             ).sum(1)
-        if self.name == "poisson":
-            y = jnp.minimum(y, _MAX_POISSON_LABEL * labels.clip_radius)
-            return jnp.exp(scores[:, 0]) - y * scores[:, 0]
+        if self.name == "tweedie":
+            power, log_ratio = self.parameter, scores[:, 0] - jnp.log(labels.step_unit)
+            y = jnp.minimum(y, _MAX_POISSON_LABEL * labels.clip_radius) if power == 1 else y
+            of_mean = labels.step_unit * box_cox(log_ratio, 2 - power)
+            return of_mean - y * box_cox(log_ratio, 1 - power)
+        if self.name == "quantile":
+            residual = y - scores[:, 0]
+            return residual * (self.parameter - (residual < 0).astype("float32"))
+        if self.name == "huber":  # its radius changes, so rounds are compared by the absolute error
+            return jnp.minimum(abs(scores[:, 0] - y), _MAX_RESIDUAL * labels.clip_radius)
         residual = jnp.minimum(abs(scores[:, 0] - y), _MAX_RESIDUAL * labels.clip_radius)
         clipped = jnp.minimum(residual, labels.clip_radius)
         return clipped * (residual - clipped / 2)
@@ -164,19 +179,29 @@ class Loss(NamedTuple):
                     y == iota(self.n_scores, 1, 2).astype("float32"),
                 )
             return probability - y.astype("float32"), probability * (1 - probability)
-        mean = jnp.exp(scores) if self.name == "poisson" else scores
-        hessian = mean if self.name == "poisson" else jnp.ones_like(mean)
-        return jnp.clip(mean - y, -labels.clip_radius, labels.clip_radius), hessian
+        if self.name == "quantile":
+            gradient = (scores > y).astype("float32") - self.parameter
+            return jnp.where(scores == y, 0, gradient), jnp.zeros_like(scores)
+        if self.name == "tweedie":  # with the Hessian's expectation
+            factor = jnp.exp((1 - self.parameter) * (scores - jnp.log(labels.step_unit)))
+            gradient, hessian = factor * (jnp.exp(scores) - y), factor * jnp.exp(scores)
+        else:
+            gradient, hessian = scores - y, jnp.ones_like(scores)
+        return jnp.clip(gradient, -labels.clip_radius, labels.clip_radius), hessian
 
     def weighted_derivatives(
         self, scores: Float[Array, "rows scores"], labels: Labels, weight: Float[Array, "rows"]
     ) -> Derivatives:
-        """Weigh the derivatives. Those of a user's loss are scaled to about 1 for each row."""
+        """Weigh the derivatives. Those for a line search are scaled to about 1 for each row."""
+        if self.name == "huber":
+            logs = jnp.log(abs(scores[:, 0] + labels.offset - labels.y) + _LEAST_RESIDUAL)
+            usual = jnp.exp(matmul(weight, logs) / (weight.sum() + TINY))
+            labels = labels._replace(clip_radius=_HUBER_RADIUS * usual)
         gradient, hessian = (
             jnp.where(weight[:, None] > 0, a * weight[:, None], 0)
             for a in self.derivatives(scores, labels)
         )
-        if self.function is not None:
+        if self.is_searched:
             size = hessian.sum() / (weight.sum() * self.n_scores + TINY)
             extra = jnp.where(size > _FLAT_HESSIAN, _EXTRA_CURVATURE, 1)
             hessian = hessian / (size + TINY) + extra * weight[:, None]
@@ -191,7 +216,7 @@ class Loss(NamedTuple):
             counts = matmul(indicators.astype("float32"), weight)
             return jnp.log((counts + _PRIOR_CLASS_ROWS) / (weight.sum() + 1))
         # A robust loss may be flat far from the labels, and then the way leads towards them.
-        median = quantiles(labels.y - labels.offset, weight > 0, 0.5) if self.function else 0
+        median = quantiles(labels.y - labels.offset, weight > 0, 0.5) if self.is_searched else 0
 
         def halve(ends: Array, _: None) -> tuple[Array, None]:
             middle = (ends >> 1).sum(dtype="int32")
@@ -214,12 +239,12 @@ class Loss(NamedTuple):
     ) -> Float[Array, "leaves scores"]:
         """Return the leaves' Newton steps, at lengths that suit the loss.
 
-        A loss of the user's may have any units, or no curvature, so it gets a line search. One
-        length for all leaves would be held back by the rows that are already fitted.
+        In a line search each leaf gets its own, since one length for all would be held back by the
+        rows that are already fitted.
         """
-        if self.name == "poisson":
-            return jnp.clip(steps, -_MAX_POISSON_STEP, _MAX_POISSON_STEP)
-        if self.function is None:
+        if self.name == "tweedie":
+            return jnp.clip(steps, -_MAX_LOG_STEP, _MAX_LOG_STEP)
+        if not self.is_searched:
             return steps
         before, step = self.values(scores, labels), take(steps, leaves)
 
@@ -238,11 +263,13 @@ class Loss(NamedTuple):
         return steps * jnp.minimum(factors[changes.argmin(0)], _MAX_STEP_RATIO * common)[:, None]
 
 
-def follows_shift(loss: Loss, y: Float[Array, "rows"], shift: Float[Array, ""]) -> Bool[Array, ""]:
+def follows_shift(
+    objective: Objective, y: Float[Array, "rows"], shift: Float[Array, ""]
+) -> Bool[Array, ""]:
     """Say whether a user's loss of numbers has the same gradients if scores and labels move."""
     scores = jnp.roll(y, 1)[:, None]  # other labels stand in for predictions
     before, after = (
-        loss.derivatives(scores - move, Labels.plain(y - move))[0] for move in (0, shift)
+        objective.derivatives(scores - move, Labels.plain(y - move))[0] for move in (0, shift)
     )
     size = abs(before).sum()
     return (abs(after - before).sum() <= _SAME_GRADIENT * size) & (size < HUGE)
@@ -255,12 +282,3 @@ def class_logits(
     if scores.shape[1] == n_classes:
         return scores
     return jnp.concatenate([jnp.zeros_like(scores), scores], 1)
-
-
-def poisson_status(data: Dataset) -> Int[Array, ""]:
-    """Refuse a negative label, or under a trace return the bit of `Status` for it."""
-    if not is_traced(data.y):
-        y = fetch(data.y)
-        require("y", y, y >= 0, "the Poisson loss needs labels of at least 0")
-        return as_array("status", np.int32(0))
-    return flag((data.y < 0).any(), Status.BAD_LABELS)
