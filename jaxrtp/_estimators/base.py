@@ -15,6 +15,7 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
+from jaxrtp._data.constraints import check_constraints
 from jaxrtp._data.copies import Groups, fingerprints_of
 from jaxrtp._data.dataset import Dataset, check_groups, prepare
 from jaxrtp._estimators.explaining import (
@@ -28,6 +29,7 @@ from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
 from jaxrtp._estimators.upgrades import upgrade_estimator
 from jaxrtp._models.interface import Model, ModelT
 from jaxrtp._models.queries import without_repeats
+from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.checks import check_count, check_seed
 from jaxrtp._numerics.seeds import Seed
@@ -63,6 +65,8 @@ class Training(NamedTuple):
     scaling: Scaling
     fitted: dict[str, object]
     """Attributes for the estimator."""
+    directions: Float[np.ndarray, "features"] | None
+    """Of the monotonic constraints."""
 
     def dataset(self, likelihood: Likelihood | None, mask: np.ndarray | None = None) -> Dataset:
         """Return the rows as the models take them."""
@@ -145,7 +149,10 @@ class TableEstimator(BaseEstimator):
         together = copies_in(table, y) if named is None else Groups(named.group_id[labels.is_kept])
 
         target = Target.of(y, labels.n_classes, labels.weight, together.group_id)
-        encoding, encoded = Encoding.of(table, target, self.date_order)
+        constraints = getattr(self, "monotonic_cst", None)
+        directions = check_constraints(constraints, checked._names(), labels.n_classes)
+        monotone = () if directions is None else np.flatnonzero(directions).tolist()
+        encoding, encoded = Encoding.of(table, target, self.date_order, monotone)
         if continues:
             encoding, scaling = self.encoding_, self.scaling_
             if _checksum(encoded, y) != getattr(self, "checksum_", None):
@@ -175,6 +182,7 @@ class TableEstimator(BaseEstimator):
             encoding=encoding,
             scaling=scaling,
             fitted=fitted,
+            directions=None if directions is None else pad_to(directions, features.shape[1]),
         )
 
     def __setstate__(self, state: dict[str, object]) -> None:

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from sklearn.utils.metaestimators import available_if
 
 from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._data.constraints import MonotonicConstraints
 from jaxrtp._data.folds import Folds, folds_of
 from jaxrtp._estimators.base import TableEstimator, draw_seed, for_keeping, seed_of
 from jaxrtp._estimators.batches import Batches, varying_columns
@@ -53,6 +54,7 @@ class BlendEstimator(TableEstimator):
 
     parts: Sequence[str] = PARTS
     _: KW_ONLY
+    monotonic_cst: MonotonicConstraints = None
     oob_score: bool | Scorer = False
     date_order: str | None = None
     memory: float | None = None
@@ -107,13 +109,15 @@ class BlendEstimator(TableEstimator):
         groups: ArrayLike | None,
         classes: ArrayLike | None,
     ) -> Self:
-        settings = PartSettings(loss=self._loss(), memory=self.memory)
-        names = check_parts(self.parts, settings)
         check_oob_score(self.oob_score)
         training, number = (
             self._training(X, y, weight, groups, classes=classes),
             draw_seed(self.random_state),
         )
+        settings = PartSettings(
+            loss=self._loss(), memory=self.memory, directions=training.directions
+        )
+        names = check_parts(self.parts, settings)
         labels, seed = training.labels, seed_of(number, _BLEND_STREAM)
         likelihood = Categorical(labels.n_classes) if labels.n_classes else Gaussian()
         data = training.dataset(likelihood)
@@ -204,6 +208,9 @@ class TessellationClassifier(Classifier, BlendEstimator):
 
     Args:
         parts: Any of "forest", "additive" and "limit". One alone is that model.
+        monotonic_cst: For two classes: 1 for a column with which the second's probability may only
+            rise, -1 for only fall, and else 0; as a list, or a dictionary by name or position. It
+            leaves the additive part alone in the blend.
         class_weight: "balanced", or a dictionary from classes to weights.
         oob_score: Whether every row gets a held-out prediction, which takes three more fits.
             Otherwise up to 30% do. A function of (y, predictions) also becomes the metric.
@@ -269,6 +276,9 @@ class TessellationRegressor(Regressor, BlendEstimator):
             others estimate the mean. None means "squared_error".
         quantile: The level that the loss "quantile" estimates.
         power: For the loss "tweedie", from 1 (Poisson) to 2 (gamma).
+        monotonic_cst: 1 for a column with which the prediction may only rise, -1 for only fall,
+            and else 0; as a list, or a dictionary by name or position. It leaves the additive part
+            alone in the blend.
         oob_score: Whether every row gets a held-out prediction, which takes three more fits.
             Otherwise up to 30% do. A function of (y, predictions) also becomes the metric.
         date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.

@@ -134,6 +134,8 @@ class PartSettings(NamedTuple):
     memory: float | None = None
     """In bytes. None means half of the device's."""
     is_alone: bool = False
+    directions: Float[np.ndarray, "features"] | None = None
+    """Of the monotonic constraints."""
 
 
 class TableSize(NamedTuple):
@@ -153,11 +155,17 @@ class Part:
     suits: Callable[[TableSize], bool] = lambda size: True
     """Whether it can help on such a table, at a bearable cost."""
     takes_loss: bool = False
+    takes_constraints: bool = False
     has_posterior: bool = False
     std_share: float = 1.0
     """Its weight in the geometric mean of the parts' standard deviations."""
     anchors_std: bool = False
     """Whether it holds out every row, and stays for its standard deviation at any weight."""
+
+    def can_follow(self, settings: PartSettings) -> bool:
+        """Say whether it can keep to the loss and to the constraints."""
+        keeps_constraints = self.takes_constraints or settings.directions is None
+        return keeps_constraints and (self.takes_loss or settings.loss.is_for_mean)
 
 
 @dataclass(frozen=True, kw_only=True)

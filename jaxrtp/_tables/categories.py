@@ -97,10 +97,17 @@ class Category:
     """The order of the values, if they have one. It may list some that no row had."""
 
     @staticmethod
-    def of(column: pd.Series, target: Target | None) -> tuple["Category", np.ndarray]:
-        """Learn it from a column, and return the rows' features too."""
+    def of(
+        column: pd.Series, target: Target | None, is_monotone: bool = False
+    ) -> tuple["Category", np.ndarray]:
+        """Learn it, with the rows' features. A monotone column has its rank and no indicator."""
         text_of_row, distinct = texts(column)
         ordered = getattr(column.dtype, "ordered", False)
+        if is_monotone and not ordered:
+            raise ValueError(
+                f"monotonic_cst names column {column.name!r}, whose values have no order. Make it "
+                "numbers, or an ordered pandas.Categorical."
+            )
         levels = _levels_of(column)
         seen = np.flatnonzero(np.isin(levels, distinct) if levels else []).tolist()
         declared = levels[min(seen, default=0) : max(seen, default=-1) + 1]
@@ -122,6 +129,7 @@ class Category:
             else max(_MIN_INDICATED_ROWS, len(column) * _MIN_INDICATED_SHARE)
         )
         n_indicated = int((counts >= min_rows).sum()) if (counts > 0).sum() > 1 else 0
+        n_indicated = 0 if is_monotone else n_indicated
         effects, of_rows = np.zeros((len(values), 0)), np.zeros((len(column), 0))
         if ordered:
             middle = np.median(column.cat.codes[column.notna()]) if column.notna().any() else 0

@@ -48,15 +48,22 @@ class Encoding:
     """For the categories that are sentences."""
 
     @staticmethod
-    def of(X: TableLike, target: Target | None, order: str | None) -> tuple["Encoding", np.ndarray]:
-        """Learn it from a table that `frames.as_table` returned, and return the features too."""
+    def of(
+        X: TableLike, target: Target | None, order: str | None, monotone: Collection[int] = ()
+    ) -> tuple["Encoding", np.ndarray]:
+        """Learn it from a table that `frames.as_table` returned, and return the features too.
+
+        The values of a column in `monotone` reach one feature alone, which rises with them.
+        """
         if order is not None and order not in dates.ORDERS:
             raise ValueError(f"date_order is {order!r}, but must be 'dmy', 'mdy' or None.")
         kinds = {j: frames.kind_of(X.iloc[:, j]) for j in _not_numbers(X)}
         times = {j: order or frames.date_order(X.iloc[:, j]) for j in kinds if kinds[j] == "time"}
         durations = [j for j in kinds if kinds[j] == "duration"]
-        learned = {j: Category.of(X.iloc[:, j], target) for j in kinds if kinds[j] == "category"}
-        worded = {j: w for j in learned if target and (w := Words.of(X.iloc[:, j], target))}
+        texts = {j: X.iloc[:, j] for j in kinds if kinds[j] == "category"}
+        learned = {j: Category.of(column, target, j in monotone) for j, column in texts.items()}
+        free = [j for j in texts if j not in monotone]
+        worded = {j: words for j in free if target and (words := Words.of(texts[j], target))}
         commas = [j for j in kinds if kinds[j] == "comma"]
         values = _values(X, kinds, times)
         gaps = np.isnan(values)
@@ -70,6 +77,7 @@ class Encoding:
         categories = {j: category for j, (category, _) in learned.items()}
         zones = {j: frames.zone_of(X.iloc[:, j]) or "" for j in times if varies[j]}
         cycles = [(j, c) for j in zones for c in dates.cycles_in(values[~gaps[:, j], j], zones[j])]
+        cycles = [(j, cycle) for j, cycle in cycles if j not in monotone]
         flagged = _informative_gaps(gaps, target and target.values)
         encoding = Encoding(
             fills=fills,

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jaxrtp._data.copies import run_starts
-from jaxrtp._models.additive.candidates import Candidates, draw_normals
+from jaxrtp._models.additive.candidates import N_BINS, Candidates, draw_normals
+from jaxrtp._models.additive.monotone import monotone_normals, monotone_values
 from jaxrtp._models.additive.objectives import Labels, Objective
 from jaxrtp._models.additive.rounds import Levels, Noise, Tree, draw_levels, leaves_in, newton_steps
 from jaxrtp._numerics.arrays import iota, take, take_each
@@ -74,6 +75,8 @@ class BoostingData(NamedTuple):
     learning_rate: Float[Array, ""]
     depth: Int[Array, ""]
     seed: Seed
+    directions: Float[Array, "features"] | None = None
+    """Of the monotonic constraints."""
 
     @property
     def tail(self) -> slice:
@@ -172,7 +175,11 @@ def _add_trees(
         (data.X, objective.weighted_derivatives(booster.scores, data.labels, weight))
     )
     normals = draw_normals(for_normals, X, derivatives, booster.gains, data.varies)
+    is_rising = None
+    if data.directions is not None:
+        normals, is_rising = monotone_normals(normals, data.directions)
     candidates = Candidates.along(for_bins, normals, X, sampled(weight) > 0)
+    candidates = candidates._replace(is_rising=is_rising)
     noise = Noise.draw(
         for_noise, _ROUNDS_PER_DRAW, config.max_depth, len(normals), objective.n_scores
     )
@@ -191,8 +198,11 @@ def _add_trees(
             candidates, sampled(derivatives), noise, data.depth, config.accelerator
         )
         leaves = leaves if rows is None else leaves_in(*cuts_of(levels), data.X)
-        steps = newton_steps(leaves, 2**config.max_depth, derivatives)
+        steps, curvature = newton_steps(leaves, 2**config.max_depth, derivatives)
         values = rate * objective.safe_steps(steps, leaves, scores, data.labels, weight)
+        if is_rising is not None:
+            divides = levels.last_bin < N_BINS - 1
+            values = monotone_values(values, curvature, take(is_rising, levels.normal) & divides)
         scores += take(values, leaves)
         return scores, (levels, values, _validation_loss(objective, data, scores, booster.fold))
 

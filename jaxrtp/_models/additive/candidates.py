@@ -50,6 +50,8 @@ class Candidates(NamedTuple):
     low: Float[Array, "normals"]
     """Where the first bin begins."""
     width: Float[Array, "normals"]
+    is_rising: Bool[Array, "normals"] | None = None
+    """Under monotonic constraints, whether the score may only rise across a cut."""
 
     @staticmethod
     def along(

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std, label_floor
+from jaxrtp._data.constraints import MonotonicConstraints, check_constraints
 from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import VALIDATION_SHARE, Folds, folds_of, shuffle
 from jaxrtp._data.screening import screen, strongest_first
@@ -104,6 +105,17 @@ class BoostingOptions(NamedTuple):
     n_rounds: int = 500
     learning_rate: Scalar = 0.1
     depth: int | None = None
+    directions: Float[np.ndarray, "features"] | None = None
+
+    def checked(self) -> "BoostingOptions":
+        """Return the options, or raise a ValueError that names a wrong one."""
+        if self.depth is not None and check_count("depth", self.depth) > MAX_DEPTH:
+            raise ValueError(f"depth must be at most {MAX_DEPTH}, not {self.depth}.")
+        return self._replace(
+            n_rounds=check_count("n_rounds", self.n_rounds),
+            learning_rate=_check_learning_rate(self.learning_rate),
+            depth=None if self.depth is None else int(self.depth),
+        )
 
 
 def fit_additive(
@@ -122,6 +134,7 @@ def fit_additive(
     n_rounds: int = 500,
     learning_rate: Scalar = 0.1,
     depth: int | None = None,
+    monotonic_cst: MonotonicConstraints = None,
     progress: bool = True,
 ) -> Additive:
     """Fit a sum of tessellations by boosting. It works under `jit` and `vmap`.
@@ -147,6 +160,8 @@ def fit_additive(
         learning_rate: The share of its step that a tree takes in round 100. It rises from 0.6 times
             that to 2.5 times.
         depth: The hyperplanes in a tree. None means 6, or 8 past 8,192 rows.
+        monotonic_cst: (n_features,) 1 where the prediction may only rise with a feature, -1 where
+            it may only fall, and else 0. It cannot be traced. Of two classes it binds the second.
         progress: Whether long work shows a bar, on a terminal or in a notebook.
 
     Returns:
@@ -170,18 +185,17 @@ def fit_additive(
     options = BoostingOptions(
         loss=Loss.of(loss, data.n_classes, quantile, power),
         offset=None if offset is None else _check_offset(offset, data),
-        n_rounds=check_count("n_rounds", n_rounds),
-        learning_rate=_check_learning_rate(learning_rate),
-        depth=None if depth is None else check_count("depth", depth),
-    )
-    if depth is not None and depth > MAX_DEPTH:
-        raise ValueError(f"depth must be at most {MAX_DEPTH}, not {depth}.")
+        n_rounds=n_rounds,
+        learning_rate=learning_rate,
+        depth=depth,
+        directions=check_constraints(monotonic_cst, range(data.X.shape[1]), data.n_classes),
+    ).checked()
     seed = check_seed(key)
     folds = folds_of(seed, data)
     with progress_bar("Boosting", progress):
         fit = boost(seed, data, folds, options)
-    # The labels of copies estimate the mean at an offset of their own.
-    is_mean = offset is None and options.loss.is_for_mean
+    # The labels of copies estimate the mean at an offset of their own, and keep no constraint.
+    is_mean = offset is None and options.loss.is_for_mean and options.directions is None
     return to_default_device(
         with_repeats(fit, data, folds.groups) if is_mean else fit.model, data.X
     )
@@ -216,6 +230,7 @@ def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> 
     status = options.loss.status(data.y, data.weight > 0)
     counts, rate = np.array([options.n_rounds, depth], "int32"), to_32_bits(options.learning_rate)
     arrays = stop_gradient((seed, data, folds, options.offset, rate, counts, status))
+    arrays += (options.directions,)
     device, data = working_device(data.X, arrays), arrays[1]
     config = BoostingConfig(
         objective=_with_padded_classes(objective),
@@ -269,6 +284,7 @@ def _set_up(
     learning_rate: Array,
     rounds_and_depth: Int[Array, "2"],
     status: Array,
+    directions: Float[Array, "features"] | None,
 ) -> tuple[_Problem, Int[Array, "padded"]]:
     """Shuffle, screen, scale and pad, in NumPy or JAX. Also return where each row has gone."""
     xp = array_namespace(seed, data, offset, learning_rate)
@@ -284,6 +300,7 @@ def _set_up(
         columns = strongest_first(screen(data, rows.is_validation))[:_MAX_FEATURES]
         X = X[:, columns]
     width = feature_bucket(len(columns))
+    directions = None if directions is None else pad_to(take(directions, columns), width)
     warp, X, columns = (
         fit_warp(X, is_used).resized(width),
         pad_to(X, width, 1),
@@ -323,6 +340,7 @@ def _set_up(
         learning_rate=learning_rate.astype("float32"),
         depth=rounds_and_depth[1],
         seed=seed.fold(_BOOSTING_STREAM),
+        directions=directions,
     )
     stopping = Stopping(xp.round(effective_size(validation_weight)), n_rounds=rounds_and_depth[0])
     problem = _Problem(data=boosting_data, model=model, score_unit=unit, stopping=stopping)

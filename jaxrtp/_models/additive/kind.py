@@ -36,7 +36,9 @@ def _memory_needed(size: TableSize) -> float:
 
 
 def _fit_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSettings) -> Fit[Additive]:
-    return boost(seed, data, folds, BoostingOptions(loss=settings.loss))
+    return boost(
+        seed, data, folds, BoostingOptions(loss=settings.loss, directions=settings.directions)
+    )
 
 
 KIND = ModelKind(
@@ -44,5 +46,7 @@ KIND = ModelKind(
     records=(Tree,),
     fit=fit_additive,
     memory_needed=_memory_needed,
-    part=Part(fit=_fit_part, suits=_suits, takes_loss=True, std_share=_STD_SHARE),
+    part=Part(
+        fit=_fit_part, suits=_suits, takes_loss=True, takes_constraints=True, std_share=_STD_SHARE
+    ),
 )

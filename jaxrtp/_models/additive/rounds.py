@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrtp._models.additive.candidates import N_BINS, Candidates
 from jaxrtp._models.additive.objectives import Derivatives
-from jaxrtp._numerics.arrays import iota, matmul, take
+from jaxrtp._numerics.arrays import iota, matmul, take, take_each
 from jaxrtp._numerics.kernels import sum_over, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY, TINY_DIVISOR
@@ -119,8 +119,9 @@ def cut_gains(
     n_cells: int,
     derivatives: FixedPoint,
     accelerator: bool = False,
+    is_rising: Bool[Array, "normals"] | None = None,
 ) -> Float[Array, "normals bins"]:
-    """Return the gain of cutting all cells above each bin."""
+    """Return the gain of cutting all cells above each bin. A step that may not fall gains none."""
     n_normals, n_scores = len(bins), len(derivatives.unit) // 2
 
     def histogram_index(cells: Array, bins: Array) -> Array:
@@ -130,14 +131,22 @@ def cut_gains(
     triangle = np.triu(np.ones((N_BINS, N_BINS), "float32"))
     below = matmul(sums.T.astype("float32").reshape(-1, N_BINS), triangle)
 
-    def gain(below: Array, unit: Array) -> Array:
+    def gain(below: Array, unit: Array, is_rising: Array | None) -> Array:
         def decrease(sums: Array) -> Array:
             return jnp.square(sums[0] * unit[0]) / (sums[1] * unit[1] + L2_PENALTY)
 
-        return decrease(below) + decrease(below[..., -1:] - below) - decrease(below[..., -1:])
+        def step(sums: Array) -> Array:
+            return -sums[0] * unit[0] / (sums[1] * unit[1] + L2_PENALTY)
+
+        above = below[..., -1:] - below
+        gains = decrease(below) + decrease(above) - decrease(below[..., -1:])
+        if is_rising is None:
+            return gains
+        must_rise = jnp.tile(is_rising, n_cells)[None, :, None]
+        return jnp.where(must_rise & (step(above) < step(below)), 0, gains)
 
     below, unit = below.reshape(2, n_scores, -1, N_BINS), derivatives.unit.reshape(2, -1, 1, 1)
-    by_cell = unfused(gain, below, unit).reshape(-1, n_normals * N_BINS)
+    by_cell = unfused(gain, below, unit, is_rising).reshape(-1, n_normals * N_BINS)
     return (by_cell.sum(0) if accelerator else sum_over(by_cell)).reshape(n_normals, N_BINS)
 
 
@@ -165,7 +174,8 @@ def draw_levels(
 
     def divide(n_cells: int, cells: Array, level: Array) -> tuple[Array, tuple[Array, Array]]:
         tried, gumbel = noise.tried[level], noise.gumbel[level]
-        gains = cut_gains(take(candidates.bins, tried), cells, n_cells, rounded, accelerator)
+        bins, is_rising = take_each((candidates.bins, candidates.is_rising), tried)
+        gains = cut_gains(bins, cells, n_cells, rounded, accelerator, is_rising)
         cut = jnp.where(level < depth, draw_cut(gains.ravel(), temperature, gumbel), N_BINS - 1)
         is_above = take(candidates.bins, take(tried, cut // N_BINS)) > cut % N_BINS
         return cells + (is_above.astype("int32") << level), (cut, gains.ravel())
@@ -190,9 +200,9 @@ def draw_levels(
 
 def newton_steps(
     leaves: Int[Array, "rows"], n_leaves: int, derivatives: Derivatives
-) -> Float[Array, "leaves scores"]:
-    """Return each leaf's `-G / (H + λ)`."""
+) -> tuple[Float[Array, "leaves scores"], Float[Array, "leaves scores"]]:
+    """Return each leaf's `-G / (H + λ)`, and its `H + λ`."""
     rounded = FixedPoint.of(derivatives, _STEP_BITS)
     sums = rounded.sums(leaves[None], n_leaves).astype("float32") * rounded.unit[None]
     gradient, hessian = jnp.split(sums, 2, 1)
-    return -gradient / (hessian + L2_PENALTY)
+    return -gradient / (hessian + L2_PENALTY), hessian + L2_PENALTY

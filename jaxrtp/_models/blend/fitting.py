@@ -21,6 +21,7 @@ from jaxrtp._calibration.residuals import (
 )
 from jaxrtp._calibration.stacking import fit_stacking
 from jaxrtp._calibration.temperature import calibrate_probabilities
+from jaxrtp._data.constraints import MonotonicConstraints, check_constraints
 from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import Folds, folds_of
 from jaxrtp._models.blend.blend import Blend, bounded_means, combine
@@ -69,6 +70,7 @@ def fit_blend(
     loss: UserLoss = None,
     quantile: float = QUANTILE,
     power: float = POWER,
+    monotonic_cst: MonotonicConstraints = None,
     mask: Bool[ArrayLike, "rows"] | None = None,
     sample_weight: Shaped[ArrayLike, "rows"] | None = None,
     groups: Shaped[ArrayLike, "rows"] | None = None,
@@ -92,6 +94,8 @@ def fit_blend(
             others estimate the mean.
         quantile: The level that the loss "quantile" estimates.
         power: For the loss "tweedie", from 1 (Poisson) to 2 (gamma).
+        monotonic_cst: (n_features,) 1 where the prediction may only rise with a feature, -1 where
+            it may only fall, and else 0. It cannot be traced, and leaves the additive part alone.
         mask: (n_rows,) bool. False removes a row, which may then hold anything.
         sample_weight: (n_rows,) weights, of which only the ratios matter.
         groups: (n_rows,) names of rows that are left out together. None means each row's copies.
@@ -116,7 +120,11 @@ def fit_blend(
     data = prepare(
         X, y, likelihood=likelihood, mask=mask, sample_weight=sample_weight, groups=groups
     )
-    settings = PartSettings(loss=Loss.of(loss, data.n_classes, quantile, power), memory=memory)
+    settings = PartSettings(
+        loss=Loss.of(loss, data.n_classes, quantile, power),
+        memory=memory,
+        directions=check_constraints(monotonic_cst, range(data.X.shape[1]), data.n_classes),
+    )
     names, seed = check_parts(parts, settings), check_seed(key)
     with progress_bar("Fitting the parts", progress):
         fit = blend_parts(seed, data, folds_of(seed, data), names, settings)
@@ -128,8 +136,9 @@ def check_parts(parts: object, settings: PartSettings) -> tuple[str, ...]:
     names, known = [parts] if isinstance(parts, str) else parts, part_names()
     if not isinstance(names, list | tuple) or not names or any(n not in known for n in names):
         raise ValueError(f"parts is {parts!r}, but must be one or more of {known}.")
-    if not settings.loss.is_for_mean and not any(part_named(name).takes_loss for name in names):
-        raise ValueError('A loss is for the "additive" part, which is not among the parts.')
+    if not any(part_named(name).can_follow(settings) for name in names):
+        what = "A loss" if settings.directions is None else "monotonic_cst"
+        raise ValueError(f'{what} is for the "additive" part, which is not among the parts.')
     return tuple(name for name in known if name in names)
 
 
@@ -142,7 +151,7 @@ def blend_parts(
         status = loss.status(data.y, data.weight > 0)
         data = run_where_stored(Dataset.with_status, (), device, data, status)
     relative = run_where_stored(Dataset.in_typical_rows, (), device, data)
-    fits = _fit_parts(seed, relative, folds, _useful(names, data, settings.loss), settings, device)
+    fits = _fit_parts(seed, relative, folds, _useful(names, data, settings), settings, device)
     held_out = {name: fit.held_out for name, fit in fits.items()}
     labels = stop_gradient(relative._replace(X=relative.X[:, :0], groups=None))
 
@@ -161,14 +170,15 @@ def blend_parts(
         )
     blend, predictive = run_where_stored(_calibrate, (), device, blend, held_out, labels, folds)
     fit = Fit(replace(blend, parts=parts, weight_scale=data.weight_scale), predictive)
-    # The labels of copies estimate the mean, which another loss may not ask for.
-    return Fit(with_repeats(fit, data, folds.groups), predictive) if loss.is_for_mean else fit
+    # The labels of copies estimate the mean, which another loss may not ask for, and keep no order.
+    recalls = loss.is_for_mean and settings.directions is None
+    return Fit(with_repeats(fit, data, folds.groups), predictive) if recalls else fit
 
 
-def _useful(names: tuple[str, ...], data: Dataset, loss: Loss) -> list[str]:
+def _useful(names: tuple[str, ...], data: Dataset, settings: PartSettings) -> list[str]:
     """Leave out the parts that cannot help, by shape alone, unless none would be left."""
     size = TableSize(n_rows=len(data.X), n_features=data.X.shape[1], n_classes=data.n_classes)
-    able = [name for name in names if part_named(name).takes_loss or loss.is_for_mean]
+    able = [name for name in names if part_named(name).can_follow(settings)]
     return [name for name in able if part_named(name).suits(size)] or able
 
 

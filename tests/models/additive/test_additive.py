@@ -94,7 +94,7 @@ def test_a_round_is_that_of_numpy(accelerator):
     np.testing.assert_array_equal(leaves, cells)
     expected = -np.bincount(cells, g[:, 0], 8) / (np.bincount(cells, minlength=8) + 1.5)
     np.testing.assert_allclose(
-        rounds.newton_steps(leaves, 8, rounds.Derivatives(g, h))[:, 0], expected, atol=1e-5
+        rounds.newton_steps(leaves, 8, rounds.Derivatives(g, h))[0][:, 0], expected, atol=1e-5
     )
 
 
