@@ -25,7 +25,13 @@ from jaxrtp._estimators.labels import (
 from jaxrtp._estimators.tasks import Classifier, Regressor, Scorer, check_oob_score, held_out_scores
 from jaxrtp._models.additive.objectives import Objective, follows_shift
 from jaxrtp._models.blend.blend import Blend
-from jaxrtp._models.blend.fitting import PARTS, blend_parts, check_parts
+from jaxrtp._models.blend.fitting import (
+    PARTS,
+    blend_parts,
+    check_options,
+    check_parts,
+    option_names,
+)
 from jaxrtp._models.interface import Model, PartSettings
 from jaxrtp._models.limit.limit import Limit
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
@@ -54,6 +60,13 @@ class BlendEstimator(TableEstimator):
 
     parts: Sequence[str] = PARTS
     _: KW_ONLY
+    n_estimators: int | None = None
+    max_cuts: int | None = None
+    n_rounds: int | None = None
+    learning_rate: float | None = None
+    depth: int | None = None
+    noise: float | None = None
+    variance: float | None = None
     monotonic_cst: MonotonicConstraints = None
     oob_score: bool | Scorer = False
     date_order: str | None = None
@@ -115,7 +128,10 @@ class BlendEstimator(TableEstimator):
             draw_seed(self.random_state),
         )
         settings = PartSettings(
-            loss=self._loss(), memory=self.memory, directions=training.directions
+            loss=self._loss(),
+            memory=self.memory,
+            directions=training.directions,
+            options=check_options({name: getattr(self, name, None) for name in option_names()}),
         )
         names = check_parts(self.parts, settings)
         labels, seed = training.labels, seed_of(number, _BLEND_STREAM)
@@ -208,6 +224,13 @@ class TessellationClassifier(Classifier, BlendEstimator):
 
     Args:
         parts: Any of "forest", "additive" and "limit". One alone is that model.
+        n_estimators: The forest's trees. None means 100, or 40 for numbers beside other parts.
+        max_cuts: The most cuts in each of those trees. None never cuts a tree short.
+        n_rounds: The additive model's most rounds. None means 500.
+        learning_rate: The share of its step that each of its trees takes. None means 0.1.
+        depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.
+        noise: The limit's noise variance, as a share of the labels'. None learns it.
+        variance: The variance of the limit's function, likewise.
         monotonic_cst: For two classes: 1 for a column with which the second's probability may only
             rise, -1 for only fall, and else 0; as a list, or a dictionary by name or position. It
             leaves the additive part alone in the blend.
@@ -270,6 +293,13 @@ class TessellationRegressor(Regressor, BlendEstimator):
 
     Args:
         parts: Any of "forest", "additive" and "limit". One alone is that model.
+        n_estimators: The forest's trees. None means 100, or 40 for numbers beside other parts.
+        max_cuts: The most cuts in each of those trees. None never cuts a tree short.
+        n_rounds: The additive model's most rounds. None means 500.
+        learning_rate: The share of its step that each of its trees takes. None means 0.1.
+        depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.
+        noise: The limit's noise variance, as a share of the labels'. None learns it.
+        variance: The variance of the limit's function, likewise.
         loss: "poisson", "gamma" and "tweedie" make every prediction positive, and their total that
             of the labels. "absolute_error", "quantile", "huber" or a function from (n_rows,) scores
             and labels to each row's loss leave the additive part alone in the blend, since the

@@ -1,8 +1,9 @@
 """The interface through which verbs, files, estimators and the blend use any model."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -136,6 +137,8 @@ class PartSettings(NamedTuple):
     is_alone: bool = False
     directions: Float[np.ndarray, "features"] | None = None
     """Of the monotonic constraints."""
+    options: Mapping[str, PyTree] = MappingProxyType({})
+    """The values of any part's `options` that the caller has set."""
 
 
 class TableSize(NamedTuple):
@@ -154,6 +157,8 @@ class Part:
     """It gets weights in typical rows, and must hold out the first of the validation rows."""
     suits: Callable[[TableSize], bool] = lambda size: True
     """Whether it can help on such a table, at a bearable cost."""
+    options: tuple[str, ...] = ()
+    """The names of the settings that a caller may tune."""
     takes_loss: bool = False
     takes_constraints: bool = False
     has_posterior: bool = False

@@ -36,9 +36,8 @@ def _memory_needed(size: TableSize) -> float:
 
 
 def _fit_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSettings) -> Fit[Additive]:
-    return boost(
-        seed, data, folds, BoostingOptions(loss=settings.loss, directions=settings.directions)
-    )
+    options = BoostingOptions(loss=settings.loss, directions=settings.directions)
+    return boost(seed, data, folds, options._replace(**settings.options).checked())
 
 
 KIND = ModelKind(
@@ -47,6 +46,11 @@ KIND = ModelKind(
     fit=fit_additive,
     memory_needed=_memory_needed,
     part=Part(
-        fit=_fit_part, suits=_suits, takes_loss=True, takes_constraints=True, std_share=_STD_SHARE
+        fit=_fit_part,
+        options=("n_rounds", "learning_rate", "depth"),
+        suits=_suits,
+        takes_loss=True,
+        takes_constraints=True,
+        std_share=_STD_SHARE,
     ),
 )

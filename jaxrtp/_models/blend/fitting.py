@@ -4,7 +4,7 @@ All but the fits of the parts runs in NumPy or JAX.
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import jax
@@ -34,7 +34,7 @@ from jaxrtp._numerics.checks import check_seed
 from jaxrtp._numerics.robust import effective_size, weighted_moments, weighted_quantiles
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY, TINY_ROOT
-from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, required
+from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._runtime.devices import to_default_device, working_device
 from jaxrtp._runtime.programs import run_where_stored
@@ -71,6 +71,7 @@ def fit_blend(
     quantile: float = QUANTILE,
     power: float = POWER,
     monotonic_cst: MonotonicConstraints = None,
+    options: Mapping[str, Scalar | None] | None = None,
     mask: Bool[ArrayLike, "rows"] | None = None,
     sample_weight: Shaped[ArrayLike, "rows"] | None = None,
     groups: Shaped[ArrayLike, "rows"] | None = None,
@@ -96,6 +97,8 @@ def fit_blend(
         power: For the loss "tweedie", from 1 (Poisson) to 2 (gamma).
         monotonic_cst: (n_features,) 1 where the prediction may only rise with a feature, -1 where
             it may only fall, and else 0. It cannot be traced, and leaves the additive part alone.
+        options: Settings of the parts: "n_estimators" and "max_cuts" of the forest; "n_rounds",
+            "learning_rate" and "depth" of the additive model; "noise" and "variance" of the limit.
         mask: (n_rows,) bool. False removes a row, which may then hold anything.
         sample_weight: (n_rows,) weights, of which only the ratios matter.
         groups: (n_rows,) names of rows that are left out together. None means each row's copies.
@@ -124,6 +127,7 @@ def fit_blend(
         loss=Loss.of(loss, data.n_classes, quantile, power),
         memory=memory,
         directions=check_constraints(monotonic_cst, range(data.X.shape[1]), data.n_classes),
+        options=check_options(options or {}),
     )
     names, seed = check_parts(parts, settings), check_seed(key)
     with progress_bar("Fitting the parts", progress):
@@ -140,6 +144,18 @@ def check_parts(parts: object, settings: PartSettings) -> tuple[str, ...]:
         what = "A loss" if settings.directions is None else "monotonic_cst"
         raise ValueError(f'{what} is for the "additive" part, which is not among the parts.')
     return tuple(name for name in known if name in names)
+
+
+def option_names() -> list[str]:
+    """Return the settings of all the parts."""
+    return [option for name in part_names() for option in part_named(name).options]
+
+
+def check_options(options: Mapping[str, Scalar | None]) -> dict[str, Scalar]:
+    """Return those that are set. The parts check their values."""
+    if unknown := set(options) - set(option_names()):
+        raise ValueError(f"No part has the option {unknown.pop()!r}. There are {option_names()}.")
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def blend_parts(
@@ -192,12 +208,18 @@ def _fit_parts(
 ) -> dict[str, Fit]:
     """Fit each part. In an eager call, one that would not fit in memory is left out."""
     settings = settings._replace(is_alone=len(names) == 1)
-    if device is None or settings.is_alone:
-        return {name: part_named(name).fit(seed, data, folds, settings) for name in names}
 
-    def fit_part(name: str) -> Fit | None:
+    def fit_part(name: str) -> Fit:
+        part = part_named(name)
+        options = {key: value for key, value in settings.options.items() if key in part.options}
+        return part.fit(seed, data, folds, settings._replace(options=options))
+
+    if device is None or settings.is_alone:
+        return {name: fit_part(name) for name in names}
+
+    def fit_if_affordable(name: str) -> Fit | None:
         with contextlib.suppress(MemoryError), jax.default_device(device):
-            fit = part_named(name).fit(seed, data, folds, settings)
+            fit = fit_part(name)
             if on_host(data):
                 # This compiles its predictions beside the other parts' fits. It also spares a later
                 # fit, such as another fold's, in which this part may first get any weight.
@@ -207,7 +229,7 @@ def _fit_parts(
         return None
 
     # While one part compiles or works in NumPy, another has the cores.
-    fits = {name: fit for name, fit in side_by_side(fit_part, names).items() if fit is not None}
+    fits = {name: fit for name, fit in side_by_side(fit_if_affordable, names).items() if fit}
     if not fits:
         raise MemoryError("No part of the blend fits in memory: use fewer rows, or raise `memory`.")
     return fits

@@ -19,6 +19,7 @@ from jaxrtp._models.forest.trees import Calibration
 from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings
 from jaxrtp._numerics.arrays import iota, take, take_each
 from jaxrtp._numerics.backend import array_namespace, on_host, stop_gradient
+from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.kernels import norm
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY, TINY_DIVISOR
@@ -46,15 +47,18 @@ def fit_forest_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSetti
     standardised, centre, scale, varies = run_where_stored(_standardise, (), device, data)
     options = table_options(n_rows, n_features)
     measure = with_weights(options["measure"], varies)  # no candidate is spent on a constant
+    n_trees = _N_TREES if data.n_classes or settings.is_alone else _N_TREES_FOR_STD
+    max_cuts = settings.options.get("max_cuts")
+    process = check_process(measure, np.inf, max_cuts, n_features)
     request = TreeRequest(
         sampler=options["sampler"],
-        n_trees=_N_TREES if data.n_classes or settings.is_alone else _N_TREES_FOR_STD,
+        n_trees=check_count("n_estimators", settings.options.get("n_estimators", n_trees)),
+        max_cuts=max_cuts,
         n_folds=n_folds_of(HOLDOUT),
         tight=on_host(data),
         memory=settings.memory,
     )
-    inputs = ForestInputs(standardised, check_process(measure, np.inf, None, n_features), folds)
-    forest = grow_screened_if_wide(seed, inputs, request)
+    forest = grow_screened_if_wide(seed, ForestInputs(standardised, process, folds), request)
     forest = run_where_stored(_for_raw_features, (), device, forest, centre, scale)
     return calibrate_forest(forest, standardised._replace(X=data.X))
 
@@ -102,6 +106,7 @@ KIND = ModelKind(
     evaluate=evaluate_forests,
     part=Part(
         fit=fit_forest_part,
+        options=("n_estimators", "max_cuts"),
         suits=lambda size: size.n_rows <= _MAX_ROWS,
         std_share=_STD_SHARE,
         anchors_std=True,

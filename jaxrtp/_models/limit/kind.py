@@ -7,7 +7,7 @@ from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, Cells
 from jaxrtp._models.limit.fitting import fit_limit, learn_limit
 from jaxrtp._models.limit.kernel import Map, Terms
 from jaxrtp._models.limit.limit import Limit
-from jaxrtp._models.limit.settings import SETTINGS, Settings
+from jaxrtp._models.limit.settings import SETTINGS, check_settings
 from jaxrtp._numerics.seeds import Seed
 
 _BYTES_PER_PAIR, _MIN_PAIRED_ROWS = 24, 512
@@ -20,7 +20,11 @@ def _memory_needed(size: TableSize) -> float:
 
 
 def _fit_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSettings) -> Fit[Limit]:
-    return learn_limit(seed, data, folds, Settings(), SETTINGS, keeps_rows=False)
+    fixed = check_settings(
+        data.X.shape[1], "float32", **{**dict.fromkeys(SETTINGS), **settings.options}
+    )
+    learned = tuple(name for name in SETTINGS if name not in settings.options)
+    return learn_limit(seed, data, folds, fixed, learned, keeps_rows=False)
 
 
 KIND = ModelKind(
@@ -28,5 +32,5 @@ KIND = ModelKind(
     records=(Map, Terms, Cells),
     fit=fit_limit,
     memory_needed=_memory_needed,
-    part=Part(fit=_fit_part, has_posterior=True),
+    part=Part(fit=_fit_part, options=("noise", "variance"), has_posterior=True),
 )

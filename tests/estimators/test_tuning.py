@@ -1,0 +1,50 @@
+"""What a user may tell a blend: its parts' settings, a time limit, an offset, a validation set."""
+
+import numpy as np
+import pytest
+from helpers import KEY
+from sklearn.model_selection import GridSearchCV
+
+import jaxrtp
+from jaxrtp import TessellationRegressor
+
+RNG = np.random.default_rng(0)
+X, NEW = RNG.normal(size=(2, 300, 4))
+NOISE = RNG.normal(size=300)
+
+
+def truth(rows):
+    return rows[:, 0] + np.sin(2 * rows[:, 1])
+
+
+Y = truth(X) + 0.3 * NOISE
+
+
+def regressor(*parts, **settings):
+    return TessellationRegressor(*[parts] * bool(parts), random_state=0, **settings)
+
+
+@pytest.mark.slow
+def test_each_setting_reaches_its_part():
+    options = {"n_estimators": 12, "max_cuts": 5, "n_rounds": 7, "depth": 2, "learning_rate": 0.5}
+    options |= {"noise": 0.3, "variance": 0.8}
+    forest, additive, limit = (
+        regressor(name).set_params(**options).fit(X, Y).parts_[name]
+        for name in ("forest", "additive", "limit")
+    )
+    assert (forest.n_trees, forest.n_cuts.max()) == (12, 5)
+    assert (additive.n_rounds, additive.trees.offsets.shape[1]) == (7, 2)
+    assert (limit.noise, limit.variance) == pytest.approx((0.3, 0.8))
+
+
+@pytest.mark.slow
+def test_a_grid_search_finds_the_better_rate():
+    search = GridSearchCV(regressor("additive", n_rounds=25), {"learning_rate": [0.01, 0.3]}, cv=2)
+    assert search.fit(X, Y).best_params_ == {"learning_rate": 0.3}
+
+
+def test_a_wrong_setting_is_named():
+    with pytest.raises(ValueError, match="depth must be at most 10"):
+        regressor("additive", depth=11).fit(X, Y)
+    with pytest.raises(ValueError, match="No part has the option 'trees'"):
+        jaxrtp.fit_blend(KEY, X, Y, likelihood=jaxrtp.Gaussian(), options={"trees": 3})
