@@ -1,5 +1,8 @@
 """The blend as a classifier and as a regressor."""
 
+import math
+import numbers
+import time
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -68,6 +71,7 @@ class BlendEstimator(TableEstimator):
     noise: float | None = None
     variance: float | None = None
     monotonic_cst: MonotonicConstraints = None
+    max_time: float | None = None
     oob_score: bool | Scorer = False
     date_order: str | None = None
     memory: float | None = None
@@ -122,6 +126,7 @@ class BlendEstimator(TableEstimator):
         groups: ArrayLike | None,
         classes: ArrayLike | None,
     ) -> Self:
+        deadline = time.monotonic() + self._seconds_for_each_blend()
         check_oob_score(self.oob_score)
         training, number = (
             self._training(X, y, weight, groups, classes=classes),
@@ -132,6 +137,7 @@ class BlendEstimator(TableEstimator):
             memory=self.memory,
             directions=training.directions,
             options=check_options({name: getattr(self, name, None) for name in option_names()}),
+            deadline=deadline,
         )
         names = check_parts(self.parts, settings)
         labels, seed = training.labels, seed_of(number, _BLEND_STREAM)
@@ -142,6 +148,9 @@ class BlendEstimator(TableEstimator):
             blend, held_out = blend_parts(seed, data, folds, names, settings)
             for rows in _unpredicted_folds(held_out, folds) if self.oob_score else ():
                 rest = training.dataset(likelihood, mask=~rows)
+                settings = settings._replace(
+                    deadline=settings.deadline + self._seconds_for_each_blend()
+                )
                 refit = blend_parts(seed, rest, folds_of(seed, rest), names, settings).model
                 held_out = _where_rows(
                     rows, refit.predictive(data.X, default_devices()[0], with_std=True), held_out
@@ -153,6 +162,13 @@ class BlendEstimator(TableEstimator):
         if self._is_limit() and groups is None:
             fitted["_batches"] = Batches.of(X, y, weight)
         return self._store(fitted | {"blend_": for_keeping(blend), "seed_": number})
+
+    def _seconds_for_each_blend(self) -> float:
+        if self.max_time is None:
+            return math.inf
+        if not (isinstance(self.max_time, numbers.Real) and self.max_time > 0):
+            raise ValueError(f"max_time must be None or seconds above 0, not {self.max_time!r}.")
+        return self.max_time / (1 + _N_REFITS * bool(self.oob_score))
 
     def _loss(self) -> Loss:
         return Loss()
@@ -235,6 +251,8 @@ class TessellationClassifier(Classifier, BlendEstimator):
             rise, -1 for only fall, and else 0; as a list, or a dictionary by name or position. It
             leaves the additive part alone in the blend.
         class_weight: "balanced", or a dictionary from classes to weights.
+        max_time: Seconds after which the fit ends with what it has: the rounds of boosting so far,
+            and the other parts if they are done. It always waits for one part, and its compiling.
         oob_score: Whether every row gets a held-out prediction, which takes three more fits.
             Otherwise up to 30% do. A function of (y, predictions) also becomes the metric.
         date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
@@ -309,6 +327,8 @@ class TessellationRegressor(Regressor, BlendEstimator):
         monotonic_cst: 1 for a column with which the prediction may only rise, -1 for only fall,
             and else 0; as a list, or a dictionary by name or position. It leaves the additive part
             alone in the blend.
+        max_time: Seconds after which the fit ends with what it has: the rounds of boosting so far,
+            and the other parts if they are done. It always waits for one part, and its compiling.
         oob_score: Whether every row gets a held-out prediction, which takes three more fits.
             Otherwise up to 30% do. A function of (y, predictions) also becomes the metric.
         date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
@@ -347,12 +367,12 @@ class TessellationRegressor(Regressor, BlendEstimator):
         classes: ArrayLike | None = None,
     ) -> Labels:
         """Keep the labels' units if the loss needs them. Centre them, in float64, if it allows."""
-        loss, numbers = self._loss(), numeric_labels(y)
-        loss.require_labels(numbers, np.ones(len(y), bool) if weight is None else weight > 0)
+        loss, values = self._loss(), numeric_labels(y)
+        loss.require_labels(values, np.ones(len(y), bool) if weight is None else weight > 0)
         if continues or loss.name not in ("tweedie", "user"):
             return super()._labels(y, weight, continues)
-        median, static = float(np.median(numbers)), (Objective.of(loss, None),)
-        arrays = to_32_bits(numbers), np.float32(median)
+        median, static = float(np.median(values)), (Objective.of(loss, None),)
+        arrays = to_32_bits(values), np.float32(median)
         is_centred = loss.name == "user" and fetch(
             run_on_device(follows_shift, static, default_devices()[0], *arrays)
         )

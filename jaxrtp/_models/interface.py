@@ -1,6 +1,7 @@
 """The interface through which verbs, files, estimators and the blend use any model."""
 
 import abc
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -139,6 +140,8 @@ class PartSettings(NamedTuple):
     """Of the monotonic constraints."""
     options: Mapping[str, PyTree] = MappingProxyType({})
     """The values of any part's `options` that the caller has set."""
+    deadline: float = math.inf
+    """On the monotonic clock. A part that can stop early should be done by then."""
 
 
 class TableSize(NamedTuple):

@@ -3,10 +3,11 @@
 import contextlib
 import contextvars
 import importlib
+import math
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
@@ -111,18 +112,20 @@ def in_threads(
     items: Sequence[object],
     threads: int,
     stage: tuple[int, int] = (0, 1),
+    is_enough: Callable[[], bool] = lambda: False,
 ) -> list[Result]:
     """Return `work(item, stop)` for each item. `stage` says which of so many like calls this is.
 
     An interrupt sets `stop` and is raised at once: compiled code cannot be interrupted, so it
-    is left to end its slice in the background. Calls within the work stop too.
+    is left to end its slice in the background. Calls within the work stop too. Once `is_enough()`,
+    the work stops in the same way, and only the results so far are returned.
     """
     (display, task, abandoned), stop = _watch.get(), threading.Event()
     pool = ThreadPoolExecutor(threads, _WORKER, _watch.set, (_Watch(display, None, stop),))
     try:
         futures = [pool.submit(work, item, stop) for item in items]
         pending = set(futures)
-        while pending:
+        while pending and not is_enough():
             if abandoned is not None and abandoned.is_set():
                 raise CancelledError
             done, pending = wait(pending, _POLL_SECONDS, FIRST_EXCEPTION)
@@ -131,26 +134,35 @@ def in_threads(
             if display is not None:
                 display.report(task, (stage[0] + 1 - len(pending) / len(futures)) / stage[1])
                 display.draw()
-        return [future.result() for future in futures]
+        return [future.result() for future in futures if future.done()]
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def side_by_side(work: Callable[[str], Result], names: Sequence[str]) -> Mapping[str, Result]:
-    """Return `work(name)` by name, each from a thread of its own. The bar shows which are left."""
+def side_by_side(
+    work: Callable[[str], Result | None], names: Sequence[str], deadline: float = math.inf
+) -> dict[str, Result]:
+    """Return `work(name)` by name, each from a thread of its own. The bar shows which are left.
+
+    A result of None is dropped. Past a deadline on the monotonic clock, any one result is enough.
+    """
+    results: dict[str, Result] = {}
     display, task, _ = _watch.get()
     if display is not None and task is not None:
         display.shares_done = dict.fromkeys(names, 0.0)
 
-    def run(name: str, _: object) -> Result:
+    def run(name: str, _: object) -> None:
         _watch.set(_watch.get()._replace(task=task and name))
-        result = work(name)
+        if (result := work(name)) is not None:
+            results[name] = result
         if display is not None:
             display.report(task and name, 1)
-        return result
 
-    return dict(zip(names, in_threads(run, names, len(names)), strict=True))
+    in_threads(
+        run, names, len(names), is_enough=lambda: bool(results) and time.monotonic() > deadline
+    )
+    return {name: results[name] for name in names if name in results}
 
 
 def in_background(work: Callable[..., Result], *arguments: object) -> Future[Result]:

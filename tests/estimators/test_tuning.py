@@ -1,5 +1,7 @@
 """What a user may tell a blend: its parts' settings, a time limit, an offset, a validation set."""
 
+import threading
+
 import numpy as np
 import pytest
 from helpers import KEY
@@ -48,3 +50,18 @@ def test_a_wrong_setting_is_named():
         regressor("additive", depth=11).fit(X, Y)
     with pytest.raises(ValueError, match="No part has the option 'trees'"):
         jaxrtp.fit_blend(KEY, X, Y, likelihood=jaxrtp.Gaussian(), options={"trees": 3})
+
+
+@pytest.mark.slow
+def test_a_time_limit_keeps_the_rounds_so_far_and_drops_a_late_part(monkeypatch):
+    whole, hurried = (regressor("additive", max_time=t).fit(X, Y) for t in (None, 1e-6))
+    assert hurried.parts_["additive"].n_rounds == 25 < whole.parts_["additive"].n_rounds
+
+    is_released = threading.Event()
+    monkeypatch.setattr(
+        "jaxrtp._models.limit.kind.learn_limit", lambda *_, **__: is_released.wait()
+    )
+    model = regressor("additive", "limit", max_time=1e-6).fit(X, Y)
+    is_released.set()
+    assert model.weights_ == {"additive": 1, "limit": 0}
+    np.testing.assert_array_equal(model.predict(NEW), hurried.predict(NEW))

@@ -5,6 +5,7 @@ chooses the number of rounds, and the model is the mean of the boosters. So ever
 no second fit is needed. Only the rule for stopping runs in NumPy or JAX.
 """
 
+import time
 from typing import NamedTuple
 
 import jax
@@ -277,6 +278,7 @@ def boost_staged(
     boosters: list[FoldBooster],
     stopping: Stopping,
     device: Device,
+    deadline: float,
 ) -> tuple[list[FoldBooster], Int[Array, ""]]:
     """Do what `boost_traced` does a slice at a time, so that Ctrl-C and the bar get their turn."""
     advance, stopping = slice_program(config, data, boosters, device), fetch(stopping)
@@ -291,6 +293,7 @@ def boost_staged(
         batches = in_threads(run_slice, jobs, n_cores(), (index, n_slices))
         boosters = [booster for batch in batches for booster in batch]
         n_rounds, end = early_stopping(fetch([b.validation_losses for b in boosters]), stopping)
-        if end <= (index + 1) * ROUNDS_PER_SLICE:
+        n_made = np.int32((index + 1) * ROUNDS_PER_SLICE)
+        if end <= n_made or time.monotonic() > deadline:
             break
-    return boosters, n_rounds
+    return boosters, np.minimum(n_rounds, n_made)

@@ -106,6 +106,8 @@ class BoostingOptions(NamedTuple):
     learning_rate: Scalar = 0.1
     depth: int | None = None
     directions: Float[np.ndarray, "features"] | None = None
+    deadline: float = math.inf
+    """On the monotonic clock. No slice of rounds but the first begins after it."""
 
     def checked(self) -> "BoostingOptions":
         """Return the options, or raise a ValueError that names a wrong one."""
@@ -251,7 +253,9 @@ def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> 
         slice_program(config, started.data, states, device)
         program_on(_average, (config,), device, started, states, np.int32(0), effort=effort)
         problem, boosters = run_on_device(_start, (config,), device, problem, effort=effort)
-        boosters, n_rounds = boost_staged(config, problem.data, boosters, problem.stopping, device)
+        boosters, n_rounds = boost_staged(
+            config, problem.data, boosters, problem.stopping, device, options.deadline
+        )
     fit = run_on_device(_average, (config,), device, problem, boosters, n_rounds, effort=effort)
     fit = fetch(fit) if on_host(data) else fit
     return run_where_stored(_finish, (sizes,), device, fit, new_index, data._replace(groups=None))

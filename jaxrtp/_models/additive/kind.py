@@ -1,5 +1,7 @@
 """The additive model as a registered model, and as a part of a blend."""
 
+import time
+
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
 from jaxrtp._data.screening import is_wide
@@ -21,6 +23,9 @@ _MAX_FEATURES_PER_ROW = 10
 _STD_SHARE = 1e-3
 """Its standard deviation is the same for all rows, so it matters only where it is alone."""
 
+_SHARE_OF_TIME = 0.8
+"""Of a time limit, for the rounds. The rest lets the last slice end, and averages the boosters."""
+
 _BYTES_PER_ROW, _BYTES_OF_TREES = 700, 2**21
 """For each score: the boosters' bins and sums, and their trees."""
 
@@ -36,7 +41,9 @@ def _memory_needed(size: TableSize) -> float:
 
 
 def _fit_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSettings) -> Fit[Additive]:
-    options = BoostingOptions(loss=settings.loss, directions=settings.directions)
+    now = time.monotonic()
+    deadline = now + _SHARE_OF_TIME * (settings.deadline - now)
+    options = BoostingOptions(loss=settings.loss, directions=settings.directions, deadline=deadline)
     return boost(seed, data, folds, options._replace(**settings.options).checked())
 
 

@@ -206,7 +206,7 @@ def _fit_parts(
     settings: PartSettings,
     device: Device | None,
 ) -> dict[str, Fit]:
-    """Fit each part. In an eager call, one that would not fit in memory is left out."""
+    """Fit each part. In an eager call, one that lacks the memory or the time is left out."""
     settings = settings._replace(is_alone=len(names) == 1)
 
     def fit_part(name: str) -> Fit:
@@ -229,7 +229,7 @@ def _fit_parts(
         return None
 
     # While one part compiles or works in NumPy, another has the cores.
-    fits = {name: fit for name, fit in side_by_side(fit_if_affordable, names).items() if fit}
+    fits = side_by_side(fit_if_affordable, names, settings.deadline)
     if not fits:
         raise MemoryError("No part of the blend fits in memory: use fewer rows, or raise `memory`.")
     return fits
