@@ -19,11 +19,7 @@ from jaxrtp._data.constraints import check_constraints
 from jaxrtp._data.copies import Groups, fingerprints_of
 from jaxrtp._data.dataset import Dataset, check_groups, prepare
 from jaxrtp._estimators.explaining import (
-    MAX_COLUMNS,
-    Explanation,
     background_of,
-    explanation_class,
-    shapley_values,
 )
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
 from jaxrtp._estimators.upgrades import upgrade_estimator
@@ -31,16 +27,14 @@ from jaxrtp._models.interface import Model, ModelT
 from jaxrtp._models.queries import without_repeats
 from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.backend import to_32_bits
-from jaxrtp._numerics.checks import check_count, check_seed
+from jaxrtp._numerics.checks import check_seed
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.tolerances import MIN_VARIANCE
 from jaxrtp._numerics.types import AnyArray, Array, ArrayLike
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._tables.categories import Target
 from jaxrtp._tables.encoding import Encoding, warn_of_unused
 from jaxrtp._tables.frames import TableLike, as_table, copies_in
 from jaxrtp._tables.scaling import Scaling
-from jaxrtp._verbs.prediction import feature_importances
 
 _MAX_IMPORTANCE_ROWS = 2000
 """So many training rows are kept, in memory alone, to find the importances on."""
@@ -53,6 +47,17 @@ _OF_SOME_FITS = (
     *("oob_score_", "oob_decision_function_", "oob_prediction_", "n_oob_rows_"),
 )
 """Attributes that a new fit may not set, and so must remove."""
+
+
+class Rows(NamedTuple):
+    """The arguments of a fit, as the user gave them."""
+
+    X: TableLike
+    y: ArrayLike
+    weight: ArrayLike | None = None
+    groups: ArrayLike | None = None
+    classes: ArrayLike | None = None
+    """All that will come, if these rows may lack some."""
 
 
 class Training(NamedTuple):
@@ -128,23 +133,18 @@ class TableEstimator(BaseEstimator):
         """Say whether wide gaps between a column's values are closed, as a forest needs."""
         raise NotImplementedError
 
-    def _training(
-        self,
-        X: TableLike,
-        y: ArrayLike,
-        weight: ArrayLike | None,
-        groups: ArrayLike | None,
-        pca: bool = False,
-        continues: bool = False,
-        classes: ArrayLike | None = None,
-    ) -> Training:
+    def _fit(self, rows: Rows) -> Self:
+        """Fit a model, and store it."""
+        raise NotImplementedError
+
+    def _training(self, rows: Rows, pca: bool = False, continues: bool = False) -> Training:
         """Check and encode. A fit that `continues` an earlier one keeps its features."""
-        table = as_table(X)
+        table, y = as_table(rows.X), rows.y
         checked = self if continues else type(self)(**self.get_params(deep=False))
         validate_data(checked, table, y, reset=not continues, skip_check_array=True)
         y = checked_labels(table, y)
-        named = check_groups(groups, len(y))
-        labels = self._labels(y, check_weights(weight, len(y)), continues, classes)
+        named = check_groups(rows.groups, len(y))
+        labels = self._labels(y, check_weights(rows.weight, len(y)), continues, rows.classes)
         table, y = table if labels.is_kept.all() else table[labels.is_kept], labels.y
         together = copies_in(table, y) if named is None else Groups(named.group_id[labels.is_kept])
 
@@ -170,10 +170,10 @@ class TableEstimator(BaseEstimator):
             together = together._replace(fingerprints=fingerprints)
 
         names = {"n_features_in_", "feature_names_in_", "columns_", "roles_"} & vars(checked).keys()
-        rows = np.random.default_rng(0).permutation(len(y))[:_MAX_IMPORTANCE_ROWS]
+        some = np.random.default_rng(0).permutation(len(y))[:_MAX_IMPORTANCE_ROWS]
         fitted = {name: getattr(checked, name) for name in names} | labels.fitted
         fitted |= {"encoding_": encoding, "scaling_": scaling, "checksum_": _checksum(encoded, y)}
-        fitted |= {"_sample": (features[rows], y[rows]), "_shares": {}}
+        fitted |= {"_sample": (features[some], y[some]), "_shares": {}}
         fitted["_background"] = background_of(encoded, encoding.sources)
         return Training(
             X=features,
@@ -223,81 +223,9 @@ class TableEstimator(BaseEstimator):
         frozen = copy.copy(self)
         return lambda features: jax.numpy.asarray(to_32_bits(frozen._expectation(features)))
 
-    def explain(
-        self, X: TableLike, background: TableLike = None, *, n_orders: int = 128
-    ) -> Explanation:
-        """Return each row's Shapley values, by the table's columns.
-
-        A row's values add up to its prediction less its base value. For classes they explain
-        `predict_proba`, along a last axis.
-
-        Args:
-            X: The table of rows to explain.
-            background: A table to compare them with. None means 64 made-up rows that span each
-                column of the fit; for a model of 1.0 or 1.1, one row of medians.
-            n_orders: Orders of the columns to sample, at least two for each background row. A row
-                costs so many predictions for each column.
-
-        Returns:
-            (n_rows, n_columns) `values` and `data`, (n_rows,) `base_values`, and `feature_names`.
-            It is a `shap.Explanation` if shap is installed.
-
-        Raises:
-            ValueError: If a table has other columns than the fit.
-        """
-        encoded, sources = self._encoded(X), self.encoding_.sources
-        usual = getattr(self, "_background", self.scaling_.centre[None])
-        background = usual if background is None else self._encoded(background)
-        players, shares = np.arange(self.n_features_in_), np.ones(self.n_features_in_)
-        if len(players) > MAX_COLUMNS:
-            shares = self.feature_importances_ + MIN_VARIANCE
-            players = np.minimum(np.argsort(np.argsort(-shares)), MAX_COLUMNS)
-            shares /= np.bincount(players, shares)[players]
-
-        def function(rows: np.ndarray) -> np.ndarray:
-            return np.asarray(self._expectation(self.scaling_.transform(rows)), float)
-
-        n_orders = check_count("n_orders", n_orders)
-        values, base = shapley_values(function, encoded, background, players[sources], n_orders)
-        values, base = values[:, players] * shares[:, None], np.tile(base, (len(values), 1))
-        classes = [str(name) for name in self.classes_] if hasattr(self, "classes_") else None
-        return explanation_class()(
-            values=values if classes else values[..., 0],
-            base_values=base if classes else base[:, 0],
-            data=np.asarray(as_table(X)),
-            feature_names=self._names(),
-            output_names=classes,
-        )
-
     def _names(self) -> list[str]:
         unnamed = (f"x{j}" for j in range(self.n_features_in_))
         return list(getattr(self, "feature_names_in_", unnamed))
-
-    def _feature_shares(self) -> np.ndarray:
-        """Return the features' importances. They are slow, so they wait until they are wanted."""
-        if "found" not in self._shares:
-            self._shares["found"] = feature_importances(self._model, *self._sample)
-        return self._shares["found"]
-
-    def __dir__(self) -> list[str]:
-        """Hide the importances until they are found: a notebook reads every listed attribute."""
-        waiting = () if vars(self).get("_shares") else ("feature_importances_",)
-        return [
-            name for name in object.__dir__(self) if name not in waiting and hasattr(self, name)
-        ]
-
-    @property
-    def feature_importances_(self) -> np.ndarray:
-        """Each column's share of what the model has learned.
-
-        With `pca`, a component's share goes to the columns by the squares of its loadings.
-        """
-        check_is_fitted(self)
-        shares = self._feature_shares()
-        if self.scaling_.components is not None:
-            squares = np.square(self.scaling_.components.loadings)
-            shares = squares @ (shares / squares.sum(0))
-        return np.bincount(self.encoding_.sources, shares)
 
 
 def _checksum(encoded: np.ndarray, y: np.ndarray) -> int:

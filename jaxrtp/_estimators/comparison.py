@@ -14,7 +14,8 @@ from sklearn import dummy, ensemble, linear_model, svm
 from sklearn.base import BaseEstimator
 
 from jaxrtp._data.splits import random_splits
-from jaxrtp._estimators.blends import BlendEstimator, estimator_named
+from jaxrtp._estimators.blending import BlendEstimator
+from jaxrtp._estimators.blends import estimator_named
 from jaxrtp._estimators.forests import (
     RandomTessellationForestClassifier,
     RandomTessellationForestRegressor,

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import folds_of
-from jaxrtp._estimators.base import TableEstimator, Training, draw_seed, for_keeping, seed_of
+from jaxrtp._estimators.base import Rows, TableEstimator, Training, draw_seed, for_keeping, seed_of
 from jaxrtp._estimators.choices import choose, is_auto
 from jaxrtp._estimators.tasks import Classifier, Regressor, Scorer, check_oob_score, held_out_scores
 from jaxrtp._models.forest.fitting import merge
@@ -100,9 +100,12 @@ class TessellationForest(TableEstimator):
         Raises:
             ValueError: If a setting, a cell, a label or a weight cannot be used.
         """
+        return self._fit(Rows(X, y, sample_weight, groups))
+
+    def _fit(self, rows: Rows) -> Self:
         earlier = getattr(self, "forest_", None) if self.warm_start else None
         trees = self._trees_to_grow(earlier)
-        training = self._training(X, y, sample_weight, groups, self.pca, earlier is not None)
+        training = self._training(rows, self.pca, earlier is not None)
         if not trees:
             return self
         labels = training.labels

@@ -11,7 +11,7 @@ from sklearn.metrics import accuracy_score, r2_score
 
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.residuals import ResidualQuantiles, check_levels
-from jaxrtp._estimators.base import TableEstimator
+from jaxrtp._estimators.inspection import InspectedEstimator
 from jaxrtp._estimators.labels import Labels, as_classes, as_scaled
 from jaxrtp._models.queries import predictive_of
 from jaxrtp._numerics.backend import on_host
@@ -24,7 +24,7 @@ Scorer: TypeAlias = Callable[..., float]
 """A function of labels and predictions."""
 
 
-class Classifier(ClassifierMixin, TableEstimator):
+class Classifier(ClassifierMixin, InspectedEstimator):
     """The methods of an estimator of classes."""
 
     class_weight: str | Mapping[Hashable, float] | None
@@ -68,7 +68,7 @@ class Summary(NamedTuple):
     quantiles: Float[np.ndarray, "rows levels"]
 
 
-class Regressor(RegressorMixin, TableEstimator):
+class Regressor(RegressorMixin, InspectedEstimator):
     """The methods of an estimator of numbers."""
 
     label_scaling_: Scaling

@@ -1,0 +1,213 @@
+"""What the blend's classifier and regressor share: a fit, and adding rows to the limit."""
+
+import math
+import numbers
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Self, cast
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._data.constraints import MonotonicConstraints
+from jaxrtp._data.folds import Folds, folds_of
+from jaxrtp._estimators.base import Rows, TableEstimator, draw_seed, for_keeping, seed_of
+from jaxrtp._estimators.batches import Batches, varying_columns
+from jaxrtp._estimators.labels import (
+    check_weights,
+    checked_labels,
+)
+from jaxrtp._estimators.tasks import Scorer, check_oob_score, held_out_scores
+from jaxrtp._models.blend.blend import Blend
+from jaxrtp._models.blend.fitting import (
+    PARTS,
+    blend_parts,
+    check_options,
+    check_parts,
+    option_names,
+)
+from jaxrtp._models.interface import Model, PartSettings
+from jaxrtp._models.limit.limit import Limit
+from jaxrtp._models.losses import Loss
+from jaxrtp._numerics.backend import to_32_bits
+from jaxrtp._numerics.types import ArrayLike
+from jaxrtp._process.likelihoods.categorical import Categorical
+from jaxrtp._process.likelihoods.gaussian import Gaussian
+from jaxrtp._runtime.devices import default_devices
+from jaxrtp._runtime.waiting import progress_bar
+from jaxrtp._tables.cells import listing
+from jaxrtp._tables.frames import TableLike, as_table
+from jaxrtp._verbs.posterior import update
+
+_BLEND_STREAM = 3
+"""The stream of `seed_`."""
+
+_N_REFITS = 3
+"""With `oob_score`, so many more blends leave out the rows that the first did not."""
+
+
+@dataclass(repr=False, eq=False)
+class BlendEstimator(TableEstimator):
+    """What the classifier and the regressor share. Their docstrings describe the settings."""
+
+    parts: Sequence[str] = PARTS
+    _: KW_ONLY
+    n_estimators: int | None = None
+    max_cuts: int | None = None
+    n_rounds: int | None = None
+    learning_rate: float | None = None
+    depth: int | None = None
+    noise: float | None = None
+    variance: float | None = None
+    monotonic_cst: MonotonicConstraints = None
+    max_time: float | None = None
+    oob_score: bool | Scorer = False
+    date_order: str | None = None
+    memory: float | None = None
+    progress: bool = True
+    random_state: int | np.random.RandomState | None = None
+
+    @property
+    def _model(self) -> Blend:
+        return self.blend_
+
+    @property
+    def parts_(self) -> dict[str, Model]:
+        """The models in use by name, which take the features of `encode`."""
+        parts = self._model.parts
+        return {name: parts[name] for name in self._model.part_names if name in parts}
+
+    @property
+    def weights_(self) -> dict[str, float]:
+        """Each part's weight by name; 0 if it could not help or could not be afforded."""
+        # Through text, so that a twentieth is 0.05 and not its nearest float32.
+        weights = np.asarray(self._model.weights).astype(str).astype(float)
+        return dict(zip(self._model.part_names, weights.tolist(), strict=True))
+
+    def fit(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the parts, and weigh them. If that fails, an earlier fit is left as it was.
+
+        Args:
+            X: A table of n_rows rows.
+            y: (n_rows,) labels.
+            sample_weight: (n_rows,) weights. Only their ratios matter, and zero leaves a row out.
+            groups: (n_rows,) names of rows that are held out together, such as one patient's.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            ValueError: If a setting, a cell, a label or a weight cannot be used.
+        """
+        return self._fit(Rows(X, y, sample_weight, groups))
+
+    def _fit(self, rows: Rows) -> Self:
+        deadline = time.monotonic() + self._seconds_for_each_blend()
+        check_oob_score(self.oob_score)
+        training, number = self._training(rows), draw_seed(self.random_state)
+        settings = PartSettings(
+            loss=self._loss(),
+            memory=self.memory,
+            directions=training.directions,
+            options=check_options({name: getattr(self, name, None) for name in option_names()}),
+            deadline=deadline,
+        )
+        names = check_parts(self.parts, settings)
+        labels, seed = training.labels, seed_of(number, _BLEND_STREAM)
+        likelihood = Categorical(labels.n_classes) if labels.n_classes else Gaussian()
+        data = training.dataset(likelihood)
+        folds = folds_of(seed, data)
+        with progress_bar("Fitting the parts", self.progress):
+            blend, held_out = blend_parts(seed, data, folds, names, settings)
+            for fold in _unpredicted_folds(held_out, folds) if self.oob_score else ():
+                rest = training.dataset(likelihood, mask=~fold)
+                settings = settings._replace(
+                    deadline=settings.deadline + self._seconds_for_each_blend()
+                )
+                refit = blend_parts(seed, rest, folds_of(seed, rest), names, settings).model
+                held_out = _where_rows(
+                    fold, refit.predictive(data.X, default_devices()[0], with_std=True), held_out
+                )
+        fitted = training.fitted | held_out_scores(labels, held_out, self.oob_score)
+        if not labels.n_classes:
+            scale, floor = to_32_bits(1.0), to_32_bits(labels.floor)
+            fitted["residuals_"] = blend.residuals._replace(scale=scale, floor=floor)
+        if self._is_limit() and rows.groups is None:
+            fitted["_batches"] = Batches.of(rows.X, rows.y, rows.weight)
+        return self._store(fitted | {"blend_": for_keeping(blend), "seed_": number})
+
+    def _seconds_for_each_blend(self) -> float:
+        if self.max_time is None:
+            return math.inf
+        if not (isinstance(self.max_time, numbers.Real) and self.max_time > 0):
+            raise ValueError(f"max_time must be None or seconds above 0, not {self.max_time!r}.")
+        return self.max_time / (1 + _N_REFITS * bool(self.oob_score))
+
+    def _loss(self) -> Loss:
+        return Loss()
+
+    def _closes_gaps(self) -> bool:
+        return self.parts in ("forest", ("forest",), ["forest"])
+
+    def _is_limit(self) -> bool:
+        return self.parts in ("limit", ("limit",), ["limit"])
+
+    def _warn_if_unlearnable(self, X: TableLike, y: np.ndarray) -> None:
+        """Warn of what varies only now, in an estimator that does not have its earlier rows."""
+        is_new = self.encoding_.unused & varying_columns(as_table(X))
+        limit, names = cast(Limit, self.parts_["limit"]), np.array(self._names())[is_new].tolist()
+        names += ["the label"] * bool(np.ptp(limit.y[limit.weight > 0]) == 0 < np.ptp(y))
+        if names:
+            warnings.warn(
+                f"partial_fit cannot learn {listing(names)}, which the first fit found nothing in. "
+                "This estimator came from a file or had groups, so call fit on all the rows.",
+                stacklevel=4,
+            )
+
+    def _partial_fit(
+        self, X: TableLike, y: ArrayLike, weight: ArrayLike | None, classes: ArrayLike | None = None
+    ) -> Self:
+        if not hasattr(self, "blend_"):
+            return self._fit(Rows(X, y, weight, classes=classes))
+        features, y = self._features(X), checked_labels(X, y)
+        labels = self._labels(
+            y, check_weights(weight, len(y)), True, getattr(self, "classes_", None)
+        )
+        fitted: dict[str, object] = {}
+        if hasattr(self, "_batches"):
+            fitted["_batches"] = batches = self._batches.joined(Batches.of(X, y, weight))
+            if batches.is_stale(self._batches):
+                classes = getattr(self, "classes_", None)
+                return self._fit(Rows(batches.table, batches.y, batches.weight, classes=classes))
+        else:
+            self._warn_if_unlearnable(X, labels.y)
+        blend = update(self._model, features[labels.is_kept], labels.y, sample_weight=labels.weight)
+        fitted["blend_"] = jax.device_get(blend)
+        if not labels.n_classes:
+            fitted["residuals_"] = self.residuals_._replace(
+                floor=np.minimum(self.residuals_.floor, labels.floor)
+            )
+        self.__dict__.update(fitted)
+        return self
+
+
+def _unpredicted_folds(held_out: Predictive, folds: Folds) -> list[Bool[np.ndarray, "rows"]]:
+    """Cut the rows that have no held-out prediction into folds of whole groups."""
+    position = np.asarray(folds.position)
+    is_missing = ~np.asarray(held_out.is_known) & (position < 1)
+    groups = np.array_split(np.unique(position[is_missing]), _N_REFITS)
+    return [is_missing & np.isin(position, some) for some in groups if len(some)]
+
+
+def _where_rows(rows: Bool[np.ndarray, "rows"], new: Predictive, old: Predictive) -> Predictive:
+    return jax.tree.map(lambda a, b: np.where(rows, a.T, b.T).T, new, old)

@@ -1,0 +1,94 @@
+"""What a fitted estimator can say of itself: explanations and importances."""
+
+import numpy as np
+from sklearn.utils.validation import (
+    check_is_fitted,
+)
+
+from jaxrtp._estimators.base import TableEstimator
+from jaxrtp._estimators.explaining import (
+    MAX_COLUMNS,
+    Explanation,
+    explanation_class,
+    shapley_values,
+)
+from jaxrtp._numerics.checks import check_count
+from jaxrtp._numerics.tolerances import MIN_VARIANCE
+from jaxrtp._tables.frames import TableLike, as_table
+from jaxrtp._verbs.prediction import feature_importances
+
+
+class InspectedEstimator(TableEstimator):
+    """The methods by which any estimator is looked into."""
+
+    def explain(
+        self, X: TableLike, background: TableLike = None, *, n_orders: int = 128
+    ) -> Explanation:
+        """Return each row's Shapley values, by the table's columns.
+
+        A row's values add up to its prediction less its base value. For classes they explain
+        `predict_proba`, along a last axis.
+
+        Args:
+            X: The table of rows to explain.
+            background: A table to compare them with. None means 64 made-up rows that span each
+                column of the fit; for a model of 1.0 or 1.1, one row of medians.
+            n_orders: Orders of the columns to sample, at least two for each background row. A row
+                costs so many predictions for each column.
+
+        Returns:
+            (n_rows, n_columns) `values` and `data`, (n_rows,) `base_values`, and `feature_names`.
+            It is a `shap.Explanation` if shap is installed.
+
+        Raises:
+            ValueError: If a table has other columns than the fit.
+        """
+        encoded, sources = self._encoded(X), self.encoding_.sources
+        usual = getattr(self, "_background", self.scaling_.centre[None])
+        background = usual if background is None else self._encoded(background)
+        players, shares = np.arange(self.n_features_in_), np.ones(self.n_features_in_)
+        if len(players) > MAX_COLUMNS:
+            shares = self.feature_importances_ + MIN_VARIANCE
+            players = np.minimum(np.argsort(np.argsort(-shares)), MAX_COLUMNS)
+            shares /= np.bincount(players, shares)[players]
+
+        def function(rows: np.ndarray) -> np.ndarray:
+            return np.asarray(self._expectation(self.scaling_.transform(rows)), float)
+
+        n_orders = check_count("n_orders", n_orders)
+        values, base = shapley_values(function, encoded, background, players[sources], n_orders)
+        values, base = values[:, players] * shares[:, None], np.tile(base, (len(values), 1))
+        classes = [str(name) for name in self.classes_] if hasattr(self, "classes_") else None
+        return explanation_class()(
+            values=values if classes else values[..., 0],
+            base_values=base if classes else base[:, 0],
+            data=np.asarray(as_table(X)),
+            feature_names=self._names(),
+            output_names=classes,
+        )
+
+    def _feature_shares(self) -> np.ndarray:
+        """Return the features' importances. They are slow, so they wait until they are wanted."""
+        if "found" not in self._shares:
+            self._shares["found"] = feature_importances(self._model, *self._sample)
+        return self._shares["found"]
+
+    def __dir__(self) -> list[str]:
+        """Hide the importances until they are found: a notebook reads every listed attribute."""
+        waiting = () if vars(self).get("_shares") else ("feature_importances_",)
+        return [
+            name for name in object.__dir__(self) if name not in waiting and hasattr(self, name)
+        ]
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """Each column's share of what the model has learned.
+
+        With `pca`, a component's share goes to the columns by the squares of its loadings.
+        """
+        check_is_fitted(self)
+        shares = self._feature_shares()
+        if self.scaling_.components is not None:
+            squares = np.square(self.scaling_.components.loadings)
+            shares = squares @ (shares / squares.sum(0))
+        return np.bincount(self.encoding_.sources, shares)
