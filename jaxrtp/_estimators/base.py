@@ -58,6 +58,14 @@ class Rows(NamedTuple):
     groups: ArrayLike | None = None
     classes: ArrayLike | None = None
     """All that will come, if these rows may lack some."""
+    validation: "Rows | None" = None
+
+    @staticmethod
+    def to_validate(X: TableLike, y: ArrayLike | None, weight: ArrayLike | None) -> "Rows | None":
+        """Return a user's validation set, if there is one."""
+        if (X is None) != (y is None) or (X is None and weight is not None):
+            raise ValueError("A validation set needs both X_val and y_val.")
+        return None if y is None else Rows(X, y, weight)
 
 
 class Training(NamedTuple):

@@ -1,5 +1,6 @@
 """What the blend's classifier and regressor share: a fit, and adding rows to the limit."""
 
+import copy
 import math
 import numbers
 import time
@@ -14,6 +15,7 @@ from jaxtyping import Bool
 
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.constraints import MonotonicConstraints
+from jaxrtp._data.dataset import Dataset, prepare
 from jaxrtp._data.folds import Folds, folds_of
 from jaxrtp._estimators.base import Rows, TableEstimator, draw_seed, for_keeping, seed_of
 from jaxrtp._estimators.batches import Batches, varying_columns
@@ -35,6 +37,7 @@ from jaxrtp._models.limit.limit import Limit
 from jaxrtp._models.losses import Loss
 from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.types import ArrayLike
+from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._runtime.devices import default_devices
@@ -94,6 +97,10 @@ class BlendEstimator(TableEstimator):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        *,
+        X_val: TableLike = None,
+        y_val: ArrayLike | None = None,
+        sample_weight_val: ArrayLike | None = None,
     ) -> Self:
         """Fit the parts, and weigh them. If that fails, an earlier fit is left as it was.
 
@@ -102,6 +109,10 @@ class BlendEstimator(TableEstimator):
             y: (n_rows,) labels.
             sample_weight: (n_rows,) weights. Only their ratios matter, and zero leaves a row out.
             groups: (n_rows,) names of rows that are held out together, such as one patient's.
+            X_val: Rows of your own, which no part is fitted on. They choose the parts' weights and
+                the calibration, and may cut the rounds of boosting back.
+            y_val: Their labels.
+            sample_weight_val: Their weights.
 
         Returns:
             The estimator.
@@ -109,7 +120,8 @@ class BlendEstimator(TableEstimator):
         Raises:
             ValueError: If a setting, a cell, a label or a weight cannot be used.
         """
-        return self._fit(Rows(X, y, sample_weight, groups))
+        validation = Rows.to_validate(X_val, y_val, sample_weight_val)
+        return self._fit(Rows(X, y, sample_weight, groups, validation=validation))
 
     def _fit(self, rows: Rows) -> Self:
         deadline = time.monotonic() + self._seconds_for_each_blend()
@@ -126,15 +138,21 @@ class BlendEstimator(TableEstimator):
         labels, seed = training.labels, seed_of(number, _BLEND_STREAM)
         likelihood = Categorical(labels.n_classes) if labels.n_classes else Gaussian()
         data = training.dataset(likelihood)
-        folds = folds_of(seed, data)
+        folds, validation = folds_of(seed, data), None
+        if rows.validation is not None:
+            validation = (
+                copy.copy(self)._store(training.fitted)._new_data(rows.validation, likelihood)
+            )
         with progress_bar("Fitting the parts", self.progress):
-            blend, held_out = blend_parts(seed, data, folds, names, settings)
+            blend, held_out = blend_parts(seed, data, folds, names, settings, validation)
             for fold in _unpredicted_folds(held_out, folds) if self.oob_score else ():
                 rest = training.dataset(likelihood, mask=~fold)
                 settings = settings._replace(
                     deadline=settings.deadline + self._seconds_for_each_blend()
                 )
-                refit = blend_parts(seed, rest, folds_of(seed, rest), names, settings).model
+                refit, _ = blend_parts(
+                    seed, rest, folds_of(seed, rest), names, settings, validation
+                )
                 held_out = _where_rows(
                     fold, refit.predictive(data.X, default_devices()[0], with_std=True), held_out
                 )
@@ -145,6 +163,17 @@ class BlendEstimator(TableEstimator):
         if self._is_limit() and rows.groups is None:
             fitted["_batches"] = Batches.of(rows.X, rows.y, rows.weight)
         return self._store(fitted | {"blend_": for_keeping(blend), "seed_": number})
+
+    def _new_data(self, rows: Rows, likelihood: Likelihood) -> Dataset:
+        """Return a validation set in the terms of the fit."""
+        try:
+            features, y = self._features(rows.X), checked_labels(as_table(rows.X), rows.y)
+            weight, classes = check_weights(rows.weight, len(y)), getattr(self, "classes_", None)
+            labels = self._labels(y, weight, True, classes)
+        except ValueError as error:
+            raise ValueError(f"In the validation set: {error}") from None
+        X = features[labels.is_kept]
+        return prepare(X, labels.y, likelihood=likelihood, sample_weight=labels.weight)
 
     def _seconds_for_each_blend(self) -> float:
         if self.max_time is None:

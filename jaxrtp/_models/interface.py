@@ -160,6 +160,8 @@ class Part:
     """It gets weights in typical rows, and must hold out the first of the validation rows."""
     suits: Callable[[TableSize], bool] = lambda size: True
     """Whether it can help on such a table, at a bearable cost."""
+    validate: Callable[..., Model] = lambda model, validation, settings: model
+    """Return the fitted model as it best suits a caller's validation set."""
     options: tuple[str, ...] = ()
     """The names of the settings that a caller may tune."""
     takes_loss: bool = False

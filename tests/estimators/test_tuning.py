@@ -8,7 +8,7 @@ from helpers import KEY
 from sklearn.model_selection import GridSearchCV
 
 import jaxrtp
-from jaxrtp import TessellationRegressor
+from jaxrtp import TessellationClassifier, TessellationRegressor
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.normal(size=(2, 300, 4))
@@ -65,3 +65,25 @@ def test_a_time_limit_keeps_the_rounds_so_far_and_drops_a_late_part(monkeypatch)
     is_released.set()
     assert model.weights_ == {"additive": 1, "limit": 0}
     np.testing.assert_array_equal(model.predict(NEW), hurried.predict(NEW))
+
+
+@pytest.mark.slow
+def test_a_validation_set_sets_the_intervals_and_the_rounds_and_is_not_fitted():
+    noisier = truth(NEW) + 1.5 * NOISE
+    model = regressor().fit(X, Y, X_val=NEW[:200], y_val=noisier[:200])
+    low, high = model.predict_interval(NEW[200:]).T
+    assert 0.8 < np.mean((low < noisier[200:]) & (noisier[200:] < high)) < 0.98
+    assert model.score(NEW[:200], truth(NEW[:200])) > 0.8
+
+    def rounds(**validation):
+        classifier = TessellationClassifier(("additive",), random_state=0)
+        return classifier.fit(X, Y > 0, **validation).parts_["additive"].n_rounds
+
+    assert rounds(X_val=NEW, y_val=NOISE > 0) < 5 < rounds()
+
+
+def test_a_wrong_validation_set_is_named():
+    with pytest.raises(ValueError, match="both X_val and y_val"):
+        regressor().fit(X, Y, X_val=NEW)
+    with pytest.raises(ValueError, match="In the validation set: X has 3 features"):
+        regressor().fit(X, Y, X_val=NEW[:, :3], y_val=Y)

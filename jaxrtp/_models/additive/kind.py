@@ -8,6 +8,7 @@ from jaxrtp._data.screening import is_wide
 from jaxrtp._models.additive.additive import Additive
 from jaxrtp._models.additive.fitting import BoostingOptions, boost, fit_additive
 from jaxrtp._models.additive.rounds import Tree
+from jaxrtp._models.additive.validation import with_best_rounds
 from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, TableSize
 from jaxrtp._numerics.seeds import Seed
 
@@ -54,6 +55,7 @@ KIND = ModelKind(
     memory_needed=_memory_needed,
     part=Part(
         fit=_fit_part,
+        validate=with_best_rounds,
         options=("n_rounds", "learning_rate", "depth"),
         suits=_suits,
         takes_loss=True,

@@ -6,6 +6,7 @@ All but the fits of the parts runs in NumPy or JAX.
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -159,36 +160,65 @@ def check_options(options: Mapping[str, Scalar | None]) -> dict[str, Scalar]:
 
 
 def blend_parts(
-    seed: Seed, data: Dataset, folds: Folds, names: tuple[str, ...], settings: PartSettings
+    seed: Seed,
+    data: Dataset,
+    folds: Folds,
+    names: tuple[str, ...],
+    settings: PartSettings,
+    validation: Dataset | None = None,
 ) -> Fit[Blend]:
-    """Fit a blend to a data set, and predict the rows that all its parts left out."""
+    """Fit a blend to a data set, and predict the rows that all its parts left out.
+
+    Those rows choose the weights and the calibration, unless a validation set is given.
+    """
     device, loss = working_device(data.X, seed, data), settings.loss
     if loss.power is not None:
         status = loss.status(data.y, data.weight > 0)
         data = run_where_stored(Dataset.with_status, (), device, data, status)
     relative = run_where_stored(Dataset.in_typical_rows, (), device, data)
     fits = _fit_parts(seed, relative, folds, _useful(names, data, settings), settings, device)
-    held_out = {name: fit.held_out for name, fit in fits.items()}
-    labels = stop_gradient(relative._replace(X=relative.X[:, :0], groups=None))
+    judged = _Judged(
+        {name: fit.held_out for name, fit in fits.items()}, _labels_of(relative), folds
+    )
+    training, models = judged, {name: fit.model for name, fit in fits.items()}
+    if validation is not None:
+        validation = validation.in_typical_rows()
+        models = {n: part_named(n).validate(m, validation, settings) for n, m in models.items()}
+        by_part = {n: m.predictive(validation.X, device, with_std=True) for n, m in models.items()}
+        judged = _Judged(by_part, _labels_of(validation), folds_of(seed, validation))
 
     static = names, data.X.shape[1], loss.power
-    blend = run_where_stored(_stack, static, device, held_out, labels)
+    blend = run_where_stored(_stack, static, device, judged.by_part, judged.labels)
     is_kept = dict.fromkeys(names, True)
     if device is not None:
         is_kept = dict(zip(names, fetch(blend.std_weights) > 0, strict=True))
-    parts = {name: fit.model for name, fit in fits.items() if is_kept[name]}
+    parts = {name: model for name, model in models.items() if is_kept[name]}
     if loss.power is not None:
         fitted = replace(blend, parts=parts).predictive(
             stop_gradient(data.X), device, with_std=False
         )
         blend = run_where_stored(
-            _match_total, (), device, blend, stop_gradient(fitted.mean), labels
+            _match_total, (), device, blend, stop_gradient(fitted.mean), training.labels
         )
-    blend, predictive = run_where_stored(_calibrate, (), device, blend, held_out, labels, folds)
+    blend, predictive = run_where_stored(_calibrate, (), device, blend, *judged)
+    if validation is not None:
+        predictive = combine(blend, training.by_part)
     fit = Fit(replace(blend, parts=parts, weight_scale=data.weight_scale), predictive)
     # The labels of copies estimate the mean, which another loss may not ask for, and keep no order.
     recalls = loss.is_for_mean and settings.directions is None
     return Fit(with_repeats(fit, data, folds.groups), predictive) if recalls else fit
+
+
+class _Judged(NamedTuple):
+    """Rows that the parts were not fitted on."""
+
+    by_part: dict[str, Predictive]
+    labels: Dataset
+    folds: Folds
+
+
+def _labels_of(data: Dataset) -> Dataset:
+    return stop_gradient(data._replace(X=data.X[:, :0], groups=None))
 
 
 def _useful(names: tuple[str, ...], data: Dataset, settings: PartSettings) -> list[str]:
