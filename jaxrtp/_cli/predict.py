@@ -66,8 +66,11 @@ def _predictions(
     model: BaseEstimator, X: pd.DataFrame, coverage: float, notes: list[str]
 ) -> pd.DataFrame:
     if not hasattr(model, "classes_"):
-        parts = np.column_stack(model._summary(model._features(X, notes), levels_around(coverage)))
-        return pd.DataFrame(parts, columns=["prediction", "std", "lower", "upper"])
+        summary = model._summary(model._features(X, notes), levels_around(coverage))
+        values = np.stack([*summary[:2], *np.moveaxis(summary.quantiles, -1, 0)], -1)
+        targets = [f"_{name}" for name in getattr(model, "target_names_", ())] or [""]
+        columns = [kind + t for t in targets for kind in ("prediction", "std", "lower", "upper")]
+        return pd.DataFrame(values.reshape(len(X), -1), columns=columns)
     probabilities = model._expectation(model._features(X, notes)).astype(float)
     result = pd.DataFrame(
         probabilities.round(6), columns=[f"probability_{c}" for c in model.classes_]

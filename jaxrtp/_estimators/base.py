@@ -36,17 +36,14 @@ from jaxrtp._tables.encoding import Encoding, warn_of_unused
 from jaxrtp._tables.frames import TableLike, as_table, copies_in
 from jaxrtp._tables.scaling import Scaling
 
-_MAX_IMPORTANCE_ROWS = 2000
+MAX_SAMPLED_ROWS = 2000
 """So many training rows are kept, in memory alone, to find the importances on."""
 
 _CHECKSUM_SIDE = 1000
 """A table is recognised by about so many rows and columns."""
 
-_OF_SOME_FITS = (
-    *("feature_names_in_", "columns_", "roles_", "_batches"),
-    *("oob_score_", "oob_decision_function_", "oob_prediction_", "n_oob_rows_"),
-)
-"""Attributes that a new fit may not set, and so must remove."""
+_PRIVATE_RESULTS = "_batches", "_background", "_mean_prediction", "_rate_errors"
+"""A new fit removes these, and every attribute that ends in an underscore."""
 
 
 class Rows(NamedTuple):
@@ -59,6 +56,8 @@ class Rows(NamedTuple):
     classes: ArrayLike | None = None
     """All that will come, if these rows may lack some."""
     validation: "Rows | None" = None
+    all_targets: Float[np.ndarray, "rows targets"] | None = None
+    """If y is one of several, the encoding is learned for them all."""
 
     @staticmethod
     def to_validate(X: TableLike, y: ArrayLike | None, weight: ArrayLike | None) -> "Rows | None":
@@ -141,8 +140,18 @@ class TableEstimator(BaseEstimator):
         """Say whether wide gaps between a column's values are closed, as a forest needs."""
         raise NotImplementedError
 
+    def _stored(self, name: str) -> Model:
+        """Return the model in an attribute."""
+        if hasattr(self, "regressors_"):
+            raise AttributeError("Each of several targets has a model of its own, in regressors_.")
+        return getattr(self, name)
+
     def _fit(self, rows: Rows) -> Self:
-        """Fit a model, and store it."""
+        """Fit to rows whose labels may be of any kind that the estimator takes."""
+        return self._fit_model(rows)
+
+    def _fit_model(self, rows: Rows) -> Self:
+        """Fit one model to one column of labels, and store it."""
         raise NotImplementedError
 
     def _training(self, rows: Rows, pca: bool = False, continues: bool = False) -> Training:
@@ -154,9 +163,14 @@ class TableEstimator(BaseEstimator):
         named = check_groups(rows.groups, len(y))
         labels = self._labels(y, check_weights(rows.weight, len(y)), continues, rows.classes)
         table, y = table if labels.is_kept.all() else table[labels.is_kept], labels.y
-        together = copies_in(table, y) if named is None else Groups(named.group_id[labels.is_kept])
+        targets = y if rows.all_targets is None else rows.all_targets[labels.is_kept]
+        together = (
+            copies_in(table, targets.reshape(len(y), -1)[:, 0])
+            if named is None
+            else Groups(named.group_id[labels.is_kept])
+        )
 
-        target = Target.of(y, labels.n_classes, labels.weight, together.group_id)
+        target = Target.of(targets, labels.n_classes, labels.weight, together.group_id)
         constraints = getattr(self, "monotonic_cst", None)
         directions = check_constraints(constraints, checked._names(), labels.n_classes)
         monotone = () if directions is None else np.flatnonzero(directions).tolist()
@@ -178,7 +192,7 @@ class TableEstimator(BaseEstimator):
             together = together._replace(fingerprints=fingerprints)
 
         names = {"n_features_in_", "feature_names_in_", "columns_", "roles_"} & vars(checked).keys()
-        some = np.random.default_rng(0).permutation(len(y))[:_MAX_IMPORTANCE_ROWS]
+        some = np.random.default_rng(0).permutation(len(y))[:MAX_SAMPLED_ROWS]
         fitted = {name: getattr(checked, name) for name in names} | labels.fitted
         fitted |= {"encoding_": encoding, "scaling_": scaling, "checksum_": _checksum(encoded, y)}
         fitted |= {"_sample": (features[some], y[some]), "_shares": {}}
@@ -203,7 +217,11 @@ class TableEstimator(BaseEstimator):
         upgrade_estimator(self)
 
     def _store(self, fitted: Mapping[str, object]) -> Self:
-        others = {name: value for name, value in vars(self).items() if name not in _OF_SOME_FITS}
+        others = {
+            name: value
+            for name, value in vars(self).items()
+            if not name.endswith("_") and name not in _PRIVATE_RESULTS
+        }
         self.__dict__ = {**others, **fitted}
         return self
 

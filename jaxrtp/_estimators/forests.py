@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -77,7 +77,7 @@ class TessellationForest(TableEstimator):
 
     @property
     def _model(self) -> Forest:
-        return self.forest_
+        return cast(Forest, self._stored("forest_"))
 
     def fit(
         self,
@@ -90,7 +90,7 @@ class TessellationForest(TableEstimator):
 
         Args:
             X: A table of n_rows rows.
-            y: (n_rows,) labels.
+            y: (n_rows,) labels; or for a regressor, (n_rows, n_targets).
             sample_weight: (n_rows,) weights. Only their ratios matter, and zero leaves a row out.
             groups: (n_rows,) names of rows that are held out together, such as one patient's.
 
@@ -102,7 +102,7 @@ class TessellationForest(TableEstimator):
         """
         return self._fit(Rows(X, y, sample_weight, groups))
 
-    def _fit(self, rows: Rows) -> Self:
+    def _fit_model(self, rows: Rows) -> Self:
         earlier = getattr(self, "forest_", None) if self.warm_start else None
         trees = self._trees_to_grow(earlier)
         training = self._training(rows, self.pca, earlier is not None)
@@ -209,15 +209,15 @@ class TessellationForest(TableEstimator):
     def apply(self, X: TableLike) -> Int[np.ndarray, "rows trees"]:
         """Return the (n_rows, n_estimators) leaves that a table's rows fall in."""
         features = self._features(X)
-        return np.array(leaves_reached(self.forest_, features))
+        return np.array(leaves_reached(self._model, features))
 
     def describe_tree(self, tree: int = 0, *, max_depth: int = 4, max_terms: int = 4) -> str:
         """Write a tree's cuts as nested rules, in the columns' own names and units."""
         check_is_fitted(self)
-        rest = self._decode, max_depth, max_terms
+        forest, rest = self._model, (self._decode, max_depth, max_terms)
         if self.scaling_.components is not None:
-            names = [f"PC{j + 1}" for j in range(self.forest_.n_features)]
-            return write_rules(self.forest_, tree, names, *rest)
+            names = [f"PC{j + 1}" for j in range(forest.n_features)]
+            return write_rules(forest, tree, names, *rest)
 
         gaps = self.scaling_.gaps or {}
 
@@ -230,7 +230,7 @@ class TessellationForest(TableEstimator):
         names = self.encoding_.names(self._names())
         in_sums = [f"closed({name})" if j in gaps else name for j, name in enumerate(names)]
         centre, scale = self.scaling_.centre, self.scaling_.scale
-        return write_rules(self.forest_, tree, names, *rest, centre, scale, show, in_sums)
+        return write_rules(forest, tree, names, *rest, centre, scale, show, in_sums)
 
 
 @dataclass(repr=False, eq=False)
@@ -311,6 +311,7 @@ class RandomTessellationForestRegressor(Regressor, TessellationForest):
         measure_, sampler_, holdout_: What it was grown with.
         oob_score_, n_oob_rows_: The held-out R², and the number of rows that it rests on.
         oob_prediction_: (n_rows,) predictions, by the trees that left a row out.
+        regressors_: After a fit to several targets, a regressor for each, which has its forest.
         n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
 
     Example:

@@ -27,7 +27,7 @@ class InspectedEstimator(TableEstimator):
         """Return each row's Shapley values, by the table's columns.
 
         A row's values add up to its prediction less its base value. For classes they explain
-        `predict_proba`, along a last axis.
+        `predict_proba`, along a last axis, which several targets also have.
 
         Args:
             X: The table of rows to explain.
@@ -58,13 +58,13 @@ class InspectedEstimator(TableEstimator):
         n_orders = check_count("n_orders", n_orders)
         values, base = shapley_values(function, encoded, background, players[sources], n_orders)
         values, base = values[:, players] * shares[:, None], np.tile(base, (len(values), 1))
-        classes = [str(name) for name in self.classes_] if hasattr(self, "classes_") else None
+        outputs = [str(n) for n in getattr(self, "classes_", getattr(self, "target_names_", ()))]
         return explanation_class()(
-            values=values if classes else values[..., 0],
-            base_values=base if classes else base[:, 0],
+            values=values if outputs else values[..., 0],
+            base_values=base if outputs else base[:, 0],
             data=np.asarray(as_table(X)),
             feature_names=self._names(),
-            output_names=classes,
+            output_names=outputs or None,
         )
 
     def _feature_shares(self) -> np.ndarray:

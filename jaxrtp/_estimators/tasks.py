@@ -1,20 +1,24 @@
-"""What classifiers and regressors predict, whichever model they hold."""
+"""What classifiers and regressors predict, whichever model they hold. In NumPy or JAX."""
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Float, Shaped
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import Tags
 
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.residuals import ResidualQuantiles, check_levels
+from jaxrtp._estimators.base import Rows
 from jaxrtp._estimators.inspection import InspectedEstimator
 from jaxrtp._estimators.labels import Labels, as_classes, as_scaled
+from jaxrtp._estimators.targets import fit_each_target, several_targets
 from jaxrtp._models.queries import predictive_of
-from jaxrtp._numerics.backend import on_host
+from jaxrtp._numerics.backend import array_namespace, on_host
 from jaxrtp._numerics.tolerances import RESOLUTION
 from jaxrtp._numerics.types import AnyArray, ArrayLike, required
 from jaxrtp._tables.frames import TableLike
@@ -63,17 +67,32 @@ class Classifier(ClassifierMixin, InspectedEstimator):
 class Summary(NamedTuple):
     """A regressor's predictions, in the labels' units."""
 
-    mean: Float[np.ndarray, "rows"]
-    std: Float[np.ndarray, "rows"]
-    quantiles: Float[np.ndarray, "rows levels"]
+    mean: Float[np.ndarray, "rows *targets"]
+    std: Float[np.ndarray, "rows *targets"]
+    quantiles: Float[np.ndarray, "rows *targets levels"]
 
 
 class Regressor(RegressorMixin, InspectedEstimator):
-    """The methods of an estimator of numbers."""
+    """The methods of an estimator of numbers. With several targets, axis 1 runs over them."""
 
     label_scaling_: Scaling
     residuals_: ResidualQuantiles
     """Against the model's own standard deviation. The floor is in the labels' units."""
+    regressors_: list["Regressor"]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _fit(self, rows: Rows) -> Self:
+        targets = several_targets(rows.y)
+        return self._fit_model(rows) if targets is None else fit_each_target(self, rows, targets)
+
+    def _feature_shares(self) -> np.ndarray:
+        if not hasattr(self, "regressors_"):
+            return super()._feature_shares()
+        return np.mean([each._feature_shares() for each in self.regressors_], 0)
 
     def _labels(
         self,
@@ -89,17 +108,22 @@ class Regressor(RegressorMixin, InspectedEstimator):
         return self.label_scaling_.restore(predictions)
 
     def _expectation(self, features: AnyArray) -> AnyArray:
-        mean, scaling = (
-            predictive_of(self._model, features, with_std=False).point,
-            self.label_scaling_,
-        )
-        return (
-            scaling.restore(mean)
-            if on_host(mean)
-            else float(scaling.centre[0]) + float(scaling.scale[0]) * mean
-        )
+        return self._moments(features, with_std=False)[0]
+
+    def _moments(self, features: AnyArray, with_std: bool) -> tuple[AnyArray, ...]:
+        """Return the means, and the standard deviations if asked, in NumPy or JAX."""
+        if hasattr(self, "regressors_"):
+            by_target = [each._moments(features, with_std) for each in self.regressors_]
+            return jax.tree.map(lambda *a: array_namespace(a).stack(a, 1), *by_target)
+        mean, std, *_ = predictive_of(self._model, features, with_std=with_std)
+        centre, scale = float(self.label_scaling_.centre[0]), float(self.label_scaling_.scale[0])
+        mean = self._decode(np.asarray(mean)) if on_host(mean) else centre + scale * required(mean)
+        return (mean, scale * float(self.residuals_.scale) * required(std)) if with_std else (mean,)
 
     def _summary(self, features: np.ndarray, levels: AnyArray) -> Summary:
+        if hasattr(self, "regressors_"):
+            by_target = [each._summary(features, levels) for each in self.regressors_]
+            return jax.tree.map(lambda *arrays: np.stack(arrays, 1), *by_target)
         mean, std = (np.asarray(a, float) for a in predictive_of(self._model, features)[:2])
         std, unbounded = std * self.residuals_.scale, self.residuals_._replace(floor=-np.inf)  # type: ignore[arg-type]
         quantiles = self._decode(unbounded.label_quantiles(mean, std, levels))  # type: ignore[arg-type]
@@ -144,23 +168,30 @@ def levels_around(coverage: float) -> Float[np.ndarray, "2"]:
 def held_out_scores(
     labels: Labels, held_out: Predictive, metric: Scorer | bool
 ) -> dict[str, object]:
-    """Return the `oob_` attributes. A metric that takes `sample_weight` is given the weights."""
+    """Return the `oob_` attributes."""
     is_known, point = np.asarray(held_out.is_known), np.asarray(held_out.point)
     score = metric if callable(metric) else accuracy_score if labels.n_classes else r2_score
-    is_weighted = (
-        labels.weight is not None and "sample_weight" in inspect.signature(score).parameters
+    value = score_rows(
+        score,
+        labels.original[labels.is_kept][is_known],
+        labels.decode(point[is_known]),
+        None if labels.weight is None else labels.weight[is_known],
     )
-    weights = {"sample_weight": required(labels.weight)[is_known]} if is_weighted else {}
-    value = np.nan
-    if is_known.sum() > (labels.n_classes is None):
-        value = score(
-            labels.original[labels.is_kept][is_known], labels.decode(point[is_known]), **weights
-        )
     predictions = _normalised(held_out.expectation) if labels.n_classes else labels.decode(point)
     by_row = np.full((len(labels.is_kept), *predictions.shape[1:]), np.nan)
     by_row[labels.is_kept] = predictions
     name = "oob_decision_function_" if labels.n_classes else "oob_prediction_"
     return {name: by_row, "oob_score_": value, "n_oob_rows_": int(is_known.sum())}
+
+
+def score_rows(
+    metric: Scorer, y: np.ndarray, predictions: np.ndarray, weight: np.ndarray | None
+) -> float:
+    """Return a metric, with the weights if it takes them; NaN if there are too few rows."""
+    is_weighted = weight is not None and "sample_weight" in inspect.signature(metric).parameters
+    if len(y) <= (metric is r2_score):
+        return np.nan
+    return metric(y, predictions, sample_weight=weight) if is_weighted else metric(y, predictions)
 
 
 def check_oob_score(setting: object) -> None:

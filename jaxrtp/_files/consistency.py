@@ -30,9 +30,28 @@ def check_consistent(model: "Model | TableEstimator") -> None:
 
 
 def _check_estimator(estimator: "TableEstimator") -> None:
-    n_columns, model = estimator.n_features_in_, estimator._model
+    n_columns = estimator.n_features_in_
     _check_encoding(estimator.encoding_, n_columns)
-    n_encoded, is_blend = len(estimator.encoding_.sources), hasattr(estimator, "parts")
+    n_encoded = len(estimator.encoding_.sources)
+    if hasattr(estimator, "_background"):
+        expect_array(estimator, "_background", (len(estimator._background), n_encoded), float)
+    for precision, share, residuals in getattr(estimator, "_rate_errors", ()):
+        expect(0 < precision < np.inf and 0 <= share <= 1, "the exposure is out of range")
+        residuals.validate()
+    if hasattr(estimator, "feature_names_in_"):
+        is_named = estimator.feature_names_in_.shape == (n_columns,)
+        expect(is_named, "feature_names_in_ does not match")
+    if not hasattr(estimator, "regressors_"):
+        return _check_model_of(estimator, n_encoded)
+    expect(len(estimator.regressors_) == len(estimator.target_names_) > 1, "a target is missing")
+    for regressor in estimator.regressors_:
+        expect(type(regressor) is type(estimator), "a target's model is of the wrong kind")
+        _check_estimator(regressor)
+        _check_scaling(estimator.scaling_, n_encoded, regressor._model.n_features)
+
+
+def _check_model_of(estimator: "TableEstimator", n_encoded: int) -> None:
+    model, is_blend = estimator._model, hasattr(estimator, "parts")
     expect(isinstance(model, Blend if is_blend else Forest), "its model is of the wrong kind")
     expect(isinstance(estimator.seed_, int), "it is not fitted")
     validate_model(model)
@@ -42,22 +61,18 @@ def _check_estimator(estimator: "TableEstimator") -> None:
     expect(
         model.likelihood and classes == (n_classes_of(model.likelihood),), "classes_ does not match"
     )
+    if hasattr(estimator, "class_weight_"):
+        expect(expect_array(estimator, "class_weight_", classes, float) >= 0, "a weight is wrong")
     if not is_blend:
         check_measure(estimator.measure_, model.n_features)
         expect(isinstance(estimator.sampler_, Sampler), "it is not fitted")
     if not is_classifier:
         _check_scaling(estimator.label_scaling_, 1, 1)
         jax.tree.map(np.asarray, estimator.residuals_).validate()
-    if hasattr(estimator, "_background"):
-        expect_array(estimator, "_background", (len(estimator._background), n_encoded), float)
     if hasattr(estimator, "error_quantiles_"):
         expect(
             expect_array(estimator, "error_quantiles_", (N_LEVELS,), float) >= 0,
             "an error is negative",
-        )
-    if hasattr(estimator, "feature_names_in_"):
-        expect(
-            estimator.feature_names_in_.shape == (n_columns,), "feature_names_in_ does not match"
         )
     if hasattr(estimator, "columns_"):
         expect(

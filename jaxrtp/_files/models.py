@@ -62,7 +62,7 @@ _CHOICES = (
     "Sparse",
     "Mixture",
 )
-_OF_TABLES = "Encoding", "Category", "Words", "Scaling", "Components", "Columns"
+_OF_TABLES = "Encoding", "Category", "Words", "Scaling", "Components", "Columns", "RateErrors"
 _SHARED_RECORDS = Warp, ResidualQuantiles, Repeats, WeightScale
 
 _GENERATORS = {
@@ -74,6 +74,7 @@ _FITTED = (
     *("encoding_", "scaling_", "n_features_in_", "feature_names_in_", "roles_", "columns_"),
     *("classes_", "label_scaling_", "error_quantiles_", "residuals_", "blend_", "_background"),
     *("oob_score_", "oob_decision_function_", "oob_prediction_", "n_oob_rows_"),
+    *("regressors_", "target_names_", "class_weight_", "_mean_prediction", "_rate_errors"),
     *("misses_", "parts_", "weights_", "power_", "raw_labels_"),  # of version 3
 )
 

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from jaxrtp._data.weights import weight_scale
 from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.robust import winsorize_by_deciles
-from jaxrtp._numerics.tolerances import FLOAT64_ROUNDING
+from jaxrtp._numerics.tolerances import FLOAT64_ROUNDING, FLOAT64_TINY
 from jaxrtp._numerics.types import AnyArray, Array
 from jaxrtp._tables.cells import fold, listing, plainly
 from jaxrtp._tables.frames import texts
@@ -56,10 +56,20 @@ class Target(NamedTuple):
         weight: AnyArray | None = None,
         groups: AnyArray | None = None,
     ) -> "Target":
-        """Winsorize numbers, or take the indicators of classes. Of two classes, one is enough."""
+        """Winsorize numbers, or take the indicators of classes. Of two classes, one is enough.
+
+        Several columns of numbers are scaled alike.
+        """
         if n_classes is None:
-            clipped = winsorize_by_deciles(cast(Array, y), cast(Array, np.ones(len(y), bool)))
-            values = np.asarray(clipped, float)[:, None]
+            columns, all_rows = (
+                cast(Array, y).reshape(len(y), -1).T,
+                cast(Array, np.ones(len(y), bool)),
+            )
+            values = np.column_stack([winsorize_by_deciles(c, all_rows) for c in columns]).astype(
+                float
+            )
+            if len(columns) > 1:
+                values /= np.maximum(values.std(0), FLOAT64_TINY)
         else:
             values = np.asarray(y[:, None] == np.arange(n_classes == 2, n_classes), np.float32)
         if weight is not None:
