@@ -17,12 +17,22 @@ from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.constraints import MonotonicConstraints
 from jaxrtp._data.dataset import Dataset, prepare
 from jaxrtp._data.folds import Folds, folds_of
-from jaxrtp._estimators.base import Rows, TableEstimator, draw_seed, for_keeping, seed_of
+from jaxrtp._estimators.base import (
+    MAX_SAMPLED_ROWS,
+    Rows,
+    TableEstimator,
+    draw_seed,
+    for_keeping,
+    seed_of,
+)
 from jaxrtp._estimators.batches import Batches, varying_columns
 from jaxrtp._estimators.labels import (
+    Labels,
     check_weights,
     checked_labels,
+    relative_to_mean,
 )
+from jaxrtp._estimators.targets import several_targets
 from jaxrtp._estimators.tasks import Scorer, check_oob_score, held_out_scores
 from jaxrtp._models.blend.blend import Blend
 from jaxrtp._models.blend.fitting import (
@@ -48,6 +58,15 @@ from jaxrtp._verbs.posterior import update
 
 _BLEND_STREAM = 3
 """The stream of `seed_`."""
+
+_OUTDATED = (
+    "oob_score_",
+    "oob_prediction_",
+    "oob_decision_function_",
+    "n_oob_rows_",
+    "_mean_prediction",
+)
+"""What no longer holds once the limit has seen more rows."""
 
 _N_REFITS = 3
 """With `oob_score`, so many more blends leave out the rows that the first did not."""
@@ -76,7 +95,7 @@ class BlendEstimator(TableEstimator):
 
     @property
     def _model(self) -> Blend:
-        return self.blend_
+        return cast(Blend, self._stored("blend_"))
 
     @property
     def parts_(self) -> dict[str, Model]:
@@ -123,7 +142,7 @@ class BlendEstimator(TableEstimator):
         validation = Rows.to_validate(X_val, y_val, sample_weight_val)
         return self._fit(Rows(X, y, sample_weight, groups, validation=validation))
 
-    def _fit(self, rows: Rows) -> Self:
+    def _fit_model(self, rows: Rows) -> Self:
         deadline = time.monotonic() + self._seconds_for_each_blend()
         check_oob_score(self.oob_score)
         training, number = self._training(rows), draw_seed(self.random_state)
@@ -160,7 +179,9 @@ class BlendEstimator(TableEstimator):
         if not labels.n_classes:
             scale, floor = to_32_bits(1.0), to_32_bits(labels.floor)
             fitted["residuals_"] = blend.residuals._replace(scale=scale, floor=floor)
-        if self._is_limit() and rows.groups is None:
+        if self._is_limit() and all(
+            a is None for a in (rows.groups, rows.validation, rows.all_targets)
+        ):
             fitted["_batches"] = Batches.of(rows.X, rows.y, rows.weight)
         return self._store(fitted | {"blend_": for_keeping(blend), "seed_": number})
 
@@ -206,18 +227,20 @@ class BlendEstimator(TableEstimator):
     def _partial_fit(
         self, X: TableLike, y: ArrayLike, weight: ArrayLike | None, classes: ArrayLike | None = None
     ) -> Self:
+        if hasattr(self, "regressors_") or several_targets(y) is not None:
+            raise ValueError("partial_fit takes one target. For several, call fit on all the rows.")
         if not hasattr(self, "blend_"):
             return self._fit(Rows(X, y, weight, classes=classes))
+        known = getattr(self, "classes_", None)
+        if classes is not None and not np.array_equal(np.unique(classes), np.asarray(known)):
+            raise ValueError(f"classes is {classes}, but in the first call it was {known}.")
         features, y = self._features(X), checked_labels(X, y)
-        labels = self._labels(
-            y, check_weights(weight, len(y)), True, getattr(self, "classes_", None)
-        )
+        labels = self._later_labels(y, check_weights(weight, len(y)))
         fitted: dict[str, object] = {}
         if hasattr(self, "_batches"):
             fitted["_batches"] = batches = self._batches.joined(Batches.of(X, y, weight))
             if batches.is_stale(self._batches):
-                classes = getattr(self, "classes_", None)
-                return self._fit(Rows(batches.table, batches.y, batches.weight, classes=classes))
+                return self._fit(Rows(batches.table, batches.y, batches.weight, classes=known))
         else:
             self._warn_if_unlearnable(X, labels.y)
         blend = update(self._model, features[labels.is_kept], labels.y, sample_weight=labels.weight)
@@ -226,8 +249,26 @@ class BlendEstimator(TableEstimator):
             fitted["residuals_"] = self.residuals_._replace(
                 floor=np.minimum(self.residuals_.floor, labels.floor)
             )
-        self.__dict__.update(fitted)
+        fitted |= {"_sample": self._sample_with(features[labels.is_kept], labels.y), "_shares": {}}
+        self.__dict__ = {k: v for k, v in vars(self).items() if k not in _OUTDATED} | fitted
         return self
+
+    def _later_labels(self, y: np.ndarray, weight: np.ndarray | None) -> Labels:
+        """Return a batch's labels. Its classes weigh what they did in the fit, whichever it has."""
+        labels = self._labels(y, weight, True, getattr(self, "classes_", None))
+        if not hasattr(self, "class_weight_"):
+            return labels
+        weight = np.ones(len(y)) if weight is None else relative_to_mean(weight)
+        return labels._replace(weight=weight[labels.is_kept] * self.class_weight_[labels.y])
+
+    def _sample_with(self, features: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Add rows to those that the importances are found on, which a file does not keep."""
+        made_up = self.scaling_.transform(self._background)
+        earlier = self._sample or (made_up, np.zeros(len(made_up), y.dtype))
+        some = np.random.default_rng(0).permutation(len(earlier[1]) + len(y))[:MAX_SAMPLED_ROWS]
+        return tuple(
+            np.concatenate(both)[some] for both in zip(earlier, (features, y), strict=True)
+        )
 
 
 def _unpredicted_folds(held_out: Predictive, folds: Folds) -> list[Bool[np.ndarray, "rows"]]:

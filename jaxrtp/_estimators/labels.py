@@ -58,15 +58,17 @@ def as_classes(
     names = np.unique(labels if classes is None else classes)
     require("y", labels, np.isin(labels, names), f"the classes are {names}")
     codes = np.searchsorted(names, labels)
-    if class_weight is not None:
-        by_class = compute_class_weight(class_weight, classes=names, y=labels)
-        if class_weight == "balanced" and weight is not None:
-            totals = np.bincount(codes, weight)
-            by_class = totals.sum() / len(names) / np.where(totals > 0, totals, np.inf)
-        if not np.all(np.isfinite(by_class) & (by_class >= 0)):
-            raise ValueError(f"class_weight must be finite and at least 0: {class_weight}.")
-        weight = by_class[codes] * (1 if weight is None else weight)
-    is_kept, weight = _in_typical_rows(weight, len(labels))
+    fitted: dict[str, object] = {"classes_": names}
+    if class_weight is None:
+        is_kept, weight = _in_typical_rows(weight, len(labels))
+    else:
+        weight = np.ones(len(codes)) if weight is None else relative_to_mean(weight)
+        by_class = _class_weights(class_weight, names, codes, weight)
+        both = by_class[codes] * weight
+        is_kept, weight = _in_typical_rows(both, len(labels))
+        # Later rows get these, so they are in the unit that the model has.
+        unit = np.median(both[is_kept] / (1 if weight is None else weight))
+        fitted["class_weight_"] = by_class / unit
     if likelihood is None:
         likelihood = Categorical(len(names))
         likelihood = (
@@ -81,8 +83,31 @@ def as_classes(
         weight=weight,
         likelihood=likelihood,
         decode=names.take,
-        fitted={"classes_": names},
+        fitted=fitted,
     )
+
+
+def _class_weights(
+    class_weight: str | Mapping[Hashable, float],
+    names: np.ndarray,
+    codes: np.ndarray,
+    weight: np.ndarray,
+) -> Float[np.ndarray, "classes"]:
+    """Return each class's weight. A "balanced" class that has no row yet counts as the rarest."""
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        totals = np.bincount(codes, weight, len(names))
+        return totals.sum() / np.where(
+            totals > 0, totals, totals.min(initial=np.inf, where=totals > 0)
+        )
+    by_class = compute_class_weight(class_weight, classes=names, y=names)
+    if not np.all(np.isfinite(by_class) & (by_class >= 0)):
+        raise ValueError(f"class_weight must be finite and at least 0: {class_weight}.")
+    return by_class
+
+
+def relative_to_mean(weight: Float[np.ndarray, "rows"]) -> Float[np.ndarray, "rows"]:
+    """Scale weights to a mean of 1, unless all are zero."""
+    return weight / weight.max() / (weight / weight.max()).mean() if weight.any() else weight
 
 
 def numeric_labels(labels: np.ndarray) -> Float[np.ndarray, "rows"]:

@@ -111,6 +111,22 @@ def test_the_limit_alone_takes_more_rows_and_classes_to_come():
 
 
 @slow
+def test_partial_fit_keeps_class_weights_and_classes_and_renews_what_it_outdates():
+    is_high = np.asarray(PRICE > 900)
+    model = TessellationClassifier(("limit",), class_weight={True: 9, False: 1}, random_state=0)
+    importances = model.partial_fit(TRAIN, is_high[:300]).feature_importances_
+    model.partial_fit(TEST[is_high[300:]][:5], [True] * 5)
+    limit = model.parts_["limit"]
+    high, low = (limit.weight[(limit.y == k) & (limit.weight > 0)] for k in (1, 0))
+    assert len(high) == is_high[:300].sum() + 5
+    np.testing.assert_allclose(high, 9 * low[0], rtol=1e-4)
+    assert not hasattr(model, "oob_score_")
+    assert 0 < np.abs(model.feature_importances_ - importances).max() < 0.2
+    with pytest.raises(ValueError, match="in the first call it was"):
+        model.partial_fit(TEST, is_high[300:], classes=[0, 1, 2])
+
+
+@slow
 @pytest.mark.parametrize("constant", ["column", "label"])
 def test_partial_fit_learns_what_was_constant_at_first_or_says_that_it_cannot(constant, tmp_path):
     X = np.random.default_rng(0).normal(size=(400, 3))
