@@ -27,6 +27,7 @@ _PRIVATE = {
     "Components": "._tables.components",
     "Encoding": "._tables.encoding",
     "Evaluation": "._models.splits",
+    "RateErrors": "._estimators.offsets",
     "Scaling": "._tables.scaling",
     "Table": "._files.tables",
     "Tessellation": "._process.box",

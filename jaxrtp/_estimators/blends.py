@@ -4,23 +4,31 @@ from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Self
 
+import jax
 import numpy as np
+from jaxtyping import Float
+from sklearn.metrics import r2_score
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_array
 
+from jaxrtp._calibration.residuals import check_levels
+from jaxrtp._estimators.base import Rows
 from jaxrtp._estimators.blending import BlendEstimator
 from jaxrtp._estimators.labels import (
     Labels,
     as_scaled,
+    check_weights,
     numeric_labels,
 )
-from jaxrtp._estimators.tasks import Classifier, Regressor
+from jaxrtp._estimators.offsets import Offset, RateErrors
+from jaxrtp._estimators.tasks import Classifier, Regressor, Summary, levels_around, score_rows
 from jaxrtp._models.additive.objectives import Objective, follows_shift
 from jaxrtp._models.blend.fitting import (
     PARTS,
 )
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
 from jaxrtp._numerics.backend import fetch, to_32_bits
-from jaxrtp._numerics.types import ArrayLike
+from jaxrtp._numerics.types import AnyArray, ArrayLike
 from jaxrtp._runtime.devices import default_devices
 from jaxrtp._runtime.programs import run_on_device
 from jaxrtp._tables.frames import TableLike
@@ -84,7 +92,7 @@ class TessellationClassifier(Classifier, BlendEstimator):
         """Condition the limit on more rows, and learn afresh if they have more than doubled.
 
         It also learns afresh when a column or the label varies for the first time. For that the
-        estimator keeps the rows, in memory alone.
+        estimator keeps the rows, in memory alone. Until then it has no `oob_` attributes.
 
         Args:
             X: A table of n_rows rows.
@@ -138,6 +146,7 @@ class TessellationRegressor(Regressor, BlendEstimator):
             standard deviation, so it stays even at a weight of 0.
         oob_score_, n_oob_rows_: The held-out R², and the number of rows that it rests on.
         oob_prediction_: (n_rows,) held-out predictions; NaN for other rows.
+        regressors_: After a fit to several targets, a regressor for each, which has its blend.
         n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
 
     Example:
@@ -174,6 +183,128 @@ class TessellationRegressor(Regressor, BlendEstimator):
         )
         return as_scaled(y, weight, scaling=Scaling.shift(median if is_centred else 0))
 
+    def fit(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        X_val: TableLike = None,
+        y_val: ArrayLike | None = None,
+        sample_weight_val: ArrayLike | None = None,
+        offset_val: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the parts, and weigh them. If that fails, an earlier fit is left as it was.
+
+        Args:
+            X: A table of n_rows rows.
+            y: (n_rows,) or (n_rows, n_targets) labels.
+            sample_weight: (n_rows,) weights. Only their ratios matter, and zero leaves a row out.
+            groups: (n_rows,) names of rows that are held out together, such as one patient's.
+            offset: (n_rows,) a known part of each prediction. Under "poisson", "gamma" or
+                "tweedie" it is a logarithm, such as that of an exposure. Give it to `predict` too.
+            X_val: Rows of your own, which no part is fitted on. They choose the parts' weights and
+                the calibration, and may cut the rounds of boosting back.
+            y_val: Their labels.
+            sample_weight_val: Their weights.
+            offset_val: Their offsets.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            ValueError: If a setting, a cell, a label, a weight or an offset cannot be used.
+        """
+        validation = Rows.to_validate(X_val, y_val, sample_weight_val)
+        if (offset_val is not None) != (offset is not None and validation is not None):
+            raise ValueError("offset_val is needed with both offset and X_val, and only then.")
+        rows = Rows(X, y, sample_weight, groups, validation=validation)
+        if offset is None:
+            return self._fit(rows)
+        if validation is not None:
+            rows = rows._replace(validation=self._at_offset_zero(validation, offset_val)[0])
+        rows, known = self._at_offset_zero(rows, offset)
+        self._fit(rows)
+        weight = (
+            np.ones(len(known.values))
+            if sample_weight is None
+            else np.asarray(sample_weight, float)
+        )
+        if known.power is not None:
+            columns = (np.reshape(a, (len(weight), -1)).T for a in (rows.y, self.oob_prediction_))
+            self._rate_errors = [
+                RateErrors.of(*c, known, weight) for c in zip(*columns, strict=True)
+            ]
+        self.oob_prediction_ = known.add(self.oob_prediction_)
+        is_known = ~np.isnan(self.oob_prediction_.reshape(len(known.values), -1)).any(1)
+        self.oob_score_ = score_rows(
+            self.oob_score if callable(self.oob_score) else r2_score,
+            np.asarray(y, float)[is_known],
+            self.oob_prediction_[is_known],
+            weight[is_known],
+        )
+        return self
+
+    def _at_offset_zero(self, rows: Rows, offset: ArrayLike) -> tuple[Rows, Offset]:
+        y = check_array(rows.y, dtype=float, ensure_2d=False, input_name="y")
+        known, weight = Offset.of(offset, len(y), self._loss()), check_weights(rows.weight, len(y))
+        weight = known.precision * (1 if weight is None else weight)
+        return rows._replace(y=known.remove(y), weight=weight), known
+
+    def _summary_at(self, X: TableLike, levels: AnyArray, offset: ArrayLike | None) -> Summary:
+        summary = self._summary(self._features(X), levels)
+        if offset is None and not hasattr(self, "_rate_errors"):
+            return summary
+        n_rows, rates = len(summary.mean), summary.mean.reshape(len(summary.mean), -1).T
+        known = Offset.of(np.zeros(n_rows) if offset is None else offset, n_rows, self._loss())
+        if hasattr(self, "_rate_errors"):
+            pairs = zip(self._rate_errors, rates, strict=True)
+            by_target = [errors.summary(of_target, known, levels) for errors, of_target in pairs]
+            summary = jax.tree.map(
+                lambda a, *b: np.stack(b, 1).reshape(a.shape), summary, *by_target
+            )
+        return known.add_to_summary(summary)
+
+    def predict(
+        self, X: TableLike, return_std: bool = False, *, offset: ArrayLike | None = None
+    ) -> AnyArray | tuple[np.ndarray, np.ndarray]:
+        """Return a table's (n_rows,) means, and with `return_std` their standard deviations too.
+
+        An `offset` is as in `fit`. None means 0, which is an exposure of 1.
+        """
+        if return_std:
+            return self._summary_at(X, np.zeros(0), offset)[:2]
+        means = np.asarray(super().predict(X))
+        return means if offset is None else Offset.of(offset, len(means), self._loss()).add(means)
+
+    def predict_quantiles(
+        self, X: TableLike, levels: ArrayLike, *, offset: ArrayLike | None = None
+    ) -> Float[np.ndarray, "rows *targets levels"]:
+        """Return (n_rows, len(levels)) quantiles of a new label, for levels from 0.001 to 0.999.
+
+        They have the skew of the errors on rows left out, and are at least zero if all labels were.
+        """
+        return self._summary_at(X, check_levels(levels), offset).quantiles
+
+    def predict_interval(
+        self, X: TableLike, coverage: float = 0.9, *, offset: ArrayLike | None = None
+    ) -> Float[np.ndarray, "rows *targets 2"]:
+        """Return (n_rows, 2) quantiles that should hold that share of new labels, up to 0.998."""
+        return self._summary_at(X, levels_around(coverage), offset).quantiles
+
+    def score(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> float:
+        """Return the R² of the predictions."""
+        return r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight)
+
     @available_if(BlendEstimator._is_limit)
     def partial_fit(
         self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -181,7 +312,7 @@ class TessellationRegressor(Regressor, BlendEstimator):
         """Condition the limit on more rows, and learn afresh if they have more than doubled.
 
         It also learns afresh when a column or the label varies for the first time. For that the
-        estimator keeps the rows, in memory alone.
+        estimator keeps the rows, in memory alone. Until then it has no `oob_` attributes.
 
         Args:
             X: A table of n_rows rows.

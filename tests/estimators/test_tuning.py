@@ -87,3 +87,31 @@ def test_a_wrong_validation_set_is_named():
         regressor().fit(X, Y, X_val=NEW)
     with pytest.raises(ValueError, match="In the validation set: X has 3 features"):
         regressor().fit(X, Y, X_val=NEW[:, :3], y_val=Y)
+
+
+@pytest.mark.slow
+def test_an_offset_is_added_to_the_prediction():
+    offset = 100 * NEW[:, 0]
+    plain, shifted = regressor("additive").fit(X, Y), regressor("additive")
+    shifted.fit(X, Y + offset, offset=offset)
+    expected = plain.predict_interval(NEW) + offset[:, None]
+    np.testing.assert_allclose(shifted.predict_interval(NEW, offset=offset), expected, atol=1e-3)
+    assert shifted.oob_score_ > 0.999 > plain.oob_score_
+
+
+@pytest.mark.slow
+def test_counts_with_an_exposure(tmp_path):
+    rng = np.random.default_rng(1)
+    exposure, new_exposure = np.exp(rng.uniform(0, 5, (2, 300)))
+    counts = rng.poisson(exposure * np.exp(X[:, 0] / 2))
+    model = regressor("additive", loss="poisson").fit(X, counts, offset=np.log(exposure))
+    jaxrtp.save(tmp_path / "m.rtp", model)
+    model = jaxrtp.load(tmp_path / "m.rtp")
+    assert np.abs(np.log(model.predict(NEW)) - NEW[:, 0] / 2).mean() < 0.15
+    assert model.predict(X, offset=np.log(exposure)).sum() == pytest.approx(counts.sum(), 1e-3)
+    new_counts = rng.poisson(new_exposure * np.exp(NEW[:, 0] / 2))
+    low, high = model.predict_interval(NEW, offset=np.log(new_exposure)).T
+    for rows in (new_exposure < 12, new_exposure > 12):
+        assert np.mean(((low <= new_counts) & (new_counts <= high))[rows]) > 0.8
+    with pytest.raises(ValueError, match="logarithm of an exposure"):
+        model.fit(X, counts, offset=exposure)

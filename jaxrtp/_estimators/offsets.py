@@ -1,0 +1,119 @@
+"""A known offset in each row's score, such as the logarithm of an exposure.
+
+Under most losses the models are fitted to `y - offset`. Under Tweedie's loss of the power p, a
+score is a logarithm. With the exposure `e = exp(offset)`, that loss of `e · m` for the label y is
+the loss of m for the label `y / e`, times the precision `w = e^(2 - p)`. So every part can be
+fitted to rates, with weights.
+
+A longer exposure makes a rate less noisy, and the model no better. So the variance of a rate is
+taken to be in proportion to `m^p · (ρ + (1 - ρ) · mean(w) / w)`. Held-out rows choose the model's
+share ρ, and then give the quantiles of the standardised residuals.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxrtp._calibration.residuals import ResidualQuantiles, fit_residual_quantiles
+from jaxrtp._data.weights import weight_scale
+from jaxrtp._estimators.tasks import Summary
+from jaxrtp._models.losses import Loss
+from jaxrtp._numerics.checks import check_shape, require
+from jaxrtp._numerics.tolerances import FLOAT64_TINY
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, required
+
+_MAX_LOG_EXPOSURE = 80
+"""Its exponential is about the most that float32 holds."""
+
+
+_MODEL_SHARES = np.linspace(0, 1, 21)
+"""The grid for ρ."""
+
+
+class RateErrors(NamedTuple):
+    """The errors of one target's predicted rates."""
+
+    mean_precision: float
+    model_share: float
+    residuals: ResidualQuantiles
+
+    def raw_std(self, rates: np.ndarray, offset: "Offset") -> Float[np.ndarray, "rows"]:
+        """Return the standard deviation of each rate, but for a factor."""
+        noise = (1 - self.model_share) * self.mean_precision / offset.precision
+        return np.sqrt(rates ** required(offset.power) * (self.model_share + noise))
+
+    @staticmethod
+    def of(
+        rates: np.ndarray, held_out: np.ndarray, offset: "Offset", weight: np.ndarray
+    ) -> "RateErrors":
+        """Fit them to held-out predictions, which are NaN in the other rows."""
+        is_known, start = (
+            held_out > 0,
+            RateErrors(offset.precision.mean(), 0, ResidualQuantiles.gaussian()),
+        )
+        weight = weight_scale(cast(Array, weight)).effective(cast(Array, weight)) * is_known
+        residual, held_out = (
+            np.where(is_known, rates - held_out, 0),
+            np.where(is_known, held_out, 1),
+        )
+
+        def negative_log_likelihood(errors: RateErrors) -> float:
+            std = errors.raw_std(held_out, offset)
+            squares = weight @ np.square(residual / std) + FLOAT64_TINY
+            return weight.sum() * np.log(squares) / 2 + weight @ np.log(std)
+
+        best = min(
+            (start._replace(model_share=s) for s in _MODEL_SHARES), key=negative_log_likelihood
+        )
+        arrays = cast(
+            tuple[Array, Array, Array], (residual, best.raw_std(held_out, offset), weight)
+        )
+        return best._replace(residuals=fit_residual_quantiles(*arrays, floor=0))
+
+    def summary(self, rates: np.ndarray, offset: "Offset", levels: AnyArray) -> Summary:
+        """Return the summary of some predicted rates."""
+        std = self.residuals.scale * self.raw_std(rates, offset)
+        quantiles = self.residuals.label_quantiles(
+            *cast(tuple[Array, Array, Array], (rates, std, levels))
+        )
+        return Summary(mean=rates, std=np.asarray(std), quantiles=np.asarray(quantiles))
+
+
+class Offset(NamedTuple):
+    """The offsets of some rows."""
+
+    values: Float[np.ndarray, "rows"]
+    power: float | None
+    """Tweedie's; None if scores are in the labels' units."""
+
+    @staticmethod
+    def of(offset: ArrayLike, n_rows: int, loss: Loss) -> "Offset":
+        """Check a user's offsets."""
+        if loss.name == "user":
+            raise ValueError("offset needs a loss by name. With a function, use fit_additive.")
+        values = np.asarray(check_shape("offset", offset, (n_rows,), "one for each row"), float)
+        require("offset", values, np.isfinite(values), "it must be finite")
+        if loss.power is not None:
+            rule = "under this loss it must be the logarithm of an exposure"
+            require("offset", values, abs(values) < _MAX_LOG_EXPOSURE, rule)
+        return Offset(values, loss.power)
+
+    @property
+    def precision(self) -> Float[np.ndarray, "rows"]:
+        """The factor of each row's weight."""
+        return np.exp(self.values * (0 if self.power is None else 2 - self.power))
+
+    def remove(self, y: Float[np.ndarray, "rows *more"]) -> Float[np.ndarray, "rows *more"]:
+        """Return the labels at an offset of 0."""
+        return self._replace(values=-self.values).add(y)
+
+    def add(self, y: Float[np.ndarray, "rows *more"]) -> Float[np.ndarray, "rows *more"]:
+        """Return predictions at these offsets, given those at 0."""
+        return (y.T + self.values if self.power is None else y.T * np.exp(self.values)).T
+
+    def add_to_summary(self, summary: Summary) -> Summary:
+        """Do that for a summary."""
+        moved = jax.tree.map(self.add, summary)
+        return moved._replace(std=summary.std) if self.power is None else moved
