@@ -326,14 +326,18 @@ def importances(
     model: "Model | BaseEstimator",
     names: Sequence[str] | None = None,
     *,
+    X: Shaped[ArrayLike, "rows features"] | None = None,
+    y: Shaped[ArrayLike, "rows"] | None = None,
     top: int = 15,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the largest feature importances.
 
     Args:
-        model: A fitted estimator, a `Forest` or an `Additive`.
+        model: A fitted estimator, or a `Forest`, `Limit`, `Additive` or `Blend`.
         names: A name for each feature. None means the estimator's, or else x0, x1, ...
+        X: (n_rows, n_features) rows for `feature_importances`. An estimator needs none.
+        y: (n_rows,) their labels.
         top: The number of features to show.
         ax: The axes. None makes a new figure.
 
@@ -349,7 +353,9 @@ def importances(
         >>> forest = jaxrtp.fit(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
         >>> ax = jaxrtp.plot.importances(forest, ["x", "y", "z"])
     """
-    shares = feature_importances(model) if isinstance(model, Model) else model.feature_importances_
+    shares = (
+        feature_importances(model, X, y) if isinstance(model, Model) else model.feature_importances_
+    )
     if names is None:
         names = getattr(model, "feature_names_in_", [f"x{j}" for j in range(len(shares))])
     if len(names) != len(shares):

@@ -12,10 +12,11 @@ from jaxrtp._estimators.explaining import (
     explanation_class,
     shapley_values,
 )
+from jaxrtp._models.importance import importance_shares
 from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.tolerances import MIN_VARIANCE
 from jaxrtp._tables.frames import TableLike, as_table
-from jaxrtp._verbs.prediction import feature_importances
+from jaxrtp._verbs.prediction import labelled_rows
 
 
 class InspectedEstimator(TableEstimator):
@@ -70,7 +71,9 @@ class InspectedEstimator(TableEstimator):
     def _feature_shares(self) -> np.ndarray:
         """Return the features' importances. They are slow, so they wait until they are wanted."""
         if "found" not in self._shares:
-            self._shares["found"] = feature_importances(self._model, *self._sample)
+            columns = self.encoding_.sources if self.scaling_.components is None else None
+            data = labelled_rows(self._model, *self._sample or (None, None))
+            self._shares["found"] = importance_shares(self._model, data, columns)
         return self._shares["found"]
 
     def __dir__(self) -> list[str]:
@@ -84,6 +87,7 @@ class InspectedEstimator(TableEstimator):
     def feature_importances_(self) -> np.ndarray:
         """Each column's share of what the model has learned.
 
+        It is as in `jaxrtp.feature_importances`, on up to 2,000 training rows.
         With `pca`, a component's share goes to the columns by the squares of its loadings.
         """
         check_is_fitted(self)

@@ -9,7 +9,8 @@ from jaxtyping import Float, Shaped
 
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.residuals import check_levels
-from jaxrtp._data.dataset import prepare
+from jaxrtp._data.dataset import Dataset, prepare
+from jaxrtp._models.importance import importance_shares
 from jaxrtp._models.interface import Model
 from jaxrtp._models.queries import check_features, check_model, check_width, predictive_of
 from jaxrtp._numerics.backend import fetch, on_host
@@ -213,13 +214,14 @@ def feature_importances(
 ) -> Float[np.ndarray, "features"]:
     """Return each feature's share of what a model has learned. It does not run under a trace.
 
-    A forest counts the impurity that its cuts remove, an additive model what its cuts gained, and
-    the limit its squared gradients. A blend averages its parts' shares.
+    Given rows of up to 200 features, it is how much the predictions change when one feature is
+    redrawn from those rows, which agrees with permutation importance. Otherwise a forest counts the
+    impurity that its cuts remove, an additive model what its cuts gained, and the limit its squared
+    gradients. A blend then averages its parts' shares.
 
     Args:
         model: A fitted `Forest`, `Limit`, `Additive` or `Blend`.
-        X: (n_rows, n_features) rows, such as those of the fit. The limit needs them. With them, a
-            forest gives next to nothing to a feature that only adds noise to a cut.
+        X: (n_rows, n_features) rows, such as those of the fit.
         y: (n_rows,) their labels.
 
     Returns:
@@ -235,11 +237,15 @@ def feature_importances(
         >>> jaxrtp.feature_importances(forest, X, y).tolist()
         [1.0, 0.0]
     """
-    model, data = check_model(model, "feature_importances"), None
+    return importance_shares(check_model(model, "feature_importances"), labelled_rows(model, X, y))
+
+
+def labelled_rows(model: Model, X: ArrayLike | None, y: ArrayLike | None) -> Dataset | None:
+    """Return a caller's rows for the importances, in NumPy."""
     if (X is None) != (y is None):
         raise ValueError("feature_importances takes both X and y, or neither.")
-    if X is not None and y is not None:
-        data = prepare(fetch(check_matrix(X)), y, likelihood=model.likelihood)
-        check_width(model, data.X)
-    totals = np.asarray(model.importances(data), float)
-    return totals / (totals.sum() or 1)
+    if X is None or y is None:
+        return None
+    data = prepare(fetch(check_matrix(X)), y, likelihood=model.likelihood)
+    check_width(model, data.X)
+    return data

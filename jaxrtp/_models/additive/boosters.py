@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxrtp._data.copies import run_starts
 from jaxrtp._models.additive.candidates import N_BINS, Candidates, draw_normals
@@ -23,6 +23,7 @@ from jaxrtp._numerics.arrays import iota, take, take_each
 from jaxrtp._numerics.backend import array_namespace, fetch, stack_pytrees
 from jaxrtp._numerics.kernels import any_in_batch
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._numerics.types import Array, Device, PyTree, PyTreeT
 from jaxrtp._runtime.devices import n_cores
 from jaxrtp._runtime.programs import Program, program_on
@@ -72,7 +73,8 @@ class BoostingData(NamedTuple):
     """Effective, and 0 in a row that no booster leaves out."""
     fold: Int[Array, "rows"]
     """The booster that leaves each row out, or -1."""
-    varies: Bool[Array, "features"]
+    variances: Float[Array, "features"]
+    """0 for a constant."""
     learning_rate: Float[Array, ""]
     depth: Int[Array, ""]
     seed: Seed
@@ -175,7 +177,7 @@ def _add_trees(
     X, derivatives = sampled(
         (data.X, objective.weighted_derivatives(booster.scores, data.labels, weight))
     )
-    normals = draw_normals(for_normals, X, derivatives, booster.gains, data.varies)
+    normals = draw_normals(for_normals, X, derivatives, booster.gains, data.variances > 0)
     is_rising = None
     if data.directions is not None:
         normals, is_rising = monotone_normals(normals, data.directions)
@@ -210,7 +212,9 @@ def _add_trees(
     rates = jnp.minimum(data.learning_rate * pace, 1)
     scores, (levels, values, losses) = lax.scan(one_round, booster.scores, (noise, rates))
     trees = Tree(*cuts_of(levels), values=values)
-    gains = jnp.maximum(levels.gains, 0)[..., None] * jnp.square(trees.normals)
+    # A rare indicator can have a large term in a normal, and still move few rows.
+    terms = jnp.square(trees.normals) * data.variances[None, None]
+    gains = jnp.maximum(levels.gains, 0)[..., None] * terms / (terms.sum(2, keepdims=True) + TINY)
 
     def write(stack: Array, new: Array, place: Array = first_round) -> Array:
         return lax.dynamic_update_slice_in_dim(stack, new, place, 0)

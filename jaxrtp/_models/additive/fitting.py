@@ -340,7 +340,7 @@ def _set_up(
         weight=data.relative_weight,
         validation_weight=validation_weight,
         fold=fold,
-        varies=warp.inverse_std > 0,
+        variances=xp.zeros(width, "float32"),  # until the rows are warped
         learning_rate=learning_rate.astype("float32"),
         depth=rounds_and_depth[1],
         seed=seed.fold(_BOOSTING_STREAM),
@@ -397,7 +397,10 @@ def _start(config: BoostingConfig, problem: _Problem) -> tuple[_Problem, list[Fo
         labels = labels._replace(
             y=labels.y - origin, step_unit=jnp.where(follows, unit, jnp.sqrt(unit))
         )
-    data = data._replace(X=problem.model.warp(data.X), labels=labels)
+    warp = problem.model.warp
+    Z, is_used = warp(data.X), (data.weight > 0).astype("float32")
+    variances = jnp.where(warp.inverse_std > 0, jnp.square(weighted_moments(Z, is_used)[1]), 0)
+    data = data._replace(X=Z, labels=labels, variances=variances)
     base = config.objective.best_constant(labels, data.weight)
     model = replace(problem.model, base=origin + problem.score_unit * base)
     return problem._replace(data=data, model=model, constant=base), start_boosters(

@@ -261,14 +261,30 @@ class Limit(GaussianProcess):
         return False if self.map.warp is None else self.map.warp
 
     def importances(self, data: Dataset | None) -> Float[np.ndarray, "features"]:
-        """Return how much the scores vary with each feature, around some rows."""
-        if data is None:
-            raise ValueError("A limit's importances are found around rows: give X and y.")
-        rows = data.X[np.arange(_IMPORTANCE_ROWS) % len(data.X)]
+        """Return how much the scores vary with each feature, around some rows or made-up ones."""
+        rows = self._typical_rows() if data is None else data.X
+        rows = rows[np.arange(_IMPORTANCE_ROWS) % len(rows)]
         device = working_device(rows, model=self.status)
         return np.asarray(
             fetch(run_on_device(sensitivities, (), device, self._bare(), rows)),
             float,
+        )
+
+    def _typical_rows(self) -> Array:
+        """Return the rows of the fit if they are kept, and else some that span each feature."""
+        X, weight, (warp, origin, matrix) = fetch(
+            (self.X, self.weight, (self.map.warp, self.map.origin, self.map.matrix))
+        )
+        if X is not None:
+            return X[weight > 0]
+        if warp is None:  # the map is linear, so it can be undone
+            mapped = fetch(self.rows)[weight > 0, : self.sizes.n_dimensions]
+            if matrix.ndim == 2:
+                return origin + mapped @ np.linalg.pinv(matrix)
+            return origin + mapped / np.where(matrix == 0, np.inf, matrix)
+        knots = np.random.default_rng(0).permuted(np.tile(warp.knots, (16, 1)), axis=0)
+        return cast(
+            Array, warp.centre + knots / np.where(warp.inverse_std > 0, warp.inverse_std, 1)
         )
 
     def validate(self) -> None:
