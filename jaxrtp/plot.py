@@ -50,6 +50,9 @@ _FACE_LIGHTS, _BOX_ZOOM = (0.8, 0.9, 1.0), 0.9
 _MARGIN, _PALENESS = 0.08, 0.45
 """A surface reaches this share of the range past the rows, and has this much white in it."""
 
+_LABEL_ROOM, _MAX_CHARACTERS = 0.2, 30
+"""Bars leave this share of the axis for their values, and a cell's text is cut to this length."""
+
 _THIN_LINE, _FAINT = 0.6, 0.2
 """In points, and as an opacity."""
 
@@ -379,7 +382,8 @@ def explanation(
     Args:
         found: What an estimator's `explain` returns.
         row: The row's place among those that were explained.
-        label: For classes, the one whose probability is drawn. None means the most probable.
+        label: The class whose probability is drawn, or one of several targets. None means the
+            predicted class, or the first target.
         top: The number of columns to show. The others share one bar.
         ax: The axes. None makes a new figure.
 
@@ -400,17 +404,41 @@ def explanation(
     )
     if values.ndim == 2:
         names = list(required(explained.output_names))
-        place = (base + values.sum(0)).argmax() if label is None else names.index(str(label))
-        values, base, what = values[:, place], base[place], f"Probability of {names[place]}"
+        are_classes = bool((base >= -_MARGIN).all() and np.isclose(base.sum(), 1))
+        if label is not None and str(label) not in names:
+            raise ValueError(f"label is {label!r}, but must be one of {names}.")
+        predicted = (base + values.sum(0)).argmax() if are_classes else 0
+        place = predicted if label is None else names.index(str(label))
+        what = f"{'Probability' if are_classes else 'Prediction'} of {names[place]}"
+        values, base = values[:, place], base[place]
     order, ax = np.argsort(-np.abs(values)), _axes(ax)
-    cells = [f"{cell:.4g}" if isinstance(cell, float) else cell for cell in explained.data]
+    cells = [_as_written(cell) for cell in explained.data]
     ticks = [f"{explained.feature_names[j]} = {cells[j]}" for j in order[:top]]
     bars = list(values[order[:top]])
     if len(order) > top:
         ticks.append(f"{len(order) - top:,} other columns")
         bars.append(values[order[top:]].sum())
     colours = ["C3" if bar > 0 else "C0" for bar in bars]
-    ax.barh(-np.arange(len(bars)), bars, color=colours, tick_label=ticks)
+    # The largest bar gets three digits, and all the figures get as many decimals.
+    decimals = max(0, 2 - int(np.floor(np.log10(np.abs(bars).max() or 1))))
+    drawn = ax.barh(-np.arange(len(bars)), bars, color=colours, tick_label=ticks)
+    ax.bar_label(drawn, [f"{bar:+z,.{decimals}f}" for bar in bars], padding=3, fontsize="small")
     ax.axvline(0, color="0.3", lw=_THIN_LINE)
-    ax.set(xlabel=f"{what}: {base + values.sum():.4g}, from a baseline of {base:.4g}")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
+    ax.xaxis.set_major_formatter(lambda value, _: _as_written(float(value)))
+    ax.use_sticky_edges = False
+    ax.margins(x=_LABEL_ROOM)
+    total = base + values.sum()
+    ax.set(xlabel=f"{what}: {total:z,.{decimals}f}, from a baseline of {base:z,.{decimals}f}")
     return ax
+
+
+def _as_written(cell: object) -> str:
+    """Write a cell as people would: 1,250,000 and 0.0314, and a year with no comma."""
+    if not isinstance(cell, int | float | np.number):
+        text = str(cell).removesuffix(" 00:00:00")
+        return text if len(text) <= _MAX_CHARACTERS else f"{text[: _MAX_CHARACTERS - 1]}…"
+    size = abs(float(cell))  # type: ignore[arg-type]
+    if np.isnan(size):
+        return "empty"
+    return f"{cell:,.0f}" if size >= 10**4 else f"{cell:.0f}" if size >= 10**3 else f"{cell:z.4g}"

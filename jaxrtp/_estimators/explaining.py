@@ -12,10 +12,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from jaxrtp._numerics.tolerances import FLOAT64_TINY
+
 MAX_COLUMNS = 100
 """Of more, the least important ones change together."""
 _BACKGROUND_ROWS, _BACKGROUND_VALUES = (8, 64), 2**19
 """A background has between so many rows, and fewer if they would hold more values than this."""
+_MAX_SAMPLED_ROWS, _MAX_COMPARED_COLUMNS, _N_NEIGHBOURS = 2048, 256, 8
+"""A background row comes from so many neighbours, among about so many rows and columns."""
+_MIN_SINGULAR_VALUE = 1e-2
+"""As a share of the largest. A direction in which the outputs vary less is left unmatched."""
 _VALUES_AT_ONCE = 2**23
 """Rows are predicted in batches of so many values."""
 
@@ -43,13 +49,30 @@ def explanation_class() -> type[Explanation]:
 
 
 def background_of(encoded: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """Return rows that span each column evenly. Columns are shuffled apart, so no row is real."""
+    """Return made-up rows that are like the real ones.
+
+    Each takes its columns from several different rows that are near one another. So columns that
+    go together still do, and no row is copied.
+    """
     size = int(np.clip(_BACKGROUND_VALUES // encoded.shape[1], *_BACKGROUND_ROWS))
-    rng, n_columns = np.random.default_rng(0), sources.max() + 1
-    sample = encoded[:: len(encoded) // 2048 + 1]
-    places = ((np.arange(size) + 0.5) * len(sample) / size).astype(int)
-    rows = rng.permuted(np.argsort(sample[:, :n_columns], 0)[places], axis=0)
-    return np.take_along_axis(sample, rows[:, sources], 0)
+    rng, sample = np.random.default_rng(0), encoded[:: len(encoded) // _MAX_SAMPLED_ROWS + 1]
+    compared = sample[:, :: sample.shape[1] // _MAX_COMPARED_COLUMNS + 1]
+    standardised = (compared - compared.mean(0)) / np.maximum(compared.std(0), FLOAT64_TINY)
+    anchors = standardised[np.resize(rng.permutation(len(sample)), size)]
+    distances = np.square(standardised).sum(1)[None] - 2 * anchors @ standardised.T
+    neighbours = rng.permuted(np.argsort(distances, 1)[:, :_N_NEIGHBOURS], axis=1)
+    turns = rng.permutation(sources.max() + 1) % neighbours.shape[1]
+    return np.take_along_axis(sample, neighbours[:, turns[sources]], 0)
+
+
+def _weights_for(outputs: np.ndarray, mean: np.ndarray | None) -> Float[np.ndarray, "rows"]:
+    """Return the most even weights that sum to 1, and give the outputs a known mean."""
+    even, centred = np.full(len(outputs), 1 / len(outputs)), outputs - outputs.mean(0)
+    if mean is None:
+        return even
+    std = np.where(centred.std(0) > 0, centred.std(0), np.inf)
+    shortfall = (mean - outputs.mean(0)) / std
+    return even + np.linalg.lstsq((centred / std).T, shortfall, _MIN_SINGULAR_VALUE)[0]
 
 
 def shapley_values(
@@ -58,11 +81,12 @@ def shapley_values(
     background: np.ndarray,
     players: np.ndarray,
     n_orders: int,
+    mean: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (n_rows, n_players, n_outputs) values, and the mean output of the background.
 
     `players` says whose each feature is. Every background row begins as many orders, so the values
-    add up to a row's output less that mean.
+    add up to a row's output less that mean. If the `mean` is given, the rows are weighted to have it.
     """
     n_players, repeats = players.max() + 1, -(-n_orders // (2 * len(background)))
     orders = np.tile(np.arange(n_players), (repeats * len(background), 1))
@@ -73,6 +97,8 @@ def shapley_values(
     )
 
     baseline = function(background).reshape(len(background), -1)
+    weights = _weights_for(baseline, mean)
+    order_weights = np.tile(weights, 2 * repeats) / (2 * repeats)
     values = np.zeros((len(X), n_players, baseline.shape[1]))
     size, steps = (
         max(1, _VALUES_AT_ONCE // (X.shape[1] * (n_players + 1))),
@@ -85,7 +111,6 @@ def shapley_values(
         is_changed = orders[order][:, None, players] < steps[:, None]
         paths = np.where(is_changed, X[row, None], starts[order, None])
         outputs = function(paths.reshape(-1, X.shape[1])).reshape(len(row), len(steps), -1)
-        np.add.at(
-            values, row, np.take_along_axis(np.diff(outputs, axis=1), orders[order][..., None], 1)
-        )
-    return values / len(orders), baseline.mean(0)
+        credits = np.take_along_axis(np.diff(outputs, axis=1), orders[order][..., None], 1)
+        np.add.at(values, row, credits * order_weights[order, None, None])
+    return values, weights @ baseline

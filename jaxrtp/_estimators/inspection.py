@@ -1,6 +1,7 @@
 """What a fitted estimator can say of itself: explanations and importances."""
 
 import numpy as np
+from jaxtyping import Float
 from sklearn.utils.validation import (
     check_is_fitted,
 )
@@ -32,8 +33,8 @@ class InspectedEstimator(TableEstimator):
 
         Args:
             X: The table of rows to explain.
-            background: A table to compare them with. None means 64 made-up rows that span each
-                column of the fit; for a model of 1.0 or 1.1, one row of medians.
+            background: A table to compare them with. None means made-up rows like those of the fit,
+                weighted so that the base value is the fit's mean prediction; for a model of 1.0 or 1.1, one row of medians.
             n_orders: Orders of the columns to sample, at least two for each background row. A row
                 costs so many predictions for each column.
 
@@ -46,6 +47,7 @@ class InspectedEstimator(TableEstimator):
         """
         encoded, sources = self._encoded(X), self.encoding_.sources
         usual = getattr(self, "_background", self.scaling_.centre[None])
+        mean = self._training_mean() if background is None else None
         background = usual if background is None else self._encoded(background)
         players, shares = np.arange(self.n_features_in_), np.ones(self.n_features_in_)
         if len(players) > MAX_COLUMNS:
@@ -57,7 +59,9 @@ class InspectedEstimator(TableEstimator):
             return np.asarray(self._expectation(self.scaling_.transform(rows)), float)
 
         n_orders = check_count("n_orders", n_orders)
-        values, base = shapley_values(function, encoded, background, players[sources], n_orders)
+        values, base = shapley_values(
+            function, encoded, background, players[sources], n_orders, mean
+        )
         values, base = values[:, players] * shares[:, None], np.tile(base, (len(values), 1))
         outputs = [str(n) for n in getattr(self, "classes_", getattr(self, "target_names_", ()))]
         return explanation_class()(
@@ -75,6 +79,12 @@ class InspectedEstimator(TableEstimator):
             data = labelled_rows(self._model, *self._sample or (None, None))
             self._shares["found"] = importance_shares(self._model, data, columns)
         return self._shares["found"]
+
+    def _training_mean(self) -> Float[np.ndarray, "outputs"] | None:
+        """Return the mean prediction of the training rows, unless an old file lacks it."""
+        if self._sample:
+            return np.atleast_1d(np.mean(self._expectation(self._sample[0]), 0, dtype=float))
+        return getattr(self, "_mean_prediction", None)
 
     def __dir__(self) -> list[str]:
         """Hide the importances until they are found: a notebook reads every listed attribute."""

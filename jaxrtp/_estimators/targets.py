@@ -12,7 +12,7 @@ from jaxrtp._numerics.types import ArrayLike
 
 EstimatorT = TypeVar("EstimatorT", bound=TableEstimator)
 
-_SHARED = "n_features_in_", "feature_names_in_", "encoding_", "scaling_", "_background"
+_SHARED = "n_features_in_", "feature_names_in_", "encoding_", "scaling_", "_background", "_sample"
 """What all the regressors have alike."""
 
 
@@ -48,5 +48,5 @@ def fit_each_target(estimator: EstimatorT, rows: Rows, targets: np.ndarray) -> E
         fitted["oob_prediction_"] = np.stack([each.oob_prediction_ for each in regressors], 1)
         fitted["n_oob_rows_"] = min(each.n_oob_rows_ for each in regressors)
     names = [str(name) for name in getattr(rows.y, "columns", (f"y{k}" for k in range(n_targets)))]
-    fitted |= {"regressors_": regressors, "target_names_": names, "_shares": {}, "_sample": ()}
+    fitted |= {"regressors_": regressors, "target_names_": names, "_shares": {}}
     return estimator._store(fitted)

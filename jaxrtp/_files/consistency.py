@@ -35,6 +35,9 @@ def _check_estimator(estimator: "TableEstimator") -> None:
     n_encoded = len(estimator.encoding_.sources)
     if hasattr(estimator, "_background"):
         expect_array(estimator, "_background", (len(estimator._background), n_encoded), float)
+    if getattr(estimator, "_mean_prediction", None) is not None:
+        outputs = getattr(estimator, "classes_", getattr(estimator, "target_names_", [None]))
+        expect_array(estimator, "_mean_prediction", (len(outputs),), float)
     for precision, share, residuals in getattr(estimator, "_rate_errors", ()):
         expect(0 < precision < np.inf and 0 <= share <= 1, "the exposure is out of range")
         residuals.validate()

@@ -256,6 +256,7 @@ def _encode_record(record: PyTree, arrays: list[np.ndarray], role: str) -> Json:
         fields = {name: getattr(record, name) for name in names}
         return {"type": name, "fields": encode_each(fields)}
     state = vars(record) | {"_shares": {"found": record._feature_shares()}}
+    state["_mean_prediction"] = record._training_mean()
     fitted = {key: state[key] for key in _FITTED if key in state}
     # A likelihood of the user's comes first, since no remedy for another setting would help.
     settings = sorted(record.get_params(deep=False).items(), key=lambda p: p[0] != "likelihood")

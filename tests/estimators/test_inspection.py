@@ -1,5 +1,7 @@
 """Importances against permutation importance, and the baseline of an explanation."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,3 +34,25 @@ def test_a_blend_and_a_limit_are_drawn_with_no_rows():
     X = FRAME.iloc[:100, :5].to_numpy()
     blend = jaxrtp.fit_blend(KEY, X, X[:, 3], likelihood=jaxrtp.Gaussian(), parts=["limit"])
     assert jaxrtp.plot.importances(blend).get_yticklabels()[-1].get_text() == "x3"
+
+
+@pytest.mark.slow
+def test_the_baseline_is_the_mean_prediction_and_a_file_holds_no_row(tmp_path):
+    X = FRAME.iloc[:600, :3].to_numpy() @ [[1, 1, 0], [0, 0.2, 0], [0, 0, 1]]
+    prices = 2e5 + 3e4 * X[:, 0] * X[:, 1]
+    jaxrtp.save(tmp_path / "m.rtp", estimator_named("additive", True).fit(X, prices))
+    model = jaxrtp.load(tmp_path / "m.rtp")
+    explained = model.explain(X[:3])
+    np.testing.assert_allclose(explained.base_values, model.predict(X).mean())
+    np.testing.assert_allclose(
+        explained.values.sum(1) + explained.base_values, model.predict(X[:3])
+    )
+    assert np.corrcoef(model._background.T)[0, 1] > 0.9
+    assert not (model._background[:, None] == X[None]).all(2).any()
+
+    ax = jaxrtp.plot.explanation(explained)
+    assert f"baseline of {model.predict(X).mean():,.0f}" in ax.get_xlabel()
+    assert f"{explained.values[0, 0]:+,.0f}" in [text.get_text() for text in ax.texts]
+    ax.figure.draw_without_rendering()
+    boxes = [tick.get_window_extent() for tick in ax.get_xticklabels()]
+    assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
