@@ -1,5 +1,7 @@
 """What a fitted estimator can say of itself: explanations and importances."""
 
+import html
+
 import numpy as np
 from jaxtyping import Float
 from sklearn.utils.validation import (
@@ -16,7 +18,7 @@ from jaxrtp._estimators.explaining import (
 from jaxrtp._models.importance import importance_shares
 from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.tolerances import MIN_VARIANCE
-from jaxrtp._tables.frames import TableLike, as_table
+from jaxrtp._tables.frames import TableLike
 from jaxrtp._verbs.prediction import labelled_rows
 
 
@@ -34,7 +36,8 @@ class InspectedEstimator(TableEstimator):
         Args:
             X: The table of rows to explain.
             background: A table to compare them with. None means made-up rows like those of the fit,
-                weighted so that the base value is the fit's mean prediction; for a model of 1.0 or 1.1, one row of medians.
+                weighted so that the base value is the fit's mean prediction. A model of 1.0 or 1.1
+                has one row of medians.
             n_orders: Orders of the columns to sample, at least two for each background row. A row
                 costs so many predictions for each column.
 
@@ -67,7 +70,7 @@ class InspectedEstimator(TableEstimator):
         return explanation_class()(
             values=values if outputs else values[..., 0],
             base_values=base if outputs else base[:, 0],
-            data=np.asarray(as_table(X)),
+            data=np.asarray(self._table(X)),
             feature_names=self._names(),
             output_names=outputs or None,
         )
@@ -85,6 +88,34 @@ class InspectedEstimator(TableEstimator):
         if self._sample:
             return np.atleast_1d(np.mean(self._expectation(self._sample[0]), 0, dtype=float))
         return getattr(self, "_mean_prediction", None)
+
+    def _summary_html(self) -> str:
+        """Write the weights and the held-out score of a fit, for a notebook."""
+        lines = {}
+        for name, fit in zip(
+            getattr(self, "target_names_", [""]), getattr(self, "regressors_", [self]), strict=True
+        ):
+            prefix, weights = f"{name}: " if name else "", getattr(fit, "weights_", {})
+            if weights:
+                lines[f"{prefix}Weights"] = ", ".join(f"{n} {w:.0%}" for n, w in weights.items())
+            if hasattr(fit, "oob_score_"):
+                usual = "accuracy" if hasattr(fit, "classes_") else "R²"
+                metric = getattr(
+                    fit.oob_score, "__name__", "score" if callable(fit.oob_score) else usual
+                )
+                lines[f"{prefix}Held-out {metric}"] = (
+                    f"{fit.oob_score_:.3f}, on {fit.n_oob_rows_:,} rows"
+                )
+        return "".join(
+            f"<p><b>{html.escape(k)}:</b> {html.escape(v)}</p>" for k, v in lines.items()
+        )
+
+    def _repr_html_inner(self) -> str:
+        return self._summary_html() + super()._repr_html_inner()
+
+    def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**options)
+        return bundle | ({"text/html": self._repr_html_inner()} if "text/html" in bundle else {})
 
     def __dir__(self) -> list[str]:
         """Hide the importances until they are found: a notebook reads every listed attribute."""
