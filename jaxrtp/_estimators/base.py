@@ -6,7 +6,9 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state
@@ -29,11 +31,11 @@ from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.checks import check_seed
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import AnyArray, Array, ArrayLike
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, PyTree
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._tables.categories import Target
 from jaxrtp._tables.encoding import Encoding, warn_of_unused
-from jaxrtp._tables.frames import TableLike, as_table, copies_in
+from jaxrtp._tables.frames import Frame, TableLike, as_table, copies_in, is_by_name
 from jaxrtp._tables.scaling import Scaling
 
 MAX_SAMPLED_ROWS = 2000
@@ -225,11 +227,28 @@ class TableEstimator(BaseEstimator):
         self.__dict__ = {**others, **fitted}
         return self
 
-    def _encoded(self, X: TableLike, notes: list[str] | None = None) -> np.ndarray:
+    def _table(self, X: TableLike) -> Frame:
+        """Return new rows, having checked that they have the columns of the fit."""
         check_is_fitted(self)
-        X = as_table(X)
-        validate_data(self, X, reset=False, skip_check_array=True)
-        return self.encoding_.transform(X, notes)
+        table, names = as_table(X), list(getattr(self, "feature_names_in_", ()))
+        columns = table.columns.tolist() if isinstance(table, pd.DataFrame) else []
+        if names and columns == names:  # scikit-learn's check would take most of a row's time
+            return table
+        has_all = bool(names) and set(names) <= set(columns)
+        if has_all and is_by_name(X) and len(columns) == len(names):
+            return table[names]  # type: ignore[call-overload]
+        try:
+            return validate_data(self, table, reset=False, skip_check_array=True)
+        except ValueError as error:
+            frame = "pandas.DataFrame(X)" if is_by_name(X) else "X"
+            choice = ".select(list(model.feature_names_in_))"
+            choice = "[model.feature_names_in_]" if is_by_name(X) or X is table else choice
+            remedy = f"\nTo take the columns of the fit, in their order, pass {frame}{choice}."
+            raise ValueError(f"{str(error).rstrip()}\n{remedy * has_all}".rstrip(" ")) from None
+
+    def _encoded(self, X: TableLike, notes: list[str] | None = None) -> np.ndarray:
+        table = self._table(X)
+        return self.encoding_.transform(table, notes)
 
     def _features(self, X: TableLike, notes: list[str] | None = None) -> np.ndarray:
         encoded = self._encoded(X, notes)
@@ -239,15 +258,32 @@ class TableEstimator(BaseEstimator):
         """Return a table's float32 features, which `as_function` and the fitted models take."""
         return self._features(X)
 
-    def as_function(self) -> Callable[[AnyArray], Array]:
-        """Return a pure function of the features of `encode`, which runs under `jit` and `vmap`.
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
+        """Return the names of the features of `encode`, given those of the columns or None."""
+        check_is_fitted(self)
+        names = self._names() if input_features is None else list(input_features)
+        if len(names) != self.n_features_in_ or names != list(
+            getattr(self, "feature_names_in_", names)
+        ):
+            raise ValueError("input_features is not equal to feature_names_in_.")
+        if self.scaling_.components is not None:
+            return np.array([f"PC{j + 1}" for j in range(len(self.scaling_.variances))], object)
+        return np.array(self.encoding_.names(names), object)
 
-        It gives what `predict_proba` gives, or for numbers `predict`. A later fit does not change
-        it.
+    def as_function(self) -> Callable[[AnyArray], Array]:
+        """Return a pure function of the features of `encode`, which gives `predict_proba`'s result.
+
+        It runs under `jit` and `vmap`, and under `jax.export` with any number of rows. A later fit
+        does not change it.
         """
+        return self._frozen(lambda estimator, features: estimator._expectation(features))
+
+    def _frozen(self, method: Callable[[Self, AnyArray], PyTree]) -> Callable[[AnyArray], PyTree]:
         check_is_fitted(self)
         frozen = copy.copy(self)
-        return lambda features: jax.numpy.asarray(to_32_bits(frozen._expectation(features)))
+        return lambda features: jax.tree.map(
+            lambda values: jnp.asarray(to_32_bits(values)), method(frozen, features)
+        )
 
     def _names(self) -> list[str]:
         unnamed = (f"x{j}" for j in range(self.n_features_in_))

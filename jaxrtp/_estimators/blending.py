@@ -234,6 +234,7 @@ class BlendEstimator(TableEstimator):
         known = getattr(self, "classes_", None)
         if classes is not None and not np.array_equal(np.unique(classes), np.asarray(known)):
             raise ValueError(f"classes is {classes}, but in the first call it was {known}.")
+        X = self._table(X)
         features, y = self._features(X), checked_labels(X, y)
         labels = self._later_labels(y, check_weights(weight, len(y)))
         fitted: dict[str, object] = {}

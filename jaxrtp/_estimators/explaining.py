@@ -86,7 +86,7 @@ def shapley_values(
     """Return (n_rows, n_players, n_outputs) values, and the mean output of the background.
 
     `players` says whose each feature is. Every background row begins as many orders, so the values
-    add up to a row's output less that mean. If the `mean` is given, the rows are weighted to have it.
+    add up to a row's output less that mean. If `mean` is given, the rows are weighted to have it.
     """
     n_players, repeats = players.max() + 1, -(-n_orders // (2 * len(background)))
     orders = np.tile(np.arange(n_players), (repeats * len(background), 1))

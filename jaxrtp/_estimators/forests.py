@@ -215,8 +215,8 @@ class TessellationForest(TableEstimator):
         """Write a tree's cuts as nested rules, in the columns' own names and units."""
         check_is_fitted(self)
         forest, rest = self._model, (self._decode, max_depth, max_terms)
+        names = self.get_feature_names_out().tolist()
         if self.scaling_.components is not None:
-            names = [f"PC{j + 1}" for j in range(forest.n_features)]
             return write_rules(forest, tree, names, *rest)
 
         gaps = self.scaling_.gaps or {}
@@ -227,7 +227,6 @@ class TessellationForest(TableEstimator):
             is_time = feature in self.encoding_.times
             return str(np.datetime64(math.floor(value), "s")) if is_time else f"{value:.7g}"
 
-        names = self.encoding_.names(self._names())
         in_sums = [f"closed({name})" if j in gaps else name for j, name in enumerate(names)]
         centre, scale = self.scaling_.centre, self.scaling_.scale
         return write_rules(forest, tree, names, *rest, centre, scale, show, in_sums)

@@ -20,7 +20,7 @@ from jaxrtp._estimators.targets import fit_each_target, several_targets
 from jaxrtp._models.queries import predictive_of
 from jaxrtp._numerics.backend import array_namespace, on_host
 from jaxrtp._numerics.tolerances import RESOLUTION
-from jaxrtp._numerics.types import AnyArray, ArrayLike, required
+from jaxrtp._numerics.types import AnyArray, ArrayLike, PyTree, required
 from jaxrtp._tables.frames import TableLike
 from jaxrtp._tables.scaling import Scaling
 
@@ -132,6 +132,16 @@ class Regressor(RegressorMixin, InspectedEstimator):
             std=self.label_scaling_.scale * std,
             quantiles=np.maximum(quantiles, self.residuals_.floor),
         )
+
+    def as_function(self, return_std: bool = False) -> Callable[[AnyArray], PyTree]:
+        """Return a pure function of the features of `encode`, which gives what `predict` gives.
+
+        It runs under `jit` and `vmap`, and under `jax.export` with any number of rows. A later fit
+        does not change it.
+        """
+        if not return_std:
+            return super().as_function()
+        return self._frozen(lambda estimator, features: estimator._moments(features, True))
 
     def predict(
         self, X: TableLike, return_std: bool = False

@@ -1,5 +1,6 @@
 """Checking what a fitted model is asked, and running it on the rows."""
 
+import functools
 import warnings
 import weakref
 from collections.abc import Callable, Hashable
@@ -9,6 +10,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import export
 from jaxtyping import Bool, Shaped
 
 from jaxrtp._calibration.predictive import Predictive
@@ -25,7 +27,7 @@ from jaxrtp._numerics.types import Array, ArrayLike, Device
 from jaxrtp._numerics.validation import expect
 from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood, n_classes_of
 from jaxrtp._process.likelihoods.categorical import Categorical
-from jaxrtp._runtime.batching import map_batches
+from jaxrtp._runtime.batching import map_any_rows, map_batches
 from jaxrtp._runtime.devices import is_accelerator, n_cores, working_device
 from jaxrtp._runtime.programs import Effort, run_on_device, run_where_stored
 
@@ -86,6 +88,9 @@ def _are_finite(X: Array, is_used: Array | None) -> Bool[Array, ""]:
 
 def predictive_of(model: Model, X: ArrayLike, *, with_std: bool = True) -> Predictive:
     """Check a caller's rows and predict them, in NumPy if they are on the host."""
+    if isinstance(X, jax.core.Tracer) and X.ndim == 2 and export.is_symbolic_dim(X.shape[0]):
+        size = _SMALL_BATCHES[with_std]  # a limit's standard deviation factorises for each batch
+        return map_any_rows(functools.partial(predictive_of, model, with_std=with_std), size, X)
     rows, device = check_features(model, X)
     predictive = model.predictive(rows, device, with_std=with_std)
     if model.repeats is None:

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxrtp._numerics.arrays import pad_to
+from jaxrtp._numerics.arrays import iota, pad_to, take, take_each
 from jaxrtp._numerics.backend import on_host
-from jaxrtp._numerics.types import AnyArray, PyTreeT
+from jaxrtp._numerics.types import AnyArray, Array, PyTreeT
 from jaxrtp._runtime.waiting import in_threads
 
 
@@ -37,3 +38,11 @@ def map_batches(
     batches = (pad_to(a, n_batches * size).reshape(n_batches, size, *a.shape[1:]) for a in arrays)
     stacked = lax.map(lambda batch: function(*batch), (counts, *batches))
     return jax.tree.map(lambda a: a.reshape(n_batches * size, *a.shape[2:])[:n_rows], stacked)
+
+
+def map_any_rows(function: Callable[[Array], PyTreeT], size: int, X: Array) -> PyTreeT:
+    """Return `function(batch)` for rows whose number is a symbol, as it is under `jax.export`."""
+    n_rows = X.shape[0]
+    first_rows = size * iota((n_rows + size - 1) // size, 0, 2)
+    batches = take(X, jnp.minimum(first_rows + iota(size, 1, 2), n_rows - 1))
+    return take_each(lax.map(function, batches), *jnp.divmod(iota(n_rows), size))

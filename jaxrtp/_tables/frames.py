@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+from collections.abc import Mapping
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -17,7 +18,8 @@ from jaxrtp._tables import dates
 from jaxrtp._tables.cells import TRUTHS, as_numbers, coded
 
 TableLike: TypeAlias = Any
-"""A user's X: an array, a list, a sparse matrix, or a pandas, polars or Arrow table."""
+"""A user's X: an array, a list, a sparse matrix, a pandas, polars or Arrow table, a dictionary of
+cells or of columns, or a list of records."""
 
 DType: TypeAlias = np.dtype | pd.api.extensions.ExtensionDtype
 
@@ -35,8 +37,17 @@ _MAX_MIXED_VALUES = 20
 _PLAIN = (str, numbers.Real, np.bool_, decimal.Decimal, datetime.date, datetime.time)
 
 
+def is_by_name(X: TableLike) -> bool:
+    """Say whether a table is a dictionary or a list of records, whose columns have no order."""
+    is_records = isinstance(X, list | tuple) and len(X) > 0 and isinstance(X[0], Mapping)
+    return is_records or (isinstance(X, Mapping) and not sparse.issparse(X))
+
+
 def as_table(X: TableLike) -> Frame:
     """Return a frame, or an array of numbers."""
+    if is_by_name(X):
+        is_one_row = isinstance(X, Mapping) and not any(map(pd.api.types.is_list_like, X.values()))
+        X = pd.DataFrame([X] if is_one_row else dict(X) if isinstance(X, Mapping) else list(X))
     if type(X).__module__.startswith("polars.") and hasattr(X, "get_columns"):
         X = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
     if type(X).__module__.startswith("pyarrow.") and hasattr(X, "column_names"):
