@@ -12,6 +12,7 @@ measures add, so their probabilities multiply. The third gives a leaf a smooth f
 a constant. Any of the three can be 1.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -239,9 +240,16 @@ def with_noise(
     return (gram * used[:, None] * used[None]).at[index, index].set(diagonal, unique_indices=True)
 
 
-@jax.custom_jvp
-def jittered_cholesky(matrix: Float[Array, "rows rows"]) -> Float[Array, "rows rows"]:
-    """Return the lower Cholesky factor, with as much jitter on the diagonal as that takes."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def jittered_cholesky(
+    matrix: Float[Array, "rows rows"], min_pivot_share: float = 0.0
+) -> Float[Array, "rows rows"]:
+    """Return the lower Cholesky factor, with as much jitter on the diagonal as that takes.
+
+    For correlations plus noise, a squared pivot is a row's variance given the rows before it, so it
+    is at least the row's noise. One below `min_pivot_share` of that also gets more jitter.
+    """
+    noise = jnp.maximum(jnp.diagonal(matrix) - 1, 0)
 
     def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         jitter = (
@@ -250,14 +258,18 @@ def jittered_cholesky(matrix: Float[Array, "rows rows"]) -> Float[Array, "rows r
         return cholesky(matrix + jitter).T, carry[1] + 1
 
     def has_failed(carry: tuple[Array, Array]) -> Array:
-        return ~(jnp.diagonal(carry[0]) > 0).all() & (carry[1] < _N_JITTERS)
+        jitter = jnp.where(carry[1] > 0, _FIRST_JITTER * _JITTER_GROWTH ** (carry[1] - 1), 0)
+        is_sound = jnp.diagonal(carry[0]) > jnp.sqrt(min_pivot_share * (noise + jitter))
+        return ~is_sound.all() & (carry[1] < _N_JITTERS)
 
     # A loop would copy LAPACK's factor to reorder it, but takes its transpose as it is.
     return lax.while_loop(has_failed, retry, (cholesky(matrix).T, jnp.zeros((), matrix.dtype)))[0].T
 
 
 @jittered_cholesky.defjvp
-def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    lower = jittered_cholesky(*primals)
+def _cholesky_jvp(
+    min_pivot_share: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    lower = jittered_cholesky(primals[0], min_pivot_share)
     inner = solve_lower(lower, solve_lower(lower, tangents[0]).T)
     return lower, matmul(lower, jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2)

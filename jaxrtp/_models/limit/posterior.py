@@ -53,6 +53,10 @@ _SOFTPLUS_SHARPNESS = 15.0
 _LOG_LINEAR = -15.0
 """Below this, the logarithm of the softplus is the identity in float32."""
 
+_MIN_PIVOT_SHARE = 0.5
+"""Of a row's noise. A smaller squared pivot shows that rounding has outweighed the noise, and a
+solve with it would magnify that rounding."""
+
 _MIN_INDICATOR_STD = 1e-3
 """For the indicators of a single class."""
 
@@ -223,9 +227,8 @@ def _from_own_cell(cells: Cells, Z: Float[Array, "rows dimensions"], by_member: 
 
 def _cholesky_of(process: GaussianProcess, rows: Int[Array, "size"]) -> Float[Array, "size size"]:
     Z, weight = take_each((process.rows, process.weight), rows)
-    return jittered_cholesky(
-        with_noise(process.kernel.between(Z, Z), weight, process.relative_noise)
-    )
+    matrix = with_noise(process.kernel.between(Z, Z), weight, process.relative_noise)
+    return jittered_cholesky(matrix, _MIN_PIVOT_SHARE)
 
 
 def cholesky_factors(process: GaussianProcess) -> Float[Array, "tessellations cells size size"]:

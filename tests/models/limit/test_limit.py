@@ -141,6 +141,9 @@ def test_the_gradient_that_learns_the_map_is_that_of_refits_without_each_row(pow
 
 def test_a_failed_factorisation_gets_more_noise():
     assert np.isnan(cholesky(jnp.ones((5, 5)))).any()
+    # Rounding has pushed a correlation past 1, and left a factor whose last pivot is nearly 0.
+    rounded = jnp.array([[1.001, 1.00099], [1.00099, 1.001]])
+    assert jittered_cholesky(rounded)[1, 1] ** 2 < 5e-4 < jittered_cholesky(rounded, 0.5)[1, 1] ** 2
     lower = np.asarray(jittered_cholesky(jnp.ones((5, 5))))
     np.testing.assert_allclose(lower @ lower.T, 1, atol=1e-3)
 
