@@ -111,7 +111,7 @@ def program(
 ) -> Program:
     """Compile `function(*static, *arguments)` for arguments of these types, or find it compiled.
 
-    `jit_options` go to `jax.jit`.
+    Arrays on a device may stand for their types. `jit_options` go to `jax.jit`.
     """
     leaves, structure = jax.tree.flatten(types)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -126,6 +126,7 @@ def program(
             if options:  # XLA's 32 pieces each have a cost, which only a free core repays
                 options["xla_cpu_parallel_codegen_split_count"] = min(n_cores(), 32)
             vars(bound)["__name__"] = function.__name__  # for profiles
+            types = jax.tree.map(lambda leaf: abstract_arrays(leaf, leaf.sharding), types)
             _programs[key] = _build(bound, types, jit_options, options, devices, entry)
             while len(_programs) > MAX_PROGRAMS:
                 _programs.popitem(last=False)
@@ -221,8 +222,16 @@ def run_on_device(
     """Call `function(*static, *arrays)` as a compiled program, or with no device in the trace."""
     if device is None or is_traced(arrays):
         return _jitted(function, len(static))(*static, *arrays)
-    arrays = jax.device_put(arrays, device)
-    return program_on(function, static, device, *arrays, effort=effort)(*arrays)
+    # For one row, putting a model where it already is would take longer than the prediction.
+    (leaves, structure), sharding = jax.tree.flatten(arrays), sharding_on(device)
+    absent = {i: a for i, a in enumerate(leaves) if not _is_placed(a, sharding)}
+    placed = jax.device_put(absent, device)
+    arrays = structure.unflatten([placed.get(i, leaf) for i, leaf in enumerate(leaves)])
+    return program(function, static, *arrays, effort=effort, out_shardings=sharding)(*arrays)
+
+
+def _is_placed(leaf: PyTree, sharding: Sharding) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.committed and leaf.sharding == sharding
 
 
 def run_interruptibly(
