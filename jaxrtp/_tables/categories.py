@@ -5,6 +5,7 @@ noise calls for. A training row gets the effect that other rows give its value, 
 does not reach its features.
 """
 
+import functools
 import warnings
 from dataclasses import dataclass
 from typing import NamedTuple, cast
@@ -14,7 +15,6 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxrtp._data.weights import weight_scale
-from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.robust import winsorize_by_deciles
 from jaxrtp._numerics.tolerances import FLOAT64_ROUNDING, FLOAT64_TINY
 from jaxrtp._numerics.types import AnyArray, Array
@@ -34,6 +34,9 @@ _SURPRISING_SHARE = 0.15
 
 _MIN_INDICATED_ROWS, _MIN_INDICATED_SHARE = 20, 1 / 50
 """Among many values, one gets an indicator if it has so many rows, and this share of them."""
+
+_SPELLINGS = str, fold, plainly
+"""The ways in which a text may match a value, from the strictest."""
 
 _MIN_PRIOR_ROWS = 0.01
 """The mean of all rows counts for at least so many of a value's own."""
@@ -160,27 +163,37 @@ class Category:
         )
         return category, np.hstack([of_rows, category._indicators(codes)])
 
+    @functools.cached_property
+    def _spellings(self) -> list[dict[object, int]]:
+        """The code of each value: as it is, in any letter case, and written plainly."""
+        last_first = list(enumerate(self.values))[::-1]
+        return [{spell(value): i for i, value in last_first} for spell in _SPELLINGS]
+
     def codes(self, column: pd.Series) -> np.ndarray:
         """Return each row's place among the values, or that of one plainly the same, or -1."""
-        text_of_row, distinct = texts(column)
-        exact = {value: i for i, value in enumerate(self.values)}
-        for levels in () if self.levels is None else (self.levels, _levels_of(column)):
-            if ranks := [rank for rank, name in enumerate(levels) if name in exact]:
+        return self.codes_of(*texts(column), column.name, _levels_of(column))
+
+    def codes_of(
+        self, text_of_row: np.ndarray, distinct: list[str], name: object, order: list[str]
+    ) -> np.ndarray:
+        """Do that for a column's texts, given its name and any order that it declares."""
+        exact = self._spellings[0] if self.levels is None else dict(self._spellings[0])
+        for levels in () if self.levels is None else (self.levels, order):
+            if ranks := [rank for rank, level in enumerate(levels) if level in exact]:
                 exact |= dict.fromkeys(levels[: ranks[0]], exact[levels[ranks[0]]])
                 exact |= dict.fromkeys(levels[ranks[-1] :], exact[levels[ranks[-1]]])
         places = np.array([exact.get(text, -1) for text in distinct], int)
-        if others := [i for i in np.flatnonzero(places < 0) if distinct[i]]:
-            for spelling in (fold, plainly):
-                known = {spelling(value): i for i, value in reversed(list(enumerate(self.values)))}
-                for i in others:
-                    places[i] = known.get(spelling(distinct[i]), -1) if places[i] < 0 else places[i]
+        for i in np.flatnonzero(places < 0):
+            for spell, known in zip(_SPELLINGS[1:], self._spellings[1:], strict=True):
+                if distinct[i] and places[i] < 0:
+                    places[i] = known.get(spell(distinct[i]), -1)
         codes = places[text_of_row]
-        usual, share = self.usual_unseen, np.mean(codes < 0)
-        margin = STANDARD_ERRORS * np.sqrt(usual * (1 - usual) / len(codes))
+        usual, share = self.usual_unseen, np.count_nonzero(codes < 0) / len(codes)
+        margin = STANDARD_ERRORS * (usual * (1 - usual) / len(codes)) ** 0.5
         if self.values and share > usual + margin + _SURPRISING_SHARE:
             unseen = [distinct[i] for i in np.unique(text_of_row[codes < 0])]
             warnings.warn(
-                f"In {share:.0%} of the rows, column {column.name!r} has a value that was rare or "
+                f"In {share:.0%} of the rows, column {name!r} has a value that was rare or "
                 f"absent in the fit, and which counts as none of the known ones: "
                 f"{listing(unseen)}.",
                 stacklevel=2,
@@ -189,9 +202,10 @@ class Category:
 
     def features(self, codes: np.ndarray) -> np.ndarray:
         """Return the effects and then the indicators of rows with these codes."""
-        return np.hstack(
-            [pad_to(self.effects, len(self.values) + 1)[codes], self._indicators(codes)]
-        )
+        if not self.effects.size:
+            return self._indicators(codes)
+        effects = np.where(codes[:, None] >= 0, self.effects[codes], 0)
+        return np.hstack([effects, self._indicators(codes)])
 
     def _indicators(self, codes: np.ndarray) -> np.ndarray:
         return codes[:, None] == np.arange(self.n_indicated)

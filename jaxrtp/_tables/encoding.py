@@ -12,9 +12,12 @@ from jaxtyping import Bool, Float
 from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._tables import dates, frames
 from jaxrtp._tables.categories import STANDARD_ERRORS, Category, Target
-from jaxrtp._tables.cells import listing
+from jaxrtp._tables.cells import MISSING, listing, tidy
 from jaxrtp._tables.frames import Frame, TableLike
 from jaxrtp._tables.words import Words
+
+_FEW_ROWS, _MAX_PLAIN_COLUMNS = 8, 500
+"""A table within both is read cell by cell."""
 
 _MAX_NAMED_COLUMNS = 50
 """A warning counts the rest."""
@@ -96,6 +99,8 @@ class Encoding:
 
     def transform(self, X: TableLike, notes: list[str] | None = None) -> np.ndarray:
         """Return a table's float64 features. Remarks for the user are added to `notes`."""
+        if notes is None and (features := self._of_plain_cells(X)) is not None:
+            return features
         named = {
             "time": self.times,
             "duration": self.durations,
@@ -120,6 +125,28 @@ class Encoding:
                 )
         of_words = [words.features(X.iloc[:, j]) for j, words in (self.words or {}).items()]
         return self._joined(values, parts, of_words)
+
+    def _of_plain_cells(self, X: Frame) -> np.ndarray | None:
+        """Return the features of a few rows, if every cell is a number or a category's text.
+
+        That is the usual case in service, where pandas would take longer than the model.
+        """
+        if isinstance(X, np.ndarray) or len(X) > _FEW_ROWS or X.shape[1] > _MAX_PLAIN_COLUMNS:
+            return None
+        is_ordered = any(category.levels for category in self.categories.values())
+        if self.times or self.durations or self.words or is_ordered:
+            return None
+        cells, places = X.to_numpy(object, copy=True), list(self.categories)
+        texts, cells[:, places] = cells[:, places].T, 0
+        are_numbers = all(isinstance(cell, int | float) for cell in cells.flat)
+        are_texts = all(isinstance(cell, str) or cell is np.nan for cell in texts.flat)
+        if not (are_numbers and are_texts) or np.isinf(values := cells.astype(float)).any():
+            return None
+        parts, rows = {}, np.arange(len(X))
+        for (j, category), column in zip(self.categories.items(), texts, strict=True):
+            tidied = ["" if text in MISSING else text for text in map(tidy, column)]
+            parts[j] = category.features(category.codes_of(rows, tidied, X.columns[j], []))
+        return self._joined(values, parts, [])
 
     def _joined(
         self, values: np.ndarray, parts: dict[int, np.ndarray], of_words: list[np.ndarray]

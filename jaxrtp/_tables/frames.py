@@ -53,9 +53,9 @@ def as_table(X: TableLike) -> Frame:
     if type(X).__module__.startswith("pyarrow.") and hasattr(X, "column_names"):
         X = X.to_pandas(date_as_object=False)
     if isinstance(X, pd.DataFrame):
-        X = _without_arrow(X)
-        check_array(np.broadcast_to(0.0, X.shape), ensure_all_finite=False)
-        return X
+        if X.empty:
+            check_array(np.zeros(X.shape))  # which raises scikit-learn's error
+        return _without_arrow(X)
     if sparse.issparse(X) and X.ndim == 2:
         if (n_cells := X.shape[0] * X.shape[1]) > MAX_SPARSE_CELLS:
             raise MemoryError(

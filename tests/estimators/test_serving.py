@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import python
+from hypothesis import given
+from hypothesis import strategies as st
 from jax import export
 
 import jaxrtp
@@ -53,6 +55,16 @@ def test_the_line_in_an_error_about_columns_mends_it(forest, X):
     line = str(caught.value).rpartition(", pass ")[2].rstrip(".")
     mended = eval(line, {"X": X, "model": forest, "pandas": pd})
     np.testing.assert_array_equal(forest.predict(mended), forest.predict(FRAME))
+
+
+@given(
+    st.sampled_from([1, 2.5, True, None, np.nan, "3"]),
+    st.sampled_from(["Ely", " ely", "", None, np.nan]),
+)
+def test_one_row_is_encoded_as_it_is_among_many(forest, size, town):
+    row = pd.DataFrame({"size": [size], "town": [town]})
+    among_many = forest.encode(pd.concat([row.astype(object), FRAME.astype(object)]))
+    np.testing.assert_array_equal(forest.encode(row), among_many[:1])
 
 
 def test_the_features_have_names(forest):
