@@ -3,7 +3,7 @@
 from collections.abc import Sized
 
 import numpy as np
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.types import ArrayLike
@@ -15,6 +15,7 @@ def random_splits(
     *,
     train_share: float = 0.6,
     stratify: Shaped[ArrayLike, "rows"] | None = None,
+    groups: Shaped[ArrayLike, "rows"] | None = None,
     seed: int = 0,
 ) -> Bool[np.ndarray, "splits rows"]:
     """Return the training masks of random splits.
@@ -26,6 +27,8 @@ def random_splits(
         n_splits: The number of splits to make.
         train_share: The share of rows to train on; the paper's is 0.6.
         stratify: (n_rows,) labels. If given, each class keeps its share of the training rows.
+        groups: (n_rows,) names of rows that stay together. The groups are then split as rows would
+            be, each with the label of its first row.
         seed: The first split's seed.
 
     Returns:
@@ -46,6 +49,16 @@ def random_splits(
     labels = np.zeros(n_rows) if stratify is None else np.asarray(stratify)
     if labels.shape != (n_rows,):
         raise ValueError(f"stratify has shape {labels.shape}, but must have shape ({n_rows},).")
+    if groups is not None:
+        first_rows, group_of_row = rows_of_groups(groups, n_rows)
+        of_groups = random_splits(
+            len(first_rows),
+            n_splits,
+            train_share=train_share,
+            stratify=labels[first_rows],
+            seed=seed,
+        )
+        return of_groups[:, group_of_row]
     _, group, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     masks = np.zeros((n_splits, n_rows), bool)
     for split, mask in enumerate(masks):
@@ -56,6 +69,20 @@ def random_splits(
             place[group[order] == index] = (np.arange(size) + 0.5) / size
         mask[order[np.argsort(place, kind="stable")[:n_train]]] = True
     return masks
+
+
+def rows_of_groups(
+    groups: ArrayLike, n_rows: int
+) -> tuple[Int[np.ndarray, "groups"], Int[np.ndarray, "rows"]]:
+    """Return the first row of each of two or more groups, and the group of each row."""
+    names = np.asarray(groups)
+    if names.shape != (n_rows,):
+        raise ValueError(f"groups has shape {names.shape}, but must have shape ({n_rows},).")
+    names = names.astype(str) if names.dtype == object else names
+    _, first_rows, group_of_row = np.unique(names, return_index=True, return_inverse=True)
+    if len(first_rows) < 2:
+        raise ValueError("All rows are in one group, which cannot be split.")
+    return first_rows, group_of_row
 
 
 def splits_from(

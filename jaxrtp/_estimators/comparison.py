@@ -4,7 +4,7 @@ import functools
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, cast
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from scipy import stats
 from sklearn import dummy, ensemble, linear_model, svm
 from sklearn.base import BaseEstimator
 
-from jaxrtp._data.splits import random_splits
+from jaxrtp._data.splits import random_splits, rows_of_groups
 from jaxrtp._estimators.blending import BlendEstimator
 from jaxrtp._estimators.blends import estimator_named
 from jaxrtp._estimators.forests import (
@@ -58,6 +58,14 @@ def baselines(regression: bool, seed: int) -> dict[str, BaseEstimator]:
     }
 
 
+class Judged(NamedTuple):
+    """A method's predictions of the test rows, one split after another. Classes are numbers."""
+
+    y: Shaped[np.ndarray, "judged"]
+    predicted: Shaped[np.ndarray, "judged"]
+    scores: Shaped[np.ndarray, "judged classes"] | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """Scores on shared splits. It prints as a table, in a terminal and in a notebook."""
@@ -68,6 +76,7 @@ class Comparison:
     """One of `METRICS`; a share is in [0, 1]."""
     pca: str | None
     """"all", "split" or None."""
+    _judged: Mapping[str, Judged] | None = None
 
     def sign_test(self, better: str, worse: str) -> float:
         """Return the paper's conservative p-value: one-tailed, with ties counted against."""
@@ -128,6 +137,7 @@ def compare(
     train_masks: Bool[ArrayLike, "splits rows"] | int = 200,
     *,
     test_masks: Bool[ArrayLike, "splits rows"] | None = None,
+    groups: Shaped[ArrayLike, "rows"] | None = None,
     methods: Sequence[str] | Mapping[str, str | BaseEstimator] | None = None,
     pca: Literal["all", "split"] | None = None,
     regression: bool = False,
@@ -144,6 +154,7 @@ def compare(
         y: (n_rows,) labels of any type.
         train_masks: (n_splits, n_rows) bool, or a number of random 60% splits.
         test_masks: (n_splits, n_rows) bool. None means all the other rows.
+        groups: (n_rows,) names of rows that stay together, in random splits and within each fit.
         methods: Names, from "Majority" ("Mean" in regression), "LR", "SVM", "RF" and the six
             presets, which are what None means; "forest" (or "default"), "additive", "limit" and
             "blend"; and "LR-raw". Those last never see a PCA. Or a dictionary from names to such
@@ -180,8 +191,9 @@ def compare(
     y, likelihood = labels.y, labels.likelihood
     if isinstance(likelihood, Gaussian):  # each split guesses the noise from its own labels
         likelihood = replace(likelihood, noise=None)
+    groups = None if groups is None else rows_of_groups(groups, len(X))[1]
     if np.ndim(train_masks) == 0:
-        train_masks = random_splits(len(X), cast(int, train_masks), seed=seed)
+        train_masks = random_splits(len(X), cast(int, train_masks), groups=groups, seed=seed)
     train, test = check_masks(train_masks, test_masks, np.ones(len(X), bool))
 
     estimators = baselines(regression, seed)
@@ -202,7 +214,8 @@ def compare(
             raise ValueError(f"There is no method {method!r}. There are: {', '.join(estimators)}.")
 
     truth = labels.original.astype(float) if regression else y
-    scores, data = {}, functools.cache(lambda pca: SplitData.of(X, y, likelihood, train, test, pca))
+    data = functools.cache(lambda pca: SplitData.of(X, y, likelihood, train, test, pca, groups))
+    scores, judged = {}, {}
     for name, method in methods.items():
         model = estimators[method] if isinstance(method, str) else method
         split_data = data(
@@ -211,11 +224,15 @@ def compare(
         by_split = split_data._replace(with_scores=metric in ("auc", "log_loss")).predictions(
             model, seed, progress
         )
-        pairs = zip(test, by_split, strict=True)
-        scores[name] = [
-            METRICS[metric].score(
+        splits = [
+            Judged(
                 truth[rows], labels.decode(predicted) if regression else predicted, probabilities
             )
-            for rows, (predicted, probabilities) in pairs
+            for rows, (predicted, probabilities) in zip(test, by_split, strict=True)
         ]
-    return Comparison(scores=pd.DataFrame(scores), metric=metric, pca=pca)
+        scores[name] = [METRICS[metric].score(*split) for split in splits]
+        judged[name] = Judged._make(
+            None if any(a is None for a in arrays) else np.concatenate(arrays)
+            for arrays in zip(*splits, strict=True)
+        )
+    return Comparison(scores=pd.DataFrame(scores), metric=metric, pca=pca, _judged=judged)

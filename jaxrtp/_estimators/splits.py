@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from sklearn import base, dummy
 from sklearn.base import BaseEstimator
 
@@ -53,6 +53,7 @@ class SplitData(NamedTuple):
     pca: str | None
     with_scores: bool = False
     """Whether other libraries' models are asked for them."""
+    groups: Int[np.ndarray, "rows"] | None = None
 
     @staticmethod
     def of(
@@ -62,10 +63,18 @@ class SplitData(NamedTuple):
         train: AnyArray,
         test: AnyArray,
         pca: str | None,
+        groups: np.ndarray | None = None,
     ) -> "SplitData":
         """Encode a table. What needs labels, such as a category's effects, is learned by split."""
         with_features = functools.partial(
-            SplitData, X=X, y=y, likelihood=likelihood, train=train, test=test, pca=pca
+            SplitData,
+            X=X,
+            y=y,
+            likelihood=likelihood,
+            train=train,
+            test=test,
+            pca=pca,
+            groups=groups,
         )
         encoding, encoded = Encoding.of(X, None, None)
         has_many_values = any(
@@ -84,7 +93,8 @@ class SplitData(NamedTuple):
         is_unused = np.ones(X.shape[1], bool)
 
         def of_split(mask: AnyArray) -> tuple[np.ndarray, np.ndarray]:
-            target = Target.of(y[mask], leaf_model_of(likelihood).n_classes)
+            together = None if groups is None else groups[mask]
+            target = Target.of(y[mask], leaf_model_of(likelihood).n_classes, groups=together)
             with filtering_warnings():  # they have been given once
                 learned, fitted = Encoding.of(X[mask], target, None)
             is_unused[:] &= learned.unused
@@ -136,6 +146,7 @@ class SplitData(NamedTuple):
             self.y,
             self.train,
             test_masks=self.test,
+            groups=self.groups,
             likelihood=model.likelihood or self.likelihood,
             measure=measure,
             sampler=choices[0].sampler,
@@ -165,7 +176,10 @@ class SplitData(NamedTuple):
             estimator = (
                 dummy.DummyClassifier() if np.all(y == y[0]) and self._n_classes else estimator
             )
-            estimator.fit(Z[fitted], y)
+            if self.groups is not None and isinstance(estimator, TableEstimator):
+                estimator.fit(Z[fitted], y, groups=self.groups[fitted])
+            else:
+                estimator.fit(Z[fitted], y)
             yield estimator.predict(Z[tested]), self._class_scores(estimator, Z[tested])
 
     @property
@@ -174,7 +188,7 @@ class SplitData(NamedTuple):
 
     def _class_scores(self, model: BaseEstimator, Z: Frame) -> np.ndarray | None:
         """Return probabilities, or else whatever ranks the rows for each class."""
-        if not self._n_classes or not self.with_scores:
+        if not self._n_classes or not (self.with_scores or isinstance(model, TableEstimator)):
             return None
         if hasattr(model, "predict_proba"):
             seen_scores = model.predict_proba(Z)
