@@ -1,38 +1,46 @@
 """`jaxrtp evaluate`."""
 
-import importlib
+import math
 from argparse import Namespace
-from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.datasets import load_breast_cancer
 
 from jaxrtp._cli import say
-from jaxrtp._cli.inputs import build_estimator, check_output, read_training
-from jaxrtp._data.splits import random_splits
-from jaxrtp._estimators.comparison import ON_COLUMNS, baselines, compare
+from jaxrtp._cli.inputs import build_estimator, read_training
+from jaxrtp._cli.pictures import Picture, draw_roc
+from jaxrtp._data.splits import random_splits, rows_of_groups
+from jaxrtp._estimators.comparison import ON_COLUMNS, Judged, baselines, compare
 from jaxrtp._estimators.presets import PRESETS
-from jaxrtp._files.streams import naming, replacing
+from jaxrtp._files.streams import naming
+from jaxrtp._numerics.types import required
 from jaxrtp._tables.frames import with_dates_read
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+_TEST_SHARE, _ENOUGH_JUDGED_ROWS, _MAX_SPLITS = 0.4, 1000, 20
+"""By default there are as many splits as test so many rows in all, up to a limit."""
+
+_MAX_CONFUSED_CLASSES = 20
+"""A confusion table of more classes would not fit a screen."""
 
 
 def run(options: Namespace) -> None:
     """Score a model and its baselines on splits of a file, and print the table."""
-    canvas = _canvas(options) if options.plot else None
+    box_plots, roc = (Picture.checked(options, flag) for flag in ("plot", "roc"))
     if options.file is not None:
-        X, y, regression, _ = read_training(options)
+        X, y, regression, _, groups = read_training(options)
         with naming(options.file):
             X = with_dates_read(X, options.date_order)
     else:
         say("No file is given, so this is scikit-learn's Wisconsin breast cancer data.")
-        (X, y), regression = load_breast_cancer(return_X_y=True), False
-    masks = _masks(options, y, regression)
-    share = f"{masks.mean():.0%}" if options.folds else "60%"
+        cancer, regression, groups = load_breast_cancer(), False, None
+        X, y = cancer.data, cancer.target_names[cancer.target]
+    if roc and regression:
+        raise ValueError("--roc is for classes, and this is a regression.")
+    masks = _masks(options, y, regression, groups)
+    share = f"{masks.mean():.0%}" if options.folds or options.groups else "60%"
     say(f"{len(X):,} rows and {X.shape[1]:,} features; each split trains on {share} of the rows.")
 
     pca: Literal["all", "split"] | None = "all" if options.pca else None
@@ -70,6 +78,7 @@ def run(options: Namespace) -> None:
         X,
         y,
         masks,
+        groups=groups,
         scoring=options.metric,
         methods=methods,
         pca=pca,
@@ -78,33 +87,39 @@ def run(options: Namespace) -> None:
         seed=options.seed,
         progress=not options.no_progress,
     )
-    print(result, flush=True)
-    if canvas is not None:
-        importlib.import_module("jaxrtp.plot").scores(result, ax=canvas.subplots())
-        with replacing(options.plot) as stream:
-            canvas.savefig(stream, format=Path(options.plot).suffix[1:].lower(), dpi=150)
-        say(f"Saved {options.plot}.")
+    judged, classes = required(result._judged)[model_name], np.unique(y)
+    is_judged = ~masks.all(0)
+    whose = "" if groups is None else f" of {len(np.unique(groups[is_judged])):,} groups"
+    print(f"{result}\n\nJudged: {len(judged.y):,} predictions, of {is_judged.sum():,} rows{whose}.")
+    if not regression and len(classes) <= _MAX_CONFUSED_CLASSES:
+        print(f"\nConfusion table of {model_name}, over all splits\n{_confusion(judged, classes)}")
+    if box_plots:
+        box_plots.write(lambda plot, ax: plot.scores(result, ax=ax))
+    if roc:
+        roc.write(lambda _, ax: draw_roc(ax, judged, classes), size=(5, 5))
 
 
-def _masks(options: Namespace, y: np.ndarray, regression: bool) -> np.ndarray:
-    """Return the training masks, in each of which every class keeps its share of the rows."""
+def _confusion(judged: Judged, classes: np.ndarray) -> str:
+    counts = np.zeros((len(classes), len(classes)), int)
+    np.add.at(counts, (judged.y, judged.predicted), 1)
+    names = pd.Index(classes, name="true"), pd.Index(classes, name="predicted")
+    return pd.DataFrame(counts, *names).to_string()
+
+
+def _masks(
+    options: Namespace, y: np.ndarray, regression: bool, groups: np.ndarray | None
+) -> np.ndarray:
+    """Return the training masks. Each class keeps its share of the groups, or else of the rows."""
+    first_rows, group = rows_of_groups(np.arange(len(y)) if groups is None else groups, len(y))
+    y, size = y[first_rows], len(first_rows)
     if not options.folds:
-        n_splits = options.splits or (20 if options.compare else 1)
-        return random_splits(
-            len(y), n_splits, stratify=None if regression else y, seed=options.seed
-        )
-    if options.folds > len(y):
-        raise ValueError(f"--folds is {options.folds}, but there are only {len(y)} rows.")
-    order = np.random.default_rng(options.seed).permutation(len(y))
+        enough = math.ceil(_ENOUGH_JUDGED_ROWS / (_TEST_SHARE * size))
+        n_splits = options.splits or (_MAX_SPLITS if options.compare else min(enough, _MAX_SPLITS))
+        masks = random_splits(size, n_splits, stratify=None if regression else y, seed=options.seed)
+        return masks[:, group]
+    if options.folds > size:
+        units = "rows" if groups is None else "groups"
+        raise ValueError(f"--folds is {options.folds}, but there are only {size} {units}.")
+    order = np.random.default_rng(options.seed).permutation(size)
     order = order if regression else order[np.argsort(y[order], kind="stable")]
-    return np.argsort(order) % options.folds != np.arange(options.folds)[:, None]
-
-
-def _canvas(options: Namespace) -> "Figure":
-    """Return an empty figure, having checked all that the picture needs."""
-    importlib.import_module("jaxrtp.plot")
-
-    check_output(options.plot, options.file)
-    if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise ValueError(f"--plot takes a .png, .pdf, .svg or .jpg file, not {options.plot}.")
-    return importlib.import_module("matplotlib.figure").Figure((8, 4), layout="constrained")
+    return (np.argsort(order) % options.folds != np.arange(options.folds)[:, None])[:, group]

@@ -12,10 +12,10 @@ from jaxrtp._files.streams import naming
 def run(options: Namespace) -> None:
     """Fit a model to a file, save it, and report its held-out score."""
     check_output(options.output, options.file, options.labels)
-    X, y, regression, roles = read_training(options)
+    X, y, regression, roles, groups = read_training(options)
     model = build_estimator(options, regression)
     with naming(options.file):
-        model.fit(X, y).roles_ = roles
+        model.fit(X, y, groups=groups).roles_ = roles
         for note in model.encoding_.describe(X):
             say(note)
         if model.encoding_.unused.all():

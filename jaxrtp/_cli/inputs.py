@@ -1,7 +1,9 @@
 """What the commands share: from options to data and to an estimator."""
 
 import os
+import re
 from argparse import Namespace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +30,12 @@ MAX_NUMBERED_CLASSES = 20
 """Whole numbers are taken as classes if there are at most so many."""
 
 
+_LABEL_NAME = re.compile(
+    r"(?<![a-z])(labels?|class|target|outcome|response|diagnosis|status|grade|price)(?![a-z])|^y$",
+    re.I,
+)
+
+
 class Training(NamedTuple):
     """The labelled rows of a file."""
 
@@ -36,6 +44,7 @@ class Training(NamedTuple):
     regression: bool
     roles: dict[str, str | bool | None]
     """What `predict` needs to read another file."""
+    groups: np.ndarray | None
 
 
 def check_output(output: str, *inputs: str | None) -> None:
@@ -85,12 +94,15 @@ def read_training(options: Namespace) -> Training:
         id_column=options.id,
         keep=tuple(options.keep),
         drop=tuple(options.drop),
+        aside=options.groups,
     )
     table = read(options, roles, options.log2)
-    notes = table.notes
+    notes, groups = table.notes, _read_groups(options, roles) if options.groups else None
     with naming(options.file):
         if table.y is None:
-            raise ValueError(f"give --label, one of {listing(table.X.columns[::-1], 8)}.")
+            raise ValueError(
+                f"give --label. Likely columns are: {listing(_likely_labels(table.X), 8)}."
+            )
         is_labelled = table.y.notna()
         if not is_labelled.any():
             raise ValueError(f"column {table.y.name!r} holds no labels.")
@@ -98,6 +110,8 @@ def read_training(options: Namespace) -> Training:
             rows = table.y.index[~is_labelled] if table.ids is None else table.ids[~is_labelled]
             notes.append(f"Rows with no label are left out ({len(rows):,}): {listing(rows)}.")
         X, id_column = table.X[is_labelled], None if table.ids is None else str(table.ids.name)
+        if groups is not None and (lacks_group := groups.isna() & is_labelled).any():
+            raise ValueError(f"row {lacks_group.idxmax()} has nothing in column {groups.name!r}.")
         y, regression = _labels(table.y[is_labelled], options.task, notes)
     for place, kind in enumerate(X.dtypes):
         if kind.kind not in "iuf":
@@ -111,7 +125,25 @@ def read_training(options: Namespace) -> Training:
         y=y,
         regression=regression,
         roles={"label": str(table.y.name), "id": id_column, "log2": options.log2},
+        groups=None if groups is None else groups[is_labelled].to_numpy(),
     )
+
+
+def _read_groups(options: Namespace, roles: Roles) -> pd.Series:
+    """Read the groups as labels are read: from the table, the label file or the series."""
+    if not os.path.exists(options.file) and options.file.upper() in PAPER_SETS:
+        raise ValueError("--groups needs a file or a GEO accession, not one of the paper's sets.")
+    roles = replace(roles, label=options.groups, aside=options.label)
+    return read(Namespace(**vars(options) | {"title_pattern": None}), roles, False).y
+
+
+def _likely_labels(X: pd.DataFrame) -> list[str]:
+    """Return the columns with a label's name, then those of few values, and then the two ends."""
+    n_values, names = X[:1000].nunique(), list(X.columns)
+    few = n_values[(n_values > 1) & (n_values <= min(MAX_NUMBERED_CLASSES, len(X) / 2))]
+    texts_first = sorted(few.index, key=lambda name: X[name].dtype.kind in "iuf")
+    named = [name for name in names if _LABEL_NAME.search(name)]
+    return list(dict.fromkeys([*named, *texts_first, names[-1], names[0]]))
 
 
 def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarray, bool]:

@@ -18,12 +18,20 @@ _METRICS = "accuracy", "balanced-accuracy", "auc", "log-loss", "r2", "rmse"
 _OF_FORESTS = (
     "trees preset measure sampler particles candidates feature_weights pca budget max_cuts"
 )
+_EXAMPLES = {
+    "evaluate": "genes.csv --label grade --groups patient --roc roc.png",
+    "fit": "genes.csv --label grade --model blend --output model.rtp",
+    "predict": "model.rtp new.csv --output predictions.csv",
+    "importances": "genes.csv --label grade --output ranks.csv --plot ranks.png",
+    "tess19": "--Mondrian --ntrees 25 in.txt out.txt",
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:  # noqa: ANN401
         # An abbreviation that works today would break when an option is added.
-        super().__init__(allow_abbrev=False, **options)
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=layout, **options)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
@@ -67,7 +75,16 @@ def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
         add("--labels", metavar="FILE", help="a separate file of sample ids and labels")
         add("--channel", type=int, choices=[1, 2], help="the GEO channel that holds the label")
         add("--title-pattern", metavar="REGEX", help="take a GEO label from the samples' titles")
-        add("--task", choices=["classification", "regression"], help="default: by the labels")
+        add(
+            "--task",
+            choices=["classification", "regression"],
+            help="what the labels are (default: detected)",
+        )
+        add(
+            "--groups",
+            metavar="COLUMN",
+            help="rows that are left out together, such as a patient's",
+        )
         for name, text in (("keep", "a feature, though it looks like an id"), ("drop", "left out")):
             add(
                 f"--{name}",
@@ -89,23 +106,43 @@ def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--model", dest="kind", choices=MODEL_NAMES, default="forest", help="default: forest"
+        "--model",
+        dest="kind",
+        choices=MODEL_NAMES,
+        default="forest",
+        help="the kind of model (default: forest)",
     )
+    add = parser.add_argument
+    add("--class-weight", choices=["balanced"], help="give each class the same total weight")
+    add("--memory", metavar="GB", type=_positive, help="to work in (default: half of the device's)")
+    add("--seed", metavar="N", type=_whole, default=0, help="of the random numbers (default: 0)")
+    add("--no-progress", action="store_true", help="show no progress bar")
     add = parser.add_argument_group("the forest").add_argument
-    add("--trees", metavar="N", type=_count, default=100, help="default: 100")
+    add("--trees", metavar="N", type=_count, default=100, help="how many to grow (default: 100)")
     add("--preset", choices=list(PRESETS), help="one of the paper's forests")
-    add("--measure", choices=["auto", "uniform", "mondrian", "sparse"], default="auto")
-    add("--sampler", choices=["auto", "smc", "prior", "layerwise"], default="auto")
+    for name, choices, text in (
+        ("measure", ["uniform", "mondrian", "sparse"], "cuts use all columns, one, or two"),
+        (
+            "sampler",
+            ["smc", "prior", "layerwise"],
+            "cuts come from the posterior, from the prior, or greedily",
+        ),
+    ):
+        add(f"--{name}", choices=["auto", *choices], default="auto", help=f"{text} (default: auto)")
     add("--particles", metavar="N", type=_count, help="use SMC, with this many particles")
     add("--candidates", metavar="N", type=_count, help="use Layerwise, with this many candidates")
-    add("--feature-weights", choices=["learned", "variance"])
-    add("--class-weight", choices=["balanced"])
+    add(
+        "--feature-weights", choices=["learned", "variance"], help="favour some columns in the cuts"
+    )
     add("--pca", action="store_true", help="use all principal components, weighted by variance")
-    add("--budget", metavar="TIME", type=_time, default=math.inf, help="default: Inf")
-    add("--max-cuts", metavar="N", type=_whole, help="default: no limit")
-    add("--memory", metavar="GB", type=_positive, help="default: half of the device's")
-    add("--seed", metavar="N", type=_whole, default=0, help="default: 0")
-    add("--no-progress", action="store_true", help="show no progress bar")
+    add(
+        "--budget",
+        metavar="TIME",
+        type=_time,
+        default=math.inf,
+        help="when cutting stops (default: Inf)",
+    )
+    add("--max-cuts", metavar="N", type=_whole, help="the most cuts in a tree (default: no limit)")
 
 
 def _add_tess19(parser: argparse.ArgumentParser, version: str) -> None:
@@ -122,53 +159,78 @@ def _add_tess19(parser: argparse.ArgumentParser, version: str) -> None:
         default=_TESS19_ALPHA,
         help="times each class's rows (default: 0.001)",
     )
-    add("--ntrees", "--trees", metavar="N", type=_count, default=100, help="default: 100")
-    add("--particles", metavar="N", type=_count, default=100, help="default: 100")
-    add("--seed", metavar="N", type=int, default=-1, help="default: -1, a new one each run")
+    add("--ntrees", "--trees", metavar="N", type=_count, default=100, help="trees (default: 100)")
+    add("--particles", metavar="N", type=_count, default=100, help="for each tree (default: 100)")
+    add(
+        "--seed",
+        metavar="N",
+        type=int,
+        default=-1,
+        help="of the random numbers (default: a new one)",
+    )
     add("--usage", action="help", help="the same as --help")
     add("--version", action="version", version=version)
     add("--license", action=_License, nargs=0, help="show the licence and exit")
 
 
+def _examples(*commands: str) -> str:
+    return "\n  ".join(["example:", *(f"jaxrtp {name} {_EXAMPLES[name]}" for name in commands)])
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of all the commands."""
     version = f"jaxrtp {__version__}"
-    parser = _Parser(prog="jaxrtp", description="Random tessellation forests.")
+    parser = _Parser(
+        prog="jaxrtp",
+        description="Random tessellation forests.",
+        epilog=_examples("evaluate", "fit", "predict"),
+    )
     parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     file_help = "a table, a GEO series matrix, a GEO accession, or GL85, SCZ42, SCZ51 or SCZ93"
     file_help += " (whose two brain regions share most donors, so random splits flatter it)"
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+        description = f"{text[0].upper()}{text[1:]}."
+        return commands.add_parser(name, help=text, description=description, epilog=_examples(name))
 
     evaluate = command("evaluate", "fit on 60 percent of the rows, and score on the rest")
     add = evaluate.add_argument
     add("file", metavar="FILE", nargs="?", help=f"{file_help} (default: breast cancer data)")
-    add("--splits", metavar="N", type=_count, help="random splits (default: 1; 20 to compare)")
+    add("--splits", metavar="N", type=_count, help="random splits (default: 1 to 20, by the size)")
     add("--folds", metavar="K", type=_count, help="cross-validate, in place of random splits")
-    add("--metric", type=_metric, choices=_METRICS, help="default: accuracy, or r2")
+    add("--metric", type=_metric, choices=_METRICS, help="the score (default: accuracy, or r2)")
     add("--compare", action="store_true", help="add the paper's six forests and four baselines")
     add("--pca-per-split", action="store_true", help="as --pca, but fitted on each training set")
     add("--plot", metavar="PICTURE", help="write box plots over the splits, such as scores.png")
+    add("--roc", metavar="PICTURE", help="write the model's ROC curve, such as roc.png")
 
     fit = command("fit", "fit a model, and save it")
     fit.add_argument("file", metavar="FILE", help=file_help)
     fit.add_argument("--output", metavar="MODEL", required=True, help="the model file to write")
-    importances = command("importances", "print the most important columns, over several seeds")
+    importances = command("importances", "rank the columns, over fits to random halves of the rows")
     add = importances.add_argument
     add("file", metavar="FILE", help=file_help)
-    add("--seeds", metavar="N", type=_count, default=5, help="fits to make (default: 5)")
-    add("--top", metavar="N", type=_count, default=20, help="columns to print (default: 20)")
+    add(
+        "--fits",
+        "--seeds",
+        metavar="N",
+        type=_count,
+        help="how many (default: 20; 6 past 2,000 rows)",
+    )
+    add("--top", metavar="N", type=_count, default=20, help="columns to show (default: 20)")
+    add("--output", metavar="CSV", help="write the figures of all the columns")
+    add("--plot", metavar="PICTURE", help="draw the top columns, such as ranks.png")
     for fitting in (evaluate, fit, importances):
         _add_reading(fitting, labelled=True)
         _add_model(fitting)
 
     predict = command("predict", "write a saved model's predictions as CSV")
     add = predict.add_argument
-    add("model", metavar="MODEL")
+    add("model", metavar="MODEL", help="a file that `jaxrtp fit` or `jaxrtp.save` wrote")
     add("file", metavar="FILE", help=file_help)
-    add("--output", metavar="CSV", help="default: standard output")
+    add("--output", metavar="CSV", help="the file to write (default: standard output)")
+    add("--allow-missing", action="store_true", help="treat a few absent columns as empty cells")
     add(
         "--coverage",
         type=_share,
@@ -198,7 +260,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
             parser.exit(1, "jaxrtp: error: --particles is for the smc sampler alone.\n")
         if options.candidates and options.sampler not in ("auto", "layerwise"):
             parser.exit(1, "jaxrtp: error: --candidates is for the layerwise sampler alone.\n")
-        if options.file is None and (options.label or options.labels or options.title_pattern):
+        named = options.label, options.labels, options.title_pattern, options.groups
+        if options.file is None and any(named):
             parser.exit(1, "jaxrtp: error: a label is given, but no FILE.\n")
     for name in ("model", "file", "ifile", "labels", "weights"):
         path = vars(options).get(name)

@@ -15,6 +15,7 @@ from jaxrtp._estimators.tasks import levels_around
 from jaxrtp._files.models import load
 from jaxrtp._files.streams import naming, replacing
 from jaxrtp._files.tables import Roles
+from jaxrtp._tables.cells import listing
 
 
 def run(options: Namespace) -> None:
@@ -40,14 +41,25 @@ def run(options: Namespace) -> None:
         model.encoding_ = replace(encoding, times=dict.fromkeys(encoding.times, options.date_order))
     id_column = options.id or roles.get("id")
     needed = tuple(name for name in names if name not in unused) or tuple(names)
-    needed_roles = Roles(roles.get("label"), id_column, features=needed, texts=tuple(texts))
+    needed_roles = Roles(
+        label=roles.get("label"),
+        id_column=id_column,
+        features=needed,
+        texts=tuple(texts),
+        allows_absent=options.allow_missing,
+    )
     table = read(options, needed_roles, roles.get("log2", False))
     with naming(options.file):
         if options.id and (
             table.ids is None or str(table.ids.name).casefold() != options.id.casefold()
         ):
             raise ValueError(f"there is no column {options.id!r} to use as the id.")
-        X = table.X.reindex(columns=names) if old is None else old.expand(table.X)
+        if absent := [name for name in needed if name not in table.X]:
+            if len(absent) > len(needed) / 2:
+                raise ValueError(f"over half of the model's columns are absent: {listing(absent)}.")
+            say(f"Absent columns count as empty ({len(absent):,}): {listing(absent, len(absent))}.")
+        X = table.X.reindex(columns=names)
+        X = X if old is None else old.expand(X)
         result = _predictions(model, X, options.coverage, table.notes)
     for note in table.notes:
         say(note)

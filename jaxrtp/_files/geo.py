@@ -89,7 +89,9 @@ def series_from(
             "sequencing, whose counts are in the series' supplementary files: read one of "
             "those as a table, with --labels."
         )
-    feature_roles = Roles(keep=roles.keep, drop=roles.drop, features=roles.features)
+    feature_roles = Roles(
+        keep=roles.keep, drop=roles.drop, features=roles.features, allows_absent=roles.allows_absent
+    )
     grid = read_grid(body, ["\0", "ID_REF"], lambda name: name == "ID_REF", "\t", ".", notes)
     table = assign_roles(transposed(grid, feature_roles), feature_roles, [])
     assert table.ids is not None

@@ -49,6 +49,10 @@ class Roles:
     features: tuple[str, ...] = ()
     texts: tuple[str, ...] = ()
     """The features that are text."""
+    aside: str | None = None
+    """A column that is no feature, and need not be in a series matrix or beside a label file."""
+    allows_absent: bool = False
+    """Whether features that the file lacks are left out, and not refused."""
 
 
 def table_from(
@@ -85,6 +89,10 @@ def load_grid(
         raise ValueError(f"separator must be one ASCII character, not {separator!r}.")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or a locked Excel file: save it as plain xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04") and data[30:40] == b"model.json":
+        raise ValueError(
+            "this is a jaxrtp model file, not a table. Use it as in `jaxrtp predict MODEL FILE`."
+        )
     if data.startswith(b"PK\x03\x04"):
         data, separator = workbook_as_text(data, options.sheet, notes), "\t"
     else:
@@ -116,7 +124,7 @@ def transposed(grid: Grid, roles: Roles) -> Grid:
     frame, names = grid.frame.iloc[:, 1:], as_text(grid.frame.iloc[:, 0])
     if names.isna().any():
         raise ValueError(f"row {names.isna().idxmax()} has no feature name in its first cell.")
-    as_texts = {fold(name) for name in (roles.label, *roles.texts) if name}
+    as_texts = {fold(name) for name in (roles.label, roles.aside, *roles.texts) if name}
     is_text = names.map(fold).isin(as_texts).to_numpy()
     values = np.empty(frame.shape[::-1])
     for i, values_of_sample in enumerate(values):
@@ -137,16 +145,19 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
         return frame[place].rename(names[place] or "id")
 
     if roles.features:
-        places = _places_of(roles.features, names)
+        present = set(map(fold, names))
+        feature_names = [n for n in roles.features if not roles.allows_absent or fold(n) in present]
+        places = _places_of(feature_names, names)
         others = sorted(set(range(len(names))) - set(places))
         id_places = [i for i in others if fold(names[i]) == fold(roles.id_column or "\0")]
         others = [i for i in others if fold(names[i]) != fold(roles.label or "\0")]
         id_places += [0] if grid.turned else find_ids(frame, names, grid.decimal, others)
-        y, feature_names = None, list(roles.features)
+        y = None
         if unused := [names[i] for i in others if i not in id_places]:
             notes.append(f"The model does not use {listing(unused)}.")
     else:
-        taken = [find(name, names) for name in (roles.label, roles.id_column, *roles.drop) if name]
+        named = roles.label, roles.id_column, roles.aside, *roles.drop
+        taken = [find(name, names) for name in named if name]
         y = tidy_labels(column(taken[0]), grid.decimal, notes) if roles.label else None
         kept = {find(name, names) for name in roles.keep}
         free = sorted(set(range(len(names))) - set(taken))
@@ -196,7 +207,10 @@ def _places_of(features: Sequence[str], names: list[str]) -> list[int]:
         folded[fold(name)].append(place)
     matches = [exact.get(name) or folded.get(fold(name), []) for name in features]
     if absent := [name for name, places in zip(features, matches, strict=True) if not places]:
-        raise ValueError(f"the model needs columns that are not here: {listing(absent)}.")
+        raise ValueError(
+            f"the model needs columns that are not here: {listing(absent)}. To treat a few as "
+            "empty, give --allow-missing."
+        )
     if twice := [name for name, places in zip(features, matches, strict=True) if len(places) > 1]:
         raise ValueError(f"more than one column matches {listing(twice)}.")
     return [places[0] for places in matches]

@@ -13,6 +13,7 @@ import pytest
 from helpers import FIXTURES, blobs, python
 
 import jaxrtp
+from jaxrtp._cli.parser import build_parser
 
 X, Y = blobs(120)
 TABLE = pd.DataFrame(X, columns=["a", "b", "c"]).assign(
@@ -41,6 +42,13 @@ def test_fit_and_predict_classes(run):
 
     TABLE.drop(columns="b").to_csv("new.csv", index=False)
     assert "columns that are not here: 'b'" in run("predict model.rtp new.csv")[2]
+    _, without, messages = run("predict model.rtp new.csv --allow-missing")
+    assert "Absent columns count as empty (1): 'b'" in messages
+    TABLE.assign(b=np.nan).to_csv("new.csv", index=False)
+    assert without == run("predict model.rtp new.csv")[1]
+    TABLE[["a", "id"]].to_csv("new.csv", index=False)
+    assert "over half" in run("predict model.rtp new.csv --allow-missing")[2]
+    assert "a jaxrtp model file, not a table" in run("evaluate model.rtp --label label")[2]
 
 
 def test_fit_and_predict_numbers(run):
@@ -196,8 +204,61 @@ def test_evaluate_by_other_metrics_and_models(run, options, title, low, high):
     assert low <= float(score_line.split()[1]) <= high
 
 
-def test_importances_over_seeds(run):
+def test_importances_have_a_direction_a_file_and_a_figure(run):
     shops()
-    first = run("importances s.csv --label label --seeds 3 --top 2")[1].splitlines()[1].split()
-    assert [first[0], *first[3:]] == ["size", "1", "1", "100%"]
+    command = "importances s.csv --label label --seeds 3 --top 2 --output r.csv --plot r.png"
+    first = run(command)[1].splitlines()[1].split()
+    assert [first[0], *first[3:]] == ["size", "1", "1", "100%", "highest", "in", "large"]
+    ranks = pd.read_csv("r.csv", index_col="column")
+    assert (len(ranks), ranks.index[0]) == (5, "size")
+    assert ranks.importance.sum() == pytest.approx(1, abs=1e-4)
+    assert Path("r.png").read_bytes().startswith(b"\x89PNG")
     assert "--trees is for --model forest" in run("evaluate s.csv --model limit --trees 5")[2]
+
+
+@pytest.mark.slow
+def test_pure_noise_is_not_stable(run):
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 500))).add_prefix("G")
+    noise.assign(y=np.arange(60) % 7).to_csv("t.csv", index=False)
+    run("importances t.csv --label y --task regression --model limit --top 10 --output r.csv")
+    ranks = pd.read_csv("r.csv", index_col="column")
+    assert ranks["in top 10"].max() <= 0.6
+    falls = noise.corrwith(pd.Series(np.arange(60) % 7), method="spearman") < 0
+    assert (ranks.direction.str.startswith("falls") == falls[ranks.index]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["", "--labels labels.csv"])
+def test_patients_stay_together_and_the_judged_rows_are_counted(run, source):
+    rng, patient = np.random.default_rng(0), np.arange(120) // 4
+    visits = pd.DataFrame(rng.normal(size=(30, 3))[patient] + 0.01 * X, columns=list("abc"))
+    facts = pd.DataFrame({"patient": [f"p{p}" for p in patient], "label": Y[patient]})
+    visits.join(facts[[]] if source else facts).to_csv("t.csv", index_label="id")
+    facts.to_csv("labels.csv", index_label="id")
+    code, out, err = run(f"evaluate t.csv --label label --groups patient --roc roc.svg {source}")
+    assert code == 0, err
+    assert "120 rows and 3 features" in err
+    assert "on 20 held-out splits" in out
+    assert "Judged: 960 predictions, of 120 rows of 30 groups." in out
+    counts = np.array([line.split()[1:] for line in out.splitlines()[-2:]], int)
+    accuracy = float(re.search(r"jaxrtp +([\d.]+)%", out)[1])
+    assert 100 * counts.trace() / 960 == pytest.approx(accuracy, abs=0.06)
+    assert accuracy < 70  # a patient on both sides would give 100
+    assert Path("roc.svg").exists()
+
+
+def test_the_hint_for_a_label_lists_likely_columns_first(run):
+    genes = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 50))).add_prefix("G")
+    genes.insert(20, "tumour", ["III", "IV"] * 15)
+    genes.to_csv("t.csv", index=False)
+    assert "Likely columns are: 'tumour', 'G49', 'G0'." in run("evaluate t.csv")[2]
+
+
+def test_every_option_has_help_and_every_command_an_example_that_parses():
+    parser = build_parser()
+    (commands,) = (action.choices for action in parser._actions if action.dest == "command")
+    for name, command in commands.items():
+        for action in command._actions:
+            assert re.match(r"(?!default)\S", action.help or ""), (name, action.dest)
+        example = command.format_help().splitlines()[-1].split()
+        assert parser.parse_args(example[1:]).command == name
