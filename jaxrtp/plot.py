@@ -438,7 +438,7 @@ def _as_written(cell: object) -> str:
     if not isinstance(cell, int | float | np.number):
         text = str(cell).removesuffix(" 00:00:00")
         return text if len(text) <= _MAX_CHARACTERS else f"{text[: _MAX_CHARACTERS - 1]}…"
-    size = abs(float(cell))  # type: ignore[arg-type]
+    size = abs(float(cell))
     if np.isnan(size):
         return "empty"
     return f"{cell:,.0f}" if size >= 10**4 else f"{cell:.0f}" if size >= 10**3 else f"{cell:z.4g}"

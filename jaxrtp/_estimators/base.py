@@ -236,7 +236,7 @@ class TableEstimator(BaseEstimator):
             return table
         has_all = bool(names) and set(names) <= set(columns)
         if has_all and is_by_name(X) and len(columns) == len(names):
-            return table[names]  # type: ignore[call-overload]
+            return table[names]
         try:
             return validate_data(self, table, reset=False, skip_check_array=True)
         except ValueError as error:
@@ -261,7 +261,7 @@ class TableEstimator(BaseEstimator):
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Return the names of the features of `encode`, given those of the columns or None."""
         check_is_fitted(self)
-        names = self._names() if input_features is None else list(input_features)
+        names = self._names() if input_features is None else np.asarray(input_features).tolist()
         if len(names) != self.n_features_in_ or names != list(
             getattr(self, "feature_names_in_", names)
         ):

@@ -223,29 +223,25 @@ class TessellationRegressor(Regressor, BlendEstimator):
         rows = Rows(X, y, sample_weight, groups, validation=validation)
         if offset is None:
             return self._fit(rows)
-        if validation is not None:
+        if validation is not None and offset_val is not None:
             rows = rows._replace(validation=self._at_offset_zero(validation, offset_val)[0])
         rows, known = self._at_offset_zero(rows, offset)
         self._fit(rows)
-        weight = (
-            np.ones(len(known.values))
-            if sample_weight is None
-            else np.asarray(sample_weight, float)
-        )
-        if known.power is not None:
-            columns = (np.reshape(a, (len(weight), -1)).T for a in (rows.y, self.oob_prediction_))
-            self._rate_errors = [
-                RateErrors.of(*c, known, weight) for c in zip(*columns, strict=True)
-            ]
-        self.oob_prediction_ = known.add(self.oob_prediction_)
-        is_known = ~np.isnan(self.oob_prediction_.reshape(len(known.values), -1)).any(1)
-        self.oob_score_ = score_rows(
-            self.oob_score if callable(self.oob_score) else r2_score,
-            np.asarray(y, float)[is_known],
-            self.oob_prediction_[is_known],
-            weight[is_known],
-        )
+        weight = np.ones(len(known.values)) if sample_weight is None else sample_weight
+        self._judge_with(known, np.asarray(y, float), np.asarray(weight, float))
         return self
+
+    def _judge_with(self, offset: Offset, y: np.ndarray, weight: np.ndarray) -> None:
+        """Put the offsets back into the held-out predictions, and measure their errors."""
+        at_zero = vars(self)["oob_prediction_"]
+        if offset.power is not None:
+            rates, held_out = (a.reshape(len(y), -1).T for a in (offset.remove(y), at_zero))
+            pairs = zip(rates, held_out, strict=True)
+            self._rate_errors = [RateErrors.of(r, h, offset, weight) for r, h in pairs]
+        predictions, rows = offset.add(at_zero), ~np.isnan(at_zero.reshape(len(y), -1)).any(1)
+        metric = self.oob_score if callable(self.oob_score) else r2_score
+        self.oob_prediction_ = predictions
+        self.oob_score_ = score_rows(metric, y[rows], predictions[rows], weight[rows])
 
     def _at_offset_zero(self, rows: Rows, offset: ArrayLike) -> tuple[Rows, Offset]:
         y = check_array(rows.y, dtype=float, ensure_2d=False, input_name="y")

@@ -53,7 +53,8 @@ class RateErrors(NamedTuple):
             held_out > 0,
             RateErrors(offset.precision.mean(), 0, ResidualQuantiles.gaussian()),
         )
-        weight = weight_scale(cast(Array, weight)).effective(cast(Array, weight)) * is_known
+        effective = weight_scale(cast(Array, weight)).effective(cast(Array, weight))
+        weight = np.where(is_known, effective, 0)
         residual, held_out = (
             np.where(is_known, rates - held_out, 0),
             np.where(is_known, held_out, 1),

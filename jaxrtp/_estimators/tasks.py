@@ -115,10 +115,13 @@ class Regressor(RegressorMixin, InspectedEstimator):
         if hasattr(self, "regressors_"):
             by_target = [each._moments(features, with_std) for each in self.regressors_]
             return jax.tree.map(lambda *a: array_namespace(a).stack(a, 1), *by_target)
-        mean, std, *_ = predictive_of(self._model, features, with_std=with_std)
+        predictive = predictive_of(self._model, features, with_std=with_std)
         centre, scale = float(self.label_scaling_.centre[0]), float(self.label_scaling_.scale[0])
-        mean = self._decode(np.asarray(mean)) if on_host(mean) else centre + scale * required(mean)
-        return (mean, scale * float(self.residuals_.scale) * required(std)) if with_std else (mean,)
+        scaled = predictive.point
+        mean = self._decode(np.asarray(scaled)) if on_host(scaled) else centre + scale * scaled
+        if not with_std:
+            return (mean,)
+        return mean, scale * float(self.residuals_.scale) * required(predictive.std)
 
     def _summary(self, features: np.ndarray, levels: AnyArray) -> Summary:
         if hasattr(self, "regressors_"):

@@ -65,7 +65,8 @@ def _check_model_of(estimator: "TableEstimator", n_encoded: int) -> None:
         model.likelihood and classes == (n_classes_of(model.likelihood),), "classes_ does not match"
     )
     if hasattr(estimator, "class_weight_"):
-        expect(expect_array(estimator, "class_weight_", classes, float) >= 0, "a weight is wrong")
+        shape = estimator.classes_.shape
+        expect(expect_array(estimator, "class_weight_", shape, float) >= 0, "a weight is wrong")
     if not is_blend:
         check_measure(estimator.measure_, model.n_features)
         expect(isinstance(estimator.sampler_, Sampler), "it is not fitted")

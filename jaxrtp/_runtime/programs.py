@@ -226,7 +226,7 @@ def run_on_device(
     (leaves, structure), sharding = jax.tree.flatten(arrays), sharding_on(device)
     absent = {i: a for i, a in enumerate(leaves) if not _is_placed(a, sharding)}
     placed = jax.device_put(absent, device)
-    arrays = structure.unflatten([placed.get(i, leaf) for i, leaf in enumerate(leaves)])
+    arrays = jax.tree.unflatten(structure, [placed.get(i, leaf) for i, leaf in enumerate(leaves)])
     return program(function, static, *arrays, effort=effort, out_shardings=sharding)(*arrays)
 
 

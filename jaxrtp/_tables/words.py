@@ -123,7 +123,7 @@ def _telling_words(presence: sparse.csr_matrix, target: Target) -> Int[np.ndarra
         squared_z[chosen] = 0
         if squared_z.max() <= threshold:
             break
-        chosen.append(squared_z.argmax())
+        chosen.append(int(squared_z.argmax()))
         design = presence[:, chosen].toarray()
         fit = sklearn.linear_model.LinearRegression().fit(design, target.values, target.weight)
         residuals = target.values - fit.predict(design).reshape(residuals.shape)

@@ -56,7 +56,7 @@ def test_an_ordered_category_keeps_its_order_even_for_an_absent_level(library):
             else arrow_table.to_pandas(types_mapper=pd.ArrowDtype)
         )
 
-    encoding, _ = Encoding.of(as_table(table(list("ABCDE") * 3)), None, None)
+    encoding, _ = Encoding.of(as_table(table(list("ABCEF") * 3)), None, None)
     assert list(as_table(table(["A"])).columns) == ["own"]
     np.testing.assert_array_equal(
         np.diff(encoding.transform(as_table(table(list("ABCDEF"))))[:, 0]), -1

@@ -20,7 +20,7 @@ from jaxrtp._models.additive.monotone import monotone_normals, monotone_values
 from jaxrtp._models.additive.objectives import Labels, Objective
 from jaxrtp._models.additive.rounds import Levels, Noise, Tree, draw_levels, leaves_in, newton_steps
 from jaxrtp._numerics.arrays import iota, take, take_each
-from jaxrtp._numerics.backend import array_namespace, fetch, stack_pytrees
+from jaxrtp._numerics.backend import array_namespace, fetch, stack_pytrees, to_32_bits
 from jaxrtp._numerics.kernels import any_in_batch
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY
@@ -300,4 +300,4 @@ def boost_staged(
         n_made = np.int32((index + 1) * ROUNDS_PER_SLICE)
         if end <= n_made or time.monotonic() > deadline:
             break
-    return boosters, np.minimum(n_rounds, n_made)
+    return boosters, to_32_bits(min(int(n_rounds), int(n_made)))

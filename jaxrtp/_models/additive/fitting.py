@@ -231,8 +231,9 @@ def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> 
     )
     status = options.loss.status(data.y, data.weight > 0)
     counts, rate = np.array([options.n_rounds, depth], "int32"), to_32_bits(options.learning_rate)
-    arrays = stop_gradient((seed, data, folds, options.offset, rate, counts, status))
-    arrays += (options.directions,)
+    arrays = stop_gradient(
+        (seed, data, folds, options.offset, rate, counts, status, options.directions)
+    )
     device, data = working_device(data.X, arrays), arrays[1]
     config = BoostingConfig(
         objective=_with_padded_classes(objective),

@@ -8,7 +8,6 @@ below. A sum of such trees is monotone too, and so is any increasing function of
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
@@ -45,7 +44,7 @@ def monotone_values(
     Pooling the neighbours that are out of order comes close. The mean of the least monotone values
     above the result, and of the greatest below it, is then exactly monotone.
     """
-    leaves, levels = iota(len(values)), np.arange(len(is_rising), dtype="int32")
+    leaves, levels = iota(len(values)), iota(len(is_rising))
 
     def across(level: Array) -> tuple[Array, Array, Array]:
         """Return each leaf's neighbour, and whether a rising cut has it below or above."""
@@ -64,6 +63,6 @@ def monotone_values(
         low = jnp.where(is_below, jnp.minimum(low, take(low, neighbour)), low)
         return (low, jnp.where(is_above, jnp.maximum(high, take(high, neighbour)), high)), None
 
-    values, _ = lax.scan(pool, values, np.tile(levels, _N_SWEEPS))
+    values, _ = lax.scan(pool, values, jnp.tile(levels, _N_SWEEPS))
     (low, high), _ = lax.scan(widen, (values, values), levels)
     return (low + high) / 2
