@@ -1,6 +1,7 @@
 """Every public function takes NumPy and JAX arrays as annotated, and most run under `jit`."""
 
 import dataclasses
+import functools
 import inspect
 
 import jax
@@ -37,8 +38,19 @@ def fitted(fit, a, labels="numbers", **options):
     return fit(KEY, a["X"], a[labels], likelihood=likelihood, **rows(a), **options)
 
 
-def forest(a, labels="numbers"):
+def fitted_forest(a, labels="numbers"):
     return fitted(jaxrtp.fit, a, labels, holdout=0.1, groups=a["groups"], **SMALL)
+
+
+@functools.cache
+def arrays_and_forests():
+    """The verbs get a forest among their arrays, so that each trace need not grow one."""
+    forests = {labels: jax.device_get(fitted_forest(ARRAYS, labels)) for labels in ("numbers", "y")}
+    return ARRAYS | {"forests": forests}
+
+
+def forest(a, labels="numbers"):
+    return a["forests"][labels]
 
 
 def means(model, a):
@@ -52,7 +64,7 @@ def smc_evidence(a):
 
 
 TRACEABLE = {
-    "fit": lambda a: forest(a).n_cuts,
+    "fit": lambda a: means(fitted_forest(a), a),
     "fit_limit": lambda a: means(fitted(jaxrtp.fit_limit, a, groups=a["groups"]), a),
     "fit_additive": lambda a: means(
         fitted(jaxrtp.fit_additive, a, groups=a["groups"], offset=0 * a["weight"], n_rounds=25), a
@@ -128,8 +140,8 @@ def test_every_public_function_is_listed():
 )
 @pytest.mark.usefixtures("_checked_annotations")
 def test_jax_arrays_and_a_trace_give_what_numpy_arrays_give(name):
-    call, on_device = (TRACEABLE | EAGER_ONLY)[name], jax.tree.map(jnp.asarray, ARRAYS)
-    expected = np.asarray(call(ARRAYS), float)
+    call, on_host = (TRACEABLE | EAGER_ONLY)[name], arrays_and_forests()
+    expected, on_device = np.asarray(call(on_host), float), jax.tree.map(jnp.asarray, on_host)
     for variant in [call, jax.jit(call)] if name in TRACEABLE else [call]:
         # Sums round in another order, which can move a cut between near ties.
         error = np.abs(np.asarray(variant(on_device), float) - expected).mean()

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from helpers import EXPECTED_FAILURES
 from sklearn.utils import get_tags
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 
 import jaxrtp
 from jaxrtp import TessellationClassifier, TessellationRegressor
@@ -167,10 +167,25 @@ def test_unknown_parts_are_named():
         TessellationClassifier(("boosting",)).fit(TRAIN, PRICE[:300] > 900)
 
 
+# The contract is the same whatever the parts, so only the checks of odd data need all three.
+ONE_PART = {"parts": ("additive",), "n_rounds": 25}
+ODD_DATA = "1sample", "1feature", "one_label", "_invariance", "idempotent", "dtypes", "readonly"
+
+
 @slow
 @parametrize_with_checks(
-    [TessellationClassifier(), TessellationRegressor()],
+    [TessellationClassifier(**ONE_PART), TessellationRegressor(**ONE_PART)],
     expected_failed_checks=lambda _: EXPECTED_FAILURES,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+@slow
+@pytest.mark.parametrize("estimator", [TessellationClassifier(), TessellationRegressor()], ids=repr)
+def test_scikit_learn_checks_of_odd_data_with_all_parts(estimator):
+    checks = [check for _, check in estimator_checks_generator(estimator)]
+    chosen = [check for check in checks if any(word in check.func.__name__ for word in ODD_DATA)]
+    assert len(chosen) > 5
+    for check in chosen:
+        check(estimator)

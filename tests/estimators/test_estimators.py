@@ -106,7 +106,8 @@ def test_a_warm_start_adds_the_trees_of_a_larger_fit(model):
 def test_choices(settings, n_rows, measure, sampler, weighted):
     chosen = choose(Classifier(**settings), n_rows, np.array([0.7, 0.3]))
     assert (type(chosen.measure), type(chosen.sampler)) == (measure, sampler)
-    assert (chosen.measure._feature_weights() is not None) == weighted
+    weights = chosen.measure._feature_weights()
+    assert (weights is not None and np.ptp(weights) > 0) == weighted
 
 
 @pytest.mark.parametrize(

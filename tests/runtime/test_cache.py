@@ -136,7 +136,7 @@ def test_the_least_recently_used_programs_are_pruned(run, tmp_path, monkeypatch)
 COMMANDS = (
     "fit t.csv --label y --model {model} --output m.rtp",
     "predict m.rtp t.csv",
-    "evaluate t.csv --label y --model {model}",
+    "evaluate t.csv --label y --model {model} --splits 2",
     "importances t.csv --label y --model {model} --seeds 2",
 )
 AS_THE_COMMAND = """

@@ -158,7 +158,7 @@ def test_far_from_the_data_intervals_hold_a_trend():
 def test_jitter_does_not_narrow_the_intervals(monkeypatch):
     factor = posterior.jittered_cholesky
     monkeypatch.setattr(
-        posterior, "jittered_cholesky", lambda K: factor(K + 0.5 * np.eye(len(K), dtype="f4"))
+        posterior, "jittered_cholesky", lambda K, _: factor(K + 0.5 * np.eye(len(K), dtype="f4"))
     )
     y, new = np.split(np.float32(np.random.default_rng(1).normal(size=724)), [224])
     limit = jaxrtp.fit_limit(
