@@ -35,15 +35,25 @@ else:
 order, size = np.random.default_rng(0).permutation(len(y)), min(3000, len(y) // 2)
 train, test = order[:size], order[size : size + 4000]
 kind = "Regressor" if table.startswith("r_") else "Classifier"
-if name in ("forest", "wuRTF"):
-    settings = {"preset": name, "pca": True} if name == "wuRTF" else {}
+texts = list(X.select_dtypes(exclude=["number", "bool"]))
+if name == "RF":
+    from sklearn import compose, ensemble, pipeline, preprocessing
+    one_hot = preprocessing.OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    texts = compose.make_column_transformer((one_hot, texts), remainder="passthrough")
+    model = pipeline.make_pipeline(texts, getattr(ensemble, "RandomForest" + kind)(n_jobs=2))
+elif name == "CatBoost":
+    import catboost
+    quiet, X = {"verbose": 0, "allow_writing_files": False}, X.fillna(dict.fromkeys(texts, ""))
+    model = getattr(catboost, "CatBoost" + kind)(thread_count=2, cat_features=texts, **quiet)
+elif name in ("forest", "wuRTF"):
+    settings = {"random_state": 0} | ({"preset": name, "pca": True} if name == "wuRTF" else {})
     model = getattr(jaxrtp, "RandomTessellationForest" + kind)(**settings)
 else:
-    model = getattr(jaxrtp, "Tessellation" + kind)(*[[name]] * (name != "blend"))
+    model = getattr(jaxrtp, "Tessellation" + kind)(*[[name]] * (name != "blend"), random_state=0)
 times = []
-for _ in range(2):
+for _ in range(1 if name in ("RF", "CatBoost") else 2):
     began = time.perf_counter()
-    model.set_params(random_state=0).fit(X.iloc[train], y.iloc[train]).predict(X.iloc[test])
+    model.fit(X.iloc[train], y.iloc[train]).predict(X.iloc[test])
     times.append(time.perf_counter() - began)
 print(json.dumps(times))
 """
@@ -67,6 +77,8 @@ def first(options: Namespace) -> None:
             if options.baseline:
                 before, warm_before = run(case, cache, options.baseline)
                 rows[case] |= {"baseline": before, "its warm": warm_before, "ratio": cold / before}
+    for case in itertools.product(tables, ["RF", "CatBoost"]):
+        rows[case] = {"empty cache": run(case, "")[0]}
     show(rows)
 
 

@@ -104,25 +104,26 @@ def scores(options: Namespace) -> None:
             "loss / CatBoost's": loss.median(),
             "ahead on": (loss < 1).sum(),
             "time / CatBoost's": seconds.median(),
+            "seconds": np.exp(np.log(of_kind["seconds"]).mean()),
             "RFs": np.exp(np.log(forests).mean()),
             "most RFs": forests.max(),
         }
         print(f"\nTables: {kind}", pd.DataFrame(summary).round(3).to_string(), sep="\n")
         if kind == "all" and options.chart:
-            chart(loss.median(), np.exp(np.log(forests).mean()), options.chart)
+            chart(loss.median(), summary["seconds"], options.chart)
 
 
-def chart(loss: pd.Series, forests: pd.Series, path: Path) -> None:
+def chart(loss: pd.Series, seconds: pd.Series, path: Path) -> None:
     from matplotlib.figure import Figure
 
     ax = Figure((6.5, 3.4), layout="constrained").subplots()
     for name in loss.index:
-        colour, place = "C0" if name in MODELS else "0.45", (forests[name], loss[name])
+        colour, place = "C0" if name in MODELS else "0.45", (seconds[name], loss[name])
         ax.plot(*place, "o", color=colour)
         shift, side = ((-7, -3), "right") if name in ("forest", "CatBoost") else ((7, -3), "left")
         ax.annotate(name, place, shift, textcoords="offset points", ha=side, color=colour)
-    ax.set(xscale="log", xlabel="Warm time, in random forests", ylabel="Loss over CatBoost's")
-    ax.set_xticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
+    ax.set(xscale="log", xlabel="Seconds, once compiled", ylabel="Loss over CatBoost's")
+    ax.set_xticks([0.25, 0.5, 1, 2, 4], ["0.25", "0.5", "1", "2", "4"])
     ax.set_title("22 mixed tables on two CPU cores: lower left is better", fontsize=10)
     ax.minorticks_off()
     ax.margins(0.12)
@@ -159,5 +160,5 @@ if __name__ == "__main__":
         rows={"type": int, "default": 3000},
         tables={"nargs": "+"},
         models={"nargs": "+", "choices": MODELS, "default": MODELS},
-        chart={"type": Path, "help": "where to draw the README's picture"},
+        chart={"type": Path, "help": "where to draw the manual's picture"},
     )

@@ -125,7 +125,8 @@ def _growth(name: str, n_rows: int) -> dict[str, float]:
     work, results = functools.partial(_ours, name, X[4000:], y[4000:], X[:4000]), []
     first = seconds(lambda: results.append(work()))
     r2 = 1 - np.var(results[0][0] - y[:4000]) / np.var(y[:4000])
-    return {"first s": first, "warm s": seconds(work), "peak GB": peak_gb(), "R2": r2}
+    warm = seconds(work) if n_rows < 10**6 else np.nan  # compiling hardly shows beside so many
+    return {"first s": first, "warm s": warm, "peak GB": peak_gb(), "R2": r2}
 
 
 def growth(options: Namespace) -> None:
