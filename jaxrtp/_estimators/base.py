@@ -44,7 +44,13 @@ MAX_SAMPLED_ROWS = 2000
 _CHECKSUM_SIDE = 1000
 """A table is recognised by about so many rows and columns."""
 
-_PRIVATE_RESULTS = "_batches", "_background", "_mean_prediction", "_rate_errors"
+_PRIVATE_RESULTS = (
+    "_batches",
+    "_background",
+    "_mean_prediction",
+    "_rate_errors",
+    "_has_old_importances",
+)
 """A new fit removes these, and every attribute that ends in an underscore."""
 
 
@@ -197,7 +203,7 @@ class TableEstimator(BaseEstimator):
         some = np.random.default_rng(0).permutation(len(y))[:MAX_SAMPLED_ROWS]
         fitted = {name: getattr(checked, name) for name in names} | labels.fitted
         fitted |= {"encoding_": encoding, "scaling_": scaling, "checksum_": _checksum(encoded, y)}
-        fitted |= {"_sample": (features[some], y[some]), "_shares": {}}
+        fitted |= {"_sample": (features[some], y[some]), "_shares": {}, "_mean_prediction": None}
         fitted["_background"] = background_of(encoded, encoding.sources)
         return Training(
             X=features,

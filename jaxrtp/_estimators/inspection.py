@@ -80,7 +80,8 @@ class InspectedEstimator(TableEstimator):
         if "found" not in self._shares:
             columns = self.encoding_.sources if self.scaling_.components is None else None
             data = labelled_rows(self._model, *self._sample or (None, None))
-            self._shares["found"] = importance_shares(self._model, data, columns)
+            redraws = not hasattr(self, "_has_old_importances")
+            self._shares["found"] = importance_shares(self._model, data, columns, redraws)
         return self._shares["found"]
 
     def _training_mean(self) -> Float[np.ndarray, "outputs"] | None:

@@ -41,6 +41,8 @@ def upgrade_estimator(estimator: BaseEstimator) -> None:
             )
             std = np.float32(scaling.variances > 0)
             state["forest_"] = replace(state["forest_"], moments=np.stack([0 * std, std]))
+    if state["_sample"] and state["encoding_"].words is None:  # a pickle of 1.1 or 1.2
+        state["_has_old_importances"] = True
     if "parts_" in state:
         _gather_blend(state)
     for name in ("oob_prediction_", "oob_decision_function_"):

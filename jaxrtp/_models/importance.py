@@ -28,11 +28,17 @@ _N_DRAWS = 20_000
 
 
 def importance_shares(
-    model: Model, data: Dataset | None, columns: Int[np.ndarray, "features"] | None = None
+    model: Model,
+    data: Dataset | None,
+    columns: Int[np.ndarray, "features"] | None = None,
+    redraws: bool = True,
 ) -> Float[np.ndarray, "features"]:
-    """Return shares that sum to 1, or zeros. The features of one column change together."""
+    """Return shares that sum to 1, or zeros. The features of one column change together.
+
+    Without `redraws` or without rows, they are by the model's own measure.
+    """
     columns = np.arange(model.n_features) if columns is None else columns
-    if data is None or columns.max() >= MAX_REDRAWN_COLUMNS:
+    if not redraws or data is None or columns.max() >= MAX_REDRAWN_COLUMNS:
         totals = np.asarray(model.importances(data), float)
     else:
         totals = (_total_effects(model, np.asarray(data.X), columns) / np.bincount(columns))[
