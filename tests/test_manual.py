@@ -70,7 +70,7 @@ PUBLIC = {
 
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs/api.md").read_text()
-    assert [name for name in PUBLIC if not re.search(rf"`(\w+\.)?{name}\b", page)] == []
+    assert [name for name in PUBLIC if not re.search(rf"^ +(\w+\.)?{name}$", page, re.M)] == []
 
 
 def docstring_faults(thing):

@@ -40,12 +40,15 @@ class Forest(Trees):
         ess: (n_trees, n_steps) each SMC step's effective sample size; NaN after a tree's last.
         offsets, times: (n_trees, capacity) of the cuts, padded with 0 and with infinity.
         node_cut: (n_trees, 2 capacity + 1) the cut of each node; -1 in leaves and padding.
-        node_stats: (n_trees, 2 capacity + 1, n_stats) the sums of the labels' statistics.
+        node_stats: (n_trees, 2 capacity + 1, n_stats) the sums of the labels' statistics: class
+            counts; or the rows, and the sums of z and z² for `z = (y - mean) / noise`.
         likelihood: With its defaults filled in; None from `sample_prior`.
         moments: (2, n_features) the features' means and standard deviations in the fit.
         guided: (n_trees,) which trees had guided candidates, or None if none had.
         held_out: (n_rounds, n_rows) the trees that left each row out, or -1; or None.
-        calibration: What those rows chose, or None.
+        calibration: What those rows chose, or None. It has `guided_share`, `shrinkage` and
+            `inverse_temperature`; and for numbers `label_range`, and the quantiles
+            `absolute_residuals` and `signed_residuals`.
 
     Example:
         >>> import jax, jaxrtp

@@ -1,0 +1,55 @@
+"""The settings of the manual's site."""
+
+import re
+
+import jaxrtp
+
+project, author, release = "jaxrtp", "The jaxrtp developers", jaxrtp.__version__
+copyright = author
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+exclude_patterns = ["_templates", "**/.ipynb_checkpoints"]
+templates_path = ["_templates"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # the notebooks keep their outputs, and the tests run them
+
+default_role = "code"
+autodoc_typehints = "none"  # the docstrings state the shapes
+autodoc_preserve_defaults = True
+napoleon_use_ivar = True
+# The other methods of these classes, and all those of the classes not named, are not public.
+autosummary_context = {
+    "public_methods": {
+        "Forest": "normals, n_trees, n_features",
+        "Limit": "cut_density",
+        "SMC": "init, step, finish",
+        "Sampler": "start, advance, is_done, cuts",
+    }
+}
+
+html_theme, html_title = "sphinx_book_theme", f"jaxrtp {release}"
+html_theme_options = {"use_fullscreen_button": False}
+
+
+def _formulas_as_code(app, kind, name, thing, options, lines):
+    """Show an indented line between two blank ones as it is written."""
+    text = re.sub(r"\n\n(    \S.*\n)\n", r"\n\n::\n\n\1\n", "\n".join(lines))
+    lines[:] = text.split("\n")
+
+
+def _without_field_types(app, kind, name, thing, options, lines):
+    """Drop the types that napoleon copies from annotations, since the text states the shapes."""
+    lines[:] = [line for line in lines if not line.startswith(":vartype")]
+
+
+def _is_inherited_from_elsewhere(app, kind, name, thing, skip, options):
+    """Leave out what scikit-learn adds to every estimator, and its own manual describes."""
+    is_foreign = str(getattr(thing, "__module__", "")).startswith("sklearn")
+    return True if is_foreign else None
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", _formulas_as_code, priority=400)
+    app.connect("autodoc-process-docstring", _without_field_types, priority=600)
+    app.connect("autodoc-skip-member", _is_inherited_from_elsewhere)
