@@ -13,6 +13,7 @@ import pytest
 import jaxrtp
 
 ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted(ROOT.glob("docs/tutorials/*.ipynb"))
 NO_NETWORK = """
 import sys
 
@@ -26,7 +27,7 @@ sys.addaudithook(refuse)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("colab/*.ipynb")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
 def test_notebooks_run_with_no_network(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.setenv("JAXRTP_SMALL", "1")
@@ -44,14 +45,23 @@ def test_notebooks_run_with_no_network(path, tmp_path, monkeypatch):
 
 
 def cell(notebook, beginning):
-    cells = json.loads(next(ROOT.glob(f"colab/{notebook}_*")).read_text())["cells"]
+    cells = json.loads(NOTEBOOKS[notebook - 1].read_text())["cells"]
     return next(text for c in cells if beginning in (text := "".join(c["source"])))
+
+
+def test_each_notebook_keeps_small_outputs_links_to_the_next_and_demands_no_gpu():
+    for path, following in zip(NOTEBOOKS, [*NOTEBOOKS[1:], Path("limit.md")], strict=True):
+        notebook = json.loads(path.read_text())
+        assert "accelerator" not in notebook["metadata"]
+        assert "image/png" in path.read_text()
+        assert path.stat().st_size < 250_000
+        assert f"{following.name})" in "".join(notebook["cells"][-1]["source"])
 
 
 def test_a_failed_install_shows_pips_reason(tmp_path, monkeypatch, capsys):
     if not importlib.util.find_spec("pip"):
         pytest.skip("this environment has no pip")
-    (install,) = {cell(notebook, "SOURCE = ") for notebook in range(1, 6)}
+    (install,) = {cell(notebook, "SOURCE = ") for notebook in range(1, len(NOTEBOOKS) + 1)}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
