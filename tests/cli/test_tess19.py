@@ -13,6 +13,7 @@ from sklearn.datasets import load_wine
 from jaxrtp._cli import tess19
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("flags", ["--Mondrian", pytest.param("", marks=pytest.mark.slow)])
 def test_tess19(run, tmp_path, flags):
     rows, levels = load_wine(return_X_y=True)
@@ -60,6 +61,7 @@ def forests(run, monkeypatch):
 
 
 @pytest.mark.layouts
+@pytest.mark.optimised
 @pytest.mark.parametrize("flags", ["--Mondrian", pytest.param("", marks=pytest.mark.slow)])
 def test_the_rate_is_half_the_diameter_of_all_rows_and_cuts_follow_the_labelled(forests, flags):
     fits = forests(f"{flags} --weights w.txt --tau 1.2 --ntrees 200", range(20))

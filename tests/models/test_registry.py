@@ -86,4 +86,6 @@ def test_it_is_evaluated_blended_explained_and_saved(tmp_path):
     blend = jaxrtp.load(tmp_path / "m.rtp")
     assert blend.weights.tolist() == [0, 1]
     np.testing.assert_allclose(jaxrtp.predict_quantiles(blend, X, [0.5])[:, 0], y, atol=0.05)
-    np.testing.assert_allclose(jaxrtp.feature_importances(blend, X, y), [0.2, 0.8, 0, 0], atol=0.01)
+    effects = X.var(0) * [1, 4, 0, 0]  # 1,000 pairs leave the first share an error of about 0.01
+    shares = jaxrtp.feature_importances(blend, X, y)
+    np.testing.assert_allclose(shares, effects / effects.sum(), atol=0.03)

@@ -23,9 +23,9 @@ def shapes(compiled):
     """Return the most times that any one function has been compiled in this test."""
     before = len(compiled)
 
-    def most():
+    def most(but=None):
         names = collections.Counter(details["fun_name"] for details in compiled[before:])
-        return max(names.values(), default=0)
+        return max((count for name, count in names.items() if name != but), default=0)
 
     return most
 
@@ -40,6 +40,7 @@ def test_cross_validation_and_new_data_of_one_shape(fresh_programs, shapes, comp
 
 
 @slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["layerwise", "smc"])
 def test_new_labels_for_many_rows_compile_nothing(name, compiled):
     X, y = blobs(1500)
@@ -55,7 +56,8 @@ def test_eliminating_features(fresh_programs, shapes):
     X, _ = blobs(200, 40)
     kept = RFE(Classifier(10, random_state=0), n_features_to_select=10).fit(X, X[:, 7] > 0.7)
     assert kept.support_[7]
-    assert 1 <= shapes() <= 3
+    assert 1 <= shapes(but="jit(descend)") <= 3  # the buckets from 40 columns down to 10
+    assert shapes() <= 6  # importances predict, and plain and guided trees each have a walk
 
 
 @pytest.mark.parametrize("sampler", ["auto", pytest.param("smc", marks=slow)])
