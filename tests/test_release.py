@@ -17,6 +17,7 @@ ESTIMATORS = {
     "1.0": ("classifier", "regressor", "recipe", "prior"),
     "1.1": ("classifier", "regressor", "recipe", "prior"),
     "1.2": ("classifier", "regressor", "poisson", "limit", "forest"),
+    "1.3": ("classifier", "regressor", "monotonic", "limit", "forest", "targets"),
 }
 
 
@@ -60,17 +61,21 @@ def test_the_pickles_of_a_release(release, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("release", "name"), [(r, name) for r in ("1.1", "1.2") for name in ESTIMATORS[r]]
+    ("release", "name"), [(r, name) for r in list(ESTIMATORS)[1:] for name in ESTIMATORS[r]]
 )
 def test_the_files_of_a_release(release, name):
     assert_predicts_as_released(jaxrtp.load(FIXTURES / f"{name}-{release}.rtp"), release, name)
 
 
-@pytest.mark.parametrize("name", ["Forest", "Limit", "Additive"])
-def test_the_models_of_1_2_in_files_and_pickles(name):
-    expected = expected_of("1.2")
-    loaded = jaxrtp.load(FIXTURES / f"{name.lower()}-v3.rtp")
-    for model in (loaded, unpickled("models-1.2.pickle")[name]):
+@pytest.mark.parametrize(
+    ("release", "version", "name"),
+    [("1.2", 3, name) for name in ("Forest", "Limit", "Additive")]
+    + [("1.3", 4, name) for name in ("Forest", "Limit", "Additive", "Blend")],
+)
+def test_the_models_of_a_release_in_files_and_pickles(release, version, name):
+    expected = expected_of(release)
+    loaded = jaxrtp.load(FIXTURES / f"{name.lower()}-v{version}.rtp")
+    for model in (loaded, unpickled(f"models-{release}.pickle*")[name]):
         quantiles = jaxrtp.predict_quantiles(model, expected["rows"], [0.1, 0.9])
         np.testing.assert_allclose(quantiles, expected[name], rtol=1e-4)
 
