@@ -11,7 +11,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxrtp._runtime import cache
+from jaxrtp._runtime import cache, programs
 from jaxrtp._runtime.programs import forget_programs
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -41,21 +41,37 @@ def pytest_runtest_setup(item):
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **details: (
-        _COMPILED.append(details) if event.endswith("backend_compile_duration") else None
+        _COMPILED.append(details["fun_name"])
+        if event.endswith("backend_compile_duration")
+        else None
     )
 )
 
 
 @pytest.fixture
-def compiled():
-    """A list that grows with each program that JAX compiles. None comes from the disk."""
-    cache.disable_cache()
+def really_compiled():
+    """A list that gains the name of each program that JAX compiles."""
+    return _COMPILED
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The same list, which also gains those that would be compiled if they were not on disk."""
+    build = programs._build
+
+    def counted_build(function, *arguments):
+        *_, entry = arguments
+        if entry and entry.exists():
+            _COMPILED.append(f"jit({function.__name__})")
+        return build(function, *arguments)
+
+    monkeypatch.setattr(programs, "_build", counted_build)
     return _COMPILED
 
 
 @pytest.fixture
 def fresh_programs():
-    """For a test that counts programs, or changes the code that they are made from."""
+    """For a test that changes the code that programs are made from, or measures their maps."""
     cache.disable_cache()
     forget_programs()
     jax.clear_caches()

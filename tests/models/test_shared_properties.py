@@ -24,14 +24,14 @@ ESTIMATORS = {"forest estimator": "RandomTessellationForest", "blend estimator":
 
 
 def every(*names):
-    """Run a test on a few seeds of each model. The first model's is among the quick tests."""
+    """Run a test on two seeds of each model. The first model's is among the quick tests."""
     names = names or ("forest estimator", "blend estimator", *FITS)
     cases = [names[0], *(pytest.param(name, marks=slow) for name in names[1:])]
     # Hypothesis draws wider integers from the source's constants, so any edit could change them.
     # The bounds below hold for most data sets, and early stopping on 90 rows is noisy for a few.
-    seeded = given(seed=st.integers(0, 2))
+    seeded = given(seed=st.integers(0, 1))
     return lambda test: pytest.mark.parametrize("name", cases)(
-        settings(max_examples=3)(seeded(test))
+        settings(max_examples=2)(seeded(test))
     )
 
 

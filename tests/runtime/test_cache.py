@@ -20,14 +20,14 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_cache")]
 
 
 @pytest.fixture
-def run(compiled):
+def run(really_compiled):
     """Fit and predict as a new process would, and count what compiles."""
 
     def run():
         forget_programs()
-        before = len(compiled)
+        before = len(really_compiled)
         probabilities = np.asarray(jaxrtp.predict_proba(fit(X, Y, sampler=jaxrtp.Prior()), X + 1))
-        return probabilities.tolist(), len(compiled) - before
+        return probabilities.tolist(), len(really_compiled) - before
 
     return run
 

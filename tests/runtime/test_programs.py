@@ -21,17 +21,18 @@ slow = pytest.mark.slow
 @pytest.fixture
 def shapes(compiled):
     """Return the most times that any one function has been compiled in this test."""
+    programs.forget_programs()
     before = len(compiled)
 
     def most(but=None):
-        names = collections.Counter(details["fun_name"] for details in compiled[before:])
+        names = collections.Counter(compiled[before:])
         return max((count for name, count in names.items() if name != but), default=0)
 
     return most
 
 
 @slow
-def test_cross_validation_and_new_data_of_one_shape(fresh_programs, shapes, compiled):
+def test_cross_validation_and_new_data_of_one_shape(shapes, compiled):
     assert cross_val_score(Classifier(10), *blobs(5000, 5), cv=5).min() > 0.85
     assert 1 <= shapes() <= 3
     before, (X, y) = len(compiled), blobs(4000, 5, seed=1)
@@ -52,7 +53,7 @@ def test_new_labels_for_many_rows_compile_nothing(name, compiled):
 
 
 @slow
-def test_eliminating_features(fresh_programs, shapes):
+def test_eliminating_features(shapes):
     X, _ = blobs(200, 40)
     kept = RFE(Classifier(10, random_state=0), n_features_to_select=10).fit(X, X[:, 7] > 0.7)
     assert kept.support_[7]

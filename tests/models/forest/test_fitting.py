@@ -199,7 +199,7 @@ def test_under_jit_and_vmap_bad_input_shows_as_a_status(name):
 
 @pytest.mark.slow
 @every_sampler
-def test_with_float64_enabled(sampler, fresh_programs):
+def test_with_float64_enabled(sampler):
     expected = fit(X, Y, sampler=sampler)
     forget_programs()
     jax.config.update("jax_enable_x64", True)
@@ -207,6 +207,7 @@ def test_with_float64_enabled(sampler, fresh_programs):
         assert_same_trees(fit(X.astype(float), Y, sampler=sampler), expected, X)
     finally:
         jax.config.update("jax_enable_x64", False)
+        forget_programs()
 
 
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg", "philox2x32", "philox4x32", "threefry4x32"])
