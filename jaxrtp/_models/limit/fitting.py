@@ -52,9 +52,9 @@ _WIDE_NOISE, _WIDE_STRETCH = 1e-3, 1.5
 """For classes among thousands of features. There all rows are about as far apart, which acts as
 noise and pulls the scores towards the commonest class. A few validation rows would choose worse."""
 
-_MAX_LOW_EFFORT_ROWS = 8192
-"""Learning the map is nearly all products and factorisations of a sample, which the compiler's
-effort does not speed up. On more rows, its one pass over them all counts too."""
+_MAX_LOW_EFFORT_ROWS = 1024
+"""Learning the map is mostly products and factorisations, which the compiler's effort does not
+speed up. On more rows, three fits repay the effort that is spent on the rest."""
 
 _CELL_STREAM, _LEARNING_STREAM = 1, 2
 """The branches of a fit's seed for the tessellation, and for the batches that it learns on."""
