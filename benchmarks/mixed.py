@@ -84,9 +84,8 @@ def scores(options: Namespace) -> None:
         data = split(options, table)
         if options.rows > 3000 and len(data[1]) < options.rows:
             continue
-        for name in options.models:  # the blend compiles all the parts
-            if name == "blend" or "blend" not in options.models:
-                trial(name, *data)
+        for name in options.models:  # to compile
+            trial(name, *data)
         rows |= {(table, n): trial(n, *data) for n in ["RF", "CatBoost", *options.models]}
     results = pd.DataFrame(rows).T.unstack()
     print(results[["loss", "seconds"]].round(3).to_string())
