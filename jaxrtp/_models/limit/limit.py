@@ -171,7 +171,11 @@ class Limit(GaussianProcess):
     def _with_factors(self, model: Self, device: Device | None) -> Self:
         """Give a copy of this limit the Cholesky factors, if they can be kept."""
         n_bytes = self.cells.rows.size * self.cells.rows.shape[2] * self.dtype.itemsize
-        if device is None or n_bytes > _MAX_FACTOR_BYTES:
+        if device is None:
+            # A model that a trace closes over is a constant, whose kernel matrix XLA would work out
+            # as it compiles, far more slowly than the program does.
+            return replace(model, rows=jax.lax.optimization_barrier(model.rows))
+        if n_bytes > _MAX_FACTOR_BYTES:
             return model
         if device not in (by_device := _factors.setdefault(self, {})):
             by_device[device] = run_on_device(cholesky_factors, (), device, model)
@@ -220,7 +224,7 @@ class Limit(GaussianProcess):
         self, key: Array, X: Float[Array, "rows features"], n_draws: int, accelerator: bool
     ) -> Float[Array, "draws rows targets"]:
         """Draw functions from the Gaussian process."""
-        return sample_functions(self, key, X, n_draws)
+        return sample_functions(self._with_factors(self, None), key, X, n_draws)
 
     def condition(self, data: Dataset, device: Device | None) -> Self:
         """Solve again with more rows. A trace always makes room, and an eager call if need be."""

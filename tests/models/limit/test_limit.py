@@ -1,5 +1,7 @@
 """The limit against exact values, and under JAX's transforms."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,6 +56,14 @@ def test_mean_variance_and_evidence_are_those_of_a_gaussian_process(nu, matches)
         actual, (mean, np.sqrt(std**2 + 0.05 * Y.var()), evidence), strict=True
     ):
         assert np.allclose(values, expected, rtol=1e-4) == matches
+
+
+def test_the_compiler_does_not_fold_the_kernel_matrix_of_a_constant_limit():
+    limit = jax.device_get(fixed())
+    program = jax.jit(lambda rows: jaxrtp.predict_std(limit, rows)).lower(NEW).compile()
+    size = len(limit.rows)
+    assert not re.search(rf"f32\[{size},{size}\]\S* constant", program.as_text())
+    np.testing.assert_allclose(program(NEW), jaxrtp.predict_std(limit, NEW), rtol=1e-4)
 
 
 def test_an_update_is_a_refit_with_the_same_map(compiled):
