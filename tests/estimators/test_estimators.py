@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import EXPECTED_FAILURES, blobs
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, ShuffleSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -51,11 +51,12 @@ def test_clone_and_pickle_predict_alike(model):
 
 
 def test_folds_in_a_search_reuse_one_compilation(model, compiled):
-    cross_val_score(clone(model), X[:113], Y[:113], cv=10)
+    cross_val_score(clone(model), X, Y, cv=ShuffleSplit(1, train_size=101, random_state=0))
     before = len(compiled)
     pipeline = make_pipeline(StandardScaler(), clone(model))
     grid = {"randomtessellationforestclassifier__budget": [1e-9, np.inf]}
-    search = GridSearchCV(pipeline, grid, cv=7).fit(X, Y)
+    search = GridSearchCV(pipeline, grid, cv=ShuffleSplit(2, train_size=103, random_state=0))
+    search.fit(X, Y)
     assert list(search.best_params_.values()) == [np.inf]
     assert len(compiled) == before
 

@@ -12,7 +12,7 @@ from jaxrtp import RandomTessellationForestRegressor as Regressor
 ROWS = np.random.default_rng(0).normal(size=(2000, 8))
 A, B, F = ROWS[:1000], ROWS[1000:], ROWS[:, 0] + ROWS[:, 1]
 NOISE = np.random.default_rng(1).normal(size=2000)
-slow = pytest.mark.slow
+slow, pytestmark = pytest.mark.slow, pytest.mark.optimised
 
 
 def with_wild(values, *wild):
