@@ -16,8 +16,8 @@ nb_execution_mode = "off"  # the notebooks keep their outputs, and the tests run
 
 default_role = "code"
 autodoc_typehints = "none"  # the docstrings state the shapes
-autodoc_preserve_defaults = True
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # one entry may name several
+strip_signature_backslash = True  # or a name would lose its trailing underscore
 # The other methods of these classes, and all those of the classes not named, are not public.
 autosummary_context = {
     "public_methods": {
@@ -30,6 +30,7 @@ autosummary_context = {
 
 html_theme, html_title = "sphinx_book_theme", f"jaxrtp {release}"
 html_theme_options = {"use_fullscreen_button": False}
+html_static_path, html_css_files = ["_static"], ["site.css"]
 
 
 def _formulas_as_code(app, kind, name, thing, options, lines):
@@ -38,18 +39,13 @@ def _formulas_as_code(app, kind, name, thing, options, lines):
     lines[:] = text.split("\n")
 
 
-def _without_field_types(app, kind, name, thing, options, lines):
-    """Drop the types that napoleon copies from annotations, since the text states the shapes."""
-    lines[:] = [line for line in lines if not line.startswith(":vartype")]
-
-
-def _is_inherited_from_elsewhere(app, kind, name, thing, skip, options):
-    """Leave out what scikit-learn adds to every estimator, and its own manual describes."""
+def _is_left_out(app, kind, name, thing, skip, options):
+    """Leave out what scikit-learn adds to every estimator, and attributes with no entry."""
     is_foreign = str(getattr(thing, "__module__", "")).startswith("sklearn")
-    return True if is_foreign else None
+    is_attribute = not callable(thing) and not isinstance(thing, property) and name.endswith("_")
+    return True if is_foreign or is_attribute else None
 
 
 def setup(app):
     app.connect("autodoc-process-docstring", _formulas_as_code, priority=400)
-    app.connect("autodoc-process-docstring", _without_field_types, priority=600)
-    app.connect("autodoc-skip-member", _is_inherited_from_elsewhere)
+    app.connect("autodoc-skip-member", _is_left_out)
