@@ -22,6 +22,7 @@ import subprocess
 subprocess.run(["git", "clone", "-q", {str(ROOT)!r}, "jaxrtp"], check=True)
 """
 CHECK = """
+sys.modules.pop("google.colab", None)  # JAX would look in it for more than a stand-in has
 import jaxrtp
 assert "site-packages" in jaxrtp.__file__ and jaxrtp.fit_blend, jaxrtp.__file__
 """
