@@ -14,6 +14,11 @@ from hypothesis import HealthCheck, settings
 from jaxrtp._runtime import cache, programs
 from jaxrtp._runtime.programs import forget_programs
 
+# XLA's older emitters halve the compiling of a test's own `jit`. A flag that XLA does not know
+# would abort the process, so later versions go without, and test the emitters that users get.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
@@ -33,7 +38,7 @@ def pytest_runtest_setup(item):
 
     On a few rows, nine tenths of a test is compiling. Child processes follow the variable.
     """
-    is_quick = not any(map(item.get_closest_marker, ("optimised", "layouts")))
+    is_quick = not item.get_closest_marker("optimised")
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(is_quick))
     jax.config.update("jax_disable_most_optimizations", is_quick)
 

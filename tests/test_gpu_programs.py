@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from helpers import python
 
-pytestmark = [pytest.mark.slow, pytest.mark.t4]
+pytestmark = [pytest.mark.slow, pytest.mark.t4, pytest.mark.optimised]
 
 COUNTS = "launches", "GB written", "round trips", "scratch MB", "nested asks"
 LIMITS = {

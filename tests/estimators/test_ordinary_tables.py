@@ -8,7 +8,7 @@ from sklearn.metrics import r2_score, roc_auc_score
 
 import jaxrtp
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 RNG = np.random.default_rng(0)
 X, NEW = RNG.normal(size=(2, 1000, 4))
 NOISE, NEW_NOISE = RNG.normal(size=(2, 1000))

@@ -141,23 +141,28 @@ COMMANDS = (
 )
 AS_THE_COMMAND = """
 import sys
+import jax
 from jaxrtp._cli import main
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: events.append(event))
 for command in sys.argv[1:]:
     sys.argv[1:] = command.split()
     assert main() == 0
+count = sum(event.endswith("backend_compile_duration") for event in events)
+print(count, "compiled", file=sys.stderr)
 """
 
 
 @pytest.mark.parametrize("model", ["forest", "additive", "limit", "blend"])
 def test_every_command_repeats_itself_from_a_warm_cache(model, tmp_path, monkeypatch):
+    monkeypatch.undo()  # so that the first run can take programs from other tests
     monkeypatch.chdir(tmp_path)
-    rows = blobs(80)[0]
-    np.savetxt("t.csv", rows, delimiter=",", header="a,b,y", comments="")
+    np.savetxt("t.csv", blobs(60, 4)[0], delimiter=",", header="a,b,c,y", comments="")
     # The blend's other commands run no program that these two and its parts' do not.
     commands = [command.format(model=model) for command in COMMANDS[: 2 if model == "blend" else 4]]
-    cold = python("-c", AS_THE_COMMAND, *commands).stdout
-    programs = set((tmp_path / "cache" / "compiled").iterdir())
+    first = python("-c", AS_THE_COMMAND, *commands)
     # Where LAPACK is called, each has a process of its own, in which no other has set it up.
     processes = [commands] if model in ("forest", "additive") else [[c] for c in commands]
-    assert "".join(python("-c", AS_THE_COMMAND, *some).stdout for some in processes) == cold
-    assert set((tmp_path / "cache" / "compiled").iterdir()) == programs != set()
+    later = [python("-c", AS_THE_COMMAND, *some) for some in processes]
+    assert "".join(run.stdout for run in later) == first.stdout
+    assert {run.stderr.splitlines()[-1] for run in later} == {"0 compiled"}

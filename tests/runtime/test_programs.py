@@ -45,17 +45,19 @@ def test_cross_validation_and_new_data_of_one_shape(shapes, compiled):
 @pytest.mark.parametrize("name", ["layerwise", "smc"])
 def test_new_labels_for_many_rows_compile_nothing(name, compiled):
     X, y = blobs(1500)
-    sampler = jaxrtp.SMC(4) if name == "smc" else jaxrtp.Layerwise()
+    sampler = jaxrtp.SMC(2) if name == "smc" else jaxrtp.Layerwise()
     jaxrtp.predict(fit(X, X[:, 0] > 0, sampler=sampler, n_trees=2), X)
     before = len(compiled)
-    jaxrtp.predict(fit(X[::-1] ** 2, y // 2 + (np.arange(1500) % 3 == 0), sampler=sampler), X)
+    noise = y // 2 + (np.arange(1500) % 3 == 0)
+    jaxrtp.predict(fit(X[::-1] ** 2, noise, sampler=sampler, n_trees=3), X)
     assert len(compiled) == before
 
 
 @slow
 def test_eliminating_features(shapes):
     X, _ = blobs(200, 40)
-    kept = RFE(Classifier(10, random_state=0), n_features_to_select=10).fit(X, X[:, 7] > 0.7)
+    kept = RFE(Classifier(10, random_state=0), n_features_to_select=10, step=5)
+    kept.fit(X, X[:, 7] > 0.7)
     assert kept.support_[7]
     assert 1 <= shapes(but="jit(descend)") <= 3  # the buckets from 40 columns down to 10
     assert shapes() <= 6  # importances predict, and plain and guided trees each have a walk
@@ -64,7 +66,8 @@ def test_eliminating_features(shapes):
 @pytest.mark.parametrize("sampler", ["auto", pytest.param("smc", marks=slow)])
 def test_a_grid_of_settings(sampler, shapes):
     grid = {"n_estimators": [7, 60, 130], "budget": [2.0, np.inf], "max_cuts": [3, 10, None]}
-    search = GridSearchCV(Classifier(sampler=sampler), grid, cv=2, refit=False).fit(*blobs(240))
+    split = [(np.arange(120), np.arange(120, 240))]
+    search = GridSearchCV(Classifier(sampler=sampler), grid, cv=split, refit=False).fit(*blobs(240))
     assert len(set(search.cv_results_["mean_test_score"])) > 2
     assert shapes() <= 3
 

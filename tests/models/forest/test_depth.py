@@ -17,6 +17,7 @@ def noisy(n_rows):
 
 
 @pytest.mark.layouts
+@pytest.mark.optimised
 @pytest.mark.parametrize("weight", [None, np.array([1.0, 3.0, 0.5, 2.0, 1.0])])
 def test_a_pooled_cut_follows_its_exact_law(weight):
     x, y = np.array([0, 1, 3, 4, 6.0]), np.array([0.0, 1.0, 0.4, 2.0, 1.5])

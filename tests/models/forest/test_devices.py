@@ -13,6 +13,12 @@ from helpers import blobs, python
 X, Y = blobs()
 slow = pytest.mark.slow
 
+
+def with_devices(count):
+    flags = f"{os.getenv('XLA_FLAGS', '')} --xla_force_host_platform_device_count={count}"
+    return {"XLA_FLAGS": flags.strip()}
+
+
 ON_A_SECOND_DEVICE = """
 import concurrent.futures, sys
 import jax, numpy as np, jaxrtp
@@ -59,12 +65,12 @@ print("done")
 @slow
 @pytest.mark.parametrize(("model", "layout"), [("paper", "cpu"), ("default", "accelerator")])
 def test_device_arrays_stay_on_their_device(model, layout):
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAXRTP_LAYOUT": layout}
+    flags = with_devices(2) | {"JAXRTP_LAYOUT": layout}
     assert python("-c", ON_A_SECOND_DEVICE, model, **flags).stdout == "done\n"
 
 
 def launch(folder, n_devices, *arguments):
-    environment = os.environ | {"XLA_FLAGS": f"--xla_force_host_platform_device_count={n_devices}"}
+    environment = os.environ | with_devices(n_devices)
     script = Path(__file__).with_name("spread_worker.py")
     return subprocess.Popen([sys.executable, script, folder, *map(str, arguments)], env=environment)
 
@@ -113,5 +119,4 @@ print((np.asarray(jaxrtp.apply(one, X)) != found).any(0).sum())
 
 @slow
 def test_guided_trees_are_the_same_on_two_devices_and_inside_a_mesh():
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
-    assert python("-c", ON_TWO_DEVICES, **flags).stdout == "0\n"
+    assert python("-c", ON_TWO_DEVICES, **with_devices(2)).stdout == "0\n"

@@ -115,7 +115,7 @@ def test_other_shapes_with_an_absent_class(sampler, n_rows, n_features, measure)
     rows, labels = blobs(n_rows, n_features)
     labels = labels + 10 * (rows[:, 0] > 1)
     options = {"likelihood": jaxrtp.Categorical(12), "measure": measure, "sampler": sampler}
-    assert_separates(fit(rows, labels, **options), rows, labels)
+    assert_separates(fit(rows, labels, n_trees=2, **options), rows, labels)
 
 
 @every_sampler

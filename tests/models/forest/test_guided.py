@@ -7,7 +7,7 @@ from helpers import KEY, TWO, assert_separates
 
 import jaxrtp
 
-pytestmark = pytest.mark.layouts
+pytestmark = [pytest.mark.layouts, pytest.mark.optimised]
 GUIDED = jaxrtp.Layerwise(2, n_offsets=16, n_guided=2, guided_axes=32)
 
 

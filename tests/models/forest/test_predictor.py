@@ -19,6 +19,7 @@ def fitted(n_features, seed=0):
 
 
 @pytest.mark.layouts
+@pytest.mark.optimised
 @pytest.mark.parametrize("n_features", [12, 100])
 def test_numpy_pages_and_one_function_agree(n_features):
     forest = fitted(n_features)

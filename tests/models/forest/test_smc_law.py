@@ -14,7 +14,7 @@ from jaxrtp._models.forest.smc import algorithm, bounded, pooled
 LIMIT = 4.5
 CATEGORICAL = jaxrtp.Categorical(2, ALPHA)
 EVEN, UNEVEN = np.array([1.0, 1.0]), np.array([3.0, 0.4])
-slow, pytestmark = pytest.mark.slow, pytest.mark.layouts
+slow, pytestmark = pytest.mark.slow, [pytest.mark.layouts, pytest.mark.optimised]
 
 MEASURES = {
     "uniform": (jaxrtp.Uniform(), exact.uniform()),

@@ -16,7 +16,7 @@ from jaxrtp._process import box as regions
 LIMIT = 4.5
 UNEVEN = np.array([3.0, 0.4])
 CATEGORICAL, GAUSSIAN = jaxrtp.Categorical(2, ALPHA), jaxrtp.Gaussian(0.5, 0.6, 0.5, 4.0)
-slow, pytestmark = pytest.mark.slow, pytest.mark.layouts
+slow, pytestmark = pytest.mark.slow, [pytest.mark.layouts, pytest.mark.optimised]
 
 
 def segment_rate(length, d):

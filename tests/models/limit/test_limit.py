@@ -256,7 +256,7 @@ batch = jax.jit(jax.vmap(learned))
 for _ in range(2):
     assert np.abs(batch(masks)[0] - y).mean() < 0.2
 scales, masks = jnp.arange(2.0, 6.0), masks[:4]
-one_by_one = [jax.jit(jax.grad(objective))(*pair) for pair in zip(scales, masks)]
+one_by_one = list(map(jax.jit(jax.grad(objective)), scales, masks))
 inside = jax.jit(jax.vmap(jax.grad(objective)))(scales, masks)
 outside = jax.jit(jax.grad(lambda scales: jax.vmap(objective)(scales, masks).sum()))(scales)
 np.testing.assert_allclose([inside, outside], [one_by_one] * 2, rtol=2e-3, atol=0.02)
@@ -265,8 +265,9 @@ print(np.abs(one_by_one).max() > 1)
 
 
 @slow
+@pytest.mark.optimised
 def test_batches_of_fits_and_of_their_gradients_do_not_hang():
-    assert python("-c", BATCHES, timeout=400).stdout == "True\n"
+    assert python("-c", BATCHES, timeout=400, XLA_FLAGS="").stdout == "True\n"
 
 
 @pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
