@@ -10,7 +10,6 @@ the quantiles keep their sign, and with few rows they are pulled towards a Gauss
 """
 
 import statistics
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from jaxrtp._numerics.robust import effective_size, weighted_quantiles
 from jaxrtp._numerics.tolerances import HUGE_ROOT, RESOLUTION, TINY_DIVISOR, TINY_ROOT
 from jaxrtp._numerics.types import Array, ArrayLike, Scalar, required
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
+from jaxrtp._runtime.warning_filters import warn_caller
 
 N_LEVELS = 500
 """The quantiles that are kept, at levels from 0.001 to 0.999."""
@@ -152,9 +152,8 @@ def check_levels(levels: ArrayLike) -> Float[Array, "levels"]:
     if on_host(array):
         require("levels", array, (array > 0) & (array < 1), "it must be between 0 and 1")
         if (np.minimum(array, 1 - array) < LEVELS[0] - RESOLUTION).any():
-            warnings.warn(
+            warn_caller(
                 "Quantiles are known only from level 0.001 to 0.999, which is a coverage of 0.998. "
-                "A level beyond those gets the nearer of them.",
-                stacklevel=3,
+                "A level beyond those gets the nearer of them."
             )
     return array.astype("float32")

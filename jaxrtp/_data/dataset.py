@@ -5,7 +5,6 @@ both. Outside a trace, bad input raises an error. Under one, it sets the data se
 masks every row, so that the fit ends.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,6 +37,7 @@ from jaxrtp._process.likelihoods.base import (
 )
 from jaxrtp._runtime.devices import working_device
 from jaxrtp._runtime.programs import run_on_device, run_where_stored
+from jaxrtp._runtime.warning_filters import warn_caller
 
 MIN_GROUPS = 10
 """With fewer groups, the held-out share of the rows is under three groups."""
@@ -181,11 +181,10 @@ def check_groups(groups: ArrayLike | None, n_rows: int) -> Groups | None:
         )
         groups = codes.astype(np.int32).reshape(names.shape)
         if names.shape == (n_rows,) and len(distinct) < min(MIN_GROUPS, n_rows):
-            warnings.warn(
+            warn_caller(
                 f"There are too few groups to judge a model by: {len(distinct)}, where "
                 f"{MIN_GROUPS} or more are needed. Whole groups are left out, so held-out scores, "
-                "probabilities and intervals rest on very few, or on none.",
-                stacklevel=4,
+                "probabilities and intervals rest on very few, or on none."
             )
     return Groups(check_shape("groups", groups, (n_rows,), "one for each row of X"))
 

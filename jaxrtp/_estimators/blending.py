@@ -4,7 +4,6 @@ import copy
 import math
 import numbers
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Self, cast
@@ -52,6 +51,7 @@ from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._runtime.devices import default_devices
 from jaxrtp._runtime.waiting import progress_bar
+from jaxrtp._runtime.warning_filters import warn_caller
 from jaxrtp._tables.cells import listing
 from jaxrtp._tables.frames import TableLike, as_table
 from jaxrtp._verbs.posterior import update
@@ -218,10 +218,9 @@ class BlendEstimator(TableEstimator):
         limit, names = cast(Limit, self.parts_["limit"]), np.array(self._names())[is_new].tolist()
         names += ["the label"] * bool(np.ptp(limit.y[limit.weight > 0]) == 0 < np.ptp(y))
         if names:
-            warnings.warn(
+            warn_caller(
                 f"partial_fit cannot learn {listing(names)}, which the first fit found nothing in. "
-                "This estimator came from a file or had groups, so call fit on all the rows.",
-                stacklevel=4,
+                "This estimator came from a file or had groups, so call fit on all the rows."
             )
 
     def _partial_fit(

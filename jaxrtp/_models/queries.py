@@ -1,7 +1,6 @@
 """Checking what a fitted model is asked, and running it on the rows."""
 
 import functools
-import warnings
 import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -30,6 +29,7 @@ from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._runtime.batching import map_any_rows, map_batches
 from jaxrtp._runtime.devices import is_accelerator, n_cores, working_device
 from jaxrtp._runtime.programs import Effort, run_on_device, run_where_stored
+from jaxrtp._runtime.warning_filters import warn_caller
 
 _SMALL_BATCHES, _LARGE_BATCHES = (16, 512), (4096, 2**15)
 """In rows. Few sizes mean few programs. A CPU's cache holds a small batch."""
@@ -179,10 +179,9 @@ def _constant(X: Array) -> Array:
 
 @_constant.defjvp
 def _zero_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warnings.warn(
+    warn_caller(
         "A forest or an additive model is constant between its cuts, so its gradient in X is zero. "
-        "The limit, from jaxrtp.fit_limit, has gradients.",
-        stacklevel=2,
+        "The limit, from jaxrtp.fit_limit, has gradients."
     )
     return primals[0], jnp.zeros_like(tangents[0])
 

@@ -17,7 +17,6 @@ import re
 import secrets
 import stat
 import types
-import warnings
 from collections.abc import Callable, Hashable
 from pathlib import Path
 
@@ -27,6 +26,7 @@ from jax.experimental import serialize_executable
 
 from jaxrtp._numerics.types import Device
 from jaxrtp._runtime.source import SOURCE, source_digest
+from jaxrtp._runtime.warning_filters import warn_caller
 
 _folder: Path | None = None
 """None means the default folder."""
@@ -66,10 +66,9 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
     _is_enabled = True
     with contextlib.suppress(OSError):
         if not _is_private(_programs_folder().stat()):
-            warnings.warn(
+            warn_caller(
                 f"Other users can write to {_programs_folder()}, so no programs are kept there. "
-                "Choose a folder of your own, or run `chmod go-w` on this one.",
-                stacklevel=2,
+                "Choose a folder of your own, or run `chmod go-w` on this one."
             )
 
 

@@ -1,7 +1,9 @@
-"""Changing Python's warning filters for a while, from any thread."""
+"""Giving warnings at the caller's line, and filtering them safely among threads."""
 
 import contextlib
+import inspect
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 
@@ -23,3 +25,11 @@ def filtering_warnings(
         if raise_on is not None:
             warnings.simplefilter("error", raise_on)
         yield
+
+
+def warn_caller(message: str) -> None:
+    """Give a `UserWarning` that points at the line which called jaxrtp, however deep this is."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
+    outermost = max(depth for depth, name in enumerate(modules) if name.startswith("jaxrtp."))
+    warnings.warn(message, stacklevel=outermost + 2)

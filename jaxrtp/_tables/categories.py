@@ -6,7 +6,6 @@ does not reach its features.
 """
 
 import functools
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -18,6 +17,7 @@ from jaxrtp._data.weights import weight_scale
 from jaxrtp._numerics.robust import winsorize_by_deciles
 from jaxrtp._numerics.tolerances import FLOAT64_ROUNDING, FLOAT64_TINY
 from jaxrtp._numerics.types import AnyArray, Array
+from jaxrtp._runtime.warning_filters import warn_caller
 from jaxrtp._tables.cells import fold, listing, plainly
 from jaxrtp._tables.frames import texts
 
@@ -192,11 +192,10 @@ class Category:
         margin = STANDARD_ERRORS * (usual * (1 - usual) / len(codes)) ** 0.5
         if self.values and share > usual + margin + _SURPRISING_SHARE:
             unseen = [distinct[i] for i in np.unique(text_of_row[codes < 0])]
-            warnings.warn(
+            warn_caller(
                 f"In {share:.0%} of the rows, column {name!r} has a value that was rare or "
                 f"absent in the fit, and which counts as none of the known ones: "
-                f"{listing(unseen)}.",
-                stacklevel=2,
+                f"{listing(unseen)}."
             )
         return codes
 

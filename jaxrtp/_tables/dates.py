@@ -2,14 +2,13 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxrtp._runtime.warning_filters import filtering_warnings
+from jaxrtp._runtime.warning_filters import filtering_warnings, warn_caller
 
 ORDERS = ("dmy", "mdy")
 CYCLES = {"day": 1, "week": 7, "year": 365}
@@ -87,11 +86,10 @@ def _warn_if_doubtful(matches: list[re.Match[str]], name: Hashable) -> None:
         m for m in matches if int(m[1]) != int(m[3]) and max(int(m[1]), int(m[3])) <= 12
     ]:
         first = "month" if _usual_order(doubtful[0]) == "mdy" else "day"
-        warnings.warn(
+        warn_caller(
             f"In column {name!r}, day and month could be either way round, as in "
             f"{doubtful[0][0]!r}. The {first} is taken to come first. To settle it, give "
-            "--date-order dmy or mdy, or date_order in Python.",
-            stacklevel=2,
+            "--date-order dmy or mdy, or date_order in Python."
         )
 
 
@@ -113,10 +111,7 @@ def zone_in(texts: list[str], name: Hashable) -> str | None:
     if not (first := next(filter(None, zones), None)):
         return "" if zones else None
     if not all(zones):
-        warnings.warn(
-            f"In column {name!r}, only some times have a zone. The others are read as UTC.",
-            stacklevel=2,
-        )
+        warn_caller(f"In column {name!r}, only some times have a zone. The others are read as UTC.")
     return f"UTC{first[1]}:{first[2] or '00'}" if first[1] else "UTC"
 
 

@@ -1,7 +1,6 @@
 """The one way in which a table becomes features. A model stores it."""
 
 import itertools
-import warnings
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxrtp._numerics.tolerances import TINY
+from jaxrtp._runtime.warning_filters import warn_caller
 from jaxrtp._tables import dates, frames
 from jaxrtp._tables.categories import STANDARD_ERRORS, Category, Target
 from jaxrtp._tables.cells import MISSING, listing, tidy
@@ -214,10 +214,9 @@ class Encoding:
 def warn_of_unused(names: Iterable[Hashable], is_unused: Bool[np.ndarray, "columns"]) -> None:
     """Name the columns that no feature depends on, if there are any."""
     if unused := list(itertools.compress(names, is_unused)):
-        warnings.warn(
+        warn_caller(
             "These columns are not used, since they are empty or constant, or their texts tell "
-            f"nothing of the label: {listing(unused, _MAX_NAMED_COLUMNS)}.",
-            stacklevel=5,
+            f"nothing of the label: {listing(unused, _MAX_NAMED_COLUMNS)}."
         )
 
 

@@ -168,3 +168,11 @@ def test_an_unseen_level_at_either_end_is_its_neighbour(declared):
     a, b, c, d, e, f = encoding.transform(grades("ABCDEF", "ABCDEF"))
     np.testing.assert_array_equal([a, f], [b, e])
     assert b[0] < c[0] < d[0] < e[0]
+
+
+def test_a_warning_points_at_the_callers_line():
+    frame = pd.DataFrame({"x": np.arange(40.0), "empty": 1.0, "town": ["A"] * 20 + ["B"] * 20})
+    model = jaxrtp.RandomTessellationForestClassifier(n_estimators=10)
+    with pytest.warns(UserWarning, match="'empty'|'Atlantis'") as record:
+        model.fit(frame, frame.x > 19).predict(frame.assign(town="Atlantis"))
+    assert [warning.filename for warning in record] == [__file__] * 2

@@ -1,6 +1,5 @@
 """How many trees to grow at once."""
 
-import warnings
 from collections.abc import Sequence
 
 from jaxrtp._models.forest.growing.problem import StaticShape
@@ -9,6 +8,7 @@ from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._numerics.types import Device
 from jaxrtp._runtime.devices import memory_budget, memory_error, n_cores
 from jaxrtp._runtime.sharding import Layout, useful_devices
+from jaxrtp._runtime.warning_filters import warn_caller
 
 NANOSECOND = 1e-9
 """In seconds. A plan's work is counted in the nanoseconds that one CPU core takes."""
@@ -68,19 +68,17 @@ def warn_if_long(
     n_steps = min(shape.n_rows // _ROWS_PER_CUT, shape.n_rows if max_cuts is None else max_cuts)
     seconds = n_jobs * n_steps * plan.step_work * NANOSECOND
     if isinstance(sampler, SMC) and shape.n_rows > _MANY_SMC_ROWS and seconds > _LONG_SECONDS:
-        warnings.warn(
+        warn_caller(
             f"SMC is quadratic in rows, and this fit may take {seconds / 60:,.0f} minutes of "
-            "one CPU core. sampler=jaxrtp.Layerwise() suits large data; max_cuts also helps.",
-            stacklevel=5,
+            "one CPU core. sampler=jaxrtp.Layerwise() suits large data; max_cuts also helps."
         )
 
 
 def warn_if_deep(depth: int) -> None:
     """Warn of a tree whose depth makes it slow."""
     if depth > DEEP_LEVELS:
-        warnings.warn(
+        warn_caller(
             f"A tree is {depth} levels deep, which makes fitting and predicting slow: its cuts "
             "peel off a few rows at a time. Try Layerwise(pooled=True) for numbers, a weaker "
-            "prior, or max_cuts.",
-            stacklevel=5,
+            "prior, or max_cuts."
         )
