@@ -22,7 +22,7 @@ def table(seed, n_rows=600):
 
 FRAME = pd.concat([table(0, 300)] * 2)  # copies, whose labels must not be recalled
 WAVY = FRAME.up + np.sin(4 * FRAME.up) - FRAME.down * FRAME.free + (FRAME.grade == "B")
-WAVY += FRAME.day.dt.dayofweek / 3 - FRAME.down
+WAVY += FRAME.day.dt.day_of_week / 3 - FRAME.down
 CONSTRAINTS = {"up": 1, 1: -1, "grade": 1, "day": 1}
 
 
