@@ -123,7 +123,11 @@ def named_loops(passes: collections.Counter[str] | None) -> Iterator[None]:
 
 
 def estimate(function: Callable[..., Any], arrays: tuple[Any, ...], like: Any = None) -> Any:
-    """`like` is a shorter call whose loops make as many passes, to run in this one's place."""
+    """Count a call's kernels and bytes on a T4, and estimate its time.
+
+    For a call of many splits, `like` is that of one split, which runs in its place. Each chunk of
+    splits is taken to make as many passes as that one.
+    """
     passes: collections.Counter[str] = collections.Counter()
     with named_loops(passes), mock.patch.dict(os.environ, JAXRTP_LAYOUT="accelerator"):
         jax.block_until_ready(jax.jit(lambda *a: (like or function)(*a, memory=MEMORY))(*arrays))
@@ -133,7 +137,7 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...], like: Any = 
     t4 = topologies.get_topology_desc("t4", "cuda", target_config=described, topology="1x1x1")
     place = jax.NamedSharding(jax.sharding.Mesh(np.array(t4.devices), "t4"), jax.P())
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place) for a in arrays]
-    with named_loops(None):
+    with named_loops(None), mock.patch.object(lax, "map", wraps=lax.map) as maps:
         began = time.process_time()
         call = jax.jit(lambda *a: function(*a, memory=MEMORY, devices=list(t4.devices)))
         traced = call.trace(*types)
@@ -141,7 +145,9 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...], like: Any = 
         compiled = lowered.compile()
         compiling = time.process_time() - began
 
-    regions = hlo.Program(compiled.as_text()).regions(passes.get)
+    n_chunks = len(maps.call_args_list[0].args[1]) if like else 1  # the outermost map's length
+    all_passes = {loop: n_chunks * count for loop, count in passes.items()}
+    regions = hlo.Program(compiled.as_text()).regions(all_passes.get)
     for r in regions:
         each = f"{r.kernels} kernels and {r.written / 1e6:,.1f} MB"
         print(
