@@ -32,7 +32,7 @@ def run(*command: object, cwd: Path | None = None) -> None:
     subprocess.run(list(map(str, command)), cwd=cwd, check=True)
 
 
-notebook = json.loads(next(ROOT.glob("docs/tutorials/1_*.ipynb")).read_text())
+notebook = json.loads(next(ROOT.glob("colab/1_*.ipynb")).read_text())
 cell = "".join(notebook["cells"][1]["source"])
 with tempfile.TemporaryDirectory() as scratch:
     archive, folder = Path(scratch, "main.zip"), Path(scratch, "runtime/content/work")

@@ -1,23 +1,29 @@
 """Check and time jaxrtp on whatever device JAX finds, in at most 8 minutes.
 
-It needs no network, no data files and no other file of this folder. Each check runs in a new
-process, so that its first call compiles and a crash loses nothing else. Every finding is printed
-and added to the report at once. The exit status is 1 if a check fails or runs out of time.
+It runs from a checkout that is not installed, or alone beside an installed jaxrtp, and needs no
+network. Each check runs in a new process, so that its first call compiles and a crash loses nothing
+else. Every finding is printed and added to the report at once. The exit status is 1 if a check
+fails or runs out of time, or if JAX finds no accelerator and --cpu is not given.
 """
 
 import argparse
 import functools
+import hashlib
 import math
 import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+if ((checkout := Path(__file__).resolve().parents[1]) / "jaxrtp/__init__.py").exists():
+    sys.path.insert(0, str(checkout))
 
 SECONDS = 470
 """For all the checks together."""
@@ -82,7 +88,7 @@ def z_score(estimates: Any, exact: Any) -> float:
     return float(np.max(abs(estimates.mean(0) - exact) / error))
 
 
-def machine(report: Report, small: bool) -> None:
+def machine(report: Report, options: argparse.Namespace) -> None:
     import jax
 
     import jaxrtp
@@ -90,9 +96,16 @@ def machine(report: Report, small: bool) -> None:
     devices = f"{jax.device_count()} x {jax.devices()[0].device_kind}, {os.cpu_count()} host cores"
     versions = f"jaxrtp {jaxrtp.__version__}, jax {jax.__version__}"
     report.note(f"{devices}; {versions}, Python {platform.python_version()}")
+    if not options.cpu:
+        advice = "To check a CPU, give --cpu."
+        is_accelerator = jax.default_backend() != "cpu"
+        report.check(
+            is_accelerator,
+            "JAX uses the card" if is_accelerator else f"JAX fell back to the CPU. {advice}",
+        )
 
 
-def laws(report: Report, small: bool) -> None:
+def laws(report: Report, options: argparse.Namespace) -> None:
     import jaxrtp
 
     # In the plane, uniform cuts cross a segment of length 1 at the rate 1 / π.
@@ -102,9 +115,11 @@ def laws(report: Report, small: bool) -> None:
     z = z_score(leaves[0] == leaves[1], math.exp(-0.8))
     report.check(z < MAX_Z, f"the prior keeps two rows together by its exact law: z = {z:.1f}")
 
-    def forests(**options: Any) -> list[Any]:
-        options |= {"likelihood": jaxrtp.Categorical(2, ALPHA), "n_trees": 100}
-        return [jaxrtp.fit(np.uint32([1, k]), LINE[:, None], CLASSES, **options) for k in range(40)]
+    def forests(**settings: Any) -> list[Any]:
+        settings |= {"likelihood": jaxrtp.Categorical(2, ALPHA), "n_trees": 100}
+        return [
+            jaxrtp.fit(np.uint32([1, k]), LINE[:, None], CLASSES, **settings) for k in range(40)
+        ]
 
     estimates = [np.exp(np.asarray(f.log_evidence)).mean() for f in forests(sampler=jaxrtp.SMC(10))]
     z = z_score(estimates, evidence(0, len(LINE)))
@@ -133,18 +148,18 @@ def friedman(n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     return X, y + rng.normal(size=n_rows)
 
 
-def model(name: str, report: Report, small: bool) -> None:
+def model(name: str, report: Report, options: argparse.Namespace) -> None:
     import jax
 
     import jaxrtp
 
-    n_rows = 300 if small else 3000
+    n_rows = 300 if options.small else 3000
     (X, y), fitted = friedman(n_rows + 1000), []
     fit = getattr(jaxrtp, "fit" if name == "forest" else f"fit_{name}")
-    options = jaxrtp.table_options(n_rows, 10) if name == "forest" else {}
+    settings = jaxrtp.table_options(n_rows, 10) if name == "forest" else {}
 
     def fit_and_predict() -> np.ndarray:
-        fitted.append(fit(KEY, X[:n_rows], y[:n_rows], likelihood=jaxrtp.Gaussian(), **options))
+        fitted.append(fit(KEY, X[:n_rows], y[:n_rows], likelihood=jaxrtp.Gaussian(), **settings))
         return np.asarray(jaxrtp.predict(fitted[-1], X[n_rows:]))
 
     def r2(predictions: np.ndarray) -> float:
@@ -164,21 +179,84 @@ def model(name: str, report: Report, small: bool) -> None:
             report.check(is_alike, f"{name}: a fit on the CPU has an R² of {score:.3f}")
 
 
-def splits(report: Report, small: bool) -> None:
+def tables(report: Report, options: argparse.Namespace) -> None:
+    """Fit the default blend and the paper's forest to real tables, from the raw frame."""
+    import pandas as pd
+    from sklearn import datasets, dummy
+
+    import jaxrtp
+
+    frames = {"breast cancer": datasets.load_breast_cancer(return_X_y=True, as_frame=True)}
+    if not options.small:
+        frames["diabetes"] = datasets.load_diabetes(return_X_y=True, as_frame=True)
+    for path in options.tables:
+        frame = pd.read_csv(path)[:6000]
+        frames[path.name] = frame.drop(columns="label"), frame["label"]
+    for name, (X, y) in frames.items():
+        kind = "Regressor" if y.nunique() > 20 else "Classifier"
+        guess = getattr(dummy, f"Dummy{kind}")().fit(X[::2], y[::2]).score(X[1::2], y[1::2])
+        forest = getattr(jaxrtp, f"RandomTessellationForest{kind}")
+        models = {
+            "blend": getattr(jaxrtp, f"Tessellation{kind}")(random_state=0),
+            "MRTF": forest(25, preset="MRTF", max_cuts=100, random_state=0),
+        }
+        for title, estimator in models.items():
+            work = functools.partial(held_out_score, estimator, X, y)
+            score = report.timed(f"{title} on {name}", work)
+            report.check(
+                score > guess, f"{title} on {name}: {score:.3f}, and {guess:.3f} by a constant"
+            )
+
+
+def held_out_score(estimator: Any, X: Any, y: Any) -> float:
+    return estimator.fit(X[::2], y[::2]).score(X[1::2], y[1::2])
+
+
+def fit_once() -> None:
+    """Fit a blend, and print the number of programs compiled and a digest of the model."""
+    import jax
+
+    import jaxrtp
+
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    X, y = friedman(200)
+    blend = jaxrtp.TessellationRegressor(random_state=0).fit(X, y).blend_
+    digest = hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(blend)))
+    print(sum(name.endswith("backend_compile_duration") for name in events), digest.hexdigest())
+
+
+def cache(report: Report, options: argparse.Namespace) -> None:
+    """Fit in two processes, of which the second must find its programs on disk."""
+    command = [sys.executable, __file__, "--fit-once"]
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"JAXRTP_CACHE": folder, "JAXRTP_NO_CACHE": "0"}
+        first, second = (
+            subprocess.check_output(command, env=environment).split() for _ in range(2)
+        )
+    counts = f"{int(first[0])} programs compile in one process, and {int(second[0])} in the next"
+    report.check(int(first[0]) > int(second[0]) == 0, f"cache: {counts}")
+    report.check(first[1] == second[1], "cache: one seed gives one model in both")
+
+
+def splits(report: Report, options: argparse.Namespace) -> None:
     import jaxrtp
 
     X, masks = np.random.default_rng(0).normal(size=(85, 84)), jaxrtp.random_splits(85, 200)
     X[:, 0] += 3 * (y := np.arange(85) % 2)
-    options = {"likelihood": jaxrtp.Categorical(2), "measure": jaxrtp.Uniform(1 / np.arange(1, 85))}
-    masks = masks[:2] if small else masks
+    settings = {
+        "likelihood": jaxrtp.Categorical(2),
+        "measure": jaxrtp.Uniform(1 / np.arange(1, 85)),
+    }
+    masks = masks[:2] if options.small else masks
     accuracy = report.timed(
         f"{len(masks)} wuRTF splits of 85 x 84",
-        lambda: np.asarray(jaxrtp.evaluate_splits(KEY, X, y, masks, **options).accuracy),
+        lambda: np.asarray(jaxrtp.evaluate_splits(KEY, X, y, masks, **settings).accuracy),
     )
     report.check(accuracy.mean() > 0.75, f"splits: the mean accuracy is {accuracy.mean():.3f}")
 
 
-def million(report: Report, small: bool) -> None:
+def million(report: Report, options: argparse.Namespace) -> None:
     import jax
 
     import jaxrtp
@@ -187,7 +265,9 @@ def million(report: Report, small: bool) -> None:
     from jaxrtp._models.forest.growing.problem import ForestInputs, check_process
     from jaxrtp._models.forest.growing.runner import GrowthConfig
 
-    rows = np.random.default_rng(0).standard_normal((4000 if small else 1_002_000, 20), np.float32)
+    rows = np.random.default_rng(0).standard_normal(
+        (4000 if options.small else 1_002_000, 20), np.float32
+    )
     labels = rows[:, 0] + rows[:, 1] * rows[:, 2] > 0
     X, y, two = rows[2000:], labels[2000:], jaxrtp.Categorical(2)
     measure, sampler = jaxrtp.Sparse(2), jaxrtp.Layerwise()
@@ -215,6 +295,8 @@ CHECKS = {
     "machine": machine,
     "laws": laws,
     **{name: functools.partial(model, name) for name in ("forest", "additive", "limit")},
+    "tables": tables,
+    "cache": cache,
     "splits": splits,
     "million": million,
     "blend": functools.partial(model, "blend"),
@@ -229,7 +311,8 @@ def run_all(report: Report, options: argparse.Namespace) -> None:
     report.path.write_text("")
     for name in CHECKS:
         command = [sys.executable, __file__, "--only", name, "--report", str(report.path)]
-        command += ["--small"] * options.small
+        command += ["--small"] * options.small + ["--cpu"] * options.cpu
+        command += ["--tables", *map(str, options.tables)]
         try:
             seconds = max(0, deadline - time.monotonic())
             done = subprocess.run(command, env=environment, stderr=subprocess.PIPE, timeout=seconds)
@@ -239,6 +322,8 @@ def run_all(report: Report, options: argparse.Namespace) -> None:
         if done.returncode:
             errors = done.stderr.decode(errors="replace")[-2000:].rstrip()
             report.check(False, f"{name}: exit status {done.returncode}\n{errors}")
+            if name == "machine":
+                break
     verdict = "Some checks failed" if report.has_failed else "All checks passed"
     report.note(f"{verdict}, in {SECONDS - deadline + time.monotonic():.0f} s.")
 
@@ -247,11 +332,18 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--report", type=Path, default="device_report.txt", help="where to write")
     parser.add_argument("--small", action="store_true", help="few rows, whose times mean little")
+    parser.add_argument("--cpu", action="store_true", help="pass even with no accelerator")
+    parser.add_argument(
+        "--tables", type=Path, nargs="*", default=[], help="CSV files of yours, with a column label"
+    )
+    parser.add_argument("--fit-once", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--only", choices=CHECKS, help="one check, which adds to the report")
     options = parser.parse_args()
     report = Report(options.report)
-    if options.only:
-        CHECKS[options.only](report, options.small)
+    if options.fit_once:
+        fit_once()
+    elif options.only:
+        CHECKS[options.only](report, options)
     else:
         run_all(report, options)
     return int(report.has_failed)

@@ -54,7 +54,8 @@ def workloads(options: Namespace) -> dict[str, tuple[Callable[..., Any], tuple[A
         model = {"likelihood": TWO, "measure": jaxrtp.Uniform(weights), **where}
         if len(X) < 85:
             return jaxrtp.fit(common.KEY, X, y, **model)
-        return jaxrtp.evaluate_splits(common.KEY, X, y, masks, **model).accuracy
+        with mock.patch.dict(os.environ, JAXRTP_LAYOUT="accelerator"):
+            return jaxrtp.evaluate_splits(common.KEY, X, y, masks, **model).accuracy
 
     def layerwise(X: Any, y: Any, **where: Any) -> Any:
         return jaxrtp.fit(common.KEY, X, y, likelihood=TWO, sampler=jaxrtp.Layerwise(), **where)

@@ -1,6 +1,7 @@
 """The settings of the manual's site."""
 
 import re
+from pathlib import Path
 
 import jaxrtp
 
@@ -46,6 +47,21 @@ def _is_left_out(app, kind, name, thing, skip, options):
     return True if is_foreign or is_attribute else None
 
 
+def _copy_the_notebooks(app):
+    """Put the notebooks among the pages, since Sphinx reads only one folder."""
+    (folder := Path(app.srcdir, "tutorials")).mkdir(exist_ok=True)
+    for path in Path(app.srcdir).parent.glob("colab/*.ipynb"):
+        (folder / path.name).write_text(
+            path.read_text("utf-8").replace("](../docs/", "](../"), "utf-8"
+        )
+
+
+def _link_to_the_copies(app, name, source):
+    source[0] = source[0].replace("](../colab/", "](tutorials/")
+
+
 def setup(app):
+    app.connect("builder-inited", _copy_the_notebooks)
+    app.connect("source-read", _link_to_the_copies)
     app.connect("autodoc-process-docstring", _formulas_as_code, priority=400)
     app.connect("autodoc-skip-member", _is_left_out)

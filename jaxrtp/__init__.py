@@ -7,7 +7,7 @@ import importlib
 
 import lazy_loader
 
-from jaxrtp import _moved as _moved
+from jaxrtp._migrations import names as _names  # noqa: F401  (pickles name old modules)
 from jaxrtp._runtime import forks as _forks  # noqa: F401  (it must see any later fork)
 from jaxrtp._runtime import source as _source  # noqa: F401  (and any later upgrade)
 from jaxrtp._version import __version__ as __version__

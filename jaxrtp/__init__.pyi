@@ -1,16 +1,16 @@
 # The public names, for type checkers and for the lazy imports of __init__.py.
 
-from ._data.splits import random_splits as random_splits
-from ._data.splits import splits_from as splits_from
-from ._estimators.blends import TessellationClassifier as TessellationClassifier
-from ._estimators.blends import TessellationRegressor as TessellationRegressor
-from ._estimators.comparison import compare as compare
-from ._estimators.forests import (
+from ._data.split_masks import random_splits as random_splits
+from ._data.split_masks import splits_from as splits_from
+from ._estimators.classifiers import (
     RandomTessellationForestClassifier as RandomTessellationForestClassifier,
 )
-from ._estimators.forests import (
+from ._estimators.classifiers import TessellationClassifier as TessellationClassifier
+from ._estimators.comparison import compare as compare
+from ._estimators.regressors import (
     RandomTessellationForestRegressor as RandomTessellationForestRegressor,
 )
+from ._estimators.regressors import TessellationRegressor as TessellationRegressor
 from ._files.models import load as load
 from ._files.models import save as save
 from ._files.reading import read_table as read_table

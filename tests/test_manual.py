@@ -37,11 +37,23 @@ def _as_a_user(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python\n" in page.read_text()], ids=lambda p: p.name
 )
-def test_a_pages_examples_run(page):
+def test_a_pages_examples_run_and_print_what_it_shows(page, capsys):
     names = {"__name__": "__main__"}
-    for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
+    examples = re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.S)
+    for example, shown in examples:
         exec(example, names)
+        printed = capsys.readouterr().out
+        if shown:
+            assert_alike(printed, shown)
     assert "jaxrtp" in names
+
+
+def assert_alike(printed, shown):
+    """Compare two outputs, whose figures may differ as two processors' rounding makes them."""
+    number = r"-?\d+(?:\.\d+)?"
+    assert re.sub(number, "#", printed).split() == re.sub(number, "#", shown).split(), printed
+    actual, expected = ([float(n) for n in re.findall(number, text)] for text in (printed, shown))
+    assert actual == pytest.approx(expected, rel=0.01, abs=0.06), printed
 
 
 @pytest.mark.slow
@@ -103,12 +115,6 @@ def test_a_dataclass_with_no_docstring_is_at_fault():
     assert "a summary" in docstring_faults(Undocumented)
 
 
-def test_a_module_that_runs_in_numpy_too_says_so():
-    for path in SOURCES:
-        if "array_namespace(" in (text := path.read_text()):
-            assert "NumPy or JAX" in " ".join(ast.get_docstring(ast.parse(text)).split()), path
-
-
 LAYERS = """
 _numerics _runtime _process _data _calibration _models _verbs _tables _estimators _files _cli
 """
@@ -127,7 +133,9 @@ def test_imports_run_one_way_through_the_layers():
     layers = LAYERS.split()
     for path in SOURCES:
         if (layer := path.relative_to(ROOT).parts[1]) not in layers:
-            assert layer.endswith(".py"), f"{layer} has no place among the layers"
+            assert layer in ("plot", "_migrations") or layer.endswith(".py"), (
+                f"{layer} has no place among the layers"
+            )
             continue
         barred = [f"jaxrtp.{later}" for later in layers[layers.index(layer) + 1 :]]
         if layers.index(layer) < layers.index("_tables"):

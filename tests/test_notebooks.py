@@ -13,7 +13,7 @@ import pytest
 import jaxrtp
 
 ROOT = Path(__file__).parents[1]
-NOTEBOOKS = sorted(ROOT.glob("docs/tutorials/*.ipynb"))
+NOTEBOOKS = sorted(ROOT.glob("colab/*.ipynb"))
 NO_NETWORK = """
 import sys
 

@@ -1,4 +1,4 @@
-"""Programs written against a release keep working, and so do the models that they kept."""
+"""A program written against the last release keeps working, and so does any stored model."""
 
 import gzip
 import json
@@ -22,11 +22,9 @@ ESTIMATORS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", ESTIMATORS)
-def test_a_program_for_a_release(release, tmp_path, monkeypatch):
-    program = Path(__file__).with_name(f"release_{release.replace('.', '_')}.py")
+def test_a_program_for_the_last_release(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert python(program).stdout == f"{jaxrtp.__version__}\n"
+    assert python(Path(__file__).with_name("release_1_3.py")).stdout == f"{jaxrtp.__version__}\n"
 
 
 def expected_of(release):

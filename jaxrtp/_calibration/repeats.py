@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
 from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.residuals import standardise_residuals
 from jaxrtp._data.copies import Groups, fingerprints_of, run_starts
 from jaxrtp._data.dataset import Dataset, targets_of
 from jaxrtp._numerics.arrays import (
@@ -45,9 +46,6 @@ _MIN_GAIN = 3.0
 _DISAGREEING_ROWS = 10.0
 """A few copies whose numbers agree do not show that all will. So κ is at least what it would be if
 so many of the judged rows had not agreed."""
-
-_MAX_SQUARED_RESIDUAL = 400.0
-"""In variances. An outlier counts for no more."""
 
 
 class Repeats(NamedTuple):
@@ -172,6 +170,6 @@ def _log_loss(
     xp = array_namespace(predictive, targets)
     if predictive.std is None:
         return -xp.log(xp.maximum((predictive.expectation * targets).sum(1), RESOLUTION))
-    std, bound = xp.maximum(predictive.std, TINY), _MAX_SQUARED_RESIDUAL**0.5
-    residual = xp.minimum(abs(targets - predictive.expectation)[:, 0], bound * std)
-    return xp.square(residual / std) / 2 + xp.log(std)
+    std = xp.maximum(predictive.std, TINY)
+    ratio = standardise_residuals((targets - predictive.expectation)[:, 0], std, xp.ones_like(std))
+    return xp.square(ratio) / 2 + xp.log(std)

@@ -19,9 +19,9 @@ from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host
 from jaxrtp._numerics.checks import as_array, require
-from jaxrtp._numerics.robust import effective_size, weighted_quantiles
+from jaxrtp._numerics.robust import effective_size, weighted_quantiles, winsorize
 from jaxrtp._numerics.tolerances import HUGE_ROOT, RESOLUTION, TINY_DIVISOR, TINY_ROOT
-from jaxrtp._numerics.types import Array, ArrayLike, Scalar, required
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, Scalar, required
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._runtime.warning_filters import warn_caller
 
@@ -36,14 +36,6 @@ _MIN_ROWS = 5
 
 _PRIOR_ROWS = 20
 """In effective rows. With so many, their shape and a Gaussian's count equally."""
-
-_USUAL_AND_HIGH_LEVELS = np.array([0.9, 0.99], np.float32)
-
-_OUTLIER_FACTOR = 10
-"""A residual is clipped at this multiple of the size that 90% stay below."""
-
-_MOSTLY_EXACT = 1e-3
-"""If that size is below this share of the one that 99% stay below, the latter is used."""
 
 
 class ResidualQuantiles(NamedTuple):
@@ -64,20 +56,15 @@ class ResidualQuantiles(NamedTuple):
             *(xp.asarray(a, "float32") for a in (1, GAUSSIAN_QUANTILES, floor))
         )
 
-    @staticmethod
-    def symmetric(sizes: Float[Array, "levels"]) -> "ResidualQuantiles":
-        """Return those with these quantiles of the absolute residual, and either sign as likely."""
-        xp = array_namespace(sizes)
-        scale = xp.sqrt(xp.square(sizes).mean())
-        signed = xp.concatenate([-sizes[::-1], sizes]) / scale
-        return ResidualQuantiles(*(xp.asarray(a, "float32") for a in (scale, signed, -np.inf)))
-
     def sizes(self) -> Float[Array, "levels"]:
         """Return the quantiles of the absolute residual, over the raw standard deviation."""
         return array_namespace(self).sort(abs(self.scale * self.quantiles))
 
     def label_quantiles(
-        self, mean: Float[Array, "rows"], std: Float[Array, "rows"], levels: Float[Array, "asked"]
+        self,
+        mean: Float[AnyArray, "rows"],
+        std: Float[AnyArray, "rows"],
+        levels: Float[AnyArray, "asked"],
     ) -> Float[Array, "rows asked"]:
         """Return the quantiles of new labels, given their calibrated standard deviations."""
         xp, n_levels = array_namespace(self, mean, std, levels), len(self.quantiles)
@@ -87,8 +74,7 @@ class ResidualQuantiles(NamedTuple):
 
     def validate(self) -> None:
         """Raise a ValueError if these are from a file, and inconsistent."""
-        is_symmetric = len(self.quantiles) == 2 * N_LEVELS
-        expect_floats(self, scale=(), quantiles=(N_LEVELS * (1 + is_symmetric),))
+        expect_floats(self, scale=(), quantiles=(max(N_LEVELS, len(self.quantiles)),))
         floor = expect_array(self, "floor", (), np.float32, finite=False)
         expect(floor <= 0, "the floor is above zero")
 
@@ -101,12 +87,10 @@ def fit_residual_quantiles(
 ) -> ResidualQuantiles:
     """Fit them to held-out residuals. `weight` is effective, and 0 for any other row."""
     xp, n_rows = array_namespace(residual, std, weight), effective_size(weight)
-    ratio = standardise_residuals(residual, std, weight)
-    usual, high = weighted_quantiles(abs(ratio), weight, _USUAL_AND_HIGH_LEVELS)
-    bound = _OUTLIER_FACTOR * xp.where(usual > _MOSTLY_EXACT * high, usual, high) + TINY_ROOT
+    ratio = winsorize(standardise_residuals(residual, std, weight), weight)
     # A new row falls below the k-th of n with probability k / (n + 1).
     levels = xp.clip((LEVELS * (n_rows + 1) - 1) / xp.maximum(n_rows - 1, 1), 0, 1)
-    observed = xp.clip(weighted_quantiles(ratio, weight, levels), -bound, bound)
+    observed = weighted_quantiles(ratio, weight, levels)
 
     has_rows = xp.round(n_rows) >= _MIN_ROWS
     scale = xp.where(has_rows, xp.sqrt(xp.square(observed).mean()) + TINY_ROOT, 1)
@@ -128,7 +112,8 @@ def standardise_residuals(
 def calibrate_std(held_out: Predictive, data: Dataset) -> tuple[ResidualQuantiles, Predictive]:
     """Return the residual quantiles of held-out predictions, and those predictions rescaled."""
     mean, std = required(held_out.mean), required(held_out.std)
-    weight, floor = held_out_weight(held_out, data), label_floor(data.y, data.weight)
+    weight = held_out_weight(held_out, data)
+    floor = label_floor(data.y, data.weight)
     residuals = fit_residual_quantiles(data.y - mean, std, weight, floor)
     return residuals, held_out._replace(std=std * residuals.scale)
 

@@ -21,7 +21,6 @@ from jaxrtp._calibration.temperature import smoothed_log_loss
 from jaxrtp._data.dataset import Dataset, targets_of
 from jaxrtp._numerics.arrays import box_cox, matmul
 from jaxrtp._numerics.backend import array_namespace
-from jaxrtp._numerics.robust import weighted_quantiles
 from jaxrtp._numerics.tolerances import MIN_VARIANCE, TINY, TINY_ROOT
 from jaxrtp._numerics.types import Array
 
@@ -33,9 +32,6 @@ _GRID_STEPS = 20
 
 _MAX_HOST_ROWS = 2**15
 """So many rows fix the weights far more finely than the grid can show."""
-
-_OUTLIER_LEVEL, _OUTLIER_FACTOR = 0.9, 4.0
-"""A row's residuals are scaled down to this multiple of that quantile of the best part's."""
 
 
 def simplex_grid(n_parts: int) -> Float[np.ndarray, "options parts"]:
@@ -79,12 +75,10 @@ def _squared_error(
     y: Float[Array, "rows"],
     weight: Float[Array, "rows"],
 ) -> Float[Array, "options"]:
-    """Return the sum of squares in a unit of its own, in which no few rows can decide alone."""
-    xp, residuals = array_namespace(means, y, weight), means - y[None]
-    usual = xp.stack(
-        [weighted_quantiles(abs(part), weight, _OUTLIER_LEVEL) for part in residuals]
-    ).min()
-    residuals /= xp.maximum(abs(residuals).max(0), _OUTLIER_FACTOR * usual + TINY)[None]
+    """Return the sum of squares, in a unit of its own so that none overflows."""
+    xp = array_namespace(means, y, weight)
+    residuals = xp.where(weight[None] > 0, means - y[None], 0)
+    residuals /= abs(residuals).max() + TINY
     products = matmul(residuals * weight[None], residuals.T)
     return (matmul(options, products) * options).sum(1)
 

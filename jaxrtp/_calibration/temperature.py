@@ -64,11 +64,9 @@ def fit_temperature(
     xp = array_namespace(probabilities, indicators, weight, base_rates)
     if xp is np and 0 < (weight > 0).sum() < len(weight):  # only to save time
         rows = weight > 0
-        probabilities, indicators, weight = (
-            probabilities[..., rows],
-            indicators[:, rows],
-            weight[rows],
-        )
+        probabilities = probabilities[..., rows]
+        indicators = indicators[:, rows]
+        weight = weight[rows]
     indicators = xp.expand_dims(indicators, tuple(range(1, probabilities.ndim - 1)))
 
     def loss(inverse_temperature: Array) -> Array:

@@ -25,7 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-            importlib.import_module(f"jaxrtp._cli.{options.command}").run(options)
+            command = importlib.import_module(f"jaxrtp._cli.{options.command}")
+            with importlib.import_module("jaxrtp._runtime.devices").as_memory_error():
+                command.run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # as from `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

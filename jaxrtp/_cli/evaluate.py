@@ -12,7 +12,7 @@ from sklearn.datasets import load_breast_cancer
 from jaxrtp._cli import say
 from jaxrtp._cli.inputs import build_estimator, read_training
 from jaxrtp._cli.pictures import Picture, draw_roc
-from jaxrtp._data.splits import random_splits, rows_of_groups
+from jaxrtp._data.split_masks import random_splits, rows_of_groups
 from jaxrtp._estimators.comparison import ON_COLUMNS, Judged, baselines, compare
 from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._files.streams import naming
@@ -87,7 +87,8 @@ def run(options: Namespace) -> None:
         seed=options.seed,
         progress=not options.no_progress,
     )
-    judged, classes = required(result._judged)[model_name], np.unique(y)
+    judged = required(result._judged)[model_name]
+    classes = np.unique(y)
     is_judged = ~masks.all(0)
     whose = "" if groups is None else f" of {len(np.unique(groups[is_judged])):,} groups"
     print(f"{result}\n\nJudged: {len(judged.y):,} predictions, of {is_judged.sum():,} rows{whose}.")

@@ -22,7 +22,7 @@ def run(options: Namespace) -> None:
             raise ValueError("no column is left to use as a feature.")
     save(options.output, model)
     if options.kind == "forest":
-        what = f"{options.trees} trees by {type(model.sampler_).__name__}"
+        what = f"{options.trees} trees"
     else:
         what = ", ".join(f"{name} {weight:.0%}" for name, weight in model.weights_.items())
     say(f"Saved {options.output}: {what}, on {len(X):,} rows and {X.shape[1]:,} features.")

@@ -15,7 +15,7 @@ from jaxrtp._cli import say
 from jaxrtp._cli.inputs import Training, build_estimator, check_output, read_training
 from jaxrtp._cli.pictures import Picture, draw_ranks
 from jaxrtp._cli.predict import as_plain_text
-from jaxrtp._data.splits import random_splits
+from jaxrtp._data.split_masks import random_splits
 from jaxrtp._files.streams import naming, replacing
 from jaxrtp._tables.frames import with_dates_read
 
@@ -66,7 +66,8 @@ def run(options: Namespace) -> None:
 def _shares_by_fit(options: Namespace, training: Training) -> pd.DataFrame:
     """Return a row of importances for each fit. Halves come in pairs that share no row."""
     X, y, regression, _, groups = training
-    X, model = with_dates_read(X, options.date_order), build_estimator(options, regression)
+    X = with_dates_read(X, options.date_order)
+    model = build_estimator(options, regression)
     n_fits = options.fits or (_N_FITS if len(y) <= _MANY_ROWS else _N_FITS_FOR_MANY_ROWS)
     strata = None if regression else y
     halves = random_splits(

@@ -11,11 +11,9 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from jaxrtp._cli import say
-from jaxrtp._estimators.blends import estimator_named
-from jaxrtp._estimators.forests import (
-    RandomTessellationForestClassifier,
-    RandomTessellationForestRegressor,
-)
+from jaxrtp._estimators.classifiers import RandomTessellationForestClassifier
+from jaxrtp._estimators.comparison import estimator_named
+from jaxrtp._estimators.regressors import RandomTessellationForestRegressor
 from jaxrtp._files.downloads import ACCESSION, PAPER_SETS, download, fetch_paper_set
 from jaxrtp._files.geo import is_series_matrix, series_from
 from jaxrtp._files.intensities import logarithms

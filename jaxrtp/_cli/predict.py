@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 
 from jaxrtp._cli import say
 from jaxrtp._cli.inputs import check_output, read
-from jaxrtp._estimators.tasks import levels_around
+from jaxrtp._estimators.regression import levels_around
 from jaxrtp._files.models import load
 from jaxrtp._files.streams import naming, replacing
 from jaxrtp._files.tables import Roles

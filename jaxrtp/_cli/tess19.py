@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrtp._cli.inputs import check_output
-from jaxrtp._files.streams import as_utf8, naming, read_bytes, replacing
+from jaxrtp._files.streams import decoded, naming, read_bytes, replacing
 from jaxrtp._files.tables import Options, Roles, load_grid
 from jaxrtp._models.forest.fitting import fit
 from jaxrtp._models.forest.forest import Forest
@@ -83,7 +83,7 @@ def _read_input(path: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _read_weights(path: str, n_features: int) -> np.ndarray:
     weights = []
-    for number, line in enumerate(as_utf8(read_bytes(path), None, []).decode().split("\n"), 1):
+    for number, line in enumerate(decoded(read_bytes(path), None, []).splitlines(), 1):
         for word in line.split():
             weights.append(pd.to_numeric(word, errors="coerce"))
             if not 0 <= weights[-1] < math.inf:

@@ -4,8 +4,8 @@ A column's strength is its F statistic: its variance between labels, over that w
 of the median standard deviation is added to each column's, so that nearly constant columns do not
 lead by chance (as in Tusher, Tibshirani and Chu 2001).
 
-Every model screens in the same way: by effective weights, on winsorized labels, and never on the
-rows that will judge the result.
+Every model screens in the same way: by effective weights, and never on the rows that will judge
+the result.
 """
 
 import math
@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrtp._data.dataset import Dataset, targets_of
 from jaxrtp._numerics.arrays import matmul
 from jaxrtp._numerics.backend import array_namespace, stop_gradient
-from jaxrtp._numerics.robust import effective_size, quantiles, winsorize
+from jaxrtp._numerics.robust import effective_size, quantiles
 from jaxrtp._numerics.tolerances import MIN_RELATIVE_STD, TINY, TINY_ROOT
 from jaxrtp._numerics.types import Array
 
@@ -60,8 +60,8 @@ def screen(data: Dataset, is_held_out: Bool[Array, "rows"] | None = None) -> Scr
     xp, data = array_namespace(data, is_held_out), stop_gradient(data)
     weight = data.effective_weight
     weight = weight if is_held_out is None else xp.where(is_held_out, 0, weight)
-    y = data.y if data.n_classes else winsorize(data.y, data.weight > 0)
-    targets, share = targets_of(data.likelihood, y), (weight / (weight.sum() + TINY))[:, None]
+    targets = targets_of(data.likelihood, data.y)
+    share = (weight / (weight.sum() + TINY))[:, None]
 
     X, centred = (a - (share * a).sum(0, keepdims=True) for a in (data.X, targets))
     variance = (share * X * X).sum(0)

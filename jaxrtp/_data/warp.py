@@ -96,7 +96,8 @@ class Warp(NamedTuple):
 def fit_warp(X: Float[Array, "rows features"], is_used: Bool[Array, "rows"]) -> Warp:
     """Fit the warp to rows in a random order, of which those that are used come last."""
     xp, X, inside = array_namespace(X, is_used), stop_gradient(X), is_used[:, None]
-    low, high = X.min(0, initial=np.inf, where=inside), X.max(0, initial=-np.inf, where=inside)
+    low = X.min(0, initial=np.inf, where=inside)
+    high = X.max(0, initial=-np.inf, where=inside)
     is_binary = (~inside | (low[None] == X) | (high[None] == X)).all(0)
     centre, std = weighted_moments(X, is_used.astype("float32"))
     unit = xp.maximum(xp.where(is_binary, high - low, std), TINY)

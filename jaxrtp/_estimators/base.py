@@ -1,9 +1,10 @@
 """What all estimators share: from a table to features, and from a fit to attributes."""
 
 import copy
+import time
 import zlib
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,17 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
+from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.constraints import check_constraints
 from jaxrtp._data.copies import Groups, fingerprints_of
-from jaxrtp._data.dataset import Dataset, check_groups, prepare
+from jaxrtp._data.dataset import check_groups
 from jaxrtp._estimators.explaining import (
     background_of,
 )
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
-from jaxrtp._estimators.upgrades import upgrade_estimator
+from jaxrtp._estimators.scores import Scorer, check_oob_score, held_out_scores
+from jaxrtp._estimators.training import Features, Rows, Training
+from jaxrtp._migrations.names import Versioned
 from jaxrtp._models.interface import Model, ModelT
 from jaxrtp._models.queries import without_repeats
 from jaxrtp._numerics.arrays import pad_to
@@ -32,7 +36,6 @@ from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.checks import check_seed
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, PyTree
-from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._tables.categories import Target
 from jaxrtp._tables.encoding import Encoding, warn_of_unused
 from jaxrtp._tables.frames import Frame, TableLike, as_table, copies_in, is_by_name
@@ -54,64 +57,29 @@ _PRIVATE_RESULTS = (
 """A new fit removes these, and every attribute that ends in an underscore."""
 
 
-class Rows(NamedTuple):
-    """The arguments of a fit, as the user gave them."""
+class Fitted(NamedTuple):
+    """What an estimator makes of its features."""
 
-    X: TableLike
-    y: ArrayLike
-    weight: ArrayLike | None = None
-    groups: ArrayLike | None = None
-    classes: ArrayLike | None = None
-    """All that will come, if these rows may lack some."""
-    validation: "Rows | None" = None
-    all_targets: Float[np.ndarray, "rows targets"] | None = None
-    """If y is one of several, the encoding is learned for them all."""
-
-    @staticmethod
-    def to_validate(X: TableLike, y: ArrayLike | None, weight: ArrayLike | None) -> "Rows | None":
-        """Return a user's validation set, if there is one."""
-        if (X is None) != (y is None) or (X is None and weight is not None):
-            raise ValueError("A validation set needs both X_val and y_val.")
-        return None if y is None else Rows(X, y, weight)
+    model: Model
+    held_out: Predictive | None
+    attributes: dict[str, object]
 
 
-class Training(NamedTuple):
-    """The checked and encoded rows of a fit."""
-
-    X: Float[np.ndarray, "rows features"]
-    labels: Labels
-    groups: Groups
-    encoding: Encoding
-    scaling: Scaling
-    fitted: dict[str, object]
-    """Attributes for the estimator."""
-    directions: Float[np.ndarray, "features"] | None
-    """Of the monotonic constraints."""
-
-    def dataset(self, likelihood: Likelihood | None, mask: np.ndarray | None = None) -> Dataset:
-        """Return the rows as the models take them."""
-        labels = self.labels
-        return prepare(
-            self.X,
-            labels.y,
-            likelihood=likelihood,
-            mask=mask,
-            sample_weight=labels.weight,
-            groups=self.groups,
-        )
-
-
-class TableEstimator(BaseEstimator):
+class TableEstimator(Versioned, BaseEstimator):
     """The way from a table to a model's features, and from a fit to attributes.
 
     A fit changes nothing until its last step, so one that fails leaves the earlier one whole.
     """
 
+    _model_name: ClassVar[str]
+    """The attribute that holds the model."""
     date_order: str | None
+    oob_score: bool | Scorer
     encoding_: Encoding
     scaling_: Scaling
-    _sample: tuple[np.ndarray, ...]
+    _sample: tuple[np.ndarray, ...] = ()
     """A few training rows and their labels, for the importances."""
+    _background: Float[np.ndarray, "rows encoded"]
     _shares: dict[str, np.ndarray]
     """The importances of the features, once they are found."""
 
@@ -124,7 +92,9 @@ class TableEstimator(BaseEstimator):
     @property
     def _model(self) -> Model:
         """The fitted model."""
-        raise NotImplementedError
+        if hasattr(self, "regressors_"):
+            raise AttributeError("Each of several targets has a model of its own, in regressors_.")
+        return getattr(self, self._model_name)
 
     def _labels(
         self,
@@ -144,26 +114,43 @@ class TableEstimator(BaseEstimator):
         """Return probabilities, or means in the labels' units, in NumPy if the features are."""
         raise NotImplementedError
 
-    def _closes_gaps(self) -> bool:
-        """Say whether wide gaps between a column's values are closed, as a forest needs."""
+    def _fit_features(self, training: Training, rows: Rows) -> Fitted:
+        """Fit the model."""
         raise NotImplementedError
 
-    def _stored(self, name: str) -> Model:
-        """Return the model in an attribute."""
-        if hasattr(self, "regressors_"):
-            raise AttributeError("Each of several targets has a model of its own, in regressors_.")
-        return getattr(self, name)
+    def _batch_arguments(
+        self, n_rows: int, features: Sequence[Features]
+    ) -> dict[str, PyTree] | None:
+        """Return the arguments with which `evaluate_splits` fits this model, or None if it cannot.
+
+        `n_rows` is the largest training set's, and the features are each split's.
+        """
+        raise NotImplementedError
+
+    def _continues(self) -> bool:
+        """Say whether a fit adds to the earlier one, and so keeps its features."""
+        return False
 
     def _fit(self, rows: Rows) -> Self:
-        """Fit to rows whose labels may be of any kind that the estimator takes."""
-        return self._fit_model(rows)
+        return self._store(self._attributes(rows))
 
-    def _fit_model(self, rows: Rows) -> Self:
-        """Fit one model to one column of labels, and store it."""
-        raise NotImplementedError
+    def _attributes(self, rows: Rows) -> dict[str, object]:
+        """Check, encode, fit and judge. Return all that the estimator is to store."""
+        check_oob_score(self.oob_score)
+        training = self._training(rows)
+        model, held_out, own = self._fit_features(training, rows)
+        labels, model = training.labels, _for_keeping(model)
+        attributes = training.fitted | {self._model_name: model}
+        if held_out is not None:
+            attributes |= held_out_scores(labels, held_out, self.oob_score)
+        if not labels.n_classes:
+            scale, floor = to_32_bits(1.0), to_32_bits(labels.floor)
+            attributes["residuals_"] = model.residuals._replace(scale=scale, floor=floor)
+        return attributes | own
 
-    def _training(self, rows: Rows, pca: bool = False, continues: bool = False) -> Training:
-        """Check and encode. A fit that `continues` an earlier one keeps its features."""
+    def _training(self, rows: Rows) -> Training:
+        """Check the rows, and encode them."""
+        began, continues = time.monotonic(), self._continues()
         table, y = as_table(rows.X), rows.y
         checked = self if continues else type(self)(**self.get_params(deep=False))
         validate_data(checked, table, y, reset=not continues, skip_check_array=True)
@@ -182,14 +169,14 @@ class TableEstimator(BaseEstimator):
         constraints = getattr(self, "monotonic_cst", None)
         directions = check_constraints(constraints, checked._names(), labels.n_classes)
         monotone = () if directions is None else np.flatnonzero(directions).tolist()
-        encoding, encoded = Encoding.of(table, target, self.date_order, monotone)
+        pca = getattr(self, "pca", False)
+        encoding, scaling, encoded = Features.of(table, target, pca, self.date_order, monotone)
         if continues:
             encoding, scaling = self.encoding_, self.scaling_
             if _checksum(encoded, y) != getattr(self, "checksum_", None):
                 encoded = encoding.transform(table)
         else:
             warn_of_unused(checked._names(), encoding.unused)
-            scaling = Scaling.of(encoded, pca, fenced=True, closed=self._closes_gaps())
         features = scaling.transform(encoded)
         if together.fingerprints is not None and together.fingerprints.any():
             # A category's effect is cross-fitted in training rows, and not in their later copies.
@@ -212,17 +199,9 @@ class TableEstimator(BaseEstimator):
             encoding=encoding,
             scaling=scaling,
             fitted=fitted,
+            began=began,
             directions=None if directions is None else pad_to(directions, features.shape[1]),
         )
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__(state)
-        if "scaling_" in state:
-            self._upgrade()
-
-    def _upgrade(self) -> None:
-        """Supply what a fitted estimator from a file or a pickle lacks."""
-        upgrade_estimator(self)
 
     def _store(self, fitted: Mapping[str, object]) -> Self:
         others = {
@@ -236,7 +215,8 @@ class TableEstimator(BaseEstimator):
     def _table(self, X: TableLike) -> Frame:
         """Return new rows, having checked that they have the columns of the fit."""
         check_is_fitted(self)
-        table, names = as_table(X), list(getattr(self, "feature_names_in_", ()))
+        table = as_table(X)
+        names = list(getattr(self, "feature_names_in_", ()))
         columns = table.columns.tolist() if isinstance(table, pd.DataFrame) else []
         if names and columns == names:  # scikit-learn's check would take most of a row's time
             return table
@@ -301,7 +281,7 @@ def _checksum(encoded: np.ndarray, y: np.ndarray) -> int:
     return zlib.crc32(sample.tobytes() + y.tobytes())
 
 
-def for_keeping(model: ModelT) -> ModelT:
+def _for_keeping(model: ModelT) -> ModelT:
     """Return a model in NumPy, without a table of copies if that says nothing."""
     model = jax.device_get(model)
     return (

@@ -27,7 +27,8 @@ class Batches(NamedTuple):
     def of(X: TableLike, y: ArrayLike, weight: ArrayLike | None) -> "Batches":
         """Return a copy of one batch."""
         table = as_table(X).copy()
-        labels, weights = checked_labels(table, y).copy(), check_weights(weight, len(table))
+        labels = checked_labels(table, y).copy()
+        weights = check_weights(weight, len(table))
         weights = np.ones(len(table)) if weights is None else weights / weights.mean()
         return Batches(table=table, y=labels, weight=weights, n_learned_rows=len(table))
 

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrtp._estimators.presets import PRESETS, Preset
-from jaxrtp._models.forest.defaults import HOLDOUT, table_options
+from jaxrtp._models.forest.defaults import HOLDOUT, TableLayerwise, table_options
 from jaxrtp._models.forest.growing.sampler import Sampler, check_sampler
 from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._models.forest.tiled.layerwise import Layerwise
 from jaxrtp._models.forest.tiled.prior import Prior
+from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.types import ArrayLike, Parameter
 from jaxrtp._process.measures.base import (
     Measure,
@@ -73,36 +74,40 @@ def choose(
     n_rows: int,
     variances: Float[np.ndarray, "features"],
     sources: Int[np.ndarray, "features"] | None = None,
+    width: int | None = None,
 ) -> Choices:
     """Resolve "auto" and a preset. A setting that is given outranks the preset's.
 
     `sources` gives each feature's column, so that weights for the columns can serve the features.
+    `width` is the number of features once constant ones have been added as padding.
     """
     preset = _named("preset", settings.preset, PRESETS) or Preset("auto", "auto", False)
     if not isinstance(preset, Preset):
         raise TypeError(f"preset must be the name of one of the paper's forests, not {preset!r}.")
-    asked_measure = preset.measure if is_auto(settings.measure) else settings.measure
-    asked_sampler = preset.sampler if is_auto(settings.sampler) else settings.sampler
+    asked_measure = preset.measure if _is_auto(settings.measure) else settings.measure
+    asked_sampler = preset.sampler if _is_auto(settings.sampler) else settings.sampler
 
-    n_features = len(variances)
+    n_features = width or len(variances)
+    variances = pad_to(variances, n_features)
     defaults = table_options(n_rows, n_features)
     measure, holdout = defaults["measure"], defaults["holdout"]
     sampler: Sampler = defaults["sampler"]
     if settings.pca:
-        measure, sampler = Uniform(), SMC() if n_rows <= MAX_SMC_ROWS else Layerwise()
-    elif not is_auto(asked_measure):  # then all normals must be that measure's
+        measure = Uniform()
+        sampler = SMC() if n_rows <= MAX_SMC_ROWS else Layerwise()
+    elif not _is_auto(asked_measure):  # then all normals must be that measure's
         n_candidates = max(_MIN_CANDIDATES, defaults["sampler"].n_candidates)
-        sampler = replace(defaults["sampler"], n_candidates=n_candidates, n_guided=0)
+        sampler = replace(Layerwise(**vars(sampler)), n_candidates=n_candidates, n_guided=0)
     measure = _named("measure", asked_measure, {"auto": measure, **_MEASURES})
     sampler = _named("sampler", asked_sampler, {"auto": sampler, **_SAMPLERS})
-    is_plain = settings.pca or not (is_auto(asked_sampler) or _is_tuned(sampler))
+    is_plain = settings.pca or not (_is_auto(asked_sampler) or _is_tuned(sampler))
     holdout = (holdout or HOLDOUT) if settings.oob_score else 0.0 if is_plain else holdout
 
     def for_features(part: Measure) -> Measure:
         weights = weights_of(part) if isinstance(part, WeightedMeasure) else None
         if weights is None or sources is None or np.shape(weights) != (sources.max() + 1,):
             return part
-        return with_weights(part, np.asarray(weights)[sources])
+        return with_weights(part, pad_to(np.asarray(weights)[sources], n_features))
 
     measure = jax.tree.map(for_features, measure, is_leaf=lambda m: isinstance(m, WeightedMeasure))
     check_measure(measure, n_features)
@@ -112,8 +117,9 @@ def choose(
         is_weighted = preset.weighted or (settings.pca and settings.preset is None)
         weights = "variance" if is_weighted and weights_of(measure) is None else None
     weights = _named("feature_weights", weights, {"variance": variances, "learned": None})
-    # No candidate is spent on a constant. A column that is one in some folds changes no program.
-    if weights is None and is_auto(asked_measure) and not (settings.pca and variances.all()):
+    # No candidate is spent on a constant. The default forest sees to that itself.
+    is_default = isinstance(sampler, TableLayerwise) and not learn
+    if weights is None and _is_auto(asked_measure) and not is_default and not settings.pca:
         weights = variances > 0
     if weights is not None:
         try:
@@ -124,7 +130,7 @@ def choose(
     return Choices(measure=measure, sampler=check_sampler(sampler), holdout=holdout, learn=learn)
 
 
-def is_auto(setting: object) -> bool:
+def _is_auto(setting: object) -> bool:
     """Say whether a setting is left to the estimator."""
     return isinstance(setting, str) and setting == "auto"
 

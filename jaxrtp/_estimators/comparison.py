@@ -1,9 +1,8 @@
 """The paper's comparison of forests and baselines, on shared splits."""
 
-import functools
 import html
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
@@ -13,21 +12,20 @@ from scipy import stats
 from sklearn import dummy, ensemble, linear_model, svm
 from sklearn.base import BaseEstimator
 
-from jaxrtp._data.splits import random_splits, rows_of_groups
-from jaxrtp._estimators.blending import BlendEstimator
-from jaxrtp._estimators.blends import estimator_named
-from jaxrtp._estimators.forests import (
+from jaxrtp._data.split_masks import random_splits, rows_of_groups
+from jaxrtp._estimators.blend import BlendEstimator
+from jaxrtp._estimators.classifiers import (
     RandomTessellationForestClassifier,
-    RandomTessellationForestRegressor,
+    TessellationClassifier,
 )
+from jaxrtp._estimators.cross_validation import SplitPredictions, SplitTable, predict_splits
 from jaxrtp._estimators.labels import as_classes, as_scaled
 from jaxrtp._estimators.metrics import METRICS, check_metric
 from jaxrtp._estimators.presets import PRESETS
-from jaxrtp._estimators.splits import SplitData
+from jaxrtp._estimators.regressors import RandomTessellationForestRegressor, TessellationRegressor
 from jaxrtp._models.registry import MODEL_NAMES
 from jaxrtp._numerics.checks import require
 from jaxrtp._numerics.types import ArrayLike
-from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._tables.frames import TableLike, as_table
 from jaxrtp._verbs.evaluation import check_masks
 
@@ -39,6 +37,12 @@ _FEATURES = {
     "all": "principal components, from a PCA fitted on all rows",
     "split": "principal components, from a PCA fitted inside each split",
 }
+
+
+def estimator_named(name: str, regression: bool) -> BlendEstimator:
+    """Return the blend, or one of its parts alone."""
+    kind = TessellationRegressor if regression else TessellationClassifier
+    return kind() if name == "blend" else kind((name,))
 
 
 def baselines(regression: bool, seed: int) -> dict[str, BaseEstimator]:
@@ -149,8 +153,8 @@ def compare(
     """Score the paper's six forests and four baselines on shared splits.
 
     Args:
-        X: An array or a frame, which may hold text, dates and empty cells. Without a PCA, it is
-            standardised over all rows.
+        X: An array or a frame, which may hold text, dates and empty cells. Each split encodes
+            and standardises it by its own training rows.
         y: (n_rows,) labels of any type.
         train_masks: (n_splits, n_rows) bool, or a number of random 60% splits.
         test_masks: (n_splits, n_rows) bool. None means all the other rows.
@@ -182,15 +186,15 @@ def compare(
     """
     if pca not in _FEATURES:
         raise ValueError(f"pca must be 'all', 'split' or None, not {pca!r}.")
-    X, y, metric = as_table(X), np.asarray(y), check_metric(scoring, regression)
+    X = as_table(X)
+    y = np.asarray(y)
+    metric = check_metric(scoring, regression)
     if y.shape != (len(X),):
         raise ValueError(f"y has shape {y.shape}, but must have shape ({len(X)},).")
     require("y", y, ~pd.isna(y), "every row needs a label")
     kind = RandomTessellationForestRegressor if regression else RandomTessellationForestClassifier
     labels = as_scaled(y) if regression else as_classes(y)
     y, likelihood = labels.y, labels.likelihood
-    if isinstance(likelihood, Gaussian):  # each split guesses the noise from its own labels
-        likelihood = replace(likelihood, noise=None)
     groups = None if groups is None else rows_of_groups(groups, len(X))[1]
     if np.ndim(train_masks) == 0:
         train_masks = random_splits(len(X), cast(int, train_masks), groups=groups, seed=seed)
@@ -214,16 +218,20 @@ def compare(
             raise ValueError(f"There is no method {method!r}. There are: {', '.join(estimators)}.")
 
     truth = labels.original.astype(float) if regression else y
-    data = functools.cache(lambda pca: SplitData.of(X, y, likelihood, train, test, pca, groups))
+    table = SplitTable(X, y, likelihood, train, test, groups, metric in ("auc", "log_loss"))
+    models = {name: estimators[m] if isinstance(m, str) else m for name, m in methods.items()}
+    components = {
+        name: None if methods[name] in ON_COLUMNS or isinstance(model, BlendEstimator) else pca
+        for name, model in models.items()
+    }
+    predictions: dict[str, SplitPredictions] = {}
+    for of_models in dict.fromkeys(components.values()):
+        some = {name: model for name, model in models.items() if components[name] == of_models}
+        predictions |= predict_splits(table, some, of_models, seed, progress)
+
     scores, judged = {}, {}
-    for name, method in methods.items():
-        model = estimators[method] if isinstance(method, str) else method
-        split_data = data(
-            None if method in ON_COLUMNS or isinstance(model, BlendEstimator) else pca
-        )
-        by_split = split_data._replace(with_scores=metric in ("auc", "log_loss")).predictions(
-            model, seed, progress
-        )
+    for name in models:
+        by_split = predictions[name]
         splits = [
             Judged(
                 truth[rows], labels.decode(predicted) if regression else predicted, probabilities

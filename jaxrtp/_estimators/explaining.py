@@ -55,7 +55,8 @@ def background_of(encoded: np.ndarray, sources: np.ndarray) -> np.ndarray:
     go together still do, and no row is copied.
     """
     size = int(np.clip(_BACKGROUND_VALUES // encoded.shape[1], *_BACKGROUND_ROWS))
-    rng, sample = np.random.default_rng(0), encoded[:: len(encoded) // _MAX_SAMPLED_ROWS + 1]
+    rng = np.random.default_rng(0)
+    sample = encoded[:: len(encoded) // _MAX_SAMPLED_ROWS + 1]
     compared = sample[:, :: sample.shape[1] // _MAX_COMPARED_COLUMNS + 1]
     standardised = (compared - compared.mean(0)) / np.maximum(compared.std(0), FLOAT64_TINY)
     anchors = standardised[np.resize(rng.permutation(len(sample)), size)]
@@ -67,7 +68,8 @@ def background_of(encoded: np.ndarray, sources: np.ndarray) -> np.ndarray:
 
 def _weights_for(outputs: np.ndarray, mean: np.ndarray | None) -> Float[np.ndarray, "rows"]:
     """Return the most even weights that sum to 1, and give the outputs a known mean."""
-    even, centred = np.full(len(outputs), 1 / len(outputs)), outputs - outputs.mean(0)
+    even = np.full(len(outputs), 1 / len(outputs))
+    centred = outputs - outputs.mean(0)
     if mean is None:
         return even
     std = np.where(centred.std(0) > 0, centred.std(0), np.inf)
@@ -88,22 +90,19 @@ def shapley_values(
     `players` says whose each feature is. Every background row begins as many orders, so the values
     add up to a row's output less that mean. If `mean` is given, the rows are weighted to have it.
     """
-    n_players, repeats = players.max() + 1, -(-n_orders // (2 * len(background)))
+    n_players = players.max() + 1
+    repeats = -(-n_orders // (2 * len(background)))
     orders = np.tile(np.arange(n_players), (repeats * len(background), 1))
     orders = np.random.default_rng(0).permuted(orders, axis=1)
-    orders, starts = (
-        np.vstack([orders, n_players - 1 - orders]),
-        np.tile(background, (2 * repeats, 1)),
-    )
+    orders = np.vstack([orders, n_players - 1 - orders])
+    starts = np.tile(background, (2 * repeats, 1))
 
     baseline = function(background).reshape(len(background), -1)
     weights = _weights_for(baseline, mean)
     order_weights = np.tile(weights, 2 * repeats) / (2 * repeats)
     values = np.zeros((len(X), n_players, baseline.shape[1]))
-    size, steps = (
-        max(1, _VALUES_AT_ONCE // (X.shape[1] * (n_players + 1))),
-        np.arange(n_players + 1),
-    )
+    size = max(1, _VALUES_AT_ONCE // (X.shape[1] * (n_players + 1)))
+    steps = np.arange(n_players + 1)
     for first in range(0, len(X) * len(orders), size):
         row, order = np.divmod(
             np.arange(first, min(first + size, len(X) * len(orders))), len(orders)

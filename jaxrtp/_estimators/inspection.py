@@ -49,10 +49,10 @@ class InspectedEstimator(TableEstimator):
             ValueError: If a table has other columns than the fit.
         """
         encoded, sources = self._encoded(X), self.encoding_.sources
-        usual = getattr(self, "_background", self.scaling_.centre[None])
         mean = self._training_mean() if background is None else None
-        background = usual if background is None else self._encoded(background)
-        players, shares = np.arange(self.n_features_in_), np.ones(self.n_features_in_)
+        background = self._background if background is None else self._encoded(background)
+        players = np.arange(self.n_features_in_)
+        shares = np.ones(self.n_features_in_)
         if len(players) > MAX_COLUMNS:
             shares = self.feature_importances_ + MIN_VARIANCE
             players = np.minimum(np.argsort(np.argsort(-shares)), MAX_COLUMNS)
@@ -96,7 +96,8 @@ class InspectedEstimator(TableEstimator):
         for name, fit in zip(
             getattr(self, "target_names_", [""]), getattr(self, "regressors_", [self]), strict=True
         ):
-            prefix, weights = f"{name}: " if name else "", getattr(fit, "weights_", {})
+            prefix = f"{name}: " if name else ""
+            weights = getattr(fit, "weights_", {})
             if weights:
                 lines[f"{prefix}Weights"] = ", ".join(f"{n} {w:.0%}" for n, w in weights.items())
             if hasattr(fit, "oob_score_"):

@@ -9,9 +9,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
-from jaxrtp._data.dataset import prepare
 from jaxrtp._data.weights import weight_scale
-from jaxrtp._models.forest.defaults import table_likelihood
 from jaxrtp._numerics.checks import check_shape, require
 from jaxrtp._numerics.tolerances import FLOAT64_TINY
 from jaxrtp._numerics.types import Array, ArrayLike
@@ -32,7 +30,6 @@ class Labels(NamedTuple):
     weight: Float[np.ndarray, "rows"] | None
     """In typical rows; None if all are equal."""
     likelihood: Likelihood
-    """For a forest."""
     decode: Callable[[np.ndarray], np.ndarray]
     """From predictions to the user's terms."""
     fitted: dict[str, object]
@@ -69,11 +66,7 @@ def as_classes(
         # Later rows get these, so they are in the unit that the model has.
         unit = np.median(both[is_kept] / (1 if weight is None else weight))
         fitted["class_weight_"] = by_class / unit
-    if likelihood is None:
-        likelihood = Categorical(len(names))
-        likelihood = (
-            likelihood if weight is None else _table_prior(likelihood, codes[is_kept], weight)
-        )
+    likelihood = Categorical(len(names)) if likelihood is None else likelihood
     if n_classes_of(likelihood) != len(names):
         raise ValueError(f"likelihood must be a Categorical({len(names)}), not {likelihood}.")
     return Labels(
@@ -127,29 +120,25 @@ def as_scaled(
     scaling: Scaling | None = None,
 ) -> Labels:
     """Centre and scale numbers, as `scaling` says if it is given."""
-    y, chosen = numeric_labels(labels), Gaussian() if likelihood is None else likelihood
+    y = numeric_labels(labels)
+    chosen = Gaussian() if likelihood is None else likelihood
     if not hasattr(chosen, "log_marginal") or n_classes_of(chosen):
         raise TypeError(f"likelihood must be a Gaussian or your own, not {likelihood!r}.")
     is_kept, weight = _in_typical_rows(weight, len(y))
     if scaling is None:
         is_scalable = leaf_model_of(chosen).scalable
-        scaling = Scaling.of(y[is_kept, None], False) if is_scalable else Scaling.shift(0)
+        scaling = Scaling.of(y[is_kept, None], closed=False) if is_scalable else Scaling.shift(0)
     scaled = scaling.transform(y[is_kept, None])[:, 0]
     return Labels(
         original=labels,
         is_kept=is_kept,
         y=scaled,
         weight=weight,
-        likelihood=_table_prior(chosen, scaled, weight) if likelihood is None else likelihood,
+        likelihood=chosen,
         decode=scaling.restore,
         fitted={"label_scaling_": scaling},
         floor=-np.inf if y[is_kept].min() < 0 else 0.0,
     )
-
-
-def _table_prior(likelihood: Likelihood, y: np.ndarray, weight: np.ndarray | None) -> Likelihood:
-    no_features = np.zeros((len(y), 1), np.float32)
-    return table_likelihood(prepare(no_features, y, likelihood=likelihood, sample_weight=weight))
 
 
 def checked_labels(X: ArrayLike, y: ArrayLike) -> np.ndarray:

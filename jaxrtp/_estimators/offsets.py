@@ -12,17 +12,16 @@ share ρ, and then give the quantiles of the standardised residuals.
 
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxrtp._calibration.residuals import ResidualQuantiles, fit_residual_quantiles
 from jaxrtp._data.weights import weight_scale
-from jaxrtp._estimators.tasks import Summary
 from jaxrtp._models.losses import Loss
 from jaxrtp._numerics.checks import check_shape, require
 from jaxrtp._numerics.tolerances import FLOAT64_TINY
-from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, required
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, ArrayT, required
+from jaxrtp._numerics.validation import expect
 
 _MAX_LOG_EXPOSURE = 80
 """Its exponential is about the most that float32 holds."""
@@ -39,26 +38,23 @@ class RateErrors(NamedTuple):
     model_share: float
     residuals: ResidualQuantiles
 
-    def raw_std(self, rates: np.ndarray, offset: "Offset") -> Float[np.ndarray, "rows"]:
+    def raw_std(self, rates: AnyArray, offset: "Offset") -> Float[AnyArray, "rows"]:
         """Return the standard deviation of each rate, but for a factor."""
         noise = (1 - self.model_share) * self.mean_precision / offset.precision
-        return np.sqrt(rates ** required(offset.power) * (self.model_share + noise))
+        factor = np.sqrt(self.model_share + noise).astype(rates.dtype)
+        return rates ** (required(offset.power) / 2) * factor
 
     @staticmethod
     def of(
         rates: np.ndarray, held_out: np.ndarray, offset: "Offset", weight: np.ndarray
     ) -> "RateErrors":
         """Fit them to held-out predictions, which are NaN in the other rows."""
-        is_known, start = (
-            held_out > 0,
-            RateErrors(offset.precision.mean(), 0, ResidualQuantiles.gaussian()),
-        )
+        is_known = held_out > 0
+        start = RateErrors(offset.precision.mean(), 0, ResidualQuantiles.gaussian())
         effective = weight_scale(cast(Array, weight)).effective(cast(Array, weight))
         weight = np.where(is_known, effective, 0)
-        residual, held_out = (
-            np.where(is_known, rates - held_out, 0),
-            np.where(is_known, held_out, 1),
-        )
+        residual = np.where(is_known, rates - held_out, 0)
+        held_out = np.where(is_known, held_out, 1)
 
         def negative_log_likelihood(errors: RateErrors) -> float:
             std = errors.raw_std(held_out, offset)
@@ -73,19 +69,21 @@ class RateErrors(NamedTuple):
         )
         return best._replace(residuals=fit_residual_quantiles(*arrays, floor=0))
 
-    def summary(self, rates: np.ndarray, offset: "Offset", levels: AnyArray) -> Summary:
-        """Return the summary of some predicted rates."""
-        std = self.residuals.scale * self.raw_std(rates, offset)
-        quantiles = self.residuals.label_quantiles(
-            *cast(tuple[Array, Array, Array], (rates, std, levels))
-        )
-        return Summary(mean=rates, std=np.asarray(std), quantiles=np.asarray(quantiles))
+    def std(self, rates: AnyArray, offset: "Offset") -> Float[AnyArray, "rows"]:
+        """Return the standard deviation of each rate."""
+        return float(self.residuals.scale) * self.raw_std(rates, offset)
+
+    def validate(self) -> None:
+        """Raise a ValueError if these are from a file, and inconsistent."""
+        is_in_range = 0 < self.mean_precision < np.inf and 0 <= self.model_share <= 1
+        expect(is_in_range, "the exposure is out of range")
+        self.residuals.validate()
 
 
 class Offset(NamedTuple):
     """The offsets of some rows."""
 
-    values: Float[np.ndarray, "rows"]
+    values: Float[np.ndarray, "#rows"]
     power: float | None
     """Tweedie's; None if scores are in the labels' units."""
 
@@ -110,11 +108,7 @@ class Offset(NamedTuple):
         """Return the labels at an offset of 0."""
         return self._replace(values=-self.values).add(y)
 
-    def add(self, y: Float[np.ndarray, "rows *more"]) -> Float[np.ndarray, "rows *more"]:
+    def add(self, y: Float[ArrayT, "rows *more"]) -> Float[ArrayT, "rows *more"]:
         """Return predictions at these offsets, given those at 0."""
-        return (y.T + self.values if self.power is None else y.T * np.exp(self.values)).T
-
-    def add_to_summary(self, summary: Summary) -> Summary:
-        """Do that for a summary."""
-        moved = jax.tree.map(self.add, summary)
-        return moved._replace(std=summary.std) if self.power is None else moved
+        values = self.values.reshape(-1, *[1] * (y.ndim - 1)).astype(y.dtype)
+        return cast(ArrayT, y + values if self.power is None else y * np.exp(values))

@@ -1,16 +1,14 @@
 """Several numeric targets in one fit. Each gets a regressor, and all share one encoding."""
 
 import copy
-from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float
 from sklearn.utils.validation import check_array
 
-from jaxrtp._estimators.base import Rows, TableEstimator
+from jaxrtp._estimators.base import TableEstimator
+from jaxrtp._estimators.training import Rows
 from jaxrtp._numerics.types import ArrayLike
-
-EstimatorT = TypeVar("EstimatorT", bound=TableEstimator)
 
 _SHARED = "n_features_in_", "feature_names_in_", "encoding_", "scaling_", "_background", "_sample"
 """What all the regressors have alike."""
@@ -22,12 +20,13 @@ def several_targets(y: ArrayLike) -> Float[np.ndarray, "rows targets"] | None:
     return check_array(y, dtype=float, input_name="y") if is_table else None
 
 
-def fit_each_target(estimator: EstimatorT, rows: Rows, targets: np.ndarray) -> EstimatorT:
-    """Fit a regressor to each column of the labels, and store them in the estimator."""
+def of_each_target(estimator: TableEstimator, rows: Rows, targets: np.ndarray) -> dict[str, object]:
+    """Fit a regressor to each column of the labels, and return the estimator's attributes."""
     n_targets, validation = targets.shape[1], rows.validation
     if validation is not None and np.shape(validation.y)[1:] != (n_targets,):
         raise ValueError(f"y_val must have {n_targets} columns, as y has.")
-    settings, earlier = estimator.get_params(deep=False), getattr(estimator, "regressors_", [])
+    settings = estimator.get_params(deep=False)
+    earlier = getattr(estimator, "regressors_", [])
     if not settings.get("warm_start") or not earlier:
         earlier = [type(estimator)()] * n_targets
     if len(earlier) != n_targets:
@@ -49,4 +48,4 @@ def fit_each_target(estimator: EstimatorT, rows: Rows, targets: np.ndarray) -> E
         fitted["n_oob_rows_"] = min(each.n_oob_rows_ for each in regressors)
     names = [str(name) for name in getattr(rows.y, "columns", (f"y{k}" for k in range(n_targets)))]
     fitted |= {"regressors_": regressors, "target_names_": names, "_shares": {}}
-    return estimator._store(fitted)
+    return fitted

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxrtp._calibration.residuals import N_LEVELS
 from jaxrtp._models.blend.blend import Blend
 from jaxrtp._models.forest.forest import Forest
 from jaxrtp._models.forest.growing.sampler import Sampler
@@ -33,14 +32,12 @@ def _check_estimator(estimator: "TableEstimator") -> None:
     n_columns = estimator.n_features_in_
     _check_encoding(estimator.encoding_, n_columns)
     n_encoded = len(estimator.encoding_.sources)
-    if hasattr(estimator, "_background"):
-        expect_array(estimator, "_background", (len(estimator._background), n_encoded), float)
+    expect_array(estimator, "_background", (len(estimator._background), n_encoded), float)
     if getattr(estimator, "_mean_prediction", None) is not None:
         outputs = getattr(estimator, "classes_", getattr(estimator, "target_names_", [None]))
         expect_array(estimator, "_mean_prediction", (len(outputs),), float)
-    for precision, share, residuals in getattr(estimator, "_rate_errors", ()):
-        expect(0 < precision < np.inf and 0 <= share <= 1, "the exposure is out of range")
-        residuals.validate()
+    if hasattr(estimator, "_rate_errors"):
+        estimator._rate_errors.validate()
     if hasattr(estimator, "feature_names_in_"):
         is_named = estimator.feature_names_in_.shape == (n_columns,)
         expect(is_named, "feature_names_in_ does not match")
@@ -73,11 +70,6 @@ def _check_model_of(estimator: "TableEstimator", n_encoded: int) -> None:
     if not is_classifier:
         _check_scaling(estimator.label_scaling_, 1, 1)
         jax.tree.map(np.asarray, estimator.residuals_).validate()
-    if hasattr(estimator, "error_quantiles_"):
-        expect(
-            expect_array(estimator, "error_quantiles_", (N_LEVELS,), float) >= 0,
-            "an error is negative",
-        )
     if hasattr(estimator, "columns_"):
         expect(
             estimator.columns_.names == list(estimator.feature_names_in_), "columns_ does not match"

@@ -4,7 +4,7 @@ import re
 
 from jaxrtp._files.grids import read_grid
 from jaxrtp._files.intensities import on_scale
-from jaxrtp._files.streams import PathLike, as_utf8, naming, read_bytes
+from jaxrtp._files.streams import PathLike, as_lines, decoded, naming, read_bytes
 from jaxrtp._files.tables import Roles, Table, assign_roles, transposed
 from jaxrtp._tables.cells import find, listing, tidy, tidy_labels
 
@@ -77,7 +77,7 @@ def series_from(
 ) -> Table:
     """Return the table that the bytes of a series matrix hold."""
     notes: list[str] = []
-    head, begins, rest = as_utf8(data, None, notes, lone_return=b" ").partition(_BEGIN)
+    head, begins, rest = as_lines(decoded(data, None, notes), lone_return=" ").partition(_BEGIN)
     body, ends, _ = rest.partition(_END)
     if not begins or not ends:
         missing = (_END if begins else _BEGIN).decode()

@@ -136,7 +136,8 @@ def read_grid(
 ) -> Grid:
     """Parse UTF-8 text. `expected` names help to find the header; `is_text` columns stay text."""
     if declared := re.match(rb'"?sep=(.)"?[,;\t]*\n', data):
-        separator, data = separator or declared[1].decode(), data[declared.end() - 1 :]
+        separator = separator or declared[1].decode()
+        data = data[declared.end() - 1 :]
     separator = separator or _separator(data)
     data = _without_blanks(data, separator)
     sample = _sample(data, separator)
@@ -185,7 +186,8 @@ def read_grid(
         frame = frame.iloc[:-1]
     empty = [i for i, name in enumerate(names) if not name and frame[i].isna().all()]
     if empty:
-        frame, names = frame.drop(columns=empty), [n for i, n in enumerate(names) if i not in empty]
+        frame = frame.drop(columns=empty)
+        names = [n for i, n in enumerate(names) if i not in empty]
     frame.columns = pd.Index(names, dtype=object)
     return Grid(frame, decimal)
 

@@ -28,12 +28,12 @@ from jaxrtp._files.streams import (
     naming,
     replacing,
 )
+from jaxrtp._migrations.names import VERSION, by_name, current_name, upgraded
 from jaxrtp._models.interface import Model
 from jaxrtp._models.registry import MODEL_NAMES, kind_named
-from jaxrtp._moved import by_name, current_fields, current_name
 from jaxrtp._version import __version__
 
-FORMAT, VERSION = "jaxrtp", 4
+FORMAT = "jaxrtp"
 
 Json: TypeAlias = PyTree
 """What `json` reads and writes: dictionaries and lists of text, numbers and None."""
@@ -57,6 +57,7 @@ _CHOICES = (
     "SMC",
     "Prior",
     "Layerwise",
+    "TableLayerwise",
     "Uniform",
     "Mondrian",
     "Sparse",
@@ -72,10 +73,9 @@ _GENERATORS = {
 _FITTED = (
     *("forest_", "measure_", "sampler_", "holdout_", "seed_", "checksum_", "_shares"),
     *("encoding_", "scaling_", "n_features_in_", "feature_names_in_", "roles_", "columns_"),
-    *("classes_", "label_scaling_", "error_quantiles_", "residuals_", "blend_", "_background"),
+    *("classes_", "label_scaling_", "residuals_", "blend_", "_background"),
     *("oob_score_", "oob_decision_function_", "oob_prediction_", "n_oob_rows_"),
     *("regressors_", "target_names_", "class_weight_", "_mean_prediction", "_rate_errors"),
-    *("misses_", "parts_", "weights_", "power_", "raw_labels_"),  # of version 3
 )
 
 
@@ -186,14 +186,14 @@ def _read_document(archive: zipfile.ZipFile, size: int) -> dict[str, Json]:
             f"this model has format version {version}, which is newer than the {VERSION} that "
             f"jaxrtp {__version__} reads. Upgrade jaxrtp."
         )
-    if version not in range(1, VERSION + 1):
+    if not isinstance(version, int) or version < 1:
         raise ValueError(f"this model file is inconsistent: there is no version {version!r}.")
     return document
 
 
 def _read_model(document: dict[str, Json], read: Callable[[str], np.ndarray]) -> object:
     try:
-        model = _decode(document["model"], read)
+        model = _decode(document["model"], read, document["version"])
         check_consistent(model)
     except (ValueError, TypeError, KeyError, AttributeError, IndexError, ArithmeticError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -263,37 +263,36 @@ def _encode_record(record: PyTree, arrays: list[np.ndarray], role: str) -> Json:
     return {"type": name, "fields": encode_each(dict(settings)), "fitted": encode_each(fitted)}
 
 
-def _decode(value: Json, read: Callable[[str], np.ndarray]) -> PyTree:
-    """Undo `_encode`. `read` gives an array by its name."""
+def _decode(value: Json, read: Callable[[str], np.ndarray], version: int) -> PyTree:
+    """Undo `_encode`, for a file of some version. `read` gives an array by its name."""
 
     def each(named: dict[str, Json]) -> dict[str, PyTree]:
-        return {name: _decode(part, read) for name, part in named.items()}
+        return {name: _decode(part, read, version) for name, part in named.items()}
 
     if isinstance(value, list):
-        return [_decode(part, read) for part in value]
+        return [_decode(part, read, version) for part in value]
     if not isinstance(value, dict):
         return value
     if "float" in value:
         return float(value["float"])
     if "pairs" in value:
-        return dict(_decode(value["pairs"], read))
+        return dict(_decode(value["pairs"], read, version))
     if "objects" in value:
-        return np.array(_decode(value["objects"], read), object)
+        return np.array(_decode(value["objects"], read, version), object)
     if "array" in value:
         return read(value["array"])
     if "random_state" in value:
-        state = _decode(value["random_state"], read)
+        state = _decode(value["random_state"], read, version)
         kind = state["bit_generator"] if isinstance(state, dict) else "MT19937"
         generator = np.random.RandomState(_GENERATORS[kind]())
         generator.set_state(state if isinstance(state, dict) else tuple(state))
         return generator
     if (kind := _class(value["type"])) is None:
         raise ValueError(f"it names an unknown type, {value['type']!r}")
-    built = kind(**current_fields(kind.__name__, each(value["fields"])))
+    built = kind(**upgraded(kind.__name__, each(value["fields"]), version))
     if value["type"] in _ESTIMATORS:
-        fitted = {key: value["fitted"][key] for key in value["fitted"].keys() & _FITTED}
-        vars(built).update(each(fitted))
-        built._upgrade()
+        state = upgraded(kind.__name__, each(value["fitted"]), version)
+        vars(built).update({key: state[key] for key in state.keys() & _FITTED}, _sample=())
     return built
 
 

@@ -1,12 +1,11 @@
 """Bytes in and out: bounded decompression, text encodings and atomic writes."""
 
-import codecs
 import contextlib
 import gzip
 import io
 import lzma
+import math
 import os
-import re
 import secrets
 import shutil
 import unicodedata
@@ -16,6 +15,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+import charset_normalizer
+
 PathLike = str | os.PathLike[str]
 
 MAX_BYTES = 8_000_000_000
@@ -24,13 +25,8 @@ FREE_BYTES, MAX_RATIO = 250_000_000, 200
 """A file may unpack to so many bytes, plus so many times its own size."""
 ZIP_DAMAGE = zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, RuntimeError, OSError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+"""Those that are detected."""
 
 
 def check_unpacked_size(n_bytes: int, n_packed: int) -> None:
@@ -83,60 +79,33 @@ def unpacked(data: bytes) -> bytes:
     return b"".join(parts)
 
 
-def as_utf8(
-    data: bytes, encoding: str | None, notes: list[str], lone_return: bytes = b"\n"
-) -> bytes:
-    """Return text as UTF-8, with no byte-order mark and with lines that end in a line feed."""
-    is_guess = encoding is None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    head = data[:2000]
-    if encoding is None and b"\0" in head:
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if max(even, odd) >= len(head) // 4 and min(even, odd) <= len(head) // 20:
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
-        elif re.search(rb"[\x01-\x08\x0e-\x19]", head) or b"\n" not in head.replace(b"\r", b"\n"):
-            raise ValueError("this is not a text table, a gzipped one or an xlsx workbook.")
-    if encoding is not None or not data.isascii():
+def decoded(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Return the text of a file. With no encoding, it is detected."""
+    if encoding is not None:
         try:
-            text = data.decode(encoding or "utf-8")
+            return data.decode(encoding)
         except LookupError:
             raise ValueError(f"{encoding!r} is not a known encoding.") from None
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
-            if encoding is not None and not (is_guess and encoding == "utf-8-sig"):
-                raise ValueError(f"line {line} is not valid {encoding}.") from None
-            text = _mended(data, line, notes)
-        data = unicodedata.normalize("NFC", text.replace("\ufeff", "")).encode()
+    # A table of numbers and signs is no prose, so no amount of "mess" rules an encoding out.
+    match = charset_normalizer.from_bytes(data, threshold=math.inf, cp_isolation=_ENCODINGS).best()
+    if match is None:
+        raise ValueError("this is not text in UTF-8, -16, -32 or Windows-1252: give --encoding.")
+    if match.encoding == "cp1252" and not data.isascii():
+        notes.append("The file is read as Windows-1252. If names look wrong, give --encoding.")
+    return str(match)
+
+
+def as_lines(text: str, lone_return: str = "\n") -> bytes:
+    """Return text as UTF-8 in its composed form, with lines that end in a line feed."""
+    data = unicodedata.normalize("NFC", text.replace("\ufeff", "")).encode()
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
-        data = data.replace(b"\r", lone_return if data.count(b"\n") > 1 else b"\n")
+        data = data.replace(b"\r", lone_return.encode() if data.count(b"\n") > 1 else b"\n")
     data = data.rstrip(b"\x1a\0")  # old programs mark the end of a file
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise ValueError(f"line {line} holds a NUL byte: the file is damaged, or is not text.")
     return data
-
-
-def _mended(data: bytes, line: int, notes: list[str]) -> str:
-    """Read as Windows-1252 either the stray bytes of a UTF-8 file, or all of another."""
-    text = data.decode("utf-8", "surrogateescape")
-    strays = re.compile("[\udc80-\udcff]")
-    n_strays = len(strays.findall(text))
-    n_accents = len(text) - len(text.encode("ascii", "ignore")) - n_strays
-    # Windows-1252 text is seldom valid UTF-8 by chance.
-    is_utf8 = 10 * n_accents >= n_strays or data.startswith(codecs.BOM_UTF8)
-    what = "such bytes are" if is_utf8 else "the file is"
-    notes.append(
-        f"Line {line} is not UTF-8, so {what} read as Windows-1252. "
-        "If names look wrong, give --encoding."
-    )
-
-    def as_western(raw: bytes) -> str:
-        return raw.decode("cp1252", "backslashreplace")
-
-    if not is_utf8:
-        return as_western(data)
-    return strays.sub(lambda match: as_western(match[0].encode("utf-8", "surrogateescape")), text)
 
 
 def check_destination(path: PathLike) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxrtp._files.grids import Grid, read_grid
 from jaxrtp._files.ids import as_ids, find_ids, is_id_name
-from jaxrtp._files.streams import PathLike, as_utf8, naming, read_bytes
+from jaxrtp._files.streams import PathLike, as_lines, decoded, naming, read_bytes
 from jaxrtp._files.workbooks import workbook_as_text
 from jaxrtp._tables.cells import as_column, as_text, find, fold, listing, tidy_labels
 
@@ -96,9 +96,10 @@ def load_grid(
     if data.startswith(b"PK\x03\x04"):
         data, separator = workbook_as_text(data, options.sheet, notes), "\t"
     else:
-        data = as_utf8(data, options.encoding, notes)
+        data = as_lines(decoded(data, options.encoding, notes))
     named = [name for name in (roles.label, roles.id_column) if name]
-    texts, features = {fold(n) for n in (*named, *roles.texts)}, set(map(fold, roles.features))
+    texts = {fold(n) for n in (*named, *roles.texts)}
+    features = set(map(fold, roles.features))
 
     def is_text(name: str) -> bool:
         name = name.casefold()
@@ -221,7 +222,8 @@ def _read_labels(
 ) -> pd.Series:
     """Return labels indexed by the ids in the file's first column."""
     with naming(path):
-        roles, options = Roles(label), Options(encoding=options.encoding)
+        roles = Roles(label)
+        options = Options(encoding=options.encoding)
         frame, decimal, _ = load_grid(read_bytes(path), roles, options, notes)
         names = list(frame.columns)
         if len(names) > 2 and not names[0] and frame.iloc[:, 1].is_unique and is_id_name(names[1]):

@@ -50,7 +50,8 @@ def importance_shares(
 def _total_effects(
     model: Model, X: Float[np.ndarray, "rows features"], columns: Int[np.ndarray, "features"]
 ) -> Float[np.ndarray, "columns"]:
-    rng, effects = np.random.default_rng(0), np.zeros(columns.max() + 1)
+    rng = np.random.default_rng(0)
+    effects = np.zeros(columns.max() + 1)
     n_pairs = np.clip(_N_PAIRS // len(effects), *_PAIRS_PER_COLUMN)
     hosts, donors = rng.integers(len(X), size=n_pairs), rng.integers(len(X), size=(2, _N_DRAWS))
     for column in range(len(effects)):

@@ -15,14 +15,14 @@ from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
+from jaxrtp._migrations.names import Versioned
 from jaxrtp._models.losses import Loss
-from jaxrtp._moved import current_fields
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.types import Array, ArrayLike, Device, PyTree
 from jaxrtp._process.likelihoods.base import Likelihood
 
 
-class Model(abc.ABC):
+class Model(Versioned, abc.ABC):
     """A fitted model. A subclass is a frozen dataclass, registered as a pytree.
 
     Methods that take a `device` run there, or in the caller's trace if it is None. For rows in
@@ -47,9 +47,9 @@ class Model(abc.ABC):
         def residuals(self) -> ResidualQuantiles:
             """The shape of its errors, for numbers."""
 
-        @property
-        def repeats(self) -> Repeats | None:
-            """The labels of the training rows that new rows may copy."""
+    repeats: Repeats | None = None
+    """The labels of the training rows that new rows may copy. Only a blend learns them, but any
+    stored model may have them."""
 
     @abc.abstractmethod
     def predictive(
@@ -104,10 +104,6 @@ class Model(abc.ABC):
     def condition(self, data: Dataset, device: Device | None) -> Self:
         """Return the model, having seen more rows."""
         raise _no_posterior(self, "update")
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Take the fields of a pickle, which may have the names of an earlier release."""
-        vars(self).update(current_fields(type(self).__name__, state))
 
 
 def _not_gaussian(model: Model, caller: str) -> TypeError:
@@ -167,6 +163,8 @@ class Part:
     takes_loss: bool = False
     takes_constraints: bool = False
     has_posterior: bool = False
+    models_copies: bool = False
+    """Whether a blend of this part alone must be left as it is, and remember no copies."""
     std_share: float = 1.0
     """Its weight in the geometric mean of the parts' standard deviations."""
     anchors_std: bool = False
@@ -187,8 +185,8 @@ class ModelKind:
     """The other classes that its files may name."""
     fit: Callable[..., Model]
     """Its public fit, which takes `likelihood`, `mask`, `sample_weight` and `groups`."""
-    memory_needed: Callable[[TableSize], float]
-    """About the bytes that a traced fit works in."""
+    memory_needed: Callable[[TableSize, Mapping[str, PyTree]], float]
+    """About the bytes that a traced fit works in, given those of its arguments that are set."""
+    takes_memory: bool = False
+    """Whether its fit takes `memory`, and keeps within that on its own."""
     part: Part | None = None
-    evaluate: Callable[..., PyTree] | None = None
-    """Its own way to fit and score many splits. Without one, `fit` is called for each."""

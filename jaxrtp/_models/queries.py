@@ -13,12 +13,10 @@ from jax import export
 from jaxtyping import Bool, Shaped
 
 from jaxrtp._calibration.predictive import Predictive
-from jaxrtp._calibration.repeats import Repeats, fit_repeats
-from jaxrtp._data.copies import Groups
-from jaxrtp._data.dataset import Dataset
-from jaxrtp._models.interface import Fit, Model, ModelT
+from jaxrtp._calibration.repeats import Repeats
+from jaxrtp._models.interface import Model, ModelT
 from jaxrtp._numerics.arrays import pad_to
-from jaxrtp._numerics.backend import fetch, is_traced, on_host, stop_gradient
+from jaxrtp._numerics.backend import fetch, is_traced, on_host
 from jaxrtp._numerics.buckets import class_bucket
 from jaxrtp._numerics.checks import check_finite_features, check_matrix
 from jaxrtp._numerics.status import BAD_INPUT
@@ -92,11 +90,19 @@ def predictive_of(model: Model, X: ArrayLike, *, with_std: bool = True) -> Predi
         size = _SMALL_BATCHES[with_std]  # a limit's standard deviation factorises for each batch
         return map_any_rows(functools.partial(predictive_of, model, with_std=with_std), size, X)
     rows, device = check_features(model, X)
-    predictive = model.predictive(rows, device, with_std=with_std)
+    return with_copies_recalled(
+        model, rows, model.predictive(rows, device, with_std=with_std), device
+    )
+
+
+def with_copies_recalled(
+    model: Model, X: Shaped[Array, "rows features"], predictive: Predictive, device: Device | None
+) -> Predictive:
+    """Move the predictions of rows that copy training rows towards those rows' labels."""
     if model.repeats is None:
         return predictive
     repeats = fetch(model.repeats) if on_host(predictive) else model.repeats
-    return run_where_stored(Repeats.recall, (), device, repeats, rows, predictive)
+    return run_where_stored(Repeats.recall, (), device, repeats, X, predictive)
 
 
 def to_predict(model: ModelT, X: Array, device: Device | None) -> ModelT:
@@ -158,13 +164,6 @@ def with_fields(model: ModelT, **fields: object) -> ModelT:
 def without_repeats(model: ModelT) -> ModelT:
     """Drop the table of copies, whose size would otherwise be part of a program's shape."""
     return with_fields(model, repeats=None)
-
-
-def with_repeats(fit: Fit[ModelT], data: Dataset, groups: Groups) -> ModelT:
-    """Return the model, calibrated for new rows that copy its training rows too."""
-    arrays = stop_gradient((fit.held_out, data, groups))
-    repeats = run_where_stored(fit_repeats, (), working_device(data.X, fit), *arrays)
-    return with_fields(fit.model, repeats=repeats)
 
 
 def warn_of_zero_gradient(X: Array) -> Array:

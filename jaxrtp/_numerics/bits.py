@@ -28,10 +28,15 @@ def pack(flags: Bool[Array, "rows *sets"]) -> UInt32[Array, "words *sets"]:
     return pack_word(flags.reshape(-1, WORD, *flags.shape[1:]), 1)
 
 
+def has_bit(words: Array, index: Array) -> Bool[Array, "..."]:
+    """Say whether a bit of each integer is set. Bit 0 is the lowest."""
+    return ((words >> index) & 1) != 0
+
+
 def unpack(words: UInt32[Array, "words *sets"]) -> Bool[Array, "rows *sets"]:
     """Undo `pack`."""
     shift = iota(WORD, 1, words.ndim + 1).astype(jnp.uint32)
-    return (words[:, None] >> shift & 1).astype(bool).reshape(-1, *words.shape[1:])
+    return has_bit(words[:, None], shift).reshape(-1, *words.shape[1:])
 
 
 def any_row(words: UInt32[Array, "words *sets"]) -> Bool[Array, "*sets"]:
@@ -46,5 +51,6 @@ def count_bits(words: UInt32[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 def first_row(words: UInt32[Array, "words *sets"]) -> Int[Array, "*sets"]:
     """Return the first row of each set, or the last of all rows for an empty set."""
-    row = iota(len(words), 0, words.ndim) * WORD + count_bits(~words & (words - 1))
+    below_lowest_bit = ~words & (words - 1)
+    row = iota(len(words), 0, words.ndim) * WORD + count_bits(below_lowest_bit)
     return min_over(jnp.where(words != 0, row, len(words) * WORD - 1))

@@ -9,14 +9,11 @@ from jaxrtp._numerics.sampling import locate
 from jaxrtp._numerics.tolerances import RESOLUTION, TINY, TINY_DIVISOR
 from jaxrtp._numerics.types import Array, Scalar
 
-_DECILE = 0.1
-"""The share of the values in each tail, outside the middle."""
+_MIDDLE_LEVEL, _TAIL_LEVEL = 0.75, 0.975
+"""The two quantiles of the distances from the median, whose ratio shows how long the tail is."""
 
-_DECILE_FENCE = 2.0
-"""In widths of the middle 80% of the values. It is over six standard deviations of a Gaussian."""
-
-_RADIUS_COVERAGE, _RADIUS_FACTOR = 0.975, 2.0
-"""The clip radius is so many times the distance that holds this share of the values."""
+_RADIUS_FACTOR, _RADIUS_ROWS = 2.0, 100.0
+"""The radius is multiplied by the first, plus the second over the number of distances."""
 
 
 def quantiles(
@@ -76,44 +73,39 @@ def weighted_moments(
     return mean, unit * xp.sqrt((share * xp.square(deviation / unit[None])).sum(0))
 
 
-def winsorize_by_deciles(
-    values: Float[Array, "rows"], is_counted: Bool[Array, "rows"]
-) -> Float[Array, "rows"]:
-    """Clip the values that lie far outside the middle 80%.
-
-    If most values are equal, as counts or claims can be, the width of that middle is taken to be
-    the median distance of the others from them.
-    """
-    xp = array_namespace(values, is_counted)
-    # The levels fall on values, so that an outlier has no part in them even among few rows.
-    last = xp.maximum(is_counted.sum(dtype="float32") - 1, 1)
-    tail = xp.minimum(xp.ceil(_DECILE * last), xp.floor(last / 4)) / last
-    low, high = quantiles(values, is_counted, xp.stack([tail + RESOLUTION, 1 - tail - RESOLUTION]))
-    distance = abs(values - low)
-    width = xp.where(high > low, high - low, quantiles(distance, is_counted & (distance > 0), 0.5))
-    return xp.clip(values, low - _DECILE_FENCE * width, high + _DECILE_FENCE * width)
-
-
-def median_and_clip_radius(
-    values: Float[Array, "rows"], is_counted: Bool[Array, "rows"]
+def robust_scale(
+    values: Float[Array, "rows"], weight: Float[Array, "rows"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """Return the median, and the distance from it beyond which a value is an outlier.
+    """Return the median, and a radius around it that the values' own tail would not reach.
 
-    Values equal to the median do not count towards that distance. So unlike the deciles, it spares
-    a long tail, and values that are mostly zero.
+    With a and b the quantiles at 0.75 and 0.975 of the n distances from the median that are not
+    zero, the radius is `b · (b / a) · (2 + 100 / n)`. That is 9 standard deviations of a large
+    Gaussian sample, and 15 times b for claims whose logarithms have a standard deviation of 1.6.
     """
-    xp, median = array_namespace(values, is_counted), quantiles(values, is_counted, 0.5)
+    xp, median = array_namespace(values, weight), weighted_quantiles(values, weight, 0.5)
     distance = abs(values - median)
-    differs = is_counted & (distance > 0)
-    last = xp.maximum(differs.sum(dtype="float32") - 1, 1)
-    # The level falls on a value, so that an outlier has no part in it even among few rows.
-    level = xp.maximum(xp.floor(_RADIUS_COVERAGE * last) / last - RESOLUTION, 0)
-    return median, _RADIUS_FACTOR * quantiles(distance, differs, level)
+    weight = xp.where(distance > 0, weight, 0)
+    size = xp.maximum(xp.round(effective_size(weight)), 1)
+    # The levels fall on values, so that an outlier has no part in them even among few rows.
+    last = xp.maximum(size - 1, 1)
+    ranks = xp.floor(np.array([_MIDDLE_LEVEL, _TAIL_LEVEL], np.float32) * last)
+    middle, tail = weighted_quantiles(distance, weight, xp.maximum(ranks / last - RESOLUTION, 0))
+    with np.errstate(over="ignore"):
+        radius = tail * (tail / xp.maximum(middle, TINY)) * (_RADIUS_FACTOR + _RADIUS_ROWS / size)
+    return median, radius
 
 
 def winsorize(
-    values: Float[Array, "rows"], is_counted: Bool[Array, "rows"]
+    values: Float[Array, "rows"],
+    weight: Float[Array, "rows"],
+    is_wild: Bool[Array, "rows"] | None = None,
 ) -> Float[Array, "rows"]:
-    """Clip the values to the radius of `median_and_clip_radius`."""
-    median, radius = median_and_clip_radius(values, is_counted)
-    return array_namespace(values, is_counted).clip(values, median - radius, median + radius)
+    """Clip the wild values to the range of the others. None means those beyond `robust_scale`."""
+    xp = array_namespace(values, weight, is_wild)
+    if is_wild is None:
+        median, radius = robust_scale(values, weight)
+        is_wild = abs(values - median) > radius
+    is_tame = (weight > 0) & ~is_wild
+    low = values.min(initial=np.inf, where=is_tame)
+    high = values.max(initial=-np.inf, where=is_tame)
+    return xp.where(is_wild & is_tame.any(), xp.clip(values, low, high), values)

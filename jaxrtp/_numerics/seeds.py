@@ -47,8 +47,8 @@ def _unsigned(values: AnyArray | int) -> AnyArray:
 def _mix(x: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     """Scramble 32 bits, with the constants of Wellons' "lowbias32" hash."""
     for shift, factor in ((16, 0x7FEB352D), (15, 0x846CA68B)):
-        x = (x ^ x >> u32(shift)) * u32(factor)
-    return x ^ x >> u32(16)
+        x = (x ^ (x >> u32(shift))) * u32(factor)
+    return x ^ (x >> u32(16))
 
 
 mix = _elementwise(_mix)
@@ -168,6 +168,9 @@ def _feistel(high: Array, low: Array, index: Array) -> tuple[Array, Array]:
 @_elementwise
 def _top_half(a: Array, b: Array) -> Array:
     """Return the high 32 bits of a product, with no 64-bit integers."""
-    a0, a1, b0, b1 = a & 0xFFFF, a >> 16, b & 0xFFFF, b >> 16
-    middle = a1 * b0 + (a0 * b0 >> 16)
-    return (a1 * b1 + (middle >> 16) + (a0 * b1 + (middle & 0xFFFF) >> 16)).astype("int32")
+    a_high, a_low = a >> 16, a & 0xFFFF
+    b_high, b_low = b >> 16, b & 0xFFFF
+    # Long multiplication in digits of 16 bits, with each carry added to the next product.
+    middle = a_high * b_low + ((a_low * b_low) >> 16)
+    carry = (a_low * b_high + (middle & 0xFFFF)) >> 16
+    return (a_high * b_high + (middle >> 16) + carry).astype("int32")

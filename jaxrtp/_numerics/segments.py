@@ -68,3 +68,27 @@ def _segment_sums_jvp(
     """Rounding has no gradient, so take that of the exact sums. In reverse it is a gather."""
     change = jax.ops.segment_sum(tangents[0], primals[1], n_segments)
     return segment_sums(*primals, n_segments), change
+
+
+def take_weights(
+    weights: Float[Array, "features"], index: Int[Array, "..."]
+) -> Float[Array, "..."]:
+    """Index a vector. The gradient, which scatters, is added by `segment_sums`."""
+    return take(weights, index) if on_host(weights, index) else _take_weights(weights, index)
+
+
+@jax.custom_vjp
+def _take_weights(weights: Array, index: Array) -> Array:
+    return take(weights, index)
+
+
+def _take_forwards(weights: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+    return take(weights, index), (weights, index)
+
+
+def _take_backwards(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array, None]:
+    weights, index = saved
+    return segment_sums(cotangent.ravel(), index.ravel(), len(weights)), None
+
+
+_take_weights.defvjp(_take_forwards, _take_backwards)

@@ -197,11 +197,10 @@ def sample_box(
         raise ValueError("A box can be cut for ever: give a finite budget, or max_cuts.")
     limit = _MAX_CUTS if max_cuts is None else check_count("max_cuts", max_cuts, 0)
     words, n_features = check_key(key), len(lower)
-    rng, measure = np.random.default_rng(words), check_measure(measure, n_features)
-    mass, normals = (
-        float(_draw(words, 0, measure, n_features)[0]),
-        _normals(words, measure, n_features),
-    )
+    rng = np.random.default_rng(words)
+    measure = check_measure(measure, n_features)
+    mass = float(_draw(words, 0, measure, n_features)[0])
+    normals = _normals(words, measure, n_features)
     waiting: list[_Cut] = []
 
     def schedule_cut(node: int, cell: _VertexCell | _HalfspaceCell, time: float) -> None:

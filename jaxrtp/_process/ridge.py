@@ -68,7 +68,8 @@ def ridge_normals(
     sums = total(jnp.concatenate(parts, 2))
     total_weight, n_rows = jnp.maximum(sums[..., -3:-2], TINY), sums[..., -1:]
     mean, product, square = jnp.split(sums[..., :-3] / total_weight, 3, 2)
-    covariance, variance = product - mean * sums[..., -2:-1] / total_weight, square - mean * mean
+    covariance = product - mean * sums[..., -2:-1] / total_weight
+    variance = square - mean * mean
 
     uniforms = unfused(
         lambda seed: seed.split_last(weight.shape[1]).split_last(n_terms + 2).uniform(), seed

@@ -14,8 +14,8 @@ import os
 import pickle
 import platform
 import re
-import secrets
 import stat
+import tempfile
 import types
 from collections.abc import Callable, Hashable
 from pathlib import Path
@@ -176,18 +176,16 @@ def _set_up_lapack() -> None:
 
 def write(path: Path, compiled: jax.stages.Compiled) -> None:
     """Store a program atomically. A failure is ignored."""
-    draft = path.with_suffix(f".{secrets.token_hex(4)}")
     with contextlib.suppress(Exception):
         path.parent.mkdir(stat.S_IRWXU, parents=True, exist_ok=True)
         if not _is_private(path.parent.stat()):
             return
         data = pickle.dumps(serialize_executable.serialize(compiled))
-        try:
-            draft.touch(stat.S_IRUSR | stat.S_IWUSR, exist_ok=False)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder, path.name)
+            draft.touch(stat.S_IRUSR | stat.S_IWUSR)
             draft.write_bytes(_checksum(path, data) + data)
             draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
         _prune(path.parent)
 
 

@@ -1,7 +1,8 @@
 """Where work runs, and where its results go."""
 
+import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -95,6 +96,18 @@ def memory_error(needed: float, memory: float, remedy: str) -> MemoryError:
         f"The least part of this fit needs about {size(needed)}, and the memory budget is "
         f"{size(memory)}. Use {remedy}, or raise `memory`."
     )
+
+
+@contextlib.contextmanager
+def as_memory_error() -> Iterator[None]:
+    """Raise a MemoryError when a device runs out of memory, as the host does."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        remedy = "Use fewer rows or features, or a lower `memory`."
+        raise MemoryError(f"The device ran out of memory. {remedy} ({error})") from error
 
 
 def to_default_device(tree: PyTreeT, beside: Array | None = None) -> PyTreeT:

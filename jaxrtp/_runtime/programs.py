@@ -223,7 +223,8 @@ def run_on_device(
     if device is None or is_traced(arrays):
         return _jitted(function, len(static))(*static, *arrays)
     # For one row, putting a model where it already is would take longer than the prediction.
-    (leaves, structure), sharding = jax.tree.flatten(arrays), sharding_on(device)
+    leaves, structure = jax.tree.flatten(arrays)
+    sharding = sharding_on(device)
     absent = {i: a for i, a in enumerate(leaves) if not _is_placed(a, sharding)}
     placed = jax.device_put(absent, device)
     arrays = jax.tree.unflatten(structure, [placed.get(i, leaf) for i, leaf in enumerate(leaves)])

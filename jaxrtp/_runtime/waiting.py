@@ -38,7 +38,9 @@ class _Display:
     """
 
     def __init__(self, label: str) -> None:
-        self.label, self.began, self.owner = label, time.monotonic(), threading.current_thread()
+        self.label = label
+        self.began = time.monotonic()
+        self.owner = threading.current_thread()
         self.shares_done = {label: 0.0}  # by task
         self.compiling: set[object] = set()
         self.bar: tqdm | None = None
@@ -120,7 +122,8 @@ def in_threads(
     is left to end its slice in the background. Calls within the work stop too. Once `is_enough()`,
     the work stops in the same way, and only the results so far are returned.
     """
-    (display, task, abandoned), stop = _watch.get(), threading.Event()
+    display, task, abandoned = _watch.get()
+    stop = threading.Event()
     pool = ThreadPoolExecutor(threads, _WORKER, _watch.set, (_Watch(display, None, stop),))
     try:
         futures = [pool.submit(work, item, stop) for item in items]

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxrtp._data.weights import weight_scale
-from jaxrtp._numerics.robust import winsorize_by_deciles
+from jaxrtp._numerics.robust import winsorize
 from jaxrtp._numerics.tolerances import FLOAT64_ROUNDING, FLOAT64_TINY
 from jaxrtp._numerics.types import AnyArray, Array
 from jaxrtp._runtime.warning_filters import warn_caller
@@ -64,13 +64,8 @@ class Target(NamedTuple):
         Several columns of numbers are scaled alike.
         """
         if n_classes is None:
-            columns, all_rows = (
-                cast(Array, y).reshape(len(y), -1).T,
-                cast(Array, np.ones(len(y), bool)),
-            )
-            values = np.column_stack([winsorize_by_deciles(c, all_rows) for c in columns]).astype(
-                float
-            )
+            columns, ones = cast(tuple[Array, Array], (y.reshape(len(y), -1).T, np.ones(len(y))))
+            values = np.column_stack([winsorize(column, ones) for column in columns]).astype(float)
             if len(columns) > 1:
                 values /= np.maximum(values.std(0), FLOAT64_TINY)
         else:
@@ -130,11 +125,9 @@ class Category:
         order = order[(counts[order] > 0) | np.isin(names[order], declared)]
         place_of = np.zeros(len(names), int)
         place_of[order] = np.arange(len(order))
-        values, counts, codes = (
-            names[order].tolist(),
-            counts[order],
-            place_of[places[: len(distinct)]][text_of_row],
-        )
+        values = names[order].tolist()
+        counts = counts[order]
+        codes = place_of[places[: len(distinct)]][text_of_row]
 
         min_rows = (
             2
@@ -230,7 +223,8 @@ def _effects(codes: np.ndarray, labels: Target) -> tuple[np.ndarray, np.ndarray]
     """Return the effects of the values and of the rows, or None if chance explains them."""
     weight, target = labels.weight, labels.values * labels.weight[:, None]
     counts = np.bincount(codes, weight)[:, None]
-    sums, n_rows = _sums(codes, target, len(counts)), weight.sum()
+    sums = _sums(codes, target, len(counts))
+    n_rows = weight.sum()
     # A one-way analysis of variance, in which a value of light rows counts for little.
     n_values = (np.bincount(codes, np.square(weight)) / counts[:, 0]).sum()
     if not 1 < n_values < n_rows - 0.5:

@@ -73,7 +73,8 @@ class Encoding:
         varies = np.fmax.reduce(values) > np.fmin.reduce(values)
         fills = np.where(varies, 0.0, np.nan)
         # The median of a column with no gap is for those that come later.
-        sample, whole = values[:: len(values) // 10_000 + 1], varies & ~gaps.any(0)
+        sample = values[:: len(values) // 10_000 + 1]
+        whole = varies & ~gaps.any(0)
         fills[whole] = np.median(sample[:, whole], axis=0) if whole.any() else 0
         for j in np.flatnonzero(varies & ~whole):
             fills[j] = np.median(values[~gaps[:, j], j])
@@ -136,7 +137,8 @@ class Encoding:
         is_ordered = any(category.levels for category in self.categories.values())
         if self.times or self.durations or self.words or is_ordered:
             return None
-        cells, places = X.to_numpy(object, copy=True), list(self.categories)
+        cells = X.to_numpy(object, copy=True)
+        places = list(self.categories)
         texts, cells[:, places] = cells[:, places].T, 0
         are_numbers = all(isinstance(cell, int | float) for cell in cells.flat)
         are_texts = all(isinstance(cell, str) or cell is np.nan for cell in texts.flat)

@@ -172,7 +172,8 @@ def values(column: pd.Series, kind: str, order: str | None = None) -> np.ndarray
         parsed = dates.read_durations(distinct) if read is None else read
         bad = np.isnan(parsed) & (bad | ~np.isnan(numbers))
     if bad.any():
-        row, what = np.argmax(codes == bad.argmax()), "number" if is_number else kind
+        row = np.argmax(codes == bad.argmax())
+        what = "number" if is_number else kind
         cause = f"which is not a {'date' if kind == 'time' else what} as the rest of it is"
         if kind == "time" and 0 < numbers[codes[row]] < _LAST_EXCEL_DAY:
             cause = "a number that looks like Excel's serial date: format the cells as dates"

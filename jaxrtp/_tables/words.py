@@ -147,7 +147,8 @@ def _effects(tf_idf: sparse.csr_matrix, target: Target) -> tuple[np.ndarray, np.
     nothing = np.zeros((tf_idf.shape[1], 0)), np.zeros((len(values), 0))
     if len(np.unique(fold)) < _N_FOLDS:
         return nothing
-    penalty, by_row = min(_PENALTIES, key=first_folds_error), np.empty_like(values)
+    penalty = min(_PENALTIES, key=first_folds_error)
+    by_row = np.empty_like(values)
     for index in range(_N_FOLDS):
         by_row[fold == index] = left_out(penalty, index)
     products = weight * (by_row * values).sum(1)

@@ -2,28 +2,26 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Int, Shaped
 
 from jaxrtp._data.dataset import RawData, check_dataset, validate_on_device
 from jaxrtp._models.forest.fitting import DEFAULT_SAMPLER
-from jaxrtp._models.forest.growing.sampler import Sampler
-from jaxrtp._models.interface import Model, ModelKind, TableSize
-from jaxrtp._models.queries import predictive_of
-from jaxrtp._models.registry import MODEL_NAMES, kind_named
-from jaxrtp._models.splits import Evaluation, Splits
+from jaxrtp._models.forest.growing.problem import check_process
+from jaxrtp._models.forest.growing.sampler import Sampler, check_sampler
+from jaxrtp._models.interface import Model
+from jaxrtp._models.registry import kind_named
 from jaxrtp._numerics.arrays import iota, pad_to
 from jaxrtp._numerics.backend import (
     array_namespace,
     fetch,
     is_traced,
     on_host,
-    stack_pytrees,
     to_32_bits,
 )
 from jaxrtp._numerics.buckets import row_bucket
@@ -34,29 +32,32 @@ from jaxrtp._numerics.checks import (
     check_finite_features,
     check_seed,
 )
-from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, Device, PRNGKey, Scalar, required
-from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood, n_classes_of
+from jaxrtp._numerics.types import (
+    AnyArray,
+    Array,
+    ArrayLike,
+    Device,
+    PRNGKey,
+    PyTree,
+    Scalar,
+    required,
+)
+from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
 from jaxrtp._runtime.devices import (
     check_devices,
     in_trace,
-    is_accelerator,
-    memory_budget,
-    memory_error,
-    n_cores,
     to_default_device,
     working_device,
 )
-from jaxrtp._runtime.programs import abstract_arrays, program, run_on_device
-from jaxrtp._runtime.sharding import Layout, put_sharded, useful_devices
-from jaxrtp._runtime.waiting import in_threads, progress_bar
+from jaxrtp._runtime.programs import run_on_device
+from jaxrtp._runtime.waiting import progress_bar
+from jaxrtp._verbs.scoring import Evaluation, Split
+from jaxrtp._verbs.split_fits import SplitFit, fit_splits
 
-_MAX_SPLITS_AT_ONCE = 64
-"""On one accelerator."""
-
-_BYTES_PER_FITTED_VALUE, _BYTES_PER_TESTED_VALUE, _BYTES_PER_FEATURE = 32, 8, 10**5
-"""What any model needs for a split's rows, and for its maps or normals."""
+_SPLIT_STREAM = 3
+"""The branch of a call's seed from which each split gets its own."""
 
 
 def evaluate_splits(
@@ -131,7 +132,6 @@ def evaluate_splits(
         >>> jaxrtp.evaluate_splits(key, X, y, masks, likelihood=likelihood).accuracy.tolist()
         [1.0, 1.0]
     """
-    kind, n_trees = _kind_of(model), check_count("n_trees", n_trees)
     raw = _check_rows(
         as_array("X", X), y, check_likelihood(likelihood), mask, labelled, sample_weight, groups
     )
@@ -142,36 +142,59 @@ def evaluate_splits(
             f"X has {len(raw.X)} splits on its first axis, but train_masks {len(train)}."
         )
     fitted = (train | test if augment else train) & is_present[None]
-    splits = Splits(
-        raw=raw,
+    keys, n_splits = check_seed(key).fold(_SPLIT_STREAM), len(train)
+    splits = Split(
+        key=array_namespace(keys).stack(keys.fold(iota(n_splits, xp=np)), 1),
         is_train=train,
         fitted_rows=_row_numbers(fitted),
         test_rows=_row_numbers(test),
-        seed=check_seed(key),
+        X=raw.X if raw.X.ndim == 3 else None,
+        arguments={},
     )
-    devices = check_devices(devices, raw.X, in_trace(splits, measure, budget))
-    options = {"measure": measure, "sampler": sampler, "n_trees": n_trees, "budget": budget}
-    options |= {"max_cuts": max_cuts, "holdout": holdout, "augment": augment}
-
+    options: dict[str, PyTree] = {
+        "sampler": check_sampler(sampler),
+        "n_trees": check_count("n_trees", n_trees),
+    }
+    options |= {"max_cuts": max_cuts, "holdout": holdout}
+    if isinstance(model, str) and model == "forest":
+        splits = splits._replace(
+            arguments=_process_by_split(raw.X, n_splits, measure, budget, max_cuts)
+        )
+        fit = SplitFit(kind_named("forest").fit, tuple(options.items()), takes_unlabelled=True)
+    else:
+        fit = SplitFit.of(model)
+        _refuse_options(options | {"measure": measure, "budget": budget, "augment": augment})
+    devices = check_devices(devices, raw.X, in_trace(raw, splits))
+    if splits.X is not None:
+        raw = raw._replace(X=as_array("X", np.zeros((len(raw.y), 1), "float32")))
     with progress_bar("Fitting splits", progress):
-        if isinstance(model, str) and kind.evaluate is not None:
-            return to_default_device(kind.evaluate(splits, devices, memory, **options))
-        _refuse_options(options)
-        fit = kind.fit if isinstance(model, str) else model
-        return to_default_device(_fit_each(fit, splits, _layout_for(kind, splits, devices, memory)))
+        return to_default_device(fit_splits(fit, raw, splits, devices, memory))
 
 
-def _kind_of(model: str | Callable[..., Model]) -> ModelKind:
-    """Return a model's kind. A user's own function is taken to be as large as a blend."""
-    if isinstance(model, str) and model in MODEL_NAMES:
-        return kind_named(model)
-    if not callable(model):
-        names = ", ".join(map(repr, MODEL_NAMES))
-        raise ValueError(f"model is {model!r}, but must be {names} or a fit.")
-    kinds = (
-        kind for kind in map(kind_named, MODEL_NAMES) if kind.fit is getattr(model, "func", model)
-    )
-    return next(kinds, kind_named("blend"))
+def _process_by_split(
+    X: Array, n_splits: int, measure: Measure, budget: Scalar, max_cuts: int | None
+) -> dict[str, PyTree]:
+    """Check a forest's measure and budget, and give their arrays a first axis of splits."""
+
+    def for_each(leaf: object, is_by_split: bool = False) -> Array:
+        array = to_32_bits(fetch(as_array("measure", leaf)))
+        if not (is_by_split and array.ndim == 2):
+            return array_namespace(array).broadcast_to(array, (n_splits, *array.shape))
+        if len(array) != n_splits:
+            raise ValueError(f"X has {n_splits} splits, but the measure's weights {len(array)}.")
+        return array
+
+    if X.ndim == 2 or not isinstance(measure, Measure):
+        measure, time, _ = check_process(measure, budget, max_cuts, X.shape[-1])
+        return jax.tree.map(for_each, {"measure": measure, "budget": time})
+    measure = jax.tree.map(functools.partial(for_each, is_by_split=True), measure)
+    for split in range(1 if is_traced(measure) else n_splits):
+        of_split = jax.tree.map(operator.itemgetter(split), measure)
+        try:
+            time = check_process(of_split, budget, max_cuts, X.shape[-1]).budget
+        except ValueError as error:
+            raise ValueError(f"In split {split}: {error}") from None
+    return {"measure": measure, "budget": for_each(time)}
 
 
 def _refuse_options(options: Mapping[str, object]) -> None:
@@ -250,74 +273,3 @@ def _row_numbers(masks: Bool[Array, "splits rows"]) -> Int[Array, "splits listed
     size = row_bucket(n_rows if is_traced(masks) else int(masks.sum(1).max()))
     rows = xp.where(masks, xp.arange(n_rows, dtype="int32")[None], n_rows)
     return pad_to(xp.sort(rows, 1), size, 1, n_rows)
-
-
-def _layout_for(
-    kind: ModelKind, splits: Splits, devices: Sequence[Device], memory: float | None
-) -> Layout:
-    """Give an accelerator as many splits at once as fit in memory, and a CPU one for each core."""
-    n_splits, n_rows = splits.fitted_rows.shape
-    size = TableSize(
-        n_rows=n_rows,
-        n_features=splits.raw.X.shape[-1],
-        n_classes=n_classes_of(splits.raw.likelihood),
-    )
-    per_feature = (
-        _BYTES_PER_FITTED_VALUE * n_rows + _BYTES_PER_TESTED_VALUE * splits.test_rows.shape[1]
-    )
-    needed = kind.memory_needed(size) + (per_feature + _BYTES_PER_FEATURE) * size.n_features
-    if needed > (budget := memory_budget(memory, devices)):
-        raise memory_error(needed, budget, "fewer rows or features")
-    accelerator = is_accelerator(devices[0])
-    devices = useful_devices(devices, accelerator)
-    if not accelerator:
-        return Layout(devices, batch=1, threads=int(min(budget / needed, n_cores())))
-    n_chunks = math.ceil(n_splits / len(devices) / int(min(budget / needed, _MAX_SPLITS_AT_ONCE)))
-    return Layout(devices, batch=math.ceil(n_splits / len(devices) / n_chunks))
-
-
-def _fit_each(fit: Callable[..., Model], splits: Splits, layout: Layout) -> Evaluation:
-    """Call a fit on every split: eagerly on a CPU, and else a chunk at a time in one program."""
-    n_splits, device = len(splits.is_train), layout.devices[0]
-    if in_trace(splits):
-        return run_on_device(_score_all, (fit, layout), None, splits)
-    if len(layout.devices) == 1 and not is_accelerator(device):
-        splits = jax.device_get(splits)
-
-        def score(split: Array, _: object) -> Evaluation:
-            with jax.default_device(device), np.errstate(all="ignore"):
-                return jax.tree.map(to_32_bits, _score_split(fit, splits, split))
-
-        return stack_pytrees(in_threads(score, list(iota(n_splits, xp=np)), layout.threads))
-
-    (replicated, by_job), chunks = layout.shardings(), layout.chunks(n_splits)
-    splits = put_sharded(splits, replicated)
-    types = abstract_arrays(splits, replicated), abstract_arrays(chunks[0], by_job)
-    run = program(_score_chunk, (fit, layout), *types, out_shardings=replicated)
-
-    def score_chunk(numbers: Array, _: object) -> Evaluation:
-        return jax.device_get(run(splits, put_sharded(numbers, by_job)))
-
-    return layout.join(in_threads(score_chunk, list(chunks), 1), n_splits)
-
-
-def _score_all(fit: Callable[..., Model], layout: Layout, splits: Splits) -> Evaluation:
-    n_splits, splits = len(splits.is_train), jax.tree.map(jnp.asarray, splits)
-    by_chunk = lax.map(
-        functools.partial(_score_chunk, fit, layout, splits), layout.chunks(n_splits)
-    )
-    return layout.join([by_chunk], n_splits, 1)
-
-
-def _score_chunk(
-    fit: Callable[..., Model], layout: Layout, splits: Splits, numbers: Array
-) -> Evaluation:
-    return layout.map_chunk(functools.partial(_score_split, fit), splits, numbers)
-
-
-def _score_split(fit: Callable[..., Model], splits: Splits, split: Int[Array, ""]) -> Evaluation:
-    xp, raw = array_namespace(splits, split), splits.training_data(split)
-    rows = {"mask": raw.mask & raw.labelled, "sample_weight": raw.sample_weight}
-    rows |= {} if raw.groups is None else {"groups": raw.groups.group_id}
-    model = fit(xp.stack(splits.seed_of(split)), raw.X, raw.y, likelihood=raw.likelihood, **rows)
-    return splits.score(split, predictive_of(model, splits.test_features(split)))

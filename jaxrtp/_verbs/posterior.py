@@ -13,6 +13,7 @@ from jaxrtp._models.queries import (
     check_features,
     check_model,
     check_width,
+    with_copies_recalled,
     with_fields,
     without_repeats,
 )
@@ -59,17 +60,14 @@ def sample_predictions(
 
 
 def _draw(n_draws: int, accelerator: bool, model: Model, X: Array, seed: Seed) -> Array:
-    X, n_classes = jnp.asarray(X, model.dtype), n_classes_of(model.likelihood)
-    draws, repeats = model.sample(seed.key(), X, n_draws, accelerator), model.repeats
-    if repeats is not None:
+    X = jnp.asarray(X, model.dtype)
+    n_classes = n_classes_of(model.likelihood)
 
-        def recall(draw: Array) -> Array:
-            predictive = (
-                Predictive.of_probabilities(draw) if n_classes else Predictive(mean=draw[:, 0])
-            )
-            return repeats.recall(X, predictive).expectation
+    def recalled(draw: Array) -> Array:
+        predictive = Predictive.of_probabilities(draw) if n_classes else Predictive(mean=draw[:, 0])
+        return with_copies_recalled(model, X, predictive, None).expectation
 
-        draws = jax.vmap(recall)(draws)
+    draws = jax.vmap(recalled)(model.sample(seed.key(), X, n_draws, accelerator))
     return draws if n_classes else draws[..., 0]
 
 

@@ -1,9 +1,5 @@
 """Predicting by any model."""
 
-import functools
-from collections.abc import Callable
-from typing import ParamSpec
-
 import numpy as np
 from jaxtyping import Float, Shaped
 
@@ -15,25 +11,10 @@ from jaxrtp._models.interface import Model
 from jaxrtp._models.queries import check_features, check_model, check_width, predictive_of
 from jaxrtp._numerics.backend import fetch, on_host
 from jaxrtp._numerics.checks import check_matrix
-from jaxrtp._numerics.types import Array, ArrayLike, PyTreeT, required
+from jaxrtp._numerics.types import Array, ArrayLike, required
 from jaxrtp._runtime.devices import to_default_device
 
-Arguments = ParamSpec("Arguments")
 
-
-def _accepts_forest_keyword(verb: Callable[Arguments, PyTreeT]) -> Callable[Arguments, PyTreeT]:
-    """Let the model be given as `forest=` too, as programs for earlier releases may."""
-
-    @functools.wraps(verb)
-    def with_alias(*arguments: Arguments.args, **named: Arguments.kwargs) -> PyTreeT:
-        if "forest" in named and "model" not in named:
-            named["model"] = named.pop("forest")
-        return verb(*arguments, **named)
-
-    return with_alias
-
-
-@_accepts_forest_keyword
 def predict(
     model: Model, X: Shaped[ArrayLike, "rows features"], *, held_out: bool = False
 ) -> Shaped[Array, "rows"]:
@@ -65,7 +46,6 @@ def predict(
     return to_default_device(predictive.point, model.status)
 
 
-@_accepts_forest_keyword
 def predict_proba(
     model: Model, X: Shaped[ArrayLike, "rows features"], *, held_out: bool = False
 ) -> Float[Array, "rows classes"]:
@@ -96,7 +76,6 @@ def predict_proba(
     )
 
 
-@_accepts_forest_keyword
 def predict_std(
     model: Model,
     X: Shaped[ArrayLike, "rows features"],
@@ -197,7 +176,8 @@ def predict_quantiles(
         >>> jaxrtp.predict_quantiles(forest, [[3.0]], [0.05, 0.95]).shape
         (1, 2)
     """
-    model, checked = check_model(model, "predict_quantiles", classes=False), check_levels(levels)
+    model = check_model(model, "predict_quantiles", classes=False)
+    checked = check_levels(levels)
     mean, std, *_ = predictive_of(model, X)
     residuals = fetch(model.residuals) if on_host(mean) else model.residuals
     quantiles = residuals.label_quantiles(
@@ -206,7 +186,6 @@ def predict_quantiles(
     return to_default_device(quantiles.astype(model.dtype), model.status)
 
 
-@_accepts_forest_keyword
 def feature_importances(
     model: Model,
     X: Shaped[ArrayLike, "rows features"] | None = None,

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import blobs
+from sklearn.dummy import DummyClassifier
 
 import jaxrtp
 from jaxrtp._estimators import comparison
-from jaxrtp._estimators.splits import features
 
 X, Y = blobs()
 MASKS = jaxrtp.random_splits(30, 4)
@@ -26,12 +26,21 @@ def test_the_sign_test_counts_ties_against_the_better_method():
     assert "<table" in result._repr_html_()
 
 
+class Spy(DummyClassifier):
+    """It records the rows that it is fitted on."""
+
+    seen = []  # noqa: RUF012
+
+    def fit(self, X, y):
+        self.seen.append(np.asarray(X))
+        return super().fit(X, y)
+
+
 def test_a_pca_inside_each_split_is_that_of_its_training_rows():
     wide = blobs(30, 50)[0].astype(float)
-    Z, variances = features(wide, MASKS, "split")
-    direct = jaxrtp.fit_pca(wide[MASKS[1]])
-    np.testing.assert_allclose(variances[1], direct.weights)
-    np.testing.assert_allclose(np.abs(Z[1]), np.abs(direct.transform(wide)), atol=1e-5)
+    jaxrtp.compare(wide, Y, MASKS[:2], methods={"spy": Spy()}, pca="split")
+    direct = jaxrtp.fit_pca(wide[MASKS[1]]).transform(wide[MASKS[1]])
+    np.testing.assert_allclose(Spy.seen[-1], direct, atol=1e-5)
 
 
 def test_compare_with_text_labels_and_a_pca_in_each_split():

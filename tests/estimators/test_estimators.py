@@ -16,6 +16,7 @@ import jaxrtp
 from jaxrtp import RandomTessellationForestClassifier as Classifier
 from jaxrtp import RandomTessellationForestRegressor as Regressor
 from jaxrtp._estimators.choices import choose
+from jaxrtp._models.forest.defaults import TableLayerwise
 
 X, Y = blobs(120)
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
@@ -96,8 +97,8 @@ def test_a_warm_start_adds_the_trees_of_a_larger_fit(model):
 @pytest.mark.parametrize(
     ("settings", "n_rows", "measure", "sampler", "weighted"),
     [
-        ({}, 40, jaxrtp.Mixture, jaxrtp.Layerwise, False),
-        ({}, 5000, jaxrtp.Mixture, jaxrtp.Layerwise, False),
+        ({}, 40, jaxrtp.Mixture, TableLayerwise, False),
+        ({}, 5000, jaxrtp.Mixture, TableLayerwise, False),
         ({"pca": True}, 40, jaxrtp.Uniform, jaxrtp.SMC, True),
         ({"preset": "uRTF.i", "pca": True}, 40, jaxrtp.Uniform, jaxrtp.Prior, False),
         ({"preset": "wMRTF"}, 5000, jaxrtp.Mondrian, jaxrtp.SMC, True),

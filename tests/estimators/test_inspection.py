@@ -9,7 +9,7 @@ from helpers import KEY
 from sklearn.inspection import permutation_importance
 
 import jaxrtp
-from jaxrtp._estimators.blends import estimator_named
+from jaxrtp._estimators.comparison import estimator_named
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.normal(size=(1600, 5))).add_prefix("x")

@@ -25,7 +25,7 @@ def additive(y, **settings):
 def test_tweedies_loss_is_half_the_deviance_and_has_its_gradient(power):
     y, mean = np.float32(RNG.uniform(0.5, 3, (2, 20)))
     objective = Objective.of(Loss.of("tweedie", None, power=power), None)
-    labels, scores = Labels.plain(y)._replace(clip_radius=np.float32(99)), np.log(mean)[:, None]
+    labels, scores = Labels.plain(y), np.log(mean)[:, None]
     excess = objective.values(scores, labels) - objective.values(np.log(y)[:, None], labels)
     assert 2 * excess.mean() == pytest.approx(mean_tweedie_deviance(y, mean, power=power), 1e-4)
     rise = objective.values(scores + 0.01, labels) - objective.values(scores - 0.01, labels)

@@ -107,7 +107,7 @@ def rewritten(path, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d, a: d.update(version=5), "newer.*Upgrade"),
+        (lambda d, a: d.update(version=99), "newer.*Upgrade"),
         (lambda d, a: d.update(format="other"), "not a jaxrtp model"),
         (lambda d, a: d["model"].update(type="Path"), "unknown type"),
         (lambda d, a: d["model"]["fields"].pop("times"), "inconsistent"),

@@ -115,11 +115,11 @@ def test_samples_in_columns_with_a_label_file(read, tmp_path):
     assert "'s9'" in table.notes[-1]
 
 
-def test_a_stray_byte_spoils_only_itself(read):
-    table = read(text().encode().replace(b"None", b"d\xe9ca"))
+def test_a_file_that_is_not_unicode_is_read_as_windows_1252_with_a_note(read):
+    table = read(text().replace("None", "déca").encode("cp1252"))
     assert list(table.X) == ["größe", "count"]
     assert list(table.y)[::5] == ["café", "déca"]
-    assert "Line 7 is not UTF-8" in table.notes[0]
+    assert "read as Windows-1252" in table.notes[0]
 
 
 @pytest.mark.parametrize("error", ["#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?"])
@@ -147,7 +147,7 @@ def test_an_error_cell_is_a_gap_with_a_note(read, error, kind):
         ("a;label\n1,234;x\n5,678;y\n", "give --decimal"),
         (gzip.compress(text().encode())[:-9], "cut off"),
         (workbook()[:900], "damaged"),
-        (bytes(range(256)), "not a text table"),
+        (bytes(range(256)), "not text"),
     ],
     ids=range(13),
 )

@@ -59,7 +59,7 @@ def fit_linear(key, X, y, **rows):
 @pytest.fixture
 def _registered(monkeypatch):
     kind = ModelKind(
-        model=Linear, fit=fit_linear, memory_needed=lambda _: 1, part=Part(fit=fit_part)
+        model=Linear, fit=fit_linear, memory_needed=lambda *_: 1, part=Part(fit=fit_part)
     )
     monkeypatch.setitem(sys.modules, "jaxrtp._models.linear.kind", types.SimpleNamespace(KIND=kind))
     registry.MODEL_NAMES.append("linear")

@@ -123,7 +123,7 @@ def test_too_few_groups_get_a_warning(name):
         assert np.isfinite(model("predict_quantiles", new, [0.5])).all()
 
 
-@every()
+@every("blend estimator", "blend")
 def test_copies_of_training_rows_and_new_rows_are_both_calibrated(name, seed):
     rng, X, mean, new, new_mean = table(seed)
     y, new_y = (values + 1.5 * rng.normal(size=N_ROWS) > 0 for values in (mean, new_mean))
@@ -131,6 +131,19 @@ def test_copies_of_training_rows_and_new_rows_are_both_calibrated(name, seed):
     model = Fitted(name, X[rows], y[rows])
     assert log_loss(y[rows], model("predict_proba", X[rows])[:, 1]) < 0.05
     assert log_loss(new_y, model("predict_proba", new)[:, 1]) < 0.64
+
+
+def test_with_copies_a_limit_is_one_gaussian_process():
+    rng, X, mean, _, _ = table(0)
+    rows = np.repeat(np.arange(30), 4)
+    y = (mean + rng.normal(size=N_ROWS))[rows] + 0.3 * rng.normal(size=120)
+    for name, options in (("limit", {}), ("blend", {"parts": ("limit",)})):
+        model = Fitted(name, X[rows], y, **options)
+        beside = model("predict", np.nextafter(X[:30], np.float32(9)))
+        np.testing.assert_allclose(model("predict", X[:30]), beside, atol=0.02)
+    limit = Fitted("limit", X[rows], y)
+    variances = np.diag(limit("predict_covariance", X[:30]))
+    np.testing.assert_allclose(limit("predict_std", X[:30]) ** 2, variances, rtol=0.02)
 
 
 def pinball(scores, labels):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrtp
-from jaxrtp._numerics.segments import segment_sums
+from jaxrtp._numerics.segments import segment_sums, take_weights
 
 sums_of = jax.jit(segment_sums, static_argnums=2)
 
@@ -45,3 +45,9 @@ def test_no_fit_adds_scattered_floats(name):
     X, _ = blobs(60)
     traced = jax.make_jaxpr(lambda y: FITS[name](X=X, y=y, likelihood=jaxrtp.Gaussian()))(X[:, 0])
     assert bool(re.search(r":f32\S* = scatter-add", str(traced))) == (name not in list(FITS)[:2])
+
+
+def test_the_gradient_of_taken_weights_is_their_sum_by_index():
+    index, factors = np.int32([[2, 0], [2, 2]]), np.float32([[1, 2], [4, 8]])
+    gradient = jax.grad(lambda w: (factors * take_weights(w, index)).sum())(np.ones(3, "f4"))
+    assert gradient.tolist() == [2, 0, 13]

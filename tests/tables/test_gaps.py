@@ -16,7 +16,7 @@ def test_closing_keeps_the_order_and_the_detail_and_can_be_undone(seed, n_cluste
     knots = find_gaps(values[:, None])[0]
     closed = along_knots(values, knots)
     assert (np.diff(closed) > 0).all()
-    assert np.ptp(closed) < 1.5 * n_clusters * width
+    assert np.ptp(closed) < 1.05 * n_clusters * width * (1 + (n_clusters - 1) / 16)
     np.testing.assert_allclose(along_knots(closed, knots[::-1]), values, atol=1e-9)
 
 
@@ -40,3 +40,12 @@ def test_a_forest_finds_the_centres_of_three_far_cities(tmp_path):
     latitudes = [float(rule.split()[-1][:-1]) for rule in rules if "if x0 <=" in rule]
     assert 33.5 < min(latitudes) < max(latitudes) < 42.5
     assert any("closed(x0)" in rule for rule in rules)
+
+
+def test_all_the_estimators_see_the_same_features():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 3)) + 1e4 * (rng.random((60, 3)) < [0, 0.05, 0.5])
+    forest = jaxrtp.RandomTessellationForestRegressor(10).fit(X, X[:, 0])
+    limit = jaxrtp.TessellationRegressor(("limit",)).fit(X, X[:, 0])
+    assert list(forest.scaling_.gaps) == [1, 2]
+    np.testing.assert_array_equal(forest.encode(X), limit.encode(X))

@@ -109,7 +109,7 @@ def test_excels_serial_dates_are_named():
 @given(st.floats(1e3, 1e30), st.sampled_from([-1, 1]), st.integers(1, 150))
 def test_no_far_value_flattens_a_column_or_changes_its_order(far, sign, count):
     column = np.append(np.linspace(0, 9, 100), [sign * far] * count)[:, None]
-    scaled = Scaling.of(column, False, fenced=True).transform(column)[:, 0]
+    scaled = Scaling.of(column).transform(column)[:, 0]
     assert np.ptp(scaled[:100]) > np.ptp(scaled) / 4
     np.testing.assert_array_equal(
         np.argsort(scaled, stable=True), np.argsort(column[:, 0], stable=True)

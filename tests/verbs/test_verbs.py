@@ -48,14 +48,12 @@ def test_a_forests_gradient_is_zero_with_a_warning():
         assert not jax.grad(lambda rows: jaxrtp.predict_proba(forest, rows)[:, 0].sum())(X).any()
 
 
-def test_the_model_may_be_named_forest():
-    forest = forest_of(Y)
-    np.testing.assert_array_equal(jaxrtp.predict(forest=forest, X=X), jaxrtp.predict(forest, X))
-
-
 def test_calibrate_refuses_other_rows_of_the_same_number():
     forest, order = forest_of(Y), np.random.default_rng(0).permutation(60)
-    assert jaxrtp.calibrate(forest, X, Y).calibration.power == forest.calibration.power
+    assert (
+        jaxrtp.calibrate(forest, X, Y).calibration.inverse_temperature
+        == forest.calibration.inverse_temperature
+    )
     for rows, y in ((X[order], Y[order]), (X, Y[order]), blobs(60, seed=1)):
         with pytest.raises(ValueError, match="as they were in the fit"):
             jaxrtp.calibrate(forest, rows, y)

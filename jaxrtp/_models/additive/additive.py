@@ -104,7 +104,8 @@ class Additive(Model):
         self, X: Shaped[Array, "rows features"], device: Device | None, *, with_std: bool
     ) -> Predictive:
         """Add the values of the rows' leaves, and apply the link."""
-        model, rows = to_predict(self, X, device), warn_of_zero_gradient(X)
+        model = to_predict(self, X, device)
+        rows = warn_of_zero_gradient(X)
         predictive = run_predictive(_predict, (is_accelerator(device),), model, rows, device)
         return predictive.of_first_classes(n_classes_of(self.likelihood))
 

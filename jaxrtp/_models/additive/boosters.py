@@ -193,10 +193,8 @@ def _add_trees(
         return take(normals, levels.normal), candidates.offsets(levels.normal, levels.last_bin)
 
     def one_round(scores: Array, inputs: tuple[Noise, Array]) -> tuple[Array, PyTree]:
-        (noise, rate), derivatives = (
-            inputs,
-            objective.weighted_derivatives(scores, data.labels, weight),
-        )
+        noise, rate = inputs
+        derivatives = objective.weighted_derivatives(scores, data.labels, weight)
         levels, leaves = draw_levels(
             candidates, sampled(derivatives), noise, data.depth, config.accelerator
         )
@@ -285,7 +283,8 @@ def boost_staged(
     deadline: float,
 ) -> tuple[list[FoldBooster], Int[Array, ""]]:
     """Do what `boost_traced` does a slice at a time, so that Ctrl-C and the bar get their turn."""
-    advance, stopping = slice_program(config, data, boosters, device), fetch(stopping)
+    advance = slice_program(config, data, boosters, device)
+    stopping = fetch(stopping)
     batches = [boosters] if config.accelerator else [[booster] for booster in boosters]
 
     def run_slice(job: tuple[list[FoldBooster], np.int32], _: object) -> list[FoldBooster]:

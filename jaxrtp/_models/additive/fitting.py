@@ -19,6 +19,7 @@ from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import VALIDATION_SHARE, Folds, folds_of, shuffle
 from jaxrtp._data.screening import screen, strongest_first
 from jaxrtp._data.warp import fit_warp
+from jaxrtp._data.wild import with_tame_labels
 from jaxrtp._models.additive.additive import (
     MAX_DEPTH,
     Additive,
@@ -42,7 +43,6 @@ from jaxrtp._models.additive.objectives import Labels, Objective, follows_shift
 from jaxrtp._models.additive.rounds import Tree
 from jaxrtp._models.interface import Fit
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
-from jaxrtp._models.queries import with_repeats
 from jaxrtp._numerics.arrays import (
     along_axis,
     inverse_permutation,
@@ -62,12 +62,7 @@ from jaxrtp._numerics.backend import (
 )
 from jaxrtp._numerics.buckets import class_bucket, feature_bucket, row_bucket
 from jaxrtp._numerics.checks import as_float32, check_count, check_seed, check_shape, require
-from jaxrtp._numerics.robust import (
-    effective_size,
-    median_and_clip_radius,
-    weighted_moments,
-    winsorize,
-)
+from jaxrtp._numerics.robust import effective_size, weighted_moments
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import Status, flag
 from jaxrtp._numerics.tolerances import HUGE_ROOT, MIN_RELATIVE_STD, TINY
@@ -90,8 +85,6 @@ _FOLD_SHARES = {4: VALIDATION_SHARE / 4, 2: VALIDATION_SHARE / 6}
 _ROUNDS_STEP = 500
 """The boosters have room for a multiple of so many rounds."""
 
-_TWEEDIE_RADIUS = 30
-"""Under the gamma loss, a label is no outlier until it is so many times its mean."""
 
 _BOOSTING_STREAM = 2
 """The branch of a fit's seed for the rounds."""
@@ -195,12 +188,20 @@ def fit_additive(
     seed = check_seed(key)
     folds = folds_of(seed, data)
     with progress_bar("Boosting", progress):
-        fit = boost(seed, data, folds, options)
-    # The labels of copies estimate the mean at an offset of their own, and keep no constraint.
-    is_mean = offset is None and options.loss.is_for_mean and options.directions is None
-    return to_default_device(
-        with_repeats(fit, data, folds.groups) if is_mean else fit.model, data.X
-    )
+        fit = boost(seed, _with_tame_labels(data, options), folds, options)
+    return to_default_device(fit.model, data.X)
+
+
+def _with_tame_labels(data: Dataset, options: BoostingOptions) -> Dataset:
+    """Clip the wild labels, as they are without an additive offset. A user's loss sees them all."""
+    if options.loss.name == "user":
+        return data
+    if options.offset is None or options.loss.power is not None:
+        return with_tame_labels(data)
+    xp = array_namespace(data, options.offset)
+    rest = xp.where(data.mask, data.y - options.offset, 0)
+    tame = with_tame_labels(data._replace(y=rest)).y
+    return data._replace(y=xp.where(tame == rest, data.y, tame + options.offset))
 
 
 def _check_offset(offset: ArrayLike, data: Dataset) -> Array:
@@ -220,7 +221,8 @@ def _check_learning_rate(learning_rate: Scalar) -> Array:
 def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> Fit[Additive]:
     """Fit the model to a data set, and predict the rows that a booster left out."""
     has_many_rows = row_bucket(len(data.y)) > _MANY_ROWS
-    objective, n_boosters = Objective.of(options.loss, data.n_classes), (2 if has_many_rows else 4)
+    objective = Objective.of(options.loss, data.n_classes)
+    n_boosters = 2 if has_many_rows else 4
     depth = options.depth or (_DEPTH_FOR_MANY_ROWS if has_many_rows else _DEPTH)
     sizes = Sizes(
         n_features=data.X.shape[1],
@@ -230,7 +232,8 @@ def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> 
         n_scores=objective.n_scores,
     )
     status = options.loss.status(data.y, data.weight > 0)
-    counts, rate = np.array([options.n_rounds, depth], "int32"), to_32_bits(options.learning_rate)
+    counts = np.array([options.n_rounds, depth], "int32")
+    rate = to_32_bits(options.learning_rate)
     arrays = stop_gradient(
         (seed, data, folds, options.offset, rate, counts, status, options.directions)
     )
@@ -306,11 +309,9 @@ def _set_up(
         X = X[:, columns]
     width = feature_bucket(len(columns))
     directions = None if directions is None else pad_to(take(directions, columns), width)
-    warp, X, columns = (
-        fit_warp(X, is_used).resized(width),
-        pad_to(X, width, 1),
-        pad_to(columns, width),
-    )
+    warp = fit_warp(X, is_used).resized(width)
+    X = pad_to(X, width, 1)
+    columns = pad_to(columns, width)
 
     fold = (rows.position / _FOLD_SHARES[config.n_boosters]).astype("int32")
     fold = xp.where(is_used & (fold < config.n_boosters), fold, -1)
@@ -356,33 +357,27 @@ def _scaled_labels(
     objective: Objective, data: Dataset, offset: Array
 ) -> tuple[Labels, Array, Array, Array]:
     """Return the labels to boost on, the origin and the unit of the scores, and a first std."""
-    xp, is_used = array_namespace(data, offset), data.weight > 0
-    zero, one, y = xp.zeros((), "float32"), xp.ones((), "float32"), data.y
+    xp = array_namespace(data, offset)
+    zero = xp.zeros((), "float32")
+    one = xp.ones((), "float32")
+    y = data.y
     if objective.n_classes:
         return Labels.plain(y)._replace(offset=offset), zero, one, one
-    mean, std = weighted_moments(winsorize(y, is_used), data.effective_weight)
+    mean, std = weighted_moments(y, data.effective_weight)
     std = xp.maximum(std, MIN_RELATIVE_STD * abs(mean) + TINY)
     if objective.name == "user":
-        return Labels(y=y, offset=offset, clip_radius=one, step_unit=std), mean, one, std
+        return Labels(y=y, offset=offset, step_unit=std), mean, one, std
     if objective.name == "tweedie":
         # In units of the Poisson dispersion, a typical row's variance is its mean at any power.
         unit, power = xp.where(mean > 0, mean, 1), objective.parameter
         varies = std > 2 * MIN_RELATIVE_STD * mean + TINY
         dispersion = xp.where(varies, std / xp.maximum(mean, TINY) * std, unit)
         y = xp.minimum(y / dispersion, HUGE_ROOT)
-        median, radius = median_and_clip_radius(y, is_used)
-        least_radius = xp.maximum(_TWEEDIE_RADIUS * (power - 1) * unit / dispersion, 1)
-        labels = Labels(
-            y=y,
-            offset=offset,
-            clip_radius=xp.maximum(median + radius, least_radius),
-            step_unit=unit / dispersion,
-        )
+        labels = Labels(y=y, offset=offset, step_unit=unit / dispersion)
         return labels, xp.log(dispersion), one, xp.sqrt(dispersion) * unit ** ((1 - power) / 2)
     with np.errstate(over="ignore"):
         y = xp.clip((y - mean) / std, -HUGE_ROOT, HUGE_ROOT)
-    radius = xp.maximum(median_and_clip_radius(y, is_used)[1], 1)
-    return Labels(y=y, offset=offset / std, clip_radius=radius, step_unit=one), mean, std, std
+    return Labels(y=y, offset=offset / std, step_unit=one), mean, std, std
 
 
 def _start(config: BoostingConfig, problem: _Problem) -> tuple[_Problem, list[FoldBooster]]:
@@ -399,7 +394,8 @@ def _start(config: BoostingConfig, problem: _Problem) -> tuple[_Problem, list[Fo
             y=labels.y - origin, step_unit=jnp.where(follows, unit, jnp.sqrt(unit))
         )
     warp = problem.model.warp
-    Z, is_used = warp(data.X), (data.weight > 0).astype("float32")
+    Z = warp(data.X)
+    is_used = (data.weight > 0).astype("float32")
     variances = jnp.where(warp.inverse_std > 0, jnp.square(weighted_moments(Z, is_used)[1]), 0)
     data = data._replace(X=Z, labels=labels, variances=variances)
     base = config.objective.best_constant(labels, data.weight)
@@ -414,7 +410,8 @@ def _average(
 ) -> Fit[Additive]:
     """Return the mean of the boosters' first rounds, and each one's predictions of its fold."""
     data, tail = problem.data, problem.data.tail
-    trees, is_kept = stack_pytrees([b.trees for b in boosters]), iota(config.max_rounds) < n_rounds
+    trees = stack_pytrees([b.trees for b in boosters])
+    is_kept = iota(config.max_rounds) < n_rounds
     trees = jax.tree.map(lambda a: jnp.where(along_axis(is_kept, a, 1), a, 0), trees)
     by_booster = lax.map(lambda trees: sum_trees(trees, n_rounds, data.X[tail]), trees)
     sums = take(by_booster, jnp.maximum(data.fold[tail], 0), iota(by_booster.shape[1]))
@@ -441,7 +438,7 @@ def _last_shift(
 ) -> Scalar:
     """Return what the base must change by, so that it is the best constant again."""
     data, labels, constant = problem.data, problem.data.labels, required(problem.constant)[0]
-    if objective.name == "tweedie":  # clipped gradients leave the total too low
+    if objective.name == "tweedie":  # so that the means add up to the labels
         scores = constant + labels.offset + sum_trees(model.trees, model.n_trees, data.X)[:, 0]
         observed, predicted = (matmul(data.weight, a) for a in (labels.y, jnp.exp(scores)))
         return jnp.where(observed > 0, jnp.log(observed / predicted), 0)

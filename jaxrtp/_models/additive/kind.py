@@ -1,6 +1,7 @@
 """The additive model as a registered model, and as a part of a blend."""
 
 import time
+from collections.abc import Mapping
 
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
@@ -11,6 +12,7 @@ from jaxrtp._models.additive.rounds import Tree
 from jaxrtp._models.additive.validation import with_best_rounds
 from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, TableSize
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import PyTree
 
 _MIN_ROWS = 40
 """Fewer cannot fill its leaves."""
@@ -36,7 +38,7 @@ def _suits(size: TableSize) -> bool:
     return size.n_rows >= _MIN_ROWS and (size.n_classes or 0) <= _MAX_CLASSES and not is_too_wide
 
 
-def _memory_needed(size: TableSize) -> float:
+def _memory_needed(size: TableSize, options: Mapping[str, PyTree]) -> float:
     n_scores = size.n_classes or 1
     return size.n_rows * _BYTES_PER_ROW * (1 + n_scores) + _BYTES_OF_TREES * n_scores
 

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxrtp._numerics.arrays import iota, take
+from jaxrtp._numerics.bits import has_bit
 from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._numerics.types import Array
 
@@ -48,7 +49,7 @@ def monotone_values(
 
     def across(level: Array) -> tuple[Array, Array, Array]:
         """Return each leaf's neighbour, and whether a rising cut has it below or above."""
-        is_above = (leaves >> level & 1 == 1)[:, None]
+        is_above = has_bit(leaves, level)[:, None]
         return leaves ^ (1 << level), is_rising[level] & ~is_above, is_rising[level] & is_above
 
     def pool(values: Array, level: Array) -> tuple[Array, None]:

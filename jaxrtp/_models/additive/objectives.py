@@ -3,8 +3,7 @@
 With s a row's score and y its label, they are:
 
 - for classes, the log loss of `softmax(s)`;
-- for numbers, Huber's loss of `s - y`. Its radius is so large that it is the squared error but for
-  outliers, unless Huber's loss is asked for by name; the radius then follows the residuals;
+- for numbers, the squared error, or Huber's loss with a radius that follows the residuals;
 - Tweedie's loss of the mean `exp(s)`;
 - the quantile loss `(y - s)(q - [y < s])` of a level q, and a user's function. These may have no
   curvature, so they get a line search.
@@ -40,8 +39,6 @@ _MAX_CHANGE = 1e28
 _MAX_STEP_RATIO = 8
 """A leaf's step is at most so many times the one that suits all leaves, or the Newton step."""
 
-_MAX_POISSON_LABEL, _MAX_RESIDUAL = 10, 100
-"""In clip radii. In the validation loss, an outlier counts for no more."""
 
 _MAX_START = {"classes": 12.0, "tweedie": 30.0}
 """Bounds on the best constant score, where it is a logarithm."""
@@ -76,8 +73,6 @@ class Labels(NamedTuple):
     y: Float[Array, "rows"]
     offset: Float[Array, "rows"]
     """Added to every score of a row."""
-    clip_radius: Float[Array, ""]
-    """No gradient of a built-in loss is larger."""
     step_unit: Float[Array, ""]
     """The middle of the line search's range; or under Tweedie's loss, the mean label."""
 
@@ -85,7 +80,7 @@ class Labels(NamedTuple):
     def plain(y: Float[Array, "rows"]) -> "Labels":
         """Return labels with no offset."""
         one = array_namespace(y).ones((), "float32")
-        return Labels(y=y, offset=0 * y, clip_radius=one, step_unit=one)
+        return Labels(y=y, offset=0 * y, step_unit=one)
 
 
 class Objective(NamedTuple):
@@ -108,7 +103,8 @@ class Objective(NamedTuple):
             return Objective(loss.name, None, 1, loss.parameter)
         fault = None
         for width in (1, 2) if n_classes == 2 else (n_scores,):
-            candidate, n_rows = Objective("user", n_classes, width, 0, loss.function), width + 5
+            candidate = Objective("user", n_classes, width, 0, loss.function)
+            n_rows = width + 5
             scores = cast(Array, np.zeros((n_rows, width), "float32"))
             try:
                 shape = jax.eval_shape(candidate.values, scores, Labels.plain(scores[:, 0])).shape
@@ -143,17 +139,14 @@ class Objective(NamedTuple):
             ).sum(1)
         if self.name == "tweedie":
             power, log_ratio = self.parameter, scores[:, 0] - jnp.log(labels.step_unit)
-            y = jnp.minimum(y, _MAX_POISSON_LABEL * labels.clip_radius) if power == 1 else y
             of_mean = labels.step_unit * box_cox(log_ratio, 2 - power)
             return of_mean - y * box_cox(log_ratio, 1 - power)
         if self.name == "quantile":
             residual = y - scores[:, 0]
             return residual * (self.parameter - (residual < 0).astype("float32"))
         if self.name == "huber":  # its radius changes, so rounds are compared by the absolute error
-            return jnp.minimum(abs(scores[:, 0] - y), _MAX_RESIDUAL * labels.clip_radius)
-        residual = jnp.minimum(abs(scores[:, 0] - y), _MAX_RESIDUAL * labels.clip_radius)
-        clipped = jnp.minimum(residual, labels.clip_radius)
-        return clipped * (residual - clipped / 2)
+            return abs(scores[:, 0] - y)
+        return jnp.square(scores[:, 0] - y) / 2
 
     def derivatives(
         self, scores: Float[Array, "rows scores"], labels: Labels
@@ -174,32 +167,28 @@ class Objective(NamedTuple):
             if self.n_scores == 1:
                 probability = jax.nn.sigmoid(scores)
             else:
-                probability, y = (
-                    jax.nn.softmax(scores),
-                    y == iota(self.n_scores, 1, 2).astype("float32"),
-                )
+                probability = jax.nn.softmax(scores)
+                y = y == iota(self.n_scores, 1, 2).astype("float32")
             return probability - y.astype("float32"), probability * (1 - probability)
         if self.name == "quantile":
             gradient = (scores > y).astype("float32") - self.parameter
             return jnp.where(scores == y, 0, gradient), jnp.zeros_like(scores)
         if self.name == "tweedie":  # with the Hessian's expectation
             factor = jnp.exp((1 - self.parameter) * (scores - jnp.log(labels.step_unit)))
-            gradient, hessian = factor * (jnp.exp(scores) - y), factor * jnp.exp(scores)
-        else:
-            gradient, hessian = scores - y, jnp.ones_like(scores)
-        return jnp.clip(gradient, -labels.clip_radius, labels.clip_radius), hessian
+            return factor * (jnp.exp(scores) - y), factor * jnp.exp(scores)
+        return scores - y, jnp.ones_like(scores)
 
     def weighted_derivatives(
         self, scores: Float[Array, "rows scores"], labels: Labels, weight: Float[Array, "rows"]
     ) -> Derivatives:
         """Weigh the derivatives. Those for a line search are scaled to about 1 for each row."""
+        gradient, hessian = self.derivatives(scores, labels)
         if self.name == "huber":
-            logs = jnp.log(abs(scores[:, 0] + labels.offset - labels.y) + _LEAST_RESIDUAL)
-            usual = jnp.exp(matmul(weight, logs) / (weight.sum() + TINY))
-            labels = labels._replace(clip_radius=_HUBER_RADIUS * usual)
+            logs = jnp.log(abs(gradient[:, 0]) + _LEAST_RESIDUAL)
+            radius = _HUBER_RADIUS * jnp.exp(matmul(weight, logs) / (weight.sum() + TINY))
+            gradient = jnp.clip(gradient, -radius, radius)
         gradient, hessian = (
-            jnp.where(weight[:, None] > 0, a * weight[:, None], 0)
-            for a in self.derivatives(scores, labels)
+            jnp.where(weight[:, None] > 0, a * weight[:, None], 0) for a in (gradient, hessian)
         )
         if self.is_searched:
             size = hessian.sum() / (weight.sum() * self.n_scores + TINY)
@@ -215,17 +204,24 @@ class Objective(NamedTuple):
             indicators = labels.y[None] == iota(self.n_scores, 0, 2).astype("float32")
             counts = matmul(indicators.astype("float32"), weight)
             return jnp.log((counts + _PRIOR_CLASS_ROWS) / (weight.sum() + 1))
+        if self.name == "huber":  # it starts at the median
+            return quantiles(labels.y - labels.offset, weight > 0, 0.5)[None]
+        if self.name == "tweedie":
+            factor = weight * jnp.exp((1 - self.parameter) * labels.offset)
+            observed, expected = (matmul(factor, a) for a in (labels.y, jnp.exp(labels.offset)))
+            bound = _MAX_START["tweedie"]
+            return jnp.clip(jnp.log(observed / (expected + TINY)), -bound, bound)[None]
         # A robust loss may be flat far from the labels, and then the way leads towards them.
         median = quantiles(labels.y - labels.offset, weight > 0, 0.5) if self.is_searched else 0
 
         def halve(ends: Array, _: None) -> tuple[Array, None]:
-            middle = (ends >> 1).sum(dtype="int32")
+            middle = (ends // 2).sum(dtype="int32")
             scores = jnp.full((len(weight), 1), from_key(middle))
             gradient = matmul(weight, self.derivatives(scores, labels)[0])[0]
             rises = jnp.where(gradient == 0, from_key(middle) > median, gradient > 0)
             return ends.at[rises.astype("int32")].set(middle), None
 
-        bound = _MAX_START.get("classes" if self.n_classes else self.name, HUGE_ROOT)
+        bound = _MAX_START["classes"] if self.n_classes else HUGE_ROOT
         ends = as_key(jnp.array([-bound, bound], "float32"))
         return from_key(lax.scan(halve, ends, length=32)[0][:1])
 
@@ -246,7 +242,8 @@ class Objective(NamedTuple):
             return jnp.clip(steps, -_MAX_LOG_STEP, _MAX_LOG_STEP)
         if not self.is_searched:
             return steps
-        before, step = self.values(scores, labels), take(steps, leaves)
+        before = self.values(scores, labels)
+        step = take(steps, leaves)
 
         def change_by_leaf(factor: Array) -> Array:
             change = jnp.where(

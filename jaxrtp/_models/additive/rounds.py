@@ -145,7 +145,8 @@ def cut_gains(
         must_rise = jnp.tile(is_rising, n_cells)[None, :, None]
         return jnp.where(must_rise & (step(above) < step(below)), 0, gains)
 
-    below, unit = below.reshape(2, n_scores, -1, N_BINS), derivatives.unit.reshape(2, -1, 1, 1)
+    below = below.reshape(2, n_scores, -1, N_BINS)
+    unit = derivatives.unit.reshape(2, -1, 1, 1)
     by_cell = unfused(gain, below, unit, is_rising).reshape(-1, n_normals * N_BINS)
     return (by_cell.sum(0) if accelerator else sum_over(by_cell)).reshape(n_normals, N_BINS)
 
@@ -181,7 +182,8 @@ def draw_levels(
         return cells + (is_above.astype("int32") << level), (cut, gains.ravel())
 
     # A CPU compiles a loop sooner, and an accelerator runs unrolled levels in fewer launches.
-    cells, levels = jnp.zeros_like(candidates.bins[0]), np.arange(len(noise.tried), dtype="int32")
+    cells = jnp.zeros_like(candidates.bins[0])
+    levels = np.arange(len(noise.tried), dtype="int32")
     if accelerator:
         by_level = []
         for level in levels:

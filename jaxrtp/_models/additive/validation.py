@@ -15,7 +15,7 @@ from jaxrtp._models.additive.rounds import Tree
 from jaxrtp._models.interface import PartSettings
 from jaxrtp._numerics.backend import fetch, to_32_bits
 from jaxrtp._numerics.robust import weighted_moments
-from jaxrtp._numerics.tolerances import HUGE_ROOT, TINY
+from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._numerics.types import Array
 from jaxrtp._runtime.devices import working_device
 from jaxrtp._runtime.programs import run_on_device
@@ -26,7 +26,8 @@ def with_best_rounds(model: Additive, validation: Dataset, settings: PartSetting
     if not (n_rounds := int(model.n_rounds)):
         return model
     objective = Objective.of(settings.loss, validation.n_classes)
-    static, device = (objective, int(model.n_trees) // n_rounds), working_device(validation.X)
+    static = (objective, int(model.n_trees) // n_rounds)
+    device = working_device(validation.X)
     losses = fetch(run_on_device(_loss_by_round, static, device, model, validation.padded()))
     best = 1 + np.nan_to_num(losses[:n_rounds], nan=np.inf).argmin()
     return replace(model, n_rounds=to_32_bits(best), n_trees=to_32_bits(best * static[1]))
@@ -36,10 +37,9 @@ def _loss_by_round(
     objective: Objective, trees_per_round: int, model: Additive, data: Dataset
 ) -> Float[Array, "rounds"]:
     """Return the weighted loss after each round."""
-    Z, mean_label = model.warp(data.X[:, model.columns]), weighted_moments(data.y, data.weight)[0]
-    labels = Labels.plain(data.y)._replace(
-        clip_radius=jnp.float32(HUGE_ROOT), step_unit=jnp.maximum(mean_label, TINY)
-    )
+    Z = model.warp(data.X[:, model.columns])
+    mean_label = weighted_moments(data.y, data.weight)[0]
+    labels = Labels.plain(data.y)._replace(step_unit=jnp.maximum(mean_label, TINY))
 
     def add_round(scores: Array, trees: Tree) -> tuple[Array, Array]:
         scores += sum_trees(trees, jnp.int32(trees_per_round), Z)

@@ -168,10 +168,8 @@ def bounded_means(blend: Blend, by_part: dict[str, Predictive]) -> dict[str, Pre
     """Raise the parts' means to what the loss allows. In NumPy or JAX."""
     if blend.least_means is None:
         return by_part
-    xp, least = (
-        array_namespace(blend, by_part),
-        dict(zip(blend.part_names, blend.least_means, strict=True)),
-    )
+    xp = array_namespace(blend, by_part)
+    least = dict(zip(blend.part_names, blend.least_means, strict=True))
     return {name: p._replace(mean=xp.maximum(p.mean, least[name])) for name, p in by_part.items()}
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.repeats import fit_repeats
 from jaxrtp._calibration.residuals import (
     ResidualQuantiles,
     fit_residual_quantiles,
@@ -25,10 +26,10 @@ from jaxrtp._calibration.temperature import calibrate_probabilities
 from jaxrtp._data.constraints import MonotonicConstraints, check_constraints
 from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import Folds, folds_of
+from jaxrtp._data.wild import with_tame_labels
 from jaxrtp._models.blend.blend import Blend, bounded_means, combine
 from jaxrtp._models.interface import Fit, PartSettings, TableSize
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
-from jaxrtp._models.queries import with_repeats
 from jaxrtp._models.registry import part_named, part_names
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
 from jaxrtp._numerics.checks import check_seed
@@ -37,7 +38,7 @@ from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY, TINY_ROOT
 from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood
-from jaxrtp._runtime.devices import to_default_device, working_device
+from jaxrtp._runtime.devices import as_memory_error, to_default_device, working_device
 from jaxrtp._runtime.programs import run_where_stored
 from jaxrtp._runtime.waiting import progress_bar, side_by_side
 
@@ -138,7 +139,8 @@ def fit_blend(
 
 def check_parts(parts: object, settings: PartSettings) -> tuple[str, ...]:
     """Return a caller's parts in the order of the registry."""
-    names, known = [parts] if isinstance(parts, str) else parts, part_names()
+    names = [parts] if isinstance(parts, str) else parts
+    known = part_names()
     if not isinstance(names, list | tuple) or not names or any(n not in known for n in names):
         raise ValueError(f"parts is {parts!r}, but must be one or more of {known}.")
     if not any(part_named(name).can_follow(settings) for name in names):
@@ -175,6 +177,9 @@ def blend_parts(
     if loss.power is not None:
         status = loss.status(data.y, data.weight > 0)
         data = run_where_stored(Dataset.with_status, (), device, data, status)
+    if loss.name != "user":
+        data = with_tame_labels(data)
+        validation = validation and with_tame_labels(validation)
     relative = run_where_stored(Dataset.in_typical_rows, (), device, data)
     fits = _fit_parts(seed, relative, folds, _useful(names, data, settings), settings, device)
     judged = _Judged(
@@ -203,10 +208,13 @@ def blend_parts(
     blend, predictive = run_where_stored(_calibrate, (), device, blend, *judged)
     if validation is not None:
         predictive = combine(blend, training.by_part)
-    fit = Fit(replace(blend, parts=parts, weight_scale=data.weight_scale), predictive)
+    blend = replace(blend, parts=parts, weight_scale=data.weight_scale)
     # The labels of copies estimate the mean, which another loss may not ask for, and keep no order.
-    recalls = loss.is_for_mean and settings.directions is None
-    return Fit(with_repeats(fit, data, folds.groups), predictive) if recalls else fit
+    is_for_mean = loss.is_for_mean and settings.directions is None
+    if is_for_mean and not (len(names) == 1 and part_named(names[0]).models_copies):
+        arrays = stop_gradient((predictive, data, folds.groups))
+        blend = replace(blend, repeats=run_where_stored(fit_repeats, (), device, *arrays))
+    return Fit(blend, predictive)
 
 
 class _Judged(NamedTuple):
@@ -245,10 +253,11 @@ def _fit_parts(
         return part.fit(seed, data, folds, settings._replace(options=options))
 
     if device is None or settings.is_alone:
-        return {name: fit_part(name) for name in names}
+        with as_memory_error():
+            return {name: fit_part(name) for name in names}
 
     def fit_if_affordable(name: str) -> Fit | None:
-        with contextlib.suppress(MemoryError), jax.default_device(device):
+        with contextlib.suppress(MemoryError), as_memory_error(), jax.default_device(device):
             fit = fit_part(name)
             if on_host(data):
                 # This compiles its predictions beside the other parts' fits. It also spares a later

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Shaped
 
-from jaxrtp._data.copies import find_copies
 from jaxrtp._data.dataset import Dataset, prepare
 from jaxrtp._data.folds import folds_of
+from jaxrtp._data.wild import with_tame_labels
+from jaxrtp._models.forest.defaults import grow_forest
 from jaxrtp._models.forest.forest import Forest, check_forest
 from jaxrtp._models.forest.growing.assembly import TreeRequest, grow
 from jaxrtp._models.forest.growing.holdout import n_folds_of
@@ -25,7 +26,7 @@ from jaxrtp._models.forest.prediction.predictive import (
 from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._models.forest.tiled.prior import Prior
 from jaxrtp._models.forest.trees import concatenate
-from jaxrtp._models.queries import check_width, with_repeats
+from jaxrtp._models.queries import check_width
 from jaxrtp._numerics.backend import fetch, is_traced
 from jaxrtp._numerics.checks import check_count, check_matrix, check_seed
 from jaxrtp._numerics.types import ArrayLike, Device, PRNGKey, Scalar, required
@@ -71,7 +72,9 @@ def fit(
     devices: Sequence[Device] | None = None,
     progress: bool = True,
 ) -> Forest:
-    """Fit a forest. It works under `jit` and `vmap`, and never rescales the features.
+    """Fit a forest. It works under `jit` and `vmap`.
+
+    The features are taken as they are, except under the settings of `table_options`.
 
     Args:
         key: A JAX random key. A tree depends on it and on the tree's index.
@@ -87,7 +90,7 @@ def fit(
         labelled: (n_rows,) bool. False keeps a row in the hulls and ignores its label.
         sample_weight: (n_rows,) how many rows each counts as.
         holdout: The share of rows that each tree leaves out, rounded to one over a whole number.
-            Above 0, the forest is also calibrated on those rows.
+            Above 0, the forest is also calibrated on those rows, and wild labels are clipped.
         groups: (n_rows,) names of rows that are left out together, such as one patient's visits.
             None means the copies of each row.
         first_tree: The index of the first tree, to grow more trees for `merge`.
@@ -119,7 +122,8 @@ def fit(
         sample_weight=sample_weight,
         groups=groups,
     )
-    seed, process = check_seed(key), check_process(measure, budget, max_cuts, data.X.shape[1])
+    seed = check_seed(key)
+    process = check_process(measure, budget, max_cuts, data.X.shape[1])
     request = TreeRequest(
         sampler=sampler,
         n_trees=check_count("n_trees", n_trees),
@@ -129,11 +133,14 @@ def fit(
         memory=memory,
         devices=devices,
     )
-    folds = folds_of(seed, data) if request.n_folds else None
     with progress_bar("Growing trees", progress):
-        forest = grow(seed, ForestInputs(data, process, folds), request)
-        if folds is not None:
-            forest = with_repeats(calibrate_forest(forest, data), data, folds.groups)
+        if not request.n_folds:
+            forest = grow_forest(seed, ForestInputs(data, process), request)
+        else:
+            folds = folds_of(seed, data)
+            data = with_tame_labels(data)
+            forest = grow_forest(seed, ForestInputs(data, process, folds), request)
+            forest = calibrate_forest(forest, data).model
     return to_default_device(forest, data.X)
 
 
@@ -187,13 +194,11 @@ def calibrate(
     )
     check_held_out(forest, len(data.X))
     check_width(forest, data.X)
+    data = with_tame_labels(data)
     device = working_device(data.X, forest, data, model=forest.n_cuts)
     if device is not None:
         _check_same_rows(*jax.device_get((forest, data)))
-    copies = data.groups or run_where_stored(find_copies, (), device, data.X, data.y, data.mask)
-    return to_default_device(
-        with_repeats(calibrate_forest(forest, data), data, copies), forest.n_cuts
-    )
+    return to_default_device(calibrate_forest(forest, data).model, forest.n_cuts)
 
 
 def _check_same_rows(forest: Forest, data: Dataset) -> None:

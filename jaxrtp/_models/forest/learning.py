@@ -108,11 +108,13 @@ def learn_weights(
         2
     """
     rows = {"mask": mask, "labelled": labelled, "sample_weight": sample_weight}
-    data, seed = prepare(X, y, likelihood=check_likelihood(likelihood), **rows), check_seed(key)
+    data = prepare(X, y, likelihood=check_likelihood(likelihood), **rows)
+    seed = check_seed(key)
     inputs = ForestInputs(data, check_process(measure, np.inf, max_cuts, data.X.shape[1]))
     if not prior_scale > 0:
         raise ValueError(f"prior_scale must be positive, not {prior_scale}.")
-    unweighted, traced = with_weights(inputs.process.measure, None), in_trace(seed, inputs)
+    unweighted = with_weights(inputs.process.measure, None)
+    traced = in_trace(seed, inputs)
     devices = check_devices(None, data.X, traced)
     ascent = _Ascent(
         config=GrowthConfig.of(Crediting(n_candidates), inputs, max_cuts, devices, trees_at_once=1),
@@ -216,7 +218,9 @@ def evidence_gradient(
     config: GrowthConfig, n_trees: int, seed: Seed, problem: Problem, measure: Measure
 ) -> Float[Array, "features"]:
     """Estimate the gradient of the log evidence in the log of a measure's padded weights."""
-    first_trees, task, device = config.first_trees(0, n_trees), _Gradient(), config.local_device
+    first_trees = config.first_trees(0, n_trees)
+    task = _Gradient()
+    device = config.local_device
     arrays = problem, measure, seed, np.array([0, n_trees], np.int32)
     shared, n_jobs = run_where_stored(_shared_inputs, (config,), device, *arrays), len(first_trees)
     if is_traced(shared):
@@ -240,7 +244,7 @@ def _jobs(first_trees: AnyArray, measure: Measure, indices: Array) -> Job:
     def for_each_job(leaf: Array) -> Array:
         return array_namespace(leaf).broadcast_to(leaf, (*indices.shape, *leaf.shape))
 
-    return Job(None, take(first_trees, indices), jax.tree.map(for_each_job, measure))
+    return Job(take(first_trees, indices), jax.tree.map(for_each_job, measure))
 
 
 @dataclass(frozen=True)

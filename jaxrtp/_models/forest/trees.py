@@ -23,43 +23,18 @@ class Calibration(NamedTuple):
 
     guided_share: Float[Array, ""]
     """The weight of the guided trees together."""
-    borrowing: Float[Array, ""]
+    shrinkage: Float[Array, ""]
     """λ of hierarchical shrinkage, in units of weight."""
-    power: Float[Array, ""]
-    """The inverse temperature; in regression, the factor of a stretch."""
-    labels: Float[Array, "range"]
+    inverse_temperature: Float[Array, ""]
+    """In regression, it is the factor of a stretch."""
+    label_range: Float[Array, "range"]
     """The least label, the median and the greatest; empty for classes."""
-    errors: Float[Array, "levels"]
+    absolute_residuals: Float[Array, "levels"]
     """Quantiles of `|residual| / raw standard deviation`; empty for classes."""
-    skewed: Float[Array, "levels"] | None = None
+    signed_residuals: Float[Array, "levels"] | None = None
     """Quantiles of `residual / calibrated standard deviation`."""
     unit_weight: Float[Array, ""] | None = None
     """The weight of a typical row, if the rows had weights."""
-
-    @property
-    def shrinkage(self) -> Float[Array, ""]:
-        """Another name for `borrowing`."""
-        return self.borrowing
-
-    @property
-    def inverse_temperature(self) -> Float[Array, ""]:
-        """Another name for `power`."""
-        return self.power
-
-    @property
-    def label_range(self) -> Float[Array, "range"]:
-        """Another name for `labels`."""
-        return self.labels
-
-    @property
-    def absolute_residuals(self) -> Float[Array, "levels"]:
-        """Another name for `errors`."""
-        return self.errors
-
-    @property
-    def signed_residuals(self) -> Float[Array, "levels"] | None:
-        """Another name for `skewed`."""
-        return self.skewed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,7 +85,8 @@ class Trees(Model):
     def normals(self, tree: int) -> Float[Array, "cuts features"]:
         """Return a tree's unit normals, with zeros in the padding."""
         xp = array_namespace(self, tree)
-        index, n_cuts = xp.asarray(self.normal_index)[tree], xp.asarray(self.n_cuts)[tree]
+        index = xp.asarray(self.normal_index)[tree]
+        n_cuts = xp.asarray(self.n_cuts)[tree]
         features, values = take_each((self.normal_features, self.normal_values), index)
         cut = iota(len(index), 0, 2, xp)
         values = xp.where(cut < n_cuts, values, 0)
@@ -186,7 +162,8 @@ def concatenate(forests: Sequence[TreesT]) -> TreesT:
         parts.append(fields)
         if forest.held_out is not None:
             rounds.append(xp.where(forest.held_out < 0, -1, forest.held_out + n_trees))
-        n_normals, n_trees = n_normals + len(forest.normal_values), n_trees + forest.n_trees
+        n_normals = n_normals + len(forest.normal_values)
+        n_trees = n_trees + forest.n_trees
     moments = [forest.moments for forest in forests if forest.moments is not None]
     return replace(
         first,

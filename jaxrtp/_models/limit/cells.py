@@ -75,10 +75,8 @@ class Cells(NamedTuple):
             normal, offset, rows, is_inside = _halve(
                 seed.fold(level), Z, rows, is_inside, n_kept.astype("int32"), capacity
             )
-            normals, offsets = (
-                jnp.concatenate([normals, normal]),
-                jnp.concatenate([offsets, offset]),
-            )
+            normals = jnp.concatenate([normals, normal])
+            offsets = jnp.concatenate([offsets, offset])
         rows = jnp.sort(rows, 1) if depth else rows
         return Cells(rows=rows[None], normals=normals[None], offsets=offsets[None])
 
@@ -103,7 +101,8 @@ class Cells(NamedTuple):
         n_rows, n_cells = len(Z), len(self.rows)
         if n_cells == 1:
             return function(prepare(0), Z)
-        size, cell = min(_MAX_TILE_ROWS, -(-n_rows // n_cells)), self.locate(Z)
+        size = min(_MAX_TILE_ROWS, -(-n_rows // n_cells))
+        cell = self.locate(Z)
         padding = -jnp.zeros(n_cells, jnp.int32).at[cell].add(1) % size
         order = jnp.argsort(cell).astype(jnp.int32)
         slots = iota(n_rows) + take(padding.cumsum(dtype="int32") - padding, take(cell, order))
@@ -158,7 +157,8 @@ def _halve(
     projections = jnp.where(is_inside, contract("ck,crk->cr", normal, points), HUGE)
     # Ties are broken at random, so that each half has a fair sample of rows that coincide.
     projections, _, rows = lax.sort((projections, seeds.high, rows), num_keys=2)
-    n_inside, cell = is_inside.sum(1, dtype="int32"), iota(len(rows))
+    n_inside = is_inside.sum(1, dtype="int32")
+    cell = iota(len(rows))
     n_kept = jnp.minimum(n_kept, n_inside)
     starts = jnp.stack([0 * n_inside, n_inside - n_kept], 1)[..., None]
     halves = take(rows, cell[:, None, None], (starts + iota(capacity, 2, 3)) % rows.shape[1])

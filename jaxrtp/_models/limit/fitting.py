@@ -16,6 +16,7 @@ from jaxrtp._data.dataset import Dataset, in_float64, prepare, require_built_in_
 from jaxrtp._data.folds import Folds, ShuffledRows, folds_of, shuffle
 from jaxrtp._data.screening import Screening, is_wide, screen
 from jaxrtp._data.warp import Warp, fit_warp
+from jaxrtp._data.wild import with_tame_labels
 from jaxrtp._models.interface import Fit
 from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, Cells, cell_size
 from jaxrtp._models.limit.kernel import Kernel, Map
@@ -32,12 +33,11 @@ from jaxrtp._models.limit.parameters import Candidate
 from jaxrtp._models.limit.posterior import solve, standardised_targets
 from jaxrtp._models.limit.process import Descent, LearningData, learn_process, prepare_descent
 from jaxrtp._models.limit.settings import SETTINGS, Settings, check_settings, with_floats
-from jaxrtp._models.queries import padded_likelihood, with_repeats
+from jaxrtp._models.queries import padded_likelihood
 from jaxrtp._numerics.arrays import along_axis, iota, matmul, pad_to, take, take_each
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
 from jaxrtp._numerics.buckets import feature_bucket, row_bucket
 from jaxrtp._numerics.checks import as_array, check_seed
-from jaxrtp._numerics.robust import winsorize
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
@@ -127,7 +127,8 @@ def fit_limit(
     data = prepare(
         X, y, likelihood=likelihood, mask=mask, sample_weight=sample_weight, groups=groups
     )
-    seed, dtype = check_seed(key), jax.dtypes.canonicalize_dtype(as_array("X", X).dtype)
+    seed = check_seed(key)
+    dtype = jax.dtypes.canonicalize_dtype(as_array("X", X).dtype)
     precise = in_float64(data, X, y, sample_weight) if dtype == np.float64 else None
     arguments = dict(
         zip(SETTINGS, (map, warp, scale, mondrian, leaf_scale, variance, noise), strict=True)
@@ -139,15 +140,15 @@ def fit_limit(
         data = _used_rows((precise or data)._replace(groups=None), device)
         static = (cell_size(len(data.y), device is None),)
         return run_interruptibly(_solve_fixed, static, device, seed, data, fixed)
-    folds, learned = (
-        folds_of(seed, data),
-        tuple(name for name in SETTINGS if arguments[name] is None),
-    )
+    folds = folds_of(seed, data)
+    learned = tuple(name for name in SETTINGS if arguments[name] is None)
     keeps_rows = map is None and groups is None and not is_wide(*data.X.shape)
-    fit = learn_limit(seed, data, folds, with_floats(fixed, "float32"), learned, keeps_rows)
+    tame = with_tame_labels(data)
+    fit = learn_limit(seed, tame, folds, with_floats(fixed, "float32"), learned, keeps_rows)
     if precise is None:
-        return to_default_device(with_repeats(fit, data, folds.groups), data.X)
-    precise = _used_rows(precise._replace(groups=None), device)
+        return to_default_device(fit.model, data.X)
+    labels = jnp.where(tame.y == data.y, precise.y, tame.y.astype("float64"))
+    precise = _used_rows(precise._replace(y=labels, groups=None), device)
     return run_interruptibly(
         _solve_in_float64, (cell_size(len(precise.y), device is None),), device, fit.model, precise
     )
@@ -257,7 +258,8 @@ def _set_up(plan: _Plan, seed: Seed, data: Dataset, folds: Folds, fixed: Setting
     if fixed.map is None and fixed.warp is None and fixed.mondrian is None:
         width = feature_bucket(n_features)
         maps = _Maps._make(each and each.resized(width, width) for each in maps)
-    likelihood, n_targets = padded_likelihood(required(data.likelihood)), data.n_classes or 1
+    likelihood = padded_likelihood(required(data.likelihood))
+    n_targets = data.n_classes or 1
     data = data._replace(X=pad_to(data.X, width, 1), likelihood=likelihood)
     if data.weight_scale is not None and fixed.noise is not None:  # it is for a row of weight 1
         data = data._replace(weight_scale=data.weight_scale._replace(unit=xp.ones((), "float32")))
@@ -319,8 +321,7 @@ def _learn_map(plan: _Plan, problem: _Problem) -> tuple[_Outcome, Descent | None
     rows, weight, noise = rows._replace(data=data), data.effective_weight, fixed.noise
     if _is_wide_classes(problem) and noise is None:
         noise = jnp.float32(_WIDE_NOISE)
-    y = data.y if data.n_classes else winsorize(data.y, weight > 0)
-    targets, _, _ = standardised_targets(required(data.likelihood), y, weight)
+    targets, _, _ = standardised_targets(required(data.likelihood), data.y, weight)
     whole = Sample(X=data.X, targets=targets, weight=weight)
     training, validation = split_sample(rows, whole)
     scale = None if fixed.scale is None else jnp.where(fixed.scale < np.inf, fixed.scale, 1)
@@ -448,7 +449,8 @@ def _finish(fit: Fit[Limit], new_index: Int[Array, "padded"], data: Dataset) -> 
         n_targets=data.n_classes or 1,
     )
     limit = replace(fit.model.resized(sizes), likelihood=required(data.likelihood))
-    held_out, data = take_each(fit.held_out, new_index[: len(data.y)]), stop_gradient(data)
+    held_out = take_each(fit.held_out, new_index[: len(data.y)])
+    data = stop_gradient(data)
     held_out = held_out.of_first_classes(data.n_classes).only_where(data.mask)
     if data.n_classes:
         inverse_temperature, held_out = calibrate_probabilities(held_out, data)

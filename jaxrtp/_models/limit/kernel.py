@@ -163,7 +163,8 @@ class Kernel(NamedTuple):
         self, terms: Terms, A: Float[Array, "a dimensions"], B: Float[Array, "b dimensions"]
     ) -> tuple[Float[Array, "a b"], Float[Array, "a b"]]:
         """Return the mean number of cuts between embedded rows, and `√5 r / leaf_scale`."""
-        first_axis, rate = A.shape[1] - len(terms.axes), self._rate(terms)
+        first_axis = A.shape[1] - len(terms.axes)
+        rate = self._rate(terms)
         distance = distances(A[:, :first_axis], B[:, :first_axis])
         n_cuts = distance * (1 / self.scale / rate)
         n_cuts += city_block_distances(A[:, first_axis:], B[:, first_axis:])
@@ -235,7 +236,8 @@ def with_noise(
     gram: Float[Array, "rows rows"], weight: Float[Array, "rows"], noise: Scalar
 ) -> Float[Array, "rows rows"]:
     """Add `noise / weight` to the diagonal. A row of weight zero becomes one of the identity."""
-    used, index = (weight > 0).astype(gram.dtype), iota(len(weight))
+    used = (weight > 0).astype(gram.dtype)
+    index = iota(len(weight))
     diagonal = 1 + used * noise / jnp.where(weight > 0, weight, 1)
     return (gram * used[:, None] * used[None]).at[index, index].set(diagonal, unique_indices=True)
 

@@ -1,5 +1,7 @@
 """The limit as a registered model, and as a part of a blend."""
 
+from collections.abc import Mapping
+
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
 from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, TableSize
@@ -9,12 +11,13 @@ from jaxrtp._models.limit.kernel import Map, Terms
 from jaxrtp._models.limit.limit import Limit
 from jaxrtp._models.limit.settings import SETTINGS, check_settings
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.types import PyTree
 
 _BYTES_PER_PAIR, _MIN_PAIRED_ROWS = 24, 512
 """It holds a few kernel matrices, among its rows and between them and a batch of new ones."""
 
 
-def _memory_needed(size: TableSize) -> float:
+def _memory_needed(size: TableSize, options: Mapping[str, PyTree]) -> float:
     n_solved = min(size.n_rows, MAX_EXACT_ROWS)
     return _BYTES_PER_PAIR * n_solved * max(n_solved, _MIN_PAIRED_ROWS)
 
@@ -32,5 +35,5 @@ KIND = ModelKind(
     records=(Map, Terms, Cells),
     fit=fit_limit,
     memory_needed=_memory_needed,
-    part=Part(fit=_fit_part, options=("noise", "variance"), has_posterior=True),
+    part=Part(fit=_fit_part, options=("noise", "variance"), has_posterior=True, models_copies=True),
 )

@@ -229,7 +229,8 @@ def leave_one_out_gradient(
     """
     inverse_factor = solve_lower(cholesky(matrix), jnp.eye(len(matrix), dtype="float32"))
     inverse = matmul(inverse_factor.T, inverse_factor)
-    alpha, diagonal = matmul(inverse, targets), jnp.diagonal(inverse)[:, None]
+    alpha = matmul(inverse, targets)
+    diagonal = jnp.diagonal(inverse)[:, None]
     residual = alpha / diagonal
     weighted_residual = weight[:, None] * residual / diagonal
     gradient = matmul(inverse * (weighted_residual * residual).sum(1)[None], inverse)

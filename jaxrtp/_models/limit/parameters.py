@@ -136,7 +136,8 @@ def with_all_terms(learned: tuple[str, ...], first: Candidate, warped: Sample) -
         terms = terms._replace(axes=axes, axis_rates=jnp.zeros(len(axes), "float32"))
     if _learns_warp(learned):
         warp = required(map.warp)
-        rises, softening = jnp.ones_like(warp.knots[1:]), jnp.full_like(warp.centre, SOFTENING)
+        rises = jnp.ones_like(warp.knots[1:])
+        softening = jnp.full_like(warp.centre, SOFTENING)
         map = map._replace(warp=warp._replace(rises=rises, softening=softening))
     return first._replace(kernel=first.kernel._replace(map=map, terms=terms))
 
@@ -225,7 +226,8 @@ def changed(learned: tuple[str, ...], start: Start, change: Change) -> Candidate
         stretch = jnp.exp(change.stretch - (is_real * change.stretch).sum() / is_real.sum())
         map = map._replace(matrix=along_axis(stretch, mixed, 0) * mixed)
     if _learns_warp(learned):
-        warp, logits = required(map.warp), start.rank_logits + change.common_rank_logit
+        warp = required(map.warp)
+        logits = start.rank_logits + change.common_rank_logit
         share = jnp.where(warp.rank_factor > 0, jax.nn.sigmoid(logits + change.rank_logits), 0.5)
         warp = warp._replace(
             value_factor=2 * (1 - share) * warp.value_factor,

@@ -174,7 +174,8 @@ def solve(
     weight, scale = process.weight, process.weight_scale
     capped = weight if scale is None else jnp.minimum(weight, scale.cap)
     targets, mean, std = standardised_targets(process.likelihood, process.y, capped, real_share)
-    targets, std = targets / process.variance**0.5, std * process.variance**0.5
+    targets = targets / process.variance**0.5
+    std = std * process.variance**0.5
     cells = Cells.of(Seed(*process.seed), process.rows, weight > 0, size)
     members = cells.rows[0]
 

@@ -115,7 +115,8 @@ def prepare_descent(
     pool = whole.first(is_free, min(len(is_free), _MAX_POOL_ROWS))
 
     warped = pool._replace(X=first.kernel.map.warped(pool.X))
-    first, n_used = with_all_terms(learned, first, warped), (whole.weight > 0).sum(dtype="float32")
+    first = with_all_terms(learned, first, warped)
+    n_used = (whole.weight > 0).sum(dtype="float32")
     start = start_from(learned, first, identity, warped, scarcity, n_used, data.is_real)
     n_parameters = _N_SCALAR_PARAMETERS + int("map" in learned) * data.is_real.sum(dtype="float32")
     return Descent(
@@ -213,7 +214,8 @@ def loss_gradient(
     used = batch.weight[:, None]
     inverse_factor = solve_lower(jittered_cholesky(matrix), jnp.eye(len(matrix), dtype="float32"))
     inverse = matmul(inverse_factor.T, inverse_factor)
-    alpha, precision = matmul(inverse, used * batch.targets), jnp.diagonal(inverse)[:, None]
+    alpha = matmul(inverse, used * batch.targets)
+    precision = jnp.diagonal(inverse)[:, None]
     residual = alpha / precision
     of_evidence = (inverse - alpha * alpha.T) / 2
     of_left_out = matmul(inverse * (1 / precision + residual * residual).T, inverse) / 2

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import jax
 
 from jaxrtp._numerics.backend import array_namespace
-from jaxrtp._numerics.robust import weighted_moments, winsorize_by_deciles
+from jaxrtp._numerics.robust import weighted_moments, winsorize
 from jaxrtp._numerics.tolerances import HUGE_ROOT, RESOLUTION, TINY
 from jaxrtp._numerics.types import Array, Parameter, PRNGKey, Scalar
 from jaxrtp._process.likelihoods.base import Bound, LeafModel, Likelihood, log_gamma
@@ -45,23 +45,20 @@ class _Standardised(LeafModel):
         return self.likelihood.mean, self.likelihood.noise
 
     def summary(self, stats: Array) -> Array:
-        """Return the three moments, those of the clipped leaf, and whether it was clipped."""
+        """Return the three moments. With a `reach`, also those of the clipped leaf, and a flag."""
         xp = array_namespace(stats, self.likelihood)
         mean, variance = replace(self.likelihood, mean=0.0, noise=1.0).predictive(stats)
-        reach = self.likelihood.reach
-        radius = (
-            _MIN_CLIP_RADIUS
-            if reach is None
-            else xp.maximum(_MIN_CLIP_RADIUS, reach / self.likelihood.noise)
-        )
-        clipped_mean, clipped_variance = (
-            xp.clip(mean, -radius, radius),
-            xp.minimum(variance, xp.minimum(radius, HUGE_ROOT) ** 2),
-        )
-        raw, clipped = (
-            [m, m * m + v, m * m] for m, v in ((mean, variance), (clipped_mean, clipped_variance))
-        )
-        return xp.stack([*raw, *clipped, (abs(mean) > radius).astype("float32")])
+
+        def moments(mean: Array, variance: Array) -> list[Array]:
+            return [mean, mean * mean + variance, mean * mean]
+
+        if self.likelihood.reach is None:
+            return xp.stack(moments(mean, variance))
+        radius = xp.maximum(_MIN_CLIP_RADIUS, self.likelihood.reach / self.likelihood.noise)
+        most_variance = xp.minimum(radius, HUGE_ROOT) ** 2
+        clipped = moments(xp.clip(mean, -radius, radius), xp.minimum(variance, most_variance))
+        is_clipped = (abs(mean) > radius).astype("float32")
+        return xp.stack([*moments(mean, variance), *clipped, is_clipped])
 
     def draw(self, key: PRNGKey, stats: Array) -> Array:
         prior = self.likelihood
@@ -72,6 +69,8 @@ class _Standardised(LeafModel):
 
     def without_outliers(self, summary: Array) -> Array:
         """Believe far leaves only if many trees agree, as they do in a real long tail."""
+        if self.likelihood.reach is None:
+            return summary
         belief = array_namespace(summary).clip((summary[6:] - _DOUBTED_SHARE) / _DOUBT_RANGE, 0, 1)
         return belief * summary[:3] + (1 - belief) * summary[3:6]
 
@@ -82,7 +81,7 @@ class Gaussian(Likelihood):
     """Numbers, whose mean μ and variance σ² are unknown in each leaf.
 
     `σ² ~ InverseGamma(noise_rows / 2, noise_rows · noise² / 2)`, `μ ~ N(mean, σ² / mean_rows)` and
-    `y ~ N(μ, σ²)`. The defaults come from winsorized labels. A fit raises a ValueError for a
+    `y ~ N(μ, σ²)`. No wild label has a part in the defaults. A fit raises a ValueError for a
     parameter that is out of range.
 
     Args:
@@ -91,7 +90,7 @@ class Gaussian(Likelihood):
         mean_rows: The number of rows that the prior mean is worth.
         noise_rows: The number of rows that the guess of σ is worth; above 2.
         reach: How far from `mean` a label may plausibly be. A calibrated forest clips a leaf that
-            is beyond both this and five standard deviations. `clip_radius` is another name for it.
+            is beyond both this and five standard deviations. None clips no leaf.
 
     Example:
         >>> import jaxrtp, numpy as np
@@ -109,16 +108,11 @@ class Gaussian(Likelihood):
 
     _leaves = _Standardised
 
-    @property
-    def clip_radius(self) -> Parameter:
-        """Another name for `reach`."""
-        return self.reach
-
     def with_defaults(self, y: Array, weight: Array) -> "Gaussian":
         if self.mean is not None and self.noise is not None:
             return self
         xp = array_namespace(y, weight)
-        mean, std = weighted_moments(winsorize_by_deciles(y, weight > 0), weight)
+        mean, std = weighted_moments(winsorize(y, weight), weight)
         noise = xp.maximum(_NOISE_SHARE * std, xp.maximum(RESOLUTION * abs(mean), TINY))
         return replace(
             self,

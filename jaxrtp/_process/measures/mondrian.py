@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import jax
 from jaxtyping import Float, Int
 
-from jaxrtp._numerics.arrays import along_axis, take
+from jaxrtp._numerics.arrays import along_axis
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.segments import take_weights
 from jaxrtp._numerics.types import Array, Parameter
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree
 from jaxrtp._process.normals import Normals
@@ -88,4 +89,4 @@ def _axis(seed: Seed, ends: Array, attached: Array) -> tuple[Normals, Array]:
     """Draw axes, and return them with their entries of `attached`."""
     feature = locate(ends, seed.below(ends[-1]))
     ones = array_namespace(feature).ones((1, *feature.shape), "float32")
-    return Normals(feature[None], ones), take(attached, feature)
+    return Normals(feature[None], ones), take_weights(attached, feature)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 import jax
 from jaxtyping import Float, Int, PyTree
 
-from jaxrtp._numerics.arrays import along_axis, iota, select, take, take_each
+from jaxrtp._numerics.arrays import along_axis, iota, select, take_each
 from jaxrtp._numerics.backend import array_namespace, scan_or_loop, stop_gradient
 from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.kernels import sum_over
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.segments import take_weights
 from jaxrtp._numerics.types import Array, Parameter
 from jaxrtp._process.measures.base import Directions, WeightedMeasure, pytree, unit
 from jaxrtp._process.normals import Normals
@@ -73,7 +74,7 @@ class _Subspaces(Directions):
         xp = array_namespace(seed, self)
         features, used = self._without_replacement(seed.fold(0))
         values = unit(xp.where(used, seed.fold(1).split(self.n_axes).gaussian(), 0))
-        picked = xp.where(used, take(self.weights, features), 1)
+        picked = xp.where(used, take_weights(self.weights, features), 1)
         left = xp.maximum(self.weights.sum() - xp.cumsum(picked, 0) + picked, picked)
         return Normals(features, values), xp.log(picked / left).sum(0)
 

@@ -77,11 +77,9 @@ class _Sphere(Directions):
         return unfused(variates, seed, self.support)
 
     def draw(self, seed: Seed) -> tuple[Normals, Array]:
-        xp, gaussian, fixed = (
-            array_namespace(seed, self),
-            self._gaussian(seed),
-            stop_gradient(self.weights),
-        )
+        xp = array_namespace(seed, self)
+        gaussian = self._gaussian(seed)
+        fixed = stop_gradient(self.weights)
         # The angular Gaussian density, written in the weights' ratio to their present values.
         ratio = xp.where(self.support, self.weights, 1) / xp.where(self.support, fixed, 1)
         squares = xp.square(gaussian / along_axis(ratio, gaussian, 0)).sum(0)
@@ -100,7 +98,8 @@ class _Ellipsoid(_Sphere):
 
     def propose(self, seed: Seed) -> tuple[Normals, Array]:
         node = locate(self.node_ends, seed.fold(len(self.support)).below(self.node_ends[-1]))
-        gaussian, t = self._gaussian(seed), take(_NODES, node)[None]
+        gaussian = self._gaussian(seed)
+        t = take(_NODES, node)[None]
         omega = along_axis(self.weights, gaussian, 0)
         shrink = jnp.sqrt((1 + jnp.square(self.min_weight * t)) / (1 + jnp.square(omega * t)))
         length = jnp.sqrt(jnp.square(gaussian).sum(0))
@@ -117,7 +116,9 @@ def _in_weighted_metric(weights: Array) -> Directions:
     over t of `E[width(ω·σ·g)]`, with `σ = (1 + t²ω²)^(-1/2)` and density `Πσ / √(2π)`. A width is
     homogeneous, so g may be replaced by its direction times its mean length, which bounds it.
     """
-    xp, support, fixed = array_namespace(weights), weights > 0, stop_gradient(weights)
+    xp = array_namespace(weights)
+    support = weights > 0
+    fixed = stop_gradient(weights)
     log_sigma = -xp.log1p(xp.square(fixed[:, None] * _NODES[None])) / 2
     min_weight = xp.where(support, fixed, 1).min()
     density = _NODE_WIDTHS * xp.exp(log_sigma.sum(0)) / xp.sqrt(1 + xp.square(min_weight * _NODES))

@@ -57,7 +57,11 @@ def test_a_rows_label_never_reaches_the_trees_that_left_it_out(forest):
 @pytest.mark.parametrize("on_device", [False, True])
 def test_predictions_blend_shrink_and_sharpen_as_documented(forest, held_out, on_device):
     chosen = dict(
-        zip(("guided_share", "borrowing", "power"), np.float32([0.7, 5, 1.5]), strict=True)
+        zip(
+            ("guided_share", "shrinkage", "inverse_temperature"),
+            np.float32([0.7, 5, 1.5]),
+            strict=True,
+        )
     )
     forest = replace(forest, calibration=forest.calibration._replace(**chosen))
     leaves, expected = np.asarray(jaxrtp.apply(forest, X)), np.zeros((12, 2))
@@ -90,7 +94,7 @@ def test_guided_trees_win_an_oblique_boundary_and_noise_makes_leaves_borrow():
     clean = jaxrtp.fit(KEY, rows, rows.sum(1), **options).calibration
     noisy = jaxrtp.fit(KEY, rows, rows[:, 0] + 3 * rng.normal(size=500), **options).calibration
     assert clean.guided_share > 0.9
-    assert clean.borrowing <= 15 < noisy.borrowing
+    assert clean.shrinkage <= 15 < noisy.shrinkage
 
 
 @slow

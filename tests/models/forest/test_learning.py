@@ -1,5 +1,7 @@
 """`learn_weights`."""
 
+import re
+
 import exact
 import jax
 import numpy as np
@@ -14,6 +16,7 @@ from jaxrtp._models.forest.growing.problem import make_problem
 from jaxrtp._models.forest.growing.runner import GrowthConfig
 from jaxrtp._models.forest.tiled.crediting import Crediting
 from jaxrtp._numerics.checks import check_seed
+from jaxrtp._process.measures.base import directions_of, with_weights
 
 WEIGHTS = np.array([1.5, 0.7])
 slow = pytest.mark.slow
@@ -78,3 +81,17 @@ def test_under_jit():
         return jaxrtp.learn_weights(KEY, X, y, likelihood=TWO, measure=jaxrtp.Mondrian()).weights
 
     assert set(np.argsort(np.asarray(jax.jit(learn)(*parity())))[-2:]) == {3, 7}
+
+
+@pytest.mark.parametrize("measure", [jaxrtp.Sparse(2), jaxrtp.Mondrian()])
+def test_the_gradient_scatters_no_floats(measure):
+    seeds = check_seed(KEY).split(50)
+
+    def log_density(weights):
+        directions = directions_of(with_weights(measure, weights), np.ones(5, bool))
+        return directions.draw(seeds)[1].sum()
+
+    weights = jax.numpy.float32([1, 2, 3, 4, 5])
+    program = str(jax.make_jaxpr(jax.grad(log_density))(weights))
+    assert "scatter-add" in program
+    assert not re.search(r":f32\[[\d,]*\] = scatter-add", program)

@@ -72,7 +72,8 @@ class TreeRequest(NamedTuple):
 
 def grow(seed: Seed, inputs: ForestInputs, request: TreeRequest) -> Forest:
     """Grow a forest with no calibration. It is of NumPy arrays if the inputs are."""
-    traced, sampler = in_trace(seed, inputs), check_sampler(request.sampler)
+    traced = in_trace(seed, inputs)
+    sampler = check_sampler(request.sampler)
     devices = check_devices(request.devices, inputs.data.X, traced)
     config = GrowthConfig.of(sampler, inputs, request.max_cuts, devices, request.memory)
     first_trees = config.first_trees(request.first_tree, request.n_trees)
@@ -84,7 +85,7 @@ def grow(seed: Seed, inputs: ForestInputs, request: TreeRequest) -> Forest:
     device, counts = config.local_device, _counts(request)
     shared, summary = run_where_stored(_shared_inputs, (config,), device, seed, inputs, *counts)
     chunks = run_staged(
-        config, _ReadCuts(paged=True), shared, lambda i: Job(None, first_trees[i]), len(first_trees)
+        config, _ReadCuts(paged=True), shared, lambda i: Job(first_trees[i]), len(first_trees)
     )
     capacity = config.shape.capacity
     if request.tight or capacity >= PAGE:
@@ -109,7 +110,7 @@ def _grow_traced(
         config,
         _ReadCuts(paged=False),
         shared,
-        lambda i: Job(None, first_trees[i]),
+        lambda i: Job(first_trees[i]),
         len(first_trees),
     )
     return _assemble(config, request, config.shape.capacity, [[blocks]], summary, inputs.folds)
@@ -136,7 +137,7 @@ class GrownBlock(NamedTuple):
     root_stats: Float[Array, "trees stats"]
 
 
-def read_block(config: GrowthConfig, shared: SharedInputs, job: Job, state: PyTree) -> GrownBlock:
+def _read_block(config: GrowthConfig, shared: SharedInputs, job: Job, state: PyTree) -> GrownBlock:
     """Return the trees of a sampler's last state."""
     rows = shared.block(config.plan, jnp.asarray(job.first_tree)).rows.astype(jnp.float32)
     cuts = config.sampler.cuts(shared.problem, state)
@@ -153,7 +154,7 @@ class _ReadCuts(Task):
     def finish(
         self, config: GrowthConfig, shared: SharedInputs, job: Job, state: PyTree, page: Array
     ) -> GrownBlock:
-        block = read_block(config, shared, job, state)
+        block = _read_block(config, shared, job, state)
         if not self.paged or (capacity := block.cuts.nodes.shape[1]) <= PAGE:
             return block
         # The last page ends with the cuts, and is rotated so that it begins where it should.

@@ -43,7 +43,8 @@ def plan_work(
 
     Neither depends on the number of trees or splits, so that those share compiled programs.
     """
-    memory, devices = memory_budget(memory, devices), useful_devices(devices, shape.accelerator)
+    memory = memory_budget(memory, devices)
+    devices = useful_devices(devices, shape.accelerator)
     per_value = _ACCELERATOR_BYTES_PER_VALUE if shape.accelerator else BYTES_PER_VALUE
     data_bytes = per_value * shape.n_rows * shape.n_features
     plan = sampler.plan(shape, memory - data_bytes)

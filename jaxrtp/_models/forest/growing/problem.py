@@ -210,7 +210,8 @@ def feature_moments(
 ) -> Float[Array, "2 features"]:
     """Return the means and standard deviations. One is zero only if its feature is constant."""
     xp, inside, step = array_namespace(X, mask), mask[:, None], len(X) // _MOMENT_ROWS + 1
-    low, high = X.min(0, initial=np.inf, where=inside), X.max(0, initial=-np.inf, where=inside)
+    low = X.min(0, initial=np.inf, where=inside)
+    high = X.max(0, initial=-np.inf, where=inside)
     # In halves, so that no difference overflows.
     low, half_range = xp.where(high >= low, low, 0), xp.where(high > low, high / 2 - low / 2, 0)
     scaled = (X[::step] / 2 - low[None] / 2) / xp.where(half_range > 0, half_range, np.inf)[None]

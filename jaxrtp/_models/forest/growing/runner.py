@@ -125,8 +125,6 @@ class GrowthConfig:
 class Job(NamedTuple):
     """One block to grow, or a chunk of them."""
 
-    shared: SharedInputs | None
-    """None if all jobs have the same."""
     first_tree: Int[AnyArray, "*chunk"]
     extra: PyTree = None
     """For the task."""
@@ -164,60 +162,59 @@ def _advance(config: GrowthConfig, shared: SharedInputs, state: PyTree, n_steps:
     return lax.while_loop(goes_on, step, (state, n_steps))[0]
 
 
-def _start_chunk(config: GrowthConfig, common: SharedInputs | None, jobs: Job) -> PyTree:
-    def start(common: SharedInputs | None, job: PyTree) -> PyTree:
-        return _start(config, common or job.shared, job.first_tree)
+def _start_chunk(config: GrowthConfig, shared: SharedInputs, jobs: Job) -> PyTree:
+    def start(shared: SharedInputs, job: PyTree) -> PyTree:
+        return _start(config, shared, job.first_tree)
 
-    return config.layout.map_chunk(start, common, jobs)
+    return config.layout.map_chunk(start, shared, jobs)
 
 
 def _advance_chunk(
     config: GrowthConfig,
-    common: SharedInputs | None,
-    per_job: PyTree,
+    shared: SharedInputs,
     states: PyTree,
     n_steps: Array,
 ) -> tuple[PyTree, Bool[Array, ""]]:
-    def advance(for_all: PyTree, for_job: PyTree) -> tuple[PyTree, Array]:
-        (common, n_steps), (shared, state) = for_all, for_job
-        state = _advance(config, common or shared, state, n_steps)
+    def advance(for_all: PyTree, state: PyTree) -> tuple[PyTree, Array]:
+        shared, n_steps = for_all
+        state = _advance(config, shared, state, n_steps)
         return state, config.sampler.is_done(state)
 
-    states, are_done = config.layout.map_chunk(advance, (common, n_steps), (per_job, states))
+    states, are_done = config.layout.map_chunk(advance, (shared, n_steps), states)
     return states, jnp.all(are_done)
 
 
 def _finish_chunk(
     config: GrowthConfig,
     task: Task,
-    common: SharedInputs | None,
+    shared: SharedInputs,
     jobs: Job,
     states: PyTree,
     page: Array,
 ) -> PyTree:
     def finish(for_all: PyTree, for_job: PyTree) -> PyTree:
-        (common, page), (job, state) = for_all, for_job
-        return task.finish(config, common or job.shared, job, state, page)
+        (shared, page), (job, state) = for_all, for_job
+        return task.finish(config, shared, job, state, page)
 
-    return config.layout.map_chunk(finish, (common, page), (jobs, states))
+    return config.layout.map_chunk(finish, (shared, page), (jobs, states))
 
 
 def run_traced(
     config: GrowthConfig,
     task: Task,
-    common: SharedInputs | None,
+    shared: SharedInputs,
     make_jobs: Callable[[Array], Job],
     n_jobs: int,
 ) -> PyTree:
     """Return the results, stacked on a first axis. `make_jobs(indices)` makes a chunk."""
 
-    def run_job(common: SharedInputs | None, job: PyTree) -> PyTree:
-        shared, no_limit = common or job.shared, jnp.int32(np.iinfo(np.int32).max)
+    def run_job(shared: SharedInputs, job: PyTree) -> PyTree:
+        no_limit = jnp.int32(np.iinfo(np.int32).max)
         state = _advance(config, shared, _start(config, shared, job.first_tree), no_limit)
         return task.finish(config, shared, job, state, jnp.int32(0))
 
     def run_chunk(indices: Array) -> PyTree:
-        return config.layout.map_chunk(run_job, common, make_jobs(indices))
+        return config.layout.map_chunk(run_job, shared, make_jobs(indices))
 
     return config.layout.join([lax.map(run_chunk, config.layout.chunks(n_jobs))], n_jobs, 1)
 
@@ -225,7 +222,7 @@ def run_traced(
 def run_staged(
     config: GrowthConfig,
     task: Task,
-    common: SharedInputs | None,
+    shared: SharedInputs,
     make_jobs: Callable[[Array], Job],
     n_jobs: int,
 ) -> list[list[PyTree]]:
@@ -234,35 +231,35 @@ def run_staged(
     config = replace(config, layout=config.layout._replace(threads=1))  # no program depends on it
     replicated, by_job = config.layout.shardings()
     first_jobs = make_jobs(chunks[0])
-    is_hosted, common = on_host(common, first_jobs), put_sharded(common, replicated)
+    is_hosted = on_host(shared, first_jobs)
+    shared = put_sharded(shared, replicated)
 
-    common_type, jobs_type = (
-        abstract_arrays(common, replicated),
-        abstract_arrays(first_jobs, by_job),
-    )
+    shared_type = abstract_arrays(shared, replicated)
+    jobs_type = abstract_arrays(first_jobs, by_job)
     int_type = abstract_arrays(np.int32(0), replicated)
     start = program(
-        _start_chunk, (config,), common_type, jobs_type._replace(extra=None), out_shardings=by_job
+        _start_chunk, (config,), shared_type, jobs_type._replace(extra=None), out_shardings=by_job
     )
     state_type = abstract_arrays(start.results, by_job)
     advance = program(
         _advance_chunk,
         (config,),
-        *(common_type, jobs_type.shared, state_type, int_type),
+        *(shared_type, state_type, int_type),
         donate_argnums=2,
         out_shardings=(by_job, replicated),
     )
-    types = common_type, jobs_type, state_type, int_type
+    types = shared_type, jobs_type, state_type, int_type
     finish = program(_finish_chunk, (config, task), *types, out_shardings=replicated)
 
     def run_chunk(index: int, stop: threading.Event) -> list[PyTree]:
         jobs = put_sharded(make_jobs(chunks[index]) if index else first_jobs, by_job)
-        states = start(common, jobs._replace(extra=None))
+        states = start(shared, jobs._replace(extra=None))
         step_seconds = config.plan.step_work * config.layout.batch * NANOSECOND
         n_steps = max(1.0, SLICE_SECONDS / step_seconds)
         while not stop.is_set():
-            began, count = time.monotonic(), put_sharded(np.int32(n_steps), replicated)
-            states, is_done = advance(common, jobs.shared, states, count)
+            began = time.monotonic()
+            count = put_sharded(np.int32(n_steps), replicated)
+            states, is_done = advance(shared, states, count)
             if jax.device_get(is_done):
                 return read_pages(jobs, states)
             if jax.process_count() == 1:  # hosts must pass equal arguments
@@ -271,7 +268,7 @@ def run_staged(
 
     def read_pages(jobs: Job, states: PyTree) -> list[PyTree]:
         def read_page(index: int) -> PyTree:
-            page = finish(common, jobs, states, put_sharded(np.int32(index), replicated))
+            page = finish(shared, jobs, states, put_sharded(np.int32(index), replicated))
             return jax.device_get(page) if is_hosted else jax.block_until_ready(page)
 
         first_page = read_page(0)

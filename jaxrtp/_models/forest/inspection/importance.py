@@ -25,12 +25,14 @@ def impurity_importances(forest: Trees, data: Dataset | None) -> Float[np.ndarra
     forest = predictor.forest
     is_cut = np.arange(forest.offsets.shape[1]) < np.asarray(forest.n_cuts)[:, None]
     gain, difference = _gains(forest, is_cut)
-    index, values = np.asarray(forest.normal_index)[is_cut], np.asarray(forest.normal_values)
+    index = np.asarray(forest.normal_index)[is_cut]
+    values = np.asarray(forest.normal_values)
     features = np.broadcast_to(np.arange(values.shape[1]), values.shape)
     features = features if forest.normal_features is None else np.asarray(forest.normal_features)
     std = np.ones(forest.n_features) if forest.moments is None else np.asarray(forest.moments[1])
     if data is None:
-        gain, index = np.bincount(index, gain, len(values)), np.arange(len(values))
+        gain = np.bincount(index, gain, len(values))
+        index = np.arange(len(values))
         by_term = np.square(values * (std / (std.max() or 1)).astype(float)[features])
     else:
         by_term = _covariances(predictor, data, difference, is_cut)
@@ -50,7 +52,7 @@ def _gains(
     weight = np.maximum(below + above, FLOAT64_TINY)
     gain = below * above / weight * np.square(upper - lower).sum(0)
     if forest.calibration is not None:
-        gain *= np.square(weight / (weight + forest.calibration.borrowing))
+        gain *= np.square(weight / (weight + forest.calibration.shrinkage))
         gain *= tree_weights(forest)[np.nonzero(is_cut)[0]]
     return gain, (upper - lower).T
 
@@ -72,7 +74,8 @@ def _covariances(
     trees_at_once = max(1, _TERMS_AT_ONCE // covariances.shape[1] // n_rows)
     for first in range(0, forest.n_trees, trees_at_once):
         trees = np.arange(first, min(first + trees_at_once, forest.n_trees))
-        roots, rows = trees.repeat(n_rows) * forest.n_nodes, np.tile(np.arange(n_rows), len(trees))
+        roots = trees.repeat(n_rows) * forest.n_nodes
+        rows = np.tile(np.arange(n_rows), len(trees))
         for pairs, nodes, terms in walk_levels(predictor.routes, data.X, roots, rows):
             cuts, cell, sizes = np.unique(
                 cut_of_node[nodes], return_inverse=True, return_counts=True

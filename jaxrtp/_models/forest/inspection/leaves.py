@@ -77,7 +77,8 @@ def predict_by_cuts(
     if on_host(limits):
         require("n_cuts", limits, limits >= 0, "it must be at least 0")
         limits = limits.astype(np.int64).clip(max=np.iinfo(np.int32).max)
-    static, limits = (is_accelerator(device),), limits.astype(np.int32)
+    static = (is_accelerator(device),)
+    limits = limits.astype(np.int32)
     if device is None or not on_host(rows):
         return run_on_device(_by_cuts, static, device, forest, rows, limits)
     padded = run_on_device(

@@ -73,7 +73,8 @@ def write_rules(
     names = [f"x{j}" for j in range(forest.n_features)] if names is None else list(names)
     if len(names) != forest.n_features:
         raise ValueError(f"feature_names has {len(names)} names for {forest.n_features} features.")
-    node_cut, stats = np.asarray(forest.node_cut)[tree], np.asarray(forest.node_stats)[tree]
+    node_cut = np.asarray(forest.node_cut)[tree]
+    stats = np.asarray(forest.node_stats)[tree]
     leaf_model, per_node = forest.leaf_model, cast(Array, stats.T)
     labels = label(np.asarray(leaf_model.point(leaf_model.summary(per_node))))
     rows, normals = np.asarray(leaf_model.count(per_node)), np.asarray(forest.normals(tree), float)

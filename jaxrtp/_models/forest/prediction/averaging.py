@@ -12,7 +12,7 @@ from jaxrtp._models.forest.prediction.shrinkage import hierarchical_shrinkage
 from jaxrtp._models.forest.trees import Calibration, Trees
 from jaxrtp._numerics.arrays import contract, iota, take
 from jaxrtp._numerics.backend import array_namespace, map_or_loop, on_host
-from jaxrtp._numerics.types import AnyArray, Array, Scalar
+from jaxrtp._numerics.types import AnyArray, Array, Scalar, required
 from jaxrtp._process.likelihoods.base import LeafModel
 
 
@@ -40,26 +40,16 @@ class Visits(NamedTuple):
 
 
 def sum_over_trees(
-    forest: Trees, strengths: AnyArray, unit_weight: Float[Array, ""] | None, *visits: Visits
-) -> list[TreeSums]:
-    """Return the sums of each set of visits, at each strength of shrinkage."""
-    xp = array_namespace(forest, visits)
+    forest: Trees, strengths: AnyArray, unit_weight: Float[Array, ""] | None, visits: Visits
+) -> TreeSums:
+    """Return the sums of the leaves that rows visited, at each strength of shrinkage."""
+    xp, nodes = array_namespace(forest, visits), visits.nodes.ravel()
     is_guided = xp.zeros(forest.n_trees, bool) if forest.guided is None else forest.guided
+    is_kind = take(is_guided, xp.maximum(visits.trees, 0))[None] == (iota(2, 0, 3, xp) == 1)
+    kinds = (is_kind & (visits.trees >= 0)[None]).astype("float32")
 
-    def kind_indicators(trees: Array) -> Array:
-        is_kind = take(is_guided, xp.maximum(trees, 0))[None] == (iota(2, 0, 3, xp) == 1)
-        return (is_kind & (trees >= 0)[None]).astype("float32")
-
-    kinds = [kind_indicators(visit.trees) for visit in visits]
-    nodes = xp.concatenate([visit.nodes.ravel() for visit in visits])
-    ends = np.cumsum([visit.nodes.size for visit in visits])
-
-    def summed(of_visits: Array) -> list[Array]:
-        summaries = xp.split(of_visits, ends[:-1], 1)
-        return [
-            contract("str,ktr->ksr", summary.reshape(len(summary), *kind.shape[1:]), kind)
-            for summary, kind in zip(summaries, kinds, strict=True)
-        ]
+    def summed(summary: Array) -> Array:
+        return contract("str,ktr->ksr", summary.reshape(len(summary), *kinds.shape[1:]), kinds)
 
     if not on_host(strengths) or strengths.any():
         shrunken = hierarchical_shrinkage(forest, unit_weight, nodes)
@@ -69,8 +59,8 @@ def sum_over_trees(
         )
     else:
         stats = take(forest.node_stats.reshape(forest.node_cut.size, -1), nodes)
-        sums = [total[None] for total in summed(forest.leaf_model.summary(stats.T))]
-    return [TreeSums(total, kind.sum(1)) for total, kind in zip(sums, kinds, strict=True)]
+        sums = summed(forest.leaf_model.summary(stats.T))[None]
+    return TreeSums(sums, kinds.sum(1))
 
 
 def kind_weights(n_trees: Float[Array, "2 *rows"], guided_share: Scalar) -> Float[Array, "2 *rows"]:
@@ -108,26 +98,28 @@ def read_out(
             return Predictive(
                 probabilities=probabilities.T, predicted_class=leaf_model.point(summary)
             )
-        sharpened = sharpen(probabilities, calibration.power, base_rates_of(leaf_model))
+        sharpened = sharpen(
+            probabilities, calibration.inverse_temperature, base_rates_of(leaf_model)
+        )
         return Predictive.of_probabilities(sharpened.T)
     if calibration is None:
         return Predictive(mean=leaf_model.point(summary), std=leaf_model.std(summary))
     summary = leaf_model.without_outliers(summary)
     return Predictive(
-        mean=stretch(leaf_model.point(summary), calibration.power, calibration.labels),
-        std=leaf_model.std(summary) * root_mean_square(calibration.errors),
+        mean=stretch(
+            leaf_model.point(summary), calibration.inverse_temperature, calibration.label_range
+        ),
+        std=leaf_model.std(summary) * root_mean_square(calibration.absolute_residuals),
     )
 
 
 def residuals_of(calibration: Calibration | None) -> ResidualQuantiles:
-    """Return the shape of a regression's errors. A forest of release 1.1 knows only their sizes."""
+    """Return the shape of a regression's errors."""
     if calibration is None:
         return ResidualQuantiles.gaussian()
-    xp, signed = array_namespace(calibration), calibration.skewed
+    xp = array_namespace(calibration)
     return ResidualQuantiles(
         scale=xp.ones((), "float32"),
-        quantiles=ResidualQuantiles.symmetric(calibration.errors).quantiles
-        if signed is None
-        else signed,
-        floor=label_floor(calibration.labels, xp.ones(3, "float32")),
+        quantiles=required(calibration.signed_residuals),
+        floor=label_floor(calibration.label_range, xp.ones(3, "float32")),
     )

@@ -16,18 +16,14 @@ from jaxrtp._models.forest.prediction.averaging import (
     TreeSums,
     base_rates_of,
     kind_weights,
+    residuals_of,
     root_mean_square,
     stretch,
 )
 from jaxrtp._models.forest.trees import Calibration, Trees
-from jaxrtp._numerics.arrays import take
+from jaxrtp._numerics.arrays import matmul, take
 from jaxrtp._numerics.backend import array_namespace, map_or_loop
-from jaxrtp._numerics.robust import (
-    effective_size,
-    median_and_clip_radius,
-    quantiles,
-    weighted_quantiles,
-)
+from jaxrtp._numerics.robust import effective_size, quantiles, weighted_quantiles
 from jaxrtp._numerics.tolerances import TINY, TINY_ROOT
 from jaxrtp._numerics.types import AnyArray, Array, Scalar
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
@@ -45,17 +41,13 @@ _MAX_SHRUNKEN_STATS = 2**26
 _STRETCHES = np.array([1, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.3], np.float32)
 """The grid for the factor of the stretch."""
 
+_MAX_SHIFT_OF_TOTAL = 0.015
+"""A stretch may move the mean prediction by this share of the labels' mean distance from their
+median. Of amounts that are mostly zero, that is a share of the total."""
+
 _SHARE_PRIOR_MEAN, _SHARE_PRIOR_STD = 0.75, 0.2
 """Of the guided trees' weight. They are usually the better kind."""
 
-_OUTLIER_LEVEL, _OUTLIER_FACTOR = 0.75, 4.0
-"""No residual counts for more than this multiple of that quantile of them."""
-
-_SPARSE_SHARE = 0.7
-"""If this share of the labels are one value, as claims are zero, the mean is all in the others."""
-
-_UNBIASED_STRETCHES = 0.5, 1.5
-"""The bounds on the stretch that then makes the held-out mean right."""
 
 _MIN_ROWS = 10
 """In effective rows. With fewer, the forest is left as it grew."""
@@ -99,14 +91,17 @@ def choose_calibration(
         low, high = quantiles(data.y, weight > 0, np.array([0, 1], np.float32))
         label_range = xp.stack([low, weighted_quantiles(data.y, weight, 0.5), high])
         scaled_range = leaf_model.target(label_range)[0]
-        strength, power = _strength_and_stretch(estimates[0], targets[0], weight, scaled_range)
+        precision = _relative_precision(leaf_model, summaries[:, 0], weight)
+        strength, power = _strength_and_stretch(
+            estimates[0], targets[0], weight, precision, scaled_range
+        )
     strength, power = xp.where(has_rows, strength, 0), xp.where(has_rows, power, 1)
     calibration = Calibration(
         guided_share=share,
-        borrowing=take(STRENGTHS, strength) * (1 if unit_weight is None else unit_weight),
-        power=power,
-        labels=label_range,
-        errors=label_range,
+        shrinkage=take(STRENGTHS, strength) * (1 if unit_weight is None else unit_weight),
+        inverse_temperature=power,
+        label_range=label_range,
+        absolute_residuals=label_range,
         unit_weight=unit_weight,
     )
     if leaf_model.n_classes:
@@ -117,10 +112,10 @@ def choose_calibration(
     residuals = fit_residual_quantiles(residual, leaf_model.std(summary), weight, -np.inf)
     sizes = xp.maximum(residuals.sizes(), TINY_ROOT)
     scale = root_mean_square(sizes)
-    excess = power**2 * _excess_variance(held_out, share, summary, weight, n_trees) / scale**2
-    kept_variance = xp.where(has_rows, xp.maximum(1 - excess, _MIN_KEPT_VARIANCE), 1)
     signed = residuals.quantiles * residuals.scale / scale
-    return calibration._replace(errors=sizes * xp.sqrt(kept_variance), skewed=signed), strength
+    excess = power**2 * _excess_variance(held_out, share, summary, weight, n_trees) / scale**2
+    sizes *= xp.sqrt(xp.where(has_rows, xp.maximum(1 - excess, _MIN_KEPT_VARIANCE), 1))
+    return calibration._replace(absolute_residuals=sizes, signed_residuals=signed), strength
 
 
 def _guided_share(
@@ -138,11 +133,8 @@ def _guided_share(
     means = held_out.summaries[0] / xp.maximum(held_out.n_trees, 1)[:, None]
     plain, guided = (leaf_model.estimate(leaf_model.without_outliers(mean)) for mean in means)
     weight = xp.where(held_out.n_trees.min(0) > 0, weight, 0)
-    difference, residual = guided - plain, targets - (guided + plain) / 2
-    if leaf_model.n_classes is None:  # an outlier must not decide
-        size = xp.maximum(abs(difference), abs(residual))[0]
-        size = xp.maximum(size, _outlier_bound(size, weight))[None]
-        difference, residual = difference / size, residual / size
+    difference = guided - plain
+    residual = targets - (guided + plain) / 2
     product, square = (weight * (difference * a).sum(0) for a in (residual, difference))
     total = square.sum() + TINY_ROOT
     coefficient = product.sum() / total
@@ -150,35 +142,33 @@ def _guided_share(
     return xp.clip(_SHARE_PRIOR_MEAN + trust * (0.5 + 2 * coefficient - _SHARE_PRIOR_MEAN), 0, 1)
 
 
-def _outlier_bound(sizes: Float[Array, "rows"], weight: Float[Array, "rows"]) -> Float[Array, ""]:
-    return _OUTLIER_FACTOR * weighted_quantiles(sizes, weight, _OUTLIER_LEVEL) + TINY_ROOT
+def _relative_precision(
+    leaf_model: LeafModel, summary: Float[Array, "summary rows"], weight: Float[Array, "rows"]
+) -> Float[Array, "rows"]:
+    """Return the weights of weighted least squares, so that the noisiest rows do not decide."""
+    xp, std = array_namespace(summary, weight), leaf_model.std(summary)
+    usual = weighted_quantiles(std, weight, 0.5) + TINY
+    return xp.square(usual / xp.maximum(std, usual))
 
 
 def _strength_and_stretch(
     means: Float[Array, "strengths rows"],
     y: Float[Array, "rows"],
     weight: Float[Array, "rows"],
+    precision: Float[Array, "rows"],
     label_range: Float[Array, "3"],
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """Return the index of λ and the factor with the least clipped squared error."""
-    xp, (low, median, high) = array_namespace(means, y, weight), label_range
-    _, radius = median_and_clip_radius(y, weight > 0)
-    is_sparse = xp.where(y == median, weight, 0).sum() > _SPARSE_SHARE * weight.sum()
-    bound = _outlier_bound(abs(means[0] - y), weight)
-    bound = xp.where(is_sparse, xp.maximum(bound, radius), bound)
+    """Return the index of λ and the factor with the least squared error that keep the total."""
+    xp, deviation = array_namespace(means, y, weight), y - label_range[1]
+    skew, size = abs(matmul(deviation, weight)), matmul(abs(deviation), weight)
 
     def loss(factor: Array) -> Array:
-        residual = stretch(means, factor, label_range) - y[None]
-        return (xp.minimum(abs(residual) / bound, 1) ** 2 * weight[None]).sum(1)
+        errors = xp.square(stretch(means, factor, label_range) - y[None])
+        keeps_total = (factor - 1) * skew <= _MAX_SHIFT_OF_TOTAL * size
+        return xp.where(keeps_total, matmul(errors, weight * precision), np.inf)
 
     best = map_or_loop(loss, xp.asarray(_STRETCHES)).argmin().astype("int32")
-    strength, factor = best % len(means), take(_STRETCHES, best // len(means))
-
-    observed = (weight * xp.clip(y - median, -radius, radius)).sum()
-    predicted = (weight * (take(means, strength) - median)).sum()
-    unbiased = xp.clip(observed * predicted / (predicted**2 + TINY), *_UNBIASED_STRETCHES)
-    is_one_sided = (low == median) | (median == high)
-    return strength, xp.where(is_sparse & is_one_sided, unbiased, factor)
+    return best % len(means), take(_STRETCHES, best // len(means))
 
 
 def _excess_variance(
@@ -200,15 +190,17 @@ def _excess_variance(
 
 def validate_calibration(calibration: Calibration, n_classes: int | None) -> None:
     """Raise a ValueError if a calibration from a file is inconsistent."""
-    expect_floats(calibration, guided_share=(), borrowing=(), power=())
+    expect_floats(calibration, guided_share=(), shrinkage=(), inverse_temperature=())
     is_in_range = min(calibration[:3]) >= 0 and calibration.guided_share <= 1
     expect(is_in_range, "the calibration is out of range")
     expect_floats(
-        calibration, labels=(0 if n_classes else 3,), errors=(0 if n_classes else N_LEVELS,)
+        calibration,
+        label_range=(0 if n_classes else 3,),
+        absolute_residuals=(0 if n_classes else N_LEVELS,),
     )
-    expect(calibration.errors >= 0, "an error is negative")
-    if calibration.skewed is not None:
-        expect_floats(calibration, skewed=(N_LEVELS,))
+    expect(calibration.absolute_residuals >= 0, "an error is negative")
+    if not n_classes:
+        residuals_of(calibration).validate()
     if calibration.unit_weight is not None:
         expect(
             expect_array(calibration, "unit_weight", (), "f4") > 0, "unit_weight is not positive"

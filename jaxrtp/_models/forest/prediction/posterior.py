@@ -36,7 +36,7 @@ def sample_leaves(
         stats = hierarchical_shrinkage(forest, None, nodes)(0.0)
     else:
         stats = hierarchical_shrinkage(forest, calibration.unit_weight, nodes)(
-            calibration.borrowing
+            calibration.shrinkage
         )
 
     def draw_leaf(key: Array, node: Array, stats: Array) -> Array:

@@ -80,7 +80,8 @@ def _finish(
 ) -> PyTreeT:
     """Call `read(forest, *arrays)` where the last array is stored."""
     if on_host(arrays[-1]):
-        forest, arrays = predictor_of(forest).forest, jax.device_get(arrays)
+        forest = predictor_of(forest).forest
+        arrays = jax.device_get(arrays)
     return run_where_stored(read, (), device, without_repeats(forest), *arrays)
 
 
@@ -108,9 +109,9 @@ def check_held_out(forest: Trees, n_rows: int) -> Int[Array, "rounds rows"]:
 def _read_held_out(forest: Trees, X: Array, nodes: Int[Array, "rounds rows"]) -> Predictive:
     visits, chosen = Visits(required(forest.held_out), nodes), forest.calibration
     if chosen is None:
-        (sums,) = sum_over_trees(forest, STRENGTHS[:1], None, visits)
+        sums = sum_over_trees(forest, STRENGTHS[:1], None, visits)
     else:
-        (sums,) = sum_over_trees(forest, chosen.borrowing[None], chosen.unit_weight, visits)
+        sums = sum_over_trees(forest, chosen.shrinkage[None], chosen.unit_weight, visits)
     return _read_summary(forest, X, sums.average(0.5 if chosen is None else chosen.guided_share)[0])
 
 
@@ -128,8 +129,9 @@ def calibrate_forest(forest: TreesT, data: Dataset) -> Fit[TreesT]:
 def _choose(
     forest: Trees, data: Dataset, nodes: Int[Array, "rounds rows"]
 ) -> tuple[Calibration, Predictive]:
-    unit_weight, visits = unit_weight_of(data), Visits(required(forest.held_out), nodes)
-    (sums,) = sum_over_trees(forest, strengths_for(forest, unit_weight), unit_weight, visits)
+    unit_weight = unit_weight_of(data)
+    visits = Visits(required(forest.held_out), nodes)
+    sums = sum_over_trees(forest, strengths_for(forest, unit_weight), unit_weight, visits)
     calibration, strength = choose_calibration(forest.leaf_model, sums, data, forest.n_trees)
     summary = take(sums.average(calibration.guided_share), strength)
     return calibration, read_out(forest.leaf_model, summary, calibration)

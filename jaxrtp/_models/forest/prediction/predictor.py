@@ -55,7 +55,7 @@ def leaf_values(forest: Trees) -> Float[Array, "nodes summary"]:
     if calibration is None:
         stats = forest.node_stats.reshape(forest.node_cut.size, -1).T
         return xp.asarray(leaf_model.summary(stats)).T
-    stats = hierarchical_shrinkage(forest, calibration.unit_weight)(calibration.borrowing)
+    stats = hierarchical_shrinkage(forest, calibration.unit_weight)(calibration.shrinkage)
     summary = xp.asarray(leaf_model.summary_without_votes(stats))
     return (summary * xp.repeat(tree_weights(forest), forest.n_nodes)[None]).T
 
@@ -109,7 +109,8 @@ class Predictor:
         """Return the nodes that the rows reach in (visits, n_rows or 1) trees; 0 for tree -1."""
         n_nodes = self._source.n_nodes
         if not on_host(X):
-            routes, static = self._on_device(Routes.of, device), (is_accelerator(device), n_nodes)
+            routes = self._on_device(Routes.of, device)
+            static = (is_accelerator(device), n_nodes)
             return run_on_device(find_leaves, static, device, routes, X, trees)
         trees = np.broadcast_to(jax.device_get(trees), (len(trees), len(X)))
         if self._suits_numpy(*trees.shape):
@@ -141,15 +142,14 @@ class Predictor:
         """Return the sums of the values of the rows' leaves."""
         n_trees, n_nodes = self._source.node_cut.shape
         if not on_host(X):
-            routes, values = (
-                self._on_device(Routes.of, device),
-                self._on_device(leaf_values, device),
-            )
+            routes = self._on_device(Routes.of, device)
+            values = self._on_device(leaf_values, device)
             static = is_accelerator(device), n_nodes
             return run_on_device(add_leaves, static, device, routes, values, X)
         if self._suits_numpy(n_trees, len(X)):
             return take(self.values, self.leaves(X, iota(n_trees, 0, 2, np), device)).sum(0)
-        pages, trees_at_once = self._pages(device), TREES_IN_A_PAGE[is_accelerator(device)]
+        pages = self._pages(device)
+        trees_at_once = TREES_IN_A_PAGE[is_accelerator(device)]
         n_values, size = self.values.shape[1], self._batch_size(device)
         width = class_bucket(n_values)
 
@@ -193,8 +193,10 @@ class Predictor:
         self, walk_batch: Callable[..., AnyArray], device: Device, X: Array, *more: AnyArray
     ) -> Array:
         """Join `walk_batch(walk, *more)` over batches, where `walk(page, roots)` gives leaves."""
-        accelerator, size = is_accelerator(device), self._batch_size(device)
-        width, n_pairs = feature_bucket(X.shape[1]), len(X) * self.forest.n_trees
+        accelerator = is_accelerator(device)
+        size = self._batch_size(device)
+        width = feature_bucket(X.shape[1])
+        n_pairs = len(X) * self.forest.n_trees
         examples = (
             np.empty((size, width), "f4"),
             np.empty((TREES_IN_A_PAGE[accelerator], size), "i4"),

@@ -63,7 +63,10 @@ def walk_levels(
 
     Each level yields the pairs still under way, their nodes, and the terms of their projections.
     """
-    pairs, at, flat, starts = np.arange(len(nodes)), nodes.copy(), X.ravel(), rows * X.shape[1]
+    pairs = np.arange(len(nodes))
+    at = nodes.copy()
+    flat = X.ravel()
+    starts = rows * X.shape[1]
     while True:
         child = routes.child[at]
         if len(moving := (child != at).nonzero()[0]) < len(at):
@@ -138,9 +141,11 @@ def descend(
 
     def some_down(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         ring, nodes, head, n_waiting = carry
-        pairs, is_waiting = take(ring, lax.rem(head + iota(size), length)), iota(size) < n_waiting
+        pairs = take(ring, lax.rem(head + iota(size), length))
+        is_waiting = iota(size) < n_waiting
         node, is_under_way = go_down(pairs, take(nodes, pairs))
-        rank, n_taken = running_sum(is_under_way & is_waiting), jnp.minimum(n_waiting, size)
+        rank = running_sum(is_under_way & is_waiting)
+        n_taken = jnp.minimum(n_waiting, size)
         places = jnp.where(
             is_under_way & is_waiting, lax.rem(head + n_waiting + rank - 1, length), length
         )

@@ -98,10 +98,8 @@ def search_cells(
         particles = jnp.minimum(slots, len(live) - 1)
         # A later read of the searches would copy them.
         n_rejections, before = lax.optimization_barrier(take_columns(searches[1:], particles))
-        n_rejections, their_cells = (
-            jnp.where(slots < len(live), n_rejections, 0),
-            take_columns(cells, particles),
-        )
+        n_rejections = jnp.where(slots < len(live), n_rejections, 0)
+        their_cells = take_columns(cells, particles)
         n_rejections, after = _attempt(
             problem, constants, step, attempt, their_cells, n_rejections, before
         )
@@ -143,13 +141,13 @@ def _attempt(
     If a particle has been rejected too often, the pass is for such particles, and its normals are
     axes, since float32 can always cut along one.
     """
-    X, directions, has_ball_rates = (
-        problem.X,
-        problem.directions,
-        problem.tables.distances is not None,
-    )
+    X = problem.X
+    directions = problem.directions
+    has_ball_rates = problem.tables.distances is not None
     size, n_tries = len(n_rejections), search_shape(len(n_rejections), problem.shape)[1]
-    cell_of_row, queued, tried = cell_numbers(cells.planes), iota(size), iota(n_tries, 1, 2)
+    cell_of_row = cell_numbers(cells.planes)
+    queued = iota(size)
+    tried = iota(n_tries, 1, 2)
     anchors, rates = _bounds(problem, cells, cell_of_row)
     is_stuck = n_rejections >= directions.max_rejections
     is_forcing = is_stuck.any()

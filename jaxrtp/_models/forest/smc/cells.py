@@ -67,9 +67,10 @@ class RowSets(NamedTuple):
         return sum_over(count_bits(self.classes[:, :, None] & rows[:, None])).astype(jnp.float32)
 
 
-def _bit(cell: Array, index: Array | int) -> Array:
-    """Return a word of copies of one bit of a cell's number."""
-    return (cell << 31 - index >> 31).astype(jnp.uint32)
+def _bit_as_mask(cell: Array, index: Array | int) -> Array:
+    """Return a word of all ones if this bit of a cell's number is set, and else of all zeros."""
+    as_sign = cell << (31 - index)
+    return (as_sign >> 31).astype(jnp.uint32)  # a shift of a signed integer repeats its sign
 
 
 def roots(
@@ -90,18 +91,22 @@ def rows_of(
 ) -> UInt32[Array, "words particles *picks"]:
     """Return the rows of some cells of each particle."""
     planes, cell = lax.expand_dims(planes, range(3, cell.ndim + 2)), cell[None]
-    differs = planes[0] ^ _bit(cell, 0)
+    differs = planes[0] ^ _bit_as_mask(cell, 0)
     for index in range(1, len(planes)):
-        differs |= planes[index] ^ _bit(cell, index)
+        differs |= planes[index] ^ _bit_as_mask(cell, index)
     return ~differs
 
 
 def open_rows(cells: Cells) -> UInt32[Array, "words particles"]:
-    """Return the rows that are in open cells."""
+    """Return the rows that are in open cells, whose numbers are below `n_open`.
+
+    The comparison runs up from the lowest bit: the highest one that differs decides it.
+    """
     below = jnp.zeros_like(cells.planes[0])
     for index in range(len(cells.planes)):
-        plane, limit = cells.planes[index], _bit(cells.n_open[None], index)
-        below = ~plane & limit | ~(plane ^ limit) & below
+        plane, limit = cells.planes[index], _bit_as_mask(cells.n_open[None], index)
+        is_lower, is_equal = ~plane & limit, ~(plane ^ limit)
+        below = is_lower | (is_equal & below)
     return below
 
 
@@ -125,7 +130,8 @@ def split_cell(
     """
     planes, n_open, n_cuts = cells
     open_below, open_above = sets.is_open(below), sets.is_open(above)
-    both, neither = open_below & open_above, is_cut & ~open_below & ~open_above
+    both = open_below & open_above
+    neither = is_cut & ~open_below & ~open_above
     paused = 2 ** len(planes) - 1 - (n_cuts + 1 - n_open)
     above_paused = paused - neither.astype(jnp.int32)
     moves = (
@@ -137,8 +143,8 @@ def split_cell(
 
     def renumber(planes: Array, moves: Sequence[tuple[Array, Array]]) -> Array:
         for rows, number in moves:
-            bits = _bit(number[None, None], iota(len(planes), 0, 3))
-            planes = planes & ~rows[None] | bits & rows[None]
+            bits = _bit_as_mask(number[None, None], iota(len(planes), 0, 3))
+            planes = (planes & ~rows[None]) | (bits & rows[None])
         return planes
 
     planes = unfused(renumber, planes, moves)

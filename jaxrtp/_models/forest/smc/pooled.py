@@ -95,7 +95,8 @@ def search_pool(
 ) -> Proposal:
     """Look for a cut of any open cell of each particle, or of `cell` if it is given."""
     n_laps, n_normals = pool_shape(live.size, len(problem.X))
-    start, live = _starts(live.shape, n_laps, n_normals), live.ravel()
+    start = _starts(live.shape, n_laps, n_normals)
+    live = live.ravel()
     random_bits, shifts, bits = jnp.split(bits, [N_TESTS, N_TESTS + len(live)])
     zeros = jnp.zeros_like(cells.n_open)
     picker = Picker(
@@ -132,7 +133,8 @@ def _draw_pool(
     projections = normals.project(hull.X)
     low, high = (end[None] for end in extremes(projections, projections, 0))
     share = as_uniform(bits[0]) / (scale[None] * (high - low) / hull.rate)
-    offset, is_hit = offset_between(low, high, share), (share < 1).ravel()
+    offset = offset_between(low, high, share)
+    is_hit = (share < 1).ravel()
     clock = running_sum(as_exponential(bits[1])).ravel() / hull.rate
 
     hits_until = running_sum(is_hit)
@@ -166,7 +168,8 @@ def _read(
     is_cut = _cuts(planes, picker.cells(picker.random_bits[None]), pool.side, first, at_once)
     n_rejections = first_true(is_cut & (iota(N_TESTS, 1, 2) < n_hits[:, None]), 1)
 
-    succeeded, last = n_rejections < N_TESTS, jnp.minimum(n_rejections, N_TESTS - 1)
+    succeeded = n_rejections < N_TESTS
+    last = jnp.minimum(n_rejections, N_TESTS - 1)
     stop = jnp.where(
         succeeded | (n_hits >= N_TESTS), take(pool.hits, first + last), start + n_normals
     )
@@ -191,14 +194,18 @@ def _cuts(
 ) -> Bool[Array, "particles tests"]:
     """Say which cells are cut by the run of hyperplanes that starts at `first`."""
     size = len(side) if at_once else min(SHORT, len(side))
+    both_sides = 0b11
 
     def look(index: Array | int, seen: Array) -> Array:
         rows = rows_of(lax.dynamic_slice_in_dim(planes, index * size, size, 1), cell)
         above = windows(lax.dynamic_slice_in_dim(side, index * size, size), first, N_TESTS, 1)
-        # As one reduction, a GPU writes out none of it.
-        sides = (rows & above != 0).astype(jnp.int32) | (rows & ~above != 0).astype(jnp.int32) << 1
+        # Bit 0 says that a row is above, and bit 1 that one is below. As one reduction of both, a
+        # GPU writes out none of it.
+        any_above = ((rows & above) != 0).astype(jnp.int32)
+        any_below = ((rows & ~above) != 0).astype(jnp.int32)
+        sides = any_above | (any_below << 1)
         return seen | lax.reduce(sides, np.int32(0), lax.bitwise_or, (0,))
 
     if len(side) == size:
-        return look(0, jnp.zeros_like(cell)) == 3
-    return lax.fori_loop(0, -(-len(side) // size), look, jnp.zeros_like(cell)) == 3
+        return look(0, jnp.zeros_like(cell)) == both_sides
+    return lax.fori_loop(0, -(-len(side) // size), look, jnp.zeros_like(cell)) == both_sides

@@ -41,7 +41,8 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
     X, directions, constants = problem.X, problem.directions, state.constants
     capacity, n_trees = problem.shape.capacity, len(state.log_weight)
     winners, tree = heaviest(state), iota(n_trees)
-    n_cuts, path = take(state.cells.n_cuts, winners), lineage(state, winners)
+    n_cuts = take(state.cells.n_cuts, winners)
+    path = lineage(state, winners)
     steps = iota(capacity, 0, 2) + constants.delay[None]
     fields = take(state.history, steps[None], iota(5, 0, 3), take(path, steps, tree[None])[None])
     entries = Entry(*fields[:3], *fields[3:].view(jnp.float32))
@@ -52,7 +53,8 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
         drawn, _ = unfused(type(directions).propose, directions, seeds)
         axes = drawn.axes(jnp.maximum(-1 - entry.normal, 0), directions.support)
         normal, length = select(entry.normal < 0, axes, drawn).unit()
-        projections, offset = normal.project(X), entry.offset / length
+        projections = normal.project(X)
+        offset = entry.offset / length
         parent = take(node, entry.row, tree)
         inside = (node == parent[None]) & (index < n_cuts)[None]
 
@@ -77,7 +79,8 @@ def winners_cuts(problem: Problem, state: Particles) -> Cuts:
         write = lambda log, new: lax.dynamic_update_index_in_dim(log, new, index, 1)  # noqa: E731
         return index + 1, node, jax.tree.map(write, logs, new)
 
-    first, node = jnp.int32(0), jnp.where(constants.rows.T, jnp.int32(0), -1)
+    first = jnp.int32(0)
+    node = jnp.where(constants.rows.T, jnp.int32(0), -1)
     shapes = jax.eval_shape(remake, first, node)[1]
     empty = jax.tree.map(lambda a: jnp.zeros((n_trees, capacity, *a.shape[1:]), a.dtype), shapes)
     max_cuts = n_cuts.max()

@@ -167,7 +167,8 @@ class SMC(Sampler):
         rows = {"mask": mask, "labelled": labelled, "sample_weight": sample_weight}
         data = prepare(X, y, likelihood=check_likelihood(likelihood), **rows)
         inputs = ForestInputs(data, check_process(measure, budget, max_cuts, data.X.shape[1]))
-        shape, n_trees = StaticShape.of(inputs, max_cuts, False), check_count("n_trees", n_trees)
+        shape = StaticShape.of(inputs, max_cuts, False)
+        n_trees = check_count("n_trees", n_trees)
         problem, summary, particles = _init(self, shape, n_trees, check_seed(key), inputs)
         capacity = shape.capacity if max_cuts is None else max(1, min(max_cuts, shape.capacity))
         return SMCState(
@@ -217,7 +218,8 @@ class SMC(Sampler):
         return Tables.of(problem, self.rates == "ball" and not problem.shape.axis_aligned)
 
     def start(self, problem: Problem, block: Block) -> Particles:
-        seed, delay = Seed.of_keys(block.keys[0]), iota(len(block.rows)) % algorithm.N_START_STEPS
+        seed = Seed.of_keys(block.keys[0])
+        delay = iota(len(block.rows)) % algorithm.N_START_STEPS
         return algorithm.init(problem, seed, block.rows, delay, self.n_particles)
 
     def advance(self, problem: Problem, state: Particles) -> Particles:

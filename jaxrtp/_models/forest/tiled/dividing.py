@@ -43,14 +43,16 @@ def divide(
 ) -> tuple[Array, Halves]:
     """Copy each cell's rows to the other half of the order, with those above its cut last."""
     shape, n_cells, lanes = problem.shape, batch.sizes.n_cells, batch.sizes.lanes
-    normal, half = normal._replace(values=normal.values[:, None]), (len(batch.order) - WORD) // 2
+    normal = normal._replace(values=normal.values[:, None])
+    half = (len(batch.order) - WORD) // 2
     target = batch.cells.start + (~batch.cells.depth & 1) * half
 
     def sides(
         projections: Array, offset: Array, real_rows: Array, points: Array, y: Array | None
     ) -> tuple[Array, Array]:
         """Return the halves' rows, and `extents` of the gap, the points and each half's labels."""
-        is_above, key = projections[:, 0] > offset[:, None], as_key(projections[:, 0])
+        is_above = projections[:, 0] > offset[:, None]
+        key = as_key(projections[:, 0])
         ranges: list[tuple[Array, Array | bool, Array | bool]] = [
             (key, is_above, ~is_above),
             (points.view(jnp.int32), True, True),

@@ -111,7 +111,8 @@ class TiledSampler(Sampler):
         if keeps_runs(problem.shape):
             rows = jnp.argsort(problem.y).astype(jnp.int32)
             inside = take_columns(inside, rows)
-        rank, root = running_sum(inside), iota(n_trees) * n_rows
+        rank = running_sum(inside)
+        root = iota(n_trees) * n_rows
         places = jnp.where(inside, root[:, None] + rank - 1, 2 * block.rows.size + WORD)
         order = jnp.zeros(2 * block.rows.size + WORD, jnp.int32)
         order = put(order, places, 0 * rank + rows[None])
@@ -204,10 +205,8 @@ class TiledSampler(Sampler):
         has_tries_left = (
             cells.n_rejections - 2
         ) * needs.tries < problem.directions.max_rejections + shape.n_features
-        is_cut, is_retried = (
-            is_alive & is_divided,
-            is_alive & ~is_divided & halves.differ & has_tries_left,
-        )
+        is_cut = is_alive & is_divided
+        is_retried = is_alive & ~is_divided & halves.differ & has_tries_left
         is_open = halves.two_labels & (is_cut & (cells.depth + 1 < problem.max_cuts))[:, None]
         is_open &= jnp.stack([cells.size - halves.n_above, halves.n_above], 1) > needs.leaf_rows
         n_trees, tree = len(state.n_cuts), lax.div(cells.start, jnp.int32(shape.n_rows))
@@ -237,7 +236,8 @@ class TiledSampler(Sampler):
         slots = jnp.where(is_cut, tree * shape.n_rows + index, len(state.log))
         log = put(state.log, slots, lay_side_by_side(record, 1))
 
-        n_below, zero = cells.size - halves.n_above, jnp.zeros_like(index)
+        n_below = cells.size - halves.n_above
+        zero = jnp.zeros_like(index)
         lower = Cell(
             start=cells.start,
             size=n_below,
@@ -250,7 +250,8 @@ class TiledSampler(Sampler):
         lower = select(
             is_retried, cells._replace(n_rejections=cells.n_rejections + 1, time=time), lower
         )
-        length, last = jnp.int32(len(state.queue)), state.head + state.n_waiting + ranks[-1] - 1
+        length = jnp.int32(len(state.queue))
+        last = state.head + state.n_waiting + ranks[-1] - 1
         places = jnp.stack([last - is_queued[:, 1].astype(jnp.int32), last], 1)
         places = jnp.where(is_queued, lax.rem(places, length), length)
         return state._replace(

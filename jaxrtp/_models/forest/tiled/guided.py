@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.tiled.sizes import MAX_SAMPLED_TILES
@@ -20,7 +20,7 @@ from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, lay_out
 from jaxrtp._numerics.arrays import iota, take, take_each, windows
 from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.kernels import any_in_batch, unfused
-from jaxrtp._numerics.robust import weighted_moments, winsorize_by_deciles
+from jaxrtp._numerics.robust import weighted_moments, winsorize
 from jaxrtp._numerics.sampling import locate, weight_ends
 from jaxrtp._numerics.seeds import Seed, as_exponential
 from jaxrtp._numerics.tolerances import TINY, TINY_DIVISOR
@@ -49,7 +49,7 @@ class Guide(NamedTuple):
         weight = leaf_model_of(problem.likelihood).count(problem.statistics)
         target = xp.where(weight > 0, problem.y, 0)
         if problem.shape.n_classes is None:
-            target = winsorize_by_deciles(target, weight > 0)
+            target = winsorize(target, (weight > 0).astype("float32"))
             mean, std = weighted_moments(target, (weight > 0).astype("float32"))
             target = (target - mean) / xp.maximum(std, TINY)
         features = None
@@ -142,17 +142,33 @@ def _weights_and_targets(
     if problem.shape.n_classes is None:
         return weight, jnp.broadcast_to(target, weight.shape)
 
-    # The greatest word picks a class: its high bits are random, and its low ones name the class.
-    mask, label = (1 << (problem.shape.n_classes - 1).bit_length()) - 1, target.astype(jnp.int32)
-    random_bits = jnp.where(weight > 0, (bits >> 1).astype(jnp.int32) & ~mask | label, -1)
-
-    def drawn(random_bits: Array) -> Array:
-        return label == _in_cell(jnp.maximum, -1, random_bits.max(2), tiles.owner)[..., None] & mask
-
-    first = label == 0 if problem.shape.n_classes == 2 else drawn(random_bits)
-    if problem.shape.n_classes > 2:
-        weight = jnp.where(first | drawn(jnp.where(first, -1, random_bits)), weight, 0)
+    label, n_classes = target.astype(jnp.int32), problem.shape.n_classes
+    if n_classes == 2:
+        first = label == 0
+    else:
+        first = _in_a_drawn_class(label, weight > 0, bits, n_classes, tiles.owner)
+        second = _in_a_drawn_class(label, (weight > 0) & ~first, bits, n_classes, tiles.owner)
+        weight = jnp.where(first | second, weight, 0)
     return weight, jnp.broadcast_to(first.astype(jnp.float32), weight.shape)
+
+
+def _in_a_drawn_class(
+    label: Int[Array, "tiles 1 lanes"],
+    is_eligible: Bool[Array, "tiles fits lanes"],
+    bits: UInt32[Array, "tiles fits lanes"],
+    n_classes: int,
+    owner: Int[Array, "tiles"],
+) -> Bool[Array, "tiles fits lanes"]:
+    """Draw an eligible row of each cell, and say which rows have its class.
+
+    Each row gets a ticket whose high bits are random, and whose low bits are its class. One maximum
+    then both draws a row and says what its class is, with no gather.
+    """
+    class_bits = (1 << (n_classes - 1).bit_length()) - 1
+    random_part = (bits >> 1).astype(jnp.int32) & ~class_bits  # the shift keeps it positive
+    tickets = jnp.where(is_eligible, random_part | label, -1)
+    winner = _in_cell(jnp.maximum, -1, tickets.max(2), owner)
+    return label == (winner[..., None] & class_bits)
 
 
 def _fit(

@@ -112,7 +112,8 @@ class Layerwise(TiledSampler):
         return max(varied, 8 * self.n_candidates)
 
     def _needs(self, shape: StaticShape) -> Needs:
-        is_dense, n_normals = self._is_dense(shape), self.n_candidates + self.n_guided
+        is_dense = self._is_dense(shape)
+        n_normals = self.n_candidates + self.n_guided
         n_terms = shape.n_features if is_dense else shape.n_terms
         logged = max(n_terms, 0 if is_dense else self.guided_axes) if self.n_guided else 0
         scores = n_normals * self.n_offsets * (8 if keeps_runs(shape) else shape.n_stats + 1)
@@ -204,7 +205,9 @@ class Layerwise(TiledSampler):
         cuts = super().cuts(problem, state)
         if cuts.index is None:
             return cuts
-        support, forced, feature = problem.directions.support, cuts.index < 0, -1 - cuts.index
+        support = problem.directions.support
+        forced = cuts.index < 0
+        feature = -1 - cuts.index
         table = jax.tree.map(jnp.transpose, problem.tables.normals)
         n_normals = table.values.shape[1]
         if n_normals + len(support) <= feature.size:

@@ -15,7 +15,7 @@ from jaxrtp._models.forest.tiled.sizes import keeps_runs
 from jaxrtp._models.forest.tiled.tiles import Batch, Tiles, count_in, extents, no_extents, sum_in
 from jaxrtp._numerics.arrays import iota, take
 from jaxrtp._numerics.backend import array_namespace
-from jaxrtp._numerics.bits import count_bits, pack_word
+from jaxrtp._numerics.bits import count_bits, has_bit, pack_word
 from jaxrtp._numerics.kernels import (
     MIN_KEY,
     as_key,
@@ -103,7 +103,8 @@ def try_offsets(
     sums = batch.over_tiles(
         tally, jnp.zeros((n_cells, shape.n_stats, n_normals * n_offsets + 1), "int32")
     )
-    upper, whole = sums[..., :-1].swapaxes(0, 1), sums[..., -1:].swapaxes(0, 1)
+    upper = sums[..., :-1].swapaxes(0, 1)
+    whole = sums[..., -1:].swapaxes(0, 1)
     halves = jnp.stack([upper, whole - upper], 1)
     if shape.counts:
         return width, offset, unfused(_looked_up, problem.tables.log_gammas, halves)
@@ -141,7 +142,8 @@ def _pooled(
     sum is a count of rows for each bit. Weights that differ need a sum over the rows instead.
     """
     low, span = -ends[:, 1, 0], jnp.maximum(ends[:, 0, 0] / 2 + ends[:, 1, 0] / 2, SMALLEST_NORMAL)
-    top, size = 2**_LABEL_BITS - 1, batch.cells.size.astype(jnp.float32)
+    top = 2**_LABEL_BITS - 1
+    size = batch.cells.size.astype(jnp.float32)
     weighted, bit = problem.shape.weighted, iota(_LABEL_BITS, 1, 3)
     # A cell's sums must fit in 31 bits.
     bound = jnp.maximum(ends[:, 0, -1] * size, MIN_FIXED_POINT_TOTAL) if weighted else size
@@ -152,7 +154,7 @@ def _pooled(
         return jnp.round(share * top).astype(jnp.int32)
 
     def by_bits(level: Array, labelled: Array, sets: Array) -> Array:
-        planes = unfused(lambda level: pack_word(level[:, None] >> bit & 1 != 0, 2), level)
+        planes = unfused(lambda level: pack_word(has_bit(level[:, None], bit), 2), level)
 
         def sums(planes: Array, labelled: Array, sets: Array) -> Array:
             total = sum(count_bits(planes[:, b, None] & sets) << b for b in range(_LABEL_BITS))
@@ -163,7 +165,8 @@ def _pooled(
     def tally(tiles: Tiles, totals: tuple[Array, Array]) -> tuple[Array, Array]:
         y, sets = take(problem.y, tiles.rows), sets_of(tiles)
         level = unfused(rounded, y, *tiles.per_tile((low, span)))
-        share, weight = level.astype(jnp.float32) / top, tiles.statistics(problem)[:, 0]
+        share = level.astype(jnp.float32) / top
+        weight = tiles.statistics(problem)[:, 0]
         steps = weight / tiles.per_tile(unit)[:, None]
         squares = jnp.round(steps * share * share).astype(jnp.int32).sum(1, dtype=jnp.int32)
         if weighted:

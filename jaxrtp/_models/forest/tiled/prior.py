@@ -73,7 +73,9 @@ class Prior(TiledSampler):
 
         empty = jnp.zeros(n_cells, jnp.float32), no_extents(n_cells, _N_PROPOSALS)
         width_bound, ends = batch.over_tiles(measure, empty)
-        rate, high, low = 2 * RATE_MARGIN * width_bound, from_key(ends[:, 0]), from_key(~ends[:, 1])
+        rate = 2 * RATE_MARGIN * width_bound
+        high = from_key(ends[:, 0])
+        low = from_key(~ends[:, 1])
         share = seed.fold(1).uniform() * (rate[:, None] / (scale * (high - low)))
         share = jnp.where(batch.forced[:, None], 0.5, share)
         hit = first_true((high > low) & (share < 1), 1)

@@ -79,7 +79,8 @@ def _logs(label: Array, alpha: Array, sets: Array, before: Array) -> Array:
     """Return each tile's sum of the rows' terms for each cut, in steps of 1 / `_STEPS_PER_NAT`."""
     bit = jnp.uint32(1) << iota(WORD, 1, 2).astype(jnp.uint32)
     earlier = pack_word(label[:, :, None] == label[:, None], 2) & (bit - 1)
-    is_labelled, is_first = sets[:, -1:] & bit != 0, (label == label[:, :1]).astype(jnp.int32)
+    is_labelled = sets[:, -1:] & bit != 0
+    is_first = (label == label[:, :1]).astype(jnp.int32)
     in_cell = count_bits(earlier & sets[:, -1:]) + is_first * before[:, -1:]
 
     def terms(earlier: Array, in_cell: Array, is_first: Array, alpha: Array, *cuts: Array) -> Array:

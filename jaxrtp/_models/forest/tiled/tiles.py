@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int, PyTree, Shaped, UInt32
 from jaxrtp._models.forest.growing.problem import Problem
 from jaxrtp._models.forest.tiled.sizes import Sizes
 from jaxrtp._numerics.arrays import contract, iota, matmul, take, take_each, windows
-from jaxrtp._numerics.bits import FULL_WORD, WORD, count_bits, pack_word
+from jaxrtp._numerics.bits import FULL_WORD, WORD, count_bits, has_bit, pack_word
 from jaxrtp._numerics.kernels import (
     MIN_KEY,
     SHORT,
@@ -170,7 +170,7 @@ def sum_in(
 ) -> Shaped[Array, "tiles stats sets"]:
     """Sum the statistics of the rows in each set."""
     lane = iota(stats.shape[2], 3, 4).astype(jnp.uint32)
-    inside = sets[:, None, :, None] >> lane & 1 != 0
+    inside = has_bit(sets[:, None, :, None], lane)
     if stats.dtype == jnp.float32:
         return matmul(stats, inside[:, 0].astype(jnp.float32).swapaxes(1, 2))
     return jnp.where(inside, stats[:, :, None], 0).sum(3, dtype=jnp.int32)

@@ -1,10 +1,9 @@
-"""The blend as a classifier and as a regressor."""
+"""The two regressors."""
 
-from collections.abc import Hashable, Mapping
+import copy
 from dataclasses import KW_ONLY, dataclass
-from typing import Self
+from typing import Self, cast
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from sklearn.metrics import r2_score
@@ -12,8 +11,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_array
 
 from jaxrtp._calibration.residuals import check_levels
-from jaxrtp._estimators.base import Rows
-from jaxrtp._estimators.blending import BlendEstimator
+from jaxrtp._estimators.blend import BlendEstimator
+from jaxrtp._estimators.forest import TessellationForest
 from jaxrtp._estimators.labels import (
     Labels,
     as_scaled,
@@ -21,11 +20,10 @@ from jaxrtp._estimators.labels import (
     numeric_labels,
 )
 from jaxrtp._estimators.offsets import Offset, RateErrors
-from jaxrtp._estimators.tasks import Classifier, Regressor, Summary, levels_around, score_rows
+from jaxrtp._estimators.regression import Regressor, levels_around
+from jaxrtp._estimators.scores import score_rows
+from jaxrtp._estimators.training import Rows
 from jaxrtp._models.additive.objectives import Objective, follows_shift
-from jaxrtp._models.blend.fitting import (
-    PARTS,
-)
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
 from jaxrtp._numerics.backend import fetch, to_32_bits
 from jaxrtp._numerics.types import AnyArray, ArrayLike
@@ -33,77 +31,6 @@ from jaxrtp._runtime.devices import default_devices
 from jaxrtp._runtime.programs import run_on_device
 from jaxrtp._tables.frames import TableLike
 from jaxrtp._tables.scaling import Scaling
-
-
-@dataclass(repr=False, eq=False)
-class TessellationClassifier(Classifier, BlendEstimator):
-    """A forest, an additive model and the limit for classes, weighed on rows that they left out.
-
-    X is an array, a sparse matrix, or a pandas, polars or Arrow table. It may hold numbers, text,
-    categories, dates, durations and empty cells.
-
-    Args:
-        parts: Any of "forest", "additive" and "limit". One alone is that model.
-        n_estimators: The forest's trees. None means 100, or 40 for numbers beside other parts.
-        max_cuts: The most cuts in each of those trees. None never cuts a tree short.
-        n_rounds: The additive model's most rounds. None means 500.
-        learning_rate: The share of its step that each of its trees takes. None means 0.1.
-        depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.
-        noise: The limit's noise variance, as a share of the labels'. None learns it.
-        variance: The variance of the limit's function, likewise.
-        monotonic_cst: For two classes: 1 for a column with which the second's probability may only
-            rise, -1 for only fall, and else 0; as a list, or a dictionary by name or position. It
-            leaves the additive part alone in the blend.
-        class_weight: "balanced", or a dictionary from classes to weights.
-        max_time: Seconds after which the fit ends with what it has: the rounds of boosting so far,
-            and the other parts if they are done. It always waits for one part, and its compiling.
-        oob_score: Whether every row gets a held-out prediction, which takes three more fits.
-            Otherwise up to 30% do. A function of (y, predictions) also becomes the metric.
-        date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
-        memory: Bytes that the forest may work in. None means half of the device's.
-        progress: Whether long work shows a bar, on a terminal or in a notebook.
-        random_state: An int, a `numpy.random.RandomState` or None.
-
-    Attributes:
-        blend_: The `Blend`, which takes the features of `encode`.
-        parts_, weights_: Its models and their weights, by name.
-        oob_score_, n_oob_rows_: The held-out accuracy, and the number of rows that it rests on.
-        oob_decision_function_: (n_rows, n_classes) held-out probabilities; NaN for other rows.
-        classes_, n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
-
-    Example:
-        >>> from jaxrtp import TessellationClassifier
-        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], ["low", "low", "high", "high"]
-        >>> TessellationClassifier(parts=("limit",)).fit(X, y).predict([[5.5]]).tolist()
-        ['high']
-    """
-
-    _: KW_ONLY
-    class_weight: str | Mapping[Hashable, float] | None = None
-
-    @available_if(BlendEstimator._is_limit)
-    def partial_fit(
-        self,
-        X: TableLike,
-        y: ArrayLike,
-        classes: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-    ) -> Self:
-        """Condition the limit on more rows, and learn afresh if they have more than doubled.
-
-        It also learns afresh when a column or the label varies for the first time. For that the
-        estimator keeps the rows, in memory alone. Until then it has no `oob_` attributes.
-
-        Args:
-            X: A table of n_rows rows.
-            y: (n_rows,) labels.
-            classes: In the first call, all that will come, if the first rows may lack some.
-            sample_weight: (n_rows,) weights, relative to the others of the same call.
-
-        Returns:
-            The estimator.
-        """
-        return self._partial_fit(X, y, sample_weight, classes)
 
 
 @dataclass(repr=False, eq=False)
@@ -176,7 +103,8 @@ class TessellationRegressor(Regressor, BlendEstimator):
         loss.require_labels(values, np.ones(len(y), bool) if weight is None else weight > 0)
         if continues or loss.name not in ("tweedie", "user"):
             return super()._labels(y, weight, continues)
-        median, static = float(np.median(values)), (Objective.of(loss, None),)
+        median = float(np.median(values))
+        static = (Objective.of(loss, None),)
         arrays = to_32_bits(values), np.float32(median)
         is_centred = loss.name == "user" and fetch(
             run_on_device(follows_shift, static, default_devices()[0], *arrays)
@@ -220,60 +148,59 @@ class TessellationRegressor(Regressor, BlendEstimator):
         validation = Rows.to_validate(X_val, y_val, sample_weight_val)
         if (offset_val is not None) != (offset is not None and validation is not None):
             raise ValueError("offset_val is needed with both offset and X_val, and only then.")
-        rows = Rows(X, y, sample_weight, groups, validation=validation)
-        if offset is None:
-            return self._fit(rows)
-        if validation is not None and offset_val is not None:
-            rows = rows._replace(validation=self._at_offset_zero(validation, offset_val)[0])
-        rows, known = self._at_offset_zero(rows, offset)
-        self._fit(rows)
-        weight = np.ones(len(known.values)) if sample_weight is None else sample_weight
-        self._judge_with(known, np.asarray(y, float), np.asarray(weight, float))
-        return self
+        validation = validation and validation._replace(offset=offset_val)
+        return self._fit(Rows(X, y, sample_weight, groups, offset=offset, validation=validation))
 
-    def _judge_with(self, offset: Offset, y: np.ndarray, weight: np.ndarray) -> None:
-        """Put the offsets back into the held-out predictions, and measure their errors."""
-        at_zero = vars(self)["oob_prediction_"]
-        if offset.power is not None:
-            rates, held_out = (a.reshape(len(y), -1).T for a in (offset.remove(y), at_zero))
-            pairs = zip(rates, held_out, strict=True)
-            self._rate_errors = [RateErrors.of(r, h, offset, weight) for r, h in pairs]
-        predictions, rows = offset.add(at_zero), ~np.isnan(at_zero.reshape(len(y), -1)).any(1)
+    def _offset(self, offset: ArrayLike | None, n_rows: int) -> Offset:
+        loss = self._loss()
+        return (
+            Offset(np.zeros(1), loss.power) if offset is None else Offset.of(offset, n_rows, loss)
+        )
+
+    def _of_one_target(self, rows: Rows) -> dict[str, object]:
+        """Fit to the labels at an offset of 0. Then put the offsets back, to judge the fit."""
+        if rows.offset is None:
+            return super()._of_one_target(rows)
+        offset, y = self._offset_and_labels(rows)
+        at_zero = self._at_offset_zero(rows)
+        validation = rows.validation and self._at_offset_zero(rows.validation)
+        attributes = super()._of_one_target(at_zero._replace(validation=validation))
+
+        held_out = cast(np.ndarray, attributes["oob_prediction_"])
+        predictions = offset.add(held_out)
+        is_known = ~np.isnan(held_out)
         metric = self.oob_score if callable(self.oob_score) else r2_score
-        self.oob_prediction_ = predictions
-        self.oob_score_ = score_rows(metric, y[rows], predictions[rows], weight[rows])
+        weight = _weights_of(rows, len(y))[is_known]
+        score = score_rows(metric, y[is_known], predictions[is_known], weight)
+        attributes |= {"oob_prediction_": predictions, "oob_score_": score}
+        if offset.power is None:
+            return attributes
 
-    def _at_offset_zero(self, rows: Rows, offset: ArrayLike) -> tuple[Rows, Offset]:
-        y = check_array(rows.y, dtype=float, ensure_2d=False, input_name="y")
-        known, weight = Offset.of(offset, len(y), self._loss()), check_weights(rows.weight, len(y))
-        weight = known.precision * (1 if weight is None else weight)
-        return rows._replace(y=known.remove(y), weight=weight), known
+        if rows.validation is not None:
+            rows, fitted = rows.validation, copy.copy(self)._store(attributes)
+            offset, y = self._offset_and_labels(rows)
+            held_out = np.asarray(fitted.predict(rows.X))
+        errors = RateErrors.of(offset.remove(y), held_out, offset, _weights_of(rows, len(y)))
+        return attributes | {"_rate_errors": errors}
 
-    def _summary_at(self, X: TableLike, levels: AnyArray, offset: ArrayLike | None) -> Summary:
-        summary = self._summary(self._features(X), levels)
-        if offset is None and not hasattr(self, "_rate_errors"):
-            return summary
-        n_rows, rates = len(summary.mean), summary.mean.reshape(len(summary.mean), -1).T
-        known = Offset.of(np.zeros(n_rows) if offset is None else offset, n_rows, self._loss())
-        if hasattr(self, "_rate_errors"):
-            pairs = zip(self._rate_errors, rates, strict=True)
-            by_target = [errors.summary(of_target, known, levels) for errors, of_target in pairs]
-            summary = jax.tree.map(
-                lambda a, *b: np.stack(b, 1).reshape(a.shape), summary, *by_target
-            )
-        return known.add_to_summary(summary)
+    def _offset_and_labels(self, rows: Rows) -> tuple[Offset, Float[np.ndarray, "rows"]]:
+        y = check_array(rows.y, dtype=float, ensure_2d=False, input_name="y").ravel()
+        return self._offset(rows.offset, len(y)), y
+
+    def _at_offset_zero(self, rows: Rows) -> Rows:
+        offset, y = self._offset_and_labels(rows)
+        targets = None if rows.all_targets is None else offset.remove(rows.all_targets)
+        weight = offset.precision * _weights_of(rows, len(y))
+        return rows._replace(y=offset.remove(y), weight=weight, offset=None, all_targets=targets)
 
     def predict(
         self, X: TableLike, return_std: bool = False, *, offset: ArrayLike | None = None
-    ) -> AnyArray | tuple[np.ndarray, np.ndarray]:
+    ) -> AnyArray | tuple[AnyArray, AnyArray]:
         """Return a table's (n_rows,) means, and with `return_std` their standard deviations too.
 
         An `offset` is as in `fit`. None means 0, which is an exposure of 1.
         """
-        if return_std:
-            return self._summary_at(X, np.zeros(0), offset)[:2]
-        means = np.asarray(super().predict(X))
-        return means if offset is None else Offset.of(offset, len(means), self._loss()).add(means)
+        return self._predict(X, return_std, offset)
 
     def predict_quantiles(
         self, X: TableLike, levels: ArrayLike, *, offset: ArrayLike | None = None
@@ -282,13 +209,13 @@ class TessellationRegressor(Regressor, BlendEstimator):
 
         They have the skew of the errors on rows left out, and are at least zero if all labels were.
         """
-        return self._summary_at(X, check_levels(levels), offset).quantiles
+        return self._quantiles(X, check_levels(levels), offset)
 
     def predict_interval(
         self, X: TableLike, coverage: float = 0.9, *, offset: ArrayLike | None = None
     ) -> Float[np.ndarray, "rows *targets 2"]:
         """Return (n_rows, 2) quantiles that should hold that share of new labels, up to 0.998."""
-        return self._summary_at(X, levels_around(coverage), offset).quantiles
+        return self._quantiles(X, levels_around(coverage), offset)
 
     def score(
         self,
@@ -321,7 +248,49 @@ class TessellationRegressor(Regressor, BlendEstimator):
         return self._partial_fit(X, y, sample_weight)
 
 
-def estimator_named(name: str, regression: bool) -> BlendEstimator:
-    """Return the blend, or one of its parts alone."""
-    kind = TessellationRegressor if regression else TessellationClassifier
-    return kind(PARTS if name == "blend" else (name,))
+def _weights_of(rows: Rows, n_rows: int) -> Float[np.ndarray, "rows"]:
+    weight = check_weights(rows.weight, n_rows)
+    return np.ones(n_rows) if weight is None else weight
+
+
+class RandomTessellationForestRegressor(Regressor, TessellationForest):
+    """A random tessellation forest for numbers, with a standard deviation and intervals.
+
+    X is an array, a sparse matrix, or a pandas, polars or Arrow table. It may hold numbers, text,
+    categories, dates, durations and empty cells. `fit` raises a ValueError for a setting that is
+    wrong.
+
+    Args:
+        n_estimators: The number of trees.
+        preset: One of the paper's forests: "MRTF.i", "uRTF.i", "MRTF", "uRTF", "wMRTF", "wuRTF".
+        measure: "auto", "uniform", "mondrian", "sparse" or a measure.
+        sampler: "auto", "smc", "prior", "layerwise" or a sampler.
+        likelihood: A `Gaussian`, whose prior is for centred and scaled labels; or a likelihood of
+            your own, which sees the labels as they are.
+        feature_weights: "learned", "variance", or one weight for each feature.
+        pca: Whether the features are all the principal components. Alone, it gives `Uniform`
+            weighted by their variances, which is the paper's recipe for wide data.
+        budget: The time τ at which the process stops, for the scaled features.
+        max_cuts: The most cuts in a tree. None never cuts a tree short.
+        oob_score: Whether trees leave rows out even under a preset or a named sampler, as they
+            do by default. A function of (y, predictions) also becomes the metric of `oob_score_`.
+        date_order: "dmy" or "mdy", for text such as 01/02/2024. None finds it from the dates.
+        warm_start: Whether `fit` adds trees to those it has, up to `n_estimators`.
+        memory: Bytes of working memory. None means half of the device's.
+        progress: Whether long work shows a bar, on a terminal or in a notebook.
+        random_state: An int, a `numpy.random.RandomState` or None.
+
+    Attributes:
+        forest_: The `Forest`, which takes the features of `encode` and predicts scaled labels.
+        measure_, sampler_, holdout_: What it was grown with.
+        oob_score_, n_oob_rows_: The held-out R², and the number of rows that it rests on.
+        oob_prediction_: (n_rows,) predictions, by the trees that left a row out.
+        regressors_: After a fit to several targets, a regressor for each, which has its forest.
+        n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
+
+    Example:
+        >>> from jaxrtp import RandomTessellationForestRegressor
+        >>> X, y = [[0.0], [1.0], [5.0], [6.0]], [1.0, 1.0, 9.0, 9.0]
+        >>> RandomTessellationForestRegressor().fit(X, y).predict([[5.5]]).round().tolist()
+        [9.0]
+    """

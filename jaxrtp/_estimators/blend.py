@@ -1,9 +1,9 @@
-"""What the blend's classifier and regressor share: a fit, and adding rows to the limit."""
+"""How an estimator fits a blend: its settings, and adding rows to the limit."""
 
 import copy
+import functools
 import math
 import numbers
-import time
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Self, cast
@@ -16,14 +16,7 @@ from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.constraints import MonotonicConstraints
 from jaxrtp._data.dataset import Dataset, prepare
 from jaxrtp._data.folds import Folds, folds_of
-from jaxrtp._estimators.base import (
-    MAX_SAMPLED_ROWS,
-    Rows,
-    TableEstimator,
-    draw_seed,
-    for_keeping,
-    seed_of,
-)
+from jaxrtp._estimators.base import MAX_SAMPLED_ROWS, Fitted, TableEstimator, draw_seed, seed_of
 from jaxrtp._estimators.batches import Batches, varying_columns
 from jaxrtp._estimators.labels import (
     Labels,
@@ -31,24 +24,23 @@ from jaxrtp._estimators.labels import (
     checked_labels,
     relative_to_mean,
 )
+from jaxrtp._estimators.scores import Scorer
 from jaxrtp._estimators.targets import several_targets
-from jaxrtp._estimators.tasks import Scorer, check_oob_score, held_out_scores
+from jaxrtp._estimators.training import Features, Rows, Training
 from jaxrtp._models.blend.blend import Blend
 from jaxrtp._models.blend.fitting import (
     PARTS,
     blend_parts,
     check_options,
     check_parts,
+    fit_blend,
     option_names,
 )
 from jaxrtp._models.interface import Model, PartSettings
 from jaxrtp._models.limit.limit import Limit
 from jaxrtp._models.losses import Loss
-from jaxrtp._numerics.backend import to_32_bits
-from jaxrtp._numerics.types import ArrayLike
+from jaxrtp._numerics.types import ArrayLike, PyTree, Scalar
 from jaxrtp._process.likelihoods.base import Likelihood
-from jaxrtp._process.likelihoods.categorical import Categorical
-from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._runtime.devices import default_devices
 from jaxrtp._runtime.waiting import progress_bar
 from jaxrtp._runtime.warning_filters import warn_caller
@@ -93,22 +85,21 @@ class BlendEstimator(TableEstimator):
     progress: bool = True
     random_state: int | np.random.RandomState | None = None
 
-    @property
-    def _model(self) -> Blend:
-        return cast(Blend, self._stored("blend_"))
+    _model_name = "blend_"
 
     @property
     def parts_(self) -> dict[str, Model]:
         """The models in use by name, which take the features of `encode`."""
-        parts = self._model.parts
-        return {name: parts[name] for name in self._model.part_names if name in parts}
+        blend = cast(Blend, self._model)
+        return {name: blend.parts[name] for name in blend.part_names if name in blend.parts}
 
     @property
     def weights_(self) -> dict[str, float]:
         """Each part's weight by name; 0 if it could not help or could not be afforded."""
         # Through text, so that a twentieth is 0.05 and not its nearest float32.
-        weights = np.asarray(self._model.weights).astype(str).astype(float)
-        return dict(zip(self._model.part_names, weights.tolist(), strict=True))
+        blend = cast(Blend, self._model)
+        weights = np.asarray(blend.weights).astype(str).astype(float)
+        return dict(zip(blend.part_names, weights.tolist(), strict=True))
 
     def fit(
         self,
@@ -142,72 +133,78 @@ class BlendEstimator(TableEstimator):
         validation = Rows.to_validate(X_val, y_val, sample_weight_val)
         return self._fit(Rows(X, y, sample_weight, groups, validation=validation))
 
-    def _fit_model(self, rows: Rows) -> Self:
-        deadline = time.monotonic() + self._seconds_for_each_blend()
-        check_oob_score(self.oob_score)
-        training, number = self._training(rows), draw_seed(self.random_state)
+    def _fit_features(self, training: Training, rows: Rows) -> Fitted:
+        seconds = self._seconds_for_each_blend(rows)
+        number = draw_seed(self.random_state)
         settings = PartSettings(
             loss=self._loss(),
             memory=self.memory,
             directions=training.directions,
-            options=check_options({name: getattr(self, name, None) for name in option_names()}),
-            deadline=deadline,
+            options=self._options(),
+            deadline=training.began + seconds,
         )
         names = check_parts(self.parts, settings)
-        labels, seed = training.labels, seed_of(number, _BLEND_STREAM)
-        likelihood = Categorical(labels.n_classes) if labels.n_classes else Gaussian()
+        seed = seed_of(number, _BLEND_STREAM)
+        likelihood = training.labels.likelihood
         data = training.dataset(likelihood)
         folds, validation = folds_of(seed, data), None
         if rows.validation is not None:
-            validation = (
-                copy.copy(self)._store(training.fitted)._new_data(rows.validation, likelihood)
-            )
+            encoder = copy.copy(self)._store(training.fitted)
+            validation = encoder._new_data(rows.validation, likelihood)
+
         with progress_bar("Fitting the parts", self.progress):
             blend, held_out = blend_parts(seed, data, folds, names, settings, validation)
             for fold in _unpredicted_folds(held_out, folds) if self.oob_score else ():
                 rest = training.dataset(likelihood, mask=~fold)
-                settings = settings._replace(
-                    deadline=settings.deadline + self._seconds_for_each_blend()
-                )
+                settings = settings._replace(deadline=settings.deadline + seconds)
                 refit, _ = blend_parts(
                     seed, rest, folds_of(seed, rest), names, settings, validation
                 )
-                held_out = _where_rows(
-                    fold, refit.predictive(data.X, default_devices()[0], with_std=True), held_out
-                )
-        fitted = training.fitted | held_out_scores(labels, held_out, self.oob_score)
-        if not labels.n_classes:
-            scale, floor = to_32_bits(1.0), to_32_bits(labels.floor)
-            fitted["residuals_"] = blend.residuals._replace(scale=scale, floor=floor)
-        if self._is_limit() and all(
-            a is None for a in (rows.groups, rows.validation, rows.all_targets)
-        ):
-            fitted["_batches"] = Batches.of(rows.X, rows.y, rows.weight)
-        return self._store(fitted | {"blend_": for_keeping(blend), "seed_": number})
+                of_fold = refit.predictive(data.X, default_devices()[0], with_std=True)
+                held_out = _where_rows(fold, of_fold, held_out)
+
+        attributes: dict[str, object] = {"seed_": number}
+        extras = rows.groups, rows.validation, rows.all_targets
+        if self._is_limit() and all(extra is None for extra in extras):
+            attributes["_batches"] = Batches.of(rows.X, rows.y, rows.weight)
+        return Fitted(blend, held_out, attributes)
+
+    def _batch_arguments(
+        self, n_rows: int, features: Sequence[Features]
+    ) -> dict[str, PyTree] | None:
+        names = "loss", "monotonic_cst", "class_weight", "max_time", "date_order"
+        if any(getattr(self, name, None) is not None for name in names):
+            return None
+        parts = check_parts(self.parts, PartSettings())
+        options = self._options() or None
+        return {"model": functools.partial(fit_blend, parts=parts, options=options)}
+
+    def _options(self) -> dict[str, Scalar]:
+        return check_options({name: getattr(self, name, None) for name in option_names()})
 
     def _new_data(self, rows: Rows, likelihood: Likelihood) -> Dataset:
         """Return a validation set in the terms of the fit."""
         try:
-            features, y = self._features(rows.X), checked_labels(as_table(rows.X), rows.y)
-            weight, classes = check_weights(rows.weight, len(y)), getattr(self, "classes_", None)
+            features = self._features(rows.X)
+            y = checked_labels(as_table(rows.X), rows.y)
+            weight = check_weights(rows.weight, len(y))
+            classes = getattr(self, "classes_", None)
             labels = self._labels(y, weight, True, classes)
         except ValueError as error:
             raise ValueError(f"In the validation set: {error}") from None
         X = features[labels.is_kept]
         return prepare(X, labels.y, likelihood=likelihood, sample_weight=labels.weight)
 
-    def _seconds_for_each_blend(self) -> float:
+    def _seconds_for_each_blend(self, rows: Rows) -> float:
         if self.max_time is None:
             return math.inf
         if not (isinstance(self.max_time, numbers.Real) and self.max_time > 0):
             raise ValueError(f"max_time must be None or seconds above 0, not {self.max_time!r}.")
-        return self.max_time / (1 + _N_REFITS * bool(self.oob_score))
+        n_targets = 1 if rows.all_targets is None else rows.all_targets.shape[1]
+        return self.max_time / n_targets / (1 + _N_REFITS * bool(self.oob_score))
 
     def _loss(self) -> Loss:
         return Loss()
-
-    def _closes_gaps(self) -> bool:
-        return self.parts in ("forest", ("forest",), ["forest"])
 
     def _is_limit(self) -> bool:
         return self.parts in ("limit", ("limit",), ["limit"])
@@ -215,7 +212,8 @@ class BlendEstimator(TableEstimator):
     def _warn_if_unlearnable(self, X: TableLike, y: np.ndarray) -> None:
         """Warn of what varies only now, in an estimator that does not have its earlier rows."""
         is_new = self.encoding_.unused & varying_columns(as_table(X))
-        limit, names = cast(Limit, self.parts_["limit"]), np.array(self._names())[is_new].tolist()
+        limit = cast(Limit, self.parts_["limit"])
+        names = np.array(self._names())[is_new].tolist()
         names += ["the label"] * bool(np.ptp(limit.y[limit.weight > 0]) == 0 < np.ptp(y))
         if names:
             warn_caller(

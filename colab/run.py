@@ -13,7 +13,7 @@ HERE = Path(__file__).parent
 for path in map(Path, sys.argv[1:] or sorted(HERE.glob("*.ipynb"))):
     notebook = nbformat.read(path, 4)
     with tempfile.TemporaryDirectory() as folder:
-        shutil.copy(HERE.parents[1] / "benchmarks/device_check.py", folder)
+        shutil.copy(HERE.parent / "benchmarks/device_check.py", folder)
         nbclient.execute(notebook, cwd=folder, record_timing=False, coalesce_streams=True)
     for cell in notebook.cells:
         if cell.cell_type == "code":  # standard error holds the progress bars

@@ -1,4 +1,4 @@
-"""Train/test splits of one data set, and a model's scores on them. In NumPy or JAX."""
+"""One train/test split: its rows, and a model's scores on it. In NumPy or JAX."""
 
 import math
 from dataclasses import dataclass
@@ -6,17 +6,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._data.dataset import RawData, targets_of
 from jaxrtp._numerics.arrays import iota, take, take_each
 from jaxrtp._numerics.backend import array_namespace
-from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import Array
-
-_SPLIT_STREAM = 3
-"""The branch of a call's seed from which each split gets its own."""
+from jaxrtp._numerics.types import Array, PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -42,55 +38,47 @@ class Evaluation:
     """The rows that each split's scores rest on."""
 
 
-class Splits(NamedTuple):
-    """The arrays of a call to `evaluate_splits`."""
+class Split(NamedTuple):
+    """What differs from one split to the next. Each array may have a first axis of splits."""
 
-    raw: RawData
-    """Its X may have a first axis of splits."""
-    is_train: Bool[Array, "splits rows"]
-    fitted_rows: Int[Array, "splits fitted"]
+    key: UInt32[Array, "*splits 2"]
+    is_train: Bool[Array, "*splits rows"]
+    fitted_rows: Int[Array, "*splits fitted"]
     """Row numbers, padded with the number of rows."""
-    test_rows: Int[Array, "splits tested"]
-    seed: Seed
+    test_rows: Int[Array, "*splits tested"]
+    X: Shaped[Array, "*splits rows features"] | None
+    """None if all splits have the same features."""
+    arguments: dict[str, PyTree]
+    """Those of the fit that are arrays."""
 
-    def seed_of(self, split: Int[Array, ""]) -> Seed:
-        """Return the seed of a split's fit."""
-        return self.seed.fold(_SPLIT_STREAM).fold(split)
-
-    def features_of(self, split: Int[Array, "..."]) -> Shaped[Array, "... rows features"]:
-        """Return all the rows, as a split sees them."""
-        return self.raw.X if self.raw.X.ndim == 2 else take(self.raw.X, split)
-
-    def training_data(self, split: Int[Array, ""]) -> RawData:
-        """Return the rows that a split is fitted on. Only its training rows are labelled."""
-        xp, rows, n_rows = (
-            array_namespace(self, split),
-            take(self.fitted_rows, split),
-            len(self.raw.y),
-        )
-        labelled = self.raw.labelled & take(self.is_train, split)
-        raw = self.raw._replace(X=self.features_of(split), labelled=labelled)
+    def training_data(self, raw: RawData) -> RawData:
+        """Return the rows that the split is fitted on. Only its training rows are labelled."""
+        xp, rows, n_rows = array_namespace(self, raw), self.fitted_rows, len(raw.y)
+        raw = raw._replace(X=self._features(raw), labelled=raw.labelled & self.is_train)
         raw = raw.map_rows(lambda values: take(values, xp.minimum(rows, n_rows - 1)))
         return raw._replace(mask=raw.mask & (rows < n_rows))
 
-    def test_features(self, split: Int[Array, ""]) -> Float[Array, "tested features"]:
-        """Return a split's test rows. The first is repeated in the padding."""
-        return take(self.features_of(split), self._padded_test_rows(split)).astype("float32")
+    def test_features(self, raw: RawData) -> Float[Array, "tested features"]:
+        """Return the split's test rows. The first is repeated in the padding."""
+        return take(self._features(raw), self._padded_test_rows()).astype("float32")
 
-    def _padded_test_rows(self, split: Int[Array, ""]) -> Int[Array, "tested"]:
-        rows, n_rows = take(self.test_rows, split), len(self.raw.y)
+    def _features(self, raw: RawData) -> Shaped[Array, "rows features"]:
+        return raw.X if self.X is None else self.X
+
+    def _padded_test_rows(self) -> Int[Array, "tested"]:
+        rows, n_rows = self.test_rows, len(self.is_train)
         return array_namespace(rows).where(rows < n_rows, rows, rows[0] % n_rows)
 
-    def score(self, split: Int[Array, ""], predictive: Predictive) -> Evaluation:
-        """Return one split's scores, given the predictions of its test features."""
-        xp, n_rows = array_namespace(self, split, predictive), len(self.raw.y)
-        rows, padded_rows = take(self.test_rows, split), self._padded_test_rows(split)
-        y, weight = (
-            take(self.raw.y, padded_rows).astype("float32"),
-            (rows < n_rows).astype("float32"),
-        )
-        if self.raw.sample_weight is not None:
-            weight *= take(self.raw.sample_weight, padded_rows).astype("float32")
+    def score(
+        self, raw: RawData, predictive: Predictive, n_cuts: Int[Array, "trees"] | None
+    ) -> Evaluation:
+        """Return the split's scores, given the predictions of its test features."""
+        xp, n_rows = array_namespace(self, raw, predictive), len(raw.y)
+        rows, padded_rows = self.test_rows, self._padded_test_rows()
+        y = take(raw.y, padded_rows).astype("float32")
+        weight = (rows < n_rows).astype("float32")
+        if raw.sample_weight is not None:
+            weight *= take(raw.sample_weight, padded_rows).astype("float32")
 
         def average(values: Array) -> Array:
             return xp.where(weight > 0, weight * values, 0).sum() / weight.sum()
@@ -99,7 +87,7 @@ class Splits(NamedTuple):
         if predictive.std is None:
             is_correct = (predictive.point.astype("float32") == y).astype("float32")
             accuracy = average(xp.where(predictive.is_known, is_correct, np.nan))
-            losses = -xp.log((predictive.expectation * targets_of(self.raw.likelihood, y)).sum(1))
+            losses = -xp.log((predictive.expectation * targets_of(raw.likelihood, y)).sum(1))
         else:
             residual, std = y - predictive.point, predictive.std
             variance = average(xp.square(y - y[0] - average(y - y[0])))
@@ -117,5 +105,6 @@ class Splits(NamedTuple):
             predictions=by_row.point,
             probabilities=by_row.probabilities,
             std=by_row.std,
+            n_cuts=None if n_cuts is None else n_cuts.astype("float32").mean(),
             n_test_rows=(weight > 0).sum(dtype="int32"),
         )

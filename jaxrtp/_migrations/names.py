@@ -1,7 +1,7 @@
 """Finding a class by its name alone, wherever an earlier release kept it.
 
-A pickle names the module of each class, and so does an installed `jaxrtp` command. Any module under
-the folders of earlier releases therefore imports, and looks its names up here.
+A pickle names the module of each class. Any module of an earlier release therefore imports, and
+looks its names up here.
 """
 
 import importlib
@@ -9,12 +9,15 @@ import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+VERSION = 5
+"""The format of today's files and pickles. `steps.py` leads to it from each earlier one."""
+
 _OLD_MODULES = (
     *("_steps", "_functions", "_tools"),  # of 1.0 and 1.1
     *("_core", "_forest", "_limit", "_additive", "_process.misses", "_process.warp"),  # of 1.2
+    *("_estimators.blends", "_estimators.forests", "_files.version1", "_models.splits"),  # of 1.3
 )
 _PRIVATE = {
-    "main": "._cli",
     "Calibration": "._models.forest.trees",
     "Cells": "._models.limit.cells",
     "Map": "._models.limit.kernel",
@@ -22,32 +25,21 @@ _PRIVATE = {
     "Tree": "._models.additive.rounds",
     "Warp": "._data.warp",
     "Category": "._tables.categories",
-    "Columns": "._files.version1",
+    "Columns": "._migrations.columns",
     "Comparison": "._estimators.comparison",
     "Components": "._tables.components",
     "Encoding": "._tables.encoding",
-    "Evaluation": "._models.splits",
+    "Evaluation": "._verbs.scoring",
     "RateErrors": "._estimators.offsets",
     "Scaling": "._tables.scaling",
     "Table": "._files.tables",
+    "TableLayerwise": "._models.forest.defaults",
     "Tessellation": "._process.box",
     "Words": "._tables.words",
 }
 
 
 _RENAMED_CLASSES = {"Misses": "ResidualQuantiles"}
-_RENAMED_FIELDS = {
-    "Additive": {"misses": "residuals"},
-    "Limit": {
-        "misses": "residuals",
-        "power": "inverse_temperature",
-        "mean": "target_mean",
-        "spread": "target_std",
-        "log_evidence": "solved_log_evidence",
-    },
-    "ResidualQuantiles": {"shape": "quantiles"},
-    "Warp": {"inverse": "inverse_std", "softened": "value_factor", "ranked": "rank_factor"},
-}
 
 
 def current_name(name: str) -> str:
@@ -55,10 +47,24 @@ def current_name(name: str) -> str:
     return _RENAMED_CLASSES.get(name, name)
 
 
-def current_fields(class_name: str, fields: dict[str, object]) -> dict[str, object]:
-    """Give the fields of a class from a file or a pickle today's names."""
-    renamed = _RENAMED_FIELDS.get(class_name, {})
-    return {renamed.get(name, name): value for name, value in fields.items()}
+def upgraded(class_name: str, state: dict[str, object], version: object) -> dict[str, object]:
+    """Return an object's fields or attributes in today's format, given their version."""
+    if version == VERSION:
+        return state
+    # The steps import the models, which import this module.
+    return importlib.import_module("jaxrtp._migrations.steps").upgraded(class_name, state, version)
+
+
+class Versioned:
+    """A base for classes whose pickles say which format they are in."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_format": VERSION}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        state = dict(state)
+        version = state.pop("_format", 1)  # before version 5, pickles did not say
+        vars(self).update(upgraded(type(self).__name__, state, version))
 
 
 def by_name(name: str) -> object:

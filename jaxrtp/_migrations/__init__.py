@@ -1,0 +1,1 @@
+"""Opening the files and pickles of earlier releases."""

@@ -1,1 +1,0 @@
-"""Growing and scoring the forests of many splits, without ever assembling one."""
