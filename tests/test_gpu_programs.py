@@ -12,7 +12,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.t4, pytest.mark.optimised]
 COUNTS = "launches", "GB written", "round trips", "scratch MB", "nested asks"
 LIMITS = {
     "one split": (1950, 0.52, 60, 23, 2),
-    "200 splits": (32_000, 61, 830, 490, 3),
+    "200 splits": (18_100, 60, 450, 970, 3),
     "60,000 rows": (5600, 6.8, 86, 320, 1),
     "default, classes": (12_200, 29, 140, 980, 2),
 }

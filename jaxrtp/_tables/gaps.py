@@ -6,8 +6,8 @@ tight clusters such as far cities. The cure is the same: shorten the widest gaps
 
 A column's *filled length* is the sum of the gaps between its different values, each counted up to
 eight median gaps. If that is under a tenth of its range, the widest gaps are cut to one length.
-That is a sixteenth of the filled length, or less if it would then be under three tenths of the range.
-All other gaps keep their lengths.
+That is a sixteenth of the filled length, or less if the filled length would then be under three
+tenths of the range. All other gaps keep their lengths.
 """
 
 from typing import TypeAlias

@@ -41,9 +41,8 @@ _MAX_SHRUNKEN_STATS = 2**26
 _STRETCHES = np.array([1, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.3], np.float32)
 """The grid for the factor of the stretch."""
 
-_MAX_SHIFT_OF_TOTAL = 0.015
-"""A stretch may move the mean prediction by this share of the labels' mean distance from their
-median. Of amounts that are mostly zero, that is a share of the total."""
+_KEEPING_STRETCHES = 0.5, 1.5
+"""The bounds on the factor that keeps the total."""
 
 _SHARE_PRIOR_MEAN, _SHARE_PRIOR_STD = 0.75, 0.2
 """Of the guided trees' weight. They are usually the better kind."""
@@ -158,17 +157,23 @@ def _strength_and_stretch(
     precision: Float[Array, "rows"],
     label_range: Float[Array, "3"],
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """Return the index of λ and the factor with the least squared error that keep the total."""
-    xp, deviation = array_namespace(means, y, weight), y - label_range[1]
-    skew, size = abs(matmul(deviation, weight)), matmul(abs(deviation), weight)
+    """Return the index of λ and the factor with the least squared error.
+
+    The more the labels lie on one side of their median, as amounts do, the more a stretch changes
+    the total. It then moves towards the factor that keeps the total.
+    """
+    xp, median = array_namespace(means, y, weight), label_range[1]
 
     def loss(factor: Array) -> Array:
-        errors = xp.square(stretch(means, factor, label_range) - y[None])
-        keeps_total = (factor - 1) * skew <= _MAX_SHIFT_OF_TOTAL * size
-        return xp.where(keeps_total, matmul(errors, weight * precision), np.inf)
+        return matmul(xp.square(stretch(means, factor, label_range) - y[None]), weight * precision)
 
     best = map_or_loop(loss, xp.asarray(_STRETCHES)).argmin().astype("int32")
-    return best % len(means), take(_STRETCHES, best // len(means))
+    strength, factor = best % len(means), take(_STRETCHES, best // len(means))
+
+    observed, predicted = (matmul(a - median, weight) for a in (y, take(means, strength)))
+    keeping = xp.clip(observed * predicted / (predicted**2 + TINY), *_KEEPING_STRETCHES)
+    one_sidedness = xp.square(observed / (matmul(abs(y - median), weight) + TINY))
+    return strength, factor + one_sidedness * (keeping - factor)
 
 
 def _excess_variance(
