@@ -80,6 +80,27 @@ def _hartmann(X: np.ndarray) -> np.ndarray:
     return 3.32237 - bumps @ [1, 1.2, 3, 3.2]
 
 
+def _camel(X: np.ndarray) -> np.ndarray:
+    """The six-hump camel, whose walls are 150 times as high as its humps."""
+    a, b = 6 * X[:, 0] - 3, 4 * X[:, 1] - 2
+    return (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + 4 * (b**2 - 1) * b**2 + 1.031628
+
+
+def _himmelblau(X: np.ndarray) -> np.ndarray:
+    a, b = 10 * X.T - 5
+    return (a**2 + b - 11) ** 2 + (a + b**2 - 7) ** 2
+
+
+def _rosenbrock(X: np.ndarray) -> np.ndarray:
+    a, b = 4 * X.T - 2
+    return 100 * (b - a**2) ** 2 + (1 - a) ** 2
+
+
+def _styblinski(X: np.ndarray) -> np.ndarray:
+    a = 10 * X - 5
+    return (a**4 - 16 * a**2 + 5 * a).sum(1) / 2 + 39.166166 * X.shape[1]
+
+
 def _by_limit(X: np.ndarray, y: np.ndarray, options: np.ndarray) -> tuple[Any, Any]:
     limit = jaxrtp.fit_limit(KEY, X, y, likelihood=jaxrtp.Gaussian())
     return jax.device_get((jaxrtp.predict(limit, options), jaxrtp.predict_std(limit, options)))
@@ -113,7 +134,14 @@ def optimisation(options: Namespace) -> None:
     """The median regret of Bayesian optimisation after 50 evaluations, over 10 seeds."""
     models = {"limit": _by_limit, "Matérn 5/2, fitted": _by_scikit_learn, "random": None}
     rows = {}
-    for name, problem in {"Branin": (_branin, 2), "Hartmann-6": (_hartmann, 6)}.items():
+    problems: dict[str, Any] = {
+        "Branin": (_branin, 2),
+        "Hartmann-6": (_hartmann, 6),
+        "Camel": (_camel, 2),
+    }
+    problems |= {"Himmelblau": (_himmelblau, 2), "Rosenbrock": (_rosenbrock, 2)}
+    problems |= {"Styblinski-Tang": (_styblinski, 2)}
+    for name, problem in problems.items():
         rows[name] = {
             n: np.median([_regret(*problem, m, s) for s in range(10)]) for n, m in models.items()
         }

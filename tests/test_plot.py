@@ -1,5 +1,9 @@
 """Each picture is drawn on the axes given, and holds the data."""
 
+import io
+from xml.etree import ElementTree
+
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,3 +54,26 @@ def test_pictures_of_scores(ax):
     result = Comparison(pd.DataFrame({"a": [0.5, 0.6], "b": [0.7, 0.8]}), "accuracy", "all")
     boxes = plot.scores(result, ax=Figure().subplots())
     assert [label.get_text() for label in boxes.get_xticklabels()] == ["a", "b"]
+
+
+AWKWARD = ["cost in $ (US$)", r"$\frac$", "_first", "bell\x07\x00"]
+
+
+def test_names_are_drawn_as_they_are_typed():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(60, 4)), columns=AWKWARD)
+    model = jaxrtp.RandomTessellationForestClassifier(10).fit(frame, np.repeat(AWKWARD[:2], 30))
+    scores = pd.DataFrame(rng.random((3, 4)), columns=AWKWARD)
+    pictures = [
+        lambda ax: plot.importances(model, ax=ax),
+        lambda ax: plot.explanation(model.explain(frame[:1]), ax=ax),
+        lambda ax: plot.scores(Comparison(scores, "accuracy", "all"), ax=ax),
+        lambda ax: plot.accuracy_by_cuts(dict.fromkeys(AWKWARD, np.ones((2, 2))), ax=ax),
+    ]
+    for draw in pictures:
+        figure, svg = Figure(), io.BytesIO()
+        draw(figure.subplots())
+        with matplotlib.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(svg, format="svg")
+        shown = "\n".join(ElementTree.fromstring(svg.getvalue()).itertext())
+        assert all(name in shown for name in [*AWKWARD[:3], r"bell\x07\x00"])

@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Sequence
 
 from jaxrtp._cli.parser import parse
+from jaxrtp._runtime.text import printable
 
 
 def say(message: str) -> None:
     """Write a line for the user to standard error."""
-    print(message, file=sys.stderr)
+    print(printable(message, allowed="\n"), file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -17,6 +17,7 @@ from jaxrtp._estimators.comparison import ON_COLUMNS, Judged, baselines, compare
 from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._files.streams import naming
 from jaxrtp._numerics.types import required
+from jaxrtp._runtime.text import printable
 from jaxrtp._tables.frames import with_dates_read
 
 _TEST_SHARE, _ENOUGH_JUDGED_ROWS, _MAX_SPLITS = 0.4, 1000, 20
@@ -103,7 +104,8 @@ def run(options: Namespace) -> None:
 def _confusion(judged: Judged, classes: np.ndarray) -> str:
     counts = np.zeros((len(classes), len(classes)), int)
     np.add.at(counts, (judged.y, judged.predicted), 1)
-    names = pd.Index(classes, name="true"), pd.Index(classes, name="predicted")
+    shown = [printable(name) for name in classes]
+    names = pd.Index(shown, name="true"), pd.Index(shown, name="predicted")
     return pd.DataFrame(counts, *names).to_string()
 
 

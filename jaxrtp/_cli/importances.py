@@ -17,6 +17,7 @@ from jaxrtp._cli.pictures import Picture, draw_ranks
 from jaxrtp._cli.predict import as_plain_text
 from jaxrtp._data.split_masks import random_splits
 from jaxrtp._files.streams import naming, replacing
+from jaxrtp._runtime.text import printable
 from jaxrtp._tables.frames import with_dates_read
 
 _N_FITS, _N_FITS_FOR_MANY_ROWS, _MANY_ROWS = 20, 6, 2000
@@ -51,10 +52,13 @@ def run(options: Namespace) -> None:
         "Even on pure noise some columns lead: `jaxrtp evaluate` says whether the model predicts."
     )
     top = table[: options.top]
-    print(top.to_string(float_format="{:.4f}".format, formatters={in_top: "{:.0%}".format}))
+    shown = top.rename(printable).assign(direction=[printable(text) for text in top.direction])
+    print(shown.to_string(float_format="{:.4f}".format, formatters={in_top: "{:.0%}".format}))
     if options.output:
-        text = table.rename(as_plain_text).to_csv(
-            index_label="column", lineterminator="\n", float_format="%.6g"
+        text = (
+            table.rename(as_plain_text)
+            .assign(direction=[as_plain_text(text) for text in table.direction])
+            .to_csv(index_label="column", lineterminator="\n", float_format="%.6g")
         )
         with replacing(options.output) as stream:
             stream.write(text.encode())

@@ -187,7 +187,9 @@ def build_estimator(options: Namespace, regression: bool) -> BaseEstimator:
         return estimator_named(options.kind, regression).set_params(**settings)
     sampler: str | Sampler = options.sampler
     if options.particles:
-        sampler = SMC(options.particles)
+        sampler = SMC(
+            options.particles, keep="heaviest" if options.preset or options.pca else "drawn"
+        )
     if options.candidates:
         sampler = Layerwise(options.candidates)
     for name in ("preset", "measure", "feature_weights", "pca", "budget", "max_cuts"):

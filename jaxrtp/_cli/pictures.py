@@ -50,10 +50,12 @@ class Picture(NamedTuple):
 
 def draw_roc(ax: "Axes", judged: "Judged", classes: np.ndarray) -> None:
     """Draw each class against the rest; or of two, the second."""
+    from jaxrtp.plot._style import as_text
+
     assert judged.scores is not None
     for code in np.unique(judged.y)[-1:] if len(classes) == 2 else np.unique(judged.y):
         false, true, _ = metrics.roc_curve(judged.y == code, judged.scores[:, code])
-        ax.plot(false, true, label=f"{_as_text(classes[code])}: AUC {metrics.auc(false, true):.3f}")
+        ax.plot(false, true, label=f"{as_text(classes[code])}: AUC {metrics.auc(false, true):.3f}")
     ax.plot([0, 1], [0, 1], ":", color="0.5")
     ax.set(xlabel="False positive rate", ylabel="True positive rate", aspect=1)
     ax.set_title(f"{len(judged.y):,} held-out predictions", fontsize="medium")
@@ -62,15 +64,12 @@ def draw_roc(ax: "Axes", judged: "Judged", classes: np.ndarray) -> None:
 
 def draw_ranks(ax: "Axes", table: pd.DataFrame) -> None:
     """Draw importances with their standard deviations, in a colour for each direction."""
+    from jaxrtp.plot._style import as_text
+
     table = table.fillna({"sd": 0}).assign(place=-np.arange(len(table)))
     for direction, rows in table.groupby("direction"):
-        label = _as_text(direction or "no direction")
+        label = as_text(direction or "no direction")
         ax.barh(rows.place, rows.importance, xerr=rows.sd, ecolor="0.4", label=label)
-    ax.set_yticks(table.place, map(_as_text, table.index))
+    ax.set_yticks(table.place, map(as_text, table.index))
     ax.set(xlabel="Share of the importance, ± its standard deviation over the fits", xlim=0)
     ax.legend(loc="lower right")
-
-
-def _as_text(name: object) -> str:
-    """Keep matplotlib from reading a name as mathematics."""
-    return str(name).replace("$", r"\$")

@@ -15,6 +15,7 @@ from jaxrtp._estimators.regression import levels_around
 from jaxrtp._files.models import load
 from jaxrtp._files.streams import naming, replacing
 from jaxrtp._files.tables import Roles
+from jaxrtp._runtime.text import printable
 from jaxrtp._tables.cells import listing
 
 
@@ -64,9 +65,9 @@ def run(options: Namespace) -> None:
     for note in table.notes:
         say(note)
     if table.ids is not None:
-        name = "id" if table.ids.name in result else as_plain_text(table.ids.name)
+        name = "id" if table.ids.name in result else table.ids.name
         result.insert(0, name, [as_plain_text(value) for value in table.ids])
-    text = result.to_csv(index=False, lineterminator="\n").encode()
+    text = result.rename(columns=as_plain_text).to_csv(index=False, lineterminator="\n").encode()
     if options.output:
         with replacing(options.output) as stream:
             stream.write(text)
@@ -93,7 +94,9 @@ def _predictions(
 
 
 def as_plain_text(value: object) -> str:
-    """Put an apostrophe before what a spreadsheet would run as a formula."""
-    text = str(value)
-    is_formula = re.match(r"[\t\r]|\s*[=+\-@]", text) and not re.fullmatch(r"-\d+(\.\d+)?", text)
+    """Put an apostrophe before what a spreadsheet would run as a formula, and escape controls."""
+    text = printable(value, allowed="\t\n")
+    is_formula = re.match(r"[\t\n]|\s*[=+\-@＝＋－＠]", text) and not re.fullmatch(
+        r"-\d+(\.\d+)?", text
+    )
     return f"'{text}" if is_formula else text

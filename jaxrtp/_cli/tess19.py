@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
         labelled=is_labelled,
         likelihood=Categorical(len(classes), options.alpha * np.bincount(y[is_labelled])),
         measure=(Mondrian if options.Mondrian else Uniform)(weights),
-        sampler=Tess19(options.particles, "ball"),
+        sampler=Tess19(options.particles, "ball", keep="heaviest"),
         n_trees=options.ntrees,
         budget=options.tau,
         max_cuts=None if options.cuts == math.inf else int(options.cuts),

@@ -21,6 +21,7 @@ from jaxrtp._numerics.buckets import row_bucket
 from jaxrtp._numerics.checks import (
     as_array,
     as_float32,
+    check_detail,
     check_finite_features,
     check_matrix,
     check_shape,
@@ -41,6 +42,13 @@ from jaxrtp._runtime.warning_filters import warn_caller
 
 MIN_GROUPS = 10
 """With fewer groups, the held-out share of the rows is under three groups."""
+
+MAX_CLASSES, MAX_VALUES = 2000, 2**31 - 1
+"""Every model holds arrays of rows by classes, and indexes the values of X in 32 bits."""
+
+
+_MAX_FEATURE_ROUNDING, _MAX_LABEL_ROUNDING = 1e-3, 0.05
+"""As shares of the middle 80% of the values. Rounding a label only adds a little noise."""
 
 
 class RawData(NamedTuple):
@@ -126,9 +134,15 @@ def prepare(
     labelled: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | Groups | None = None,
+    may_round: bool = False,
 ) -> Dataset:
-    """Check a caller's arrays, and return them as a data set that is stored where X is."""
+    """Check a caller's arrays, and return them as a data set that is stored where X is.
+
+    Unless it `may_round` them, arrays whose detail float32 would lose are refused.
+    """
     raw = check_dataset(X, y, likelihood, mask, labelled, sample_weight, groups)
+    if not may_round:
+        require_detail(X, y, raw)
     device = working_device(raw.X, raw)
     return run_where_stored(clean, (), device, validate_on_device(raw, device))
 
@@ -147,6 +161,8 @@ def check_dataset(
     n_rows, each_row = len(matrix), "one for each row of X"
     if n_rows == 0:
         raise ValueError("X has no rows.")
+    if matrix.size > MAX_VALUES:
+        raise ValueError(f"X has {matrix.size:,} values, and the limit is {MAX_VALUES:,}.")
 
     def check_flags(name: str, flags: ArrayLike | None) -> Array:
         array = check_shape(
@@ -167,7 +183,24 @@ def check_dataset(
         groups=groups if isinstance(groups, Groups) else check_groups(groups, n_rows),
         likelihood=None if likelihood is None else check_likelihood(likelihood),
     )
+    check_class_count(n_classes_of(raw.likelihood) or 0)
     return _check_values(fetch(raw) if on_host(matrix) else raw)
+
+
+def check_class_count(n_classes: int) -> None:
+    """Raise a ValueError if there are too many classes."""
+    if n_classes > MAX_CLASSES:
+        raise ValueError(
+            f"There are {n_classes:,} classes, and the limit is {MAX_CLASSES:,}. Merge the rare "
+            "ones; or if the labels are amounts, use a regressor."
+        )
+
+
+def require_detail(X: ArrayLike, y: ArrayLike, raw: RawData) -> None:
+    """Raise a ValueError if float32 would round away the detail of a feature, or of the labels."""
+    check_detail("X", as_array("X", X), raw.mask, _MAX_FEATURE_ROUNDING)
+    if raw.likelihood is not None:
+        check_detail("y", as_array("y", y), raw.mask, _MAX_LABEL_ROUNDING)
 
 
 def check_groups(groups: ArrayLike | None, n_rows: int) -> Groups | None:

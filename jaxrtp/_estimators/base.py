@@ -26,11 +26,17 @@ from jaxrtp._estimators.explaining import (
     background_of,
 )
 from jaxrtp._estimators.labels import Labels, check_weights, checked_labels
-from jaxrtp._estimators.scores import Scorer, check_oob_score, held_out_scores
+from jaxrtp._estimators.scores import (
+    Scorer,
+    check_oob_score,
+    held_out_scores,
+    metric_of,
+    score_rows,
+)
 from jaxrtp._estimators.training import Features, Rows, Training
 from jaxrtp._migrations.names import Versioned
 from jaxrtp._models.interface import Model, ModelT
-from jaxrtp._models.queries import without_repeats
+from jaxrtp._models.queries import residuals_after_spread, with_fields
 from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.checks import check_seed
@@ -132,7 +138,19 @@ class TableEstimator(Versioned, BaseEstimator):
         return False
 
     def _fit(self, rows: Rows) -> Self:
-        return self._store(self._attributes(rows))
+        attributes = self._attributes(rows)
+        if rows.validation is not None:
+            attributes["validation_score_"] = (
+                copy.copy(self)._store(attributes)._score(rows.validation)
+            )
+        return self._store(attributes)
+
+    def _score(self, rows: Rows) -> float:
+        """Return the metric of `oob_score_` on some new rows."""
+        offset = {} if rows.offset is None else {"offset": rows.offset}
+        y, predictions = np.asarray(rows.y), self.predict(rows.X, **offset)
+        metric = metric_of(self.oob_score, hasattr(self, "classes_"))
+        return float(score_rows(metric, y, predictions, check_weights(rows.weight, len(y))))
 
     def _attributes(self, rows: Rows) -> dict[str, object]:
         """Check, encode, fit and judge. Return all that the estimator is to store."""
@@ -145,7 +163,9 @@ class TableEstimator(Versioned, BaseEstimator):
             attributes |= held_out_scores(labels, held_out, self.oob_score)
         if not labels.n_classes:
             scale, floor = to_32_bits(1.0), to_32_bits(labels.floor)
-            attributes["residuals_"] = model.residuals._replace(scale=scale, floor=floor)
+            attributes["residuals_"] = residuals_after_spread(model)._replace(
+                scale=scale, floor=floor
+            )
         return attributes | own
 
     def _training(self, rows: Rows) -> Training:
@@ -191,7 +211,7 @@ class TableEstimator(Versioned, BaseEstimator):
         fitted = {name: getattr(checked, name) for name in names} | labels.fitted
         fitted |= {"encoding_": encoding, "scaling_": scaling, "checksum_": _checksum(encoded, y)}
         fitted |= {"_sample": (features[some], y[some]), "_shares": {}, "_mean_prediction": None}
-        fitted["_background"] = background_of(encoded, encoding.sources)
+        fitted["_background"] = background_of(encoded, encoding.sources, encoding.categories)
         return Training(
             X=features,
             labels=labels,
@@ -285,7 +305,9 @@ def _for_keeping(model: ModelT) -> ModelT:
     """Return a model in NumPy, without a table of copies if that says nothing."""
     model = jax.device_get(model)
     return (
-        model if model.repeats is None or model.repeats.prior_weight > 0 else without_repeats(model)
+        model
+        if model.repeats is None or model.repeats.prior_weight > 0
+        else with_fields(model, repeats=None)
     )
 
 

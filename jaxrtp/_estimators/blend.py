@@ -56,6 +56,7 @@ _OUTDATED = (
     "oob_prediction_",
     "oob_decision_function_",
     "n_oob_rows_",
+    "validation_score_",
     "_mean_prediction",
 )
 """What no longer holds once the limit has seen more rows."""
@@ -218,7 +219,7 @@ class BlendEstimator(TableEstimator):
         if names:
             warn_caller(
                 f"partial_fit cannot learn {listing(names)}, which the first fit found nothing in. "
-                "This estimator came from a file or had groups, so call fit on all the rows."
+                "This estimator was stored or had groups, so call fit on all the rows."
             )
 
     def _partial_fit(

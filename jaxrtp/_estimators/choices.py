@@ -100,6 +100,9 @@ def choose(
         sampler = replace(Layerwise(**vars(sampler)), n_candidates=n_candidates, n_guided=0)
     measure = _named("measure", asked_measure, {"auto": measure, **_MEASURES})
     sampler = _named("sampler", asked_sampler, {"auto": sampler, **_SAMPLERS})
+    is_the_papers = settings.preset is not None or settings.pca
+    if is_the_papers and isinstance(sampler, SMC) and isinstance(asked_sampler, str):
+        sampler = replace(sampler, keep="heaviest")
     is_plain = settings.pca or not (_is_auto(asked_sampler) or _is_tuned(sampler))
     holdout = (holdout or HOLDOUT) if settings.oob_score else 0.0 if is_plain else holdout
 

@@ -67,7 +67,8 @@ class TessellationClassifier(Classifier, BlendEstimator):
         n_estimators: The forest's trees. None means 100, or 40 for numbers beside other parts.
         max_cuts: The most cuts in each of those trees. None never cuts a tree short.
         n_rounds: The additive model's most rounds. None means 500.
-        learning_rate: The share of its step that each of its trees takes. None means 0.1.
+        learning_rate: The share of its step that its tree takes in round 100. None means 0.1, and
+            the share then rises from 0.06 in the first round to 0.25.
         depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.
         noise: The limit's noise variance, as a share of the labels'. None learns it.
         variance: The variance of the limit's function, likewise.
@@ -88,6 +89,7 @@ class TessellationClassifier(Classifier, BlendEstimator):
         blend_: The `Blend`, which takes the features of `encode`.
         parts_, weights_: Its models and their weights, by name.
         oob_score_, n_oob_rows_: The held-out accuracy, and the number of rows that it rests on.
+        validation_score_: The accuracy on `X_val`, if that was given.
         oob_decision_function_: (n_rows, n_classes) held-out probabilities; NaN for other rows.
         classes_, n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
 

@@ -5,14 +5,16 @@ with the change that it makes. Each order is also taken in reverse, which makes 
 a model in which columns interact only in pairs.
 """
 
+import collections
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxrtp._numerics.tolerances import FLOAT64_TINY
+from jaxrtp._tables.categories import MIN_SHARING_ROWS
 
 MAX_COLUMNS = 100
 """Of more, the least important ones change together."""
@@ -48,11 +50,14 @@ def explanation_class() -> type[Explanation]:
     return importlib.import_module("shap").Explanation if has_shap else Explanation
 
 
-def background_of(encoded: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """Return made-up rows that are like the real ones.
+def background_of(
+    encoded: np.ndarray, sources: np.ndarray, categories: Collection[int]
+) -> np.ndarray:
+    """Return made-up rows that are like the real ones, and give none of them away.
 
-    Each takes its columns from several different rows that are near one another. So columns that
-    go together still do, and no row is copied.
+    Each is the mean of several neighbours, so columns that go together still do. Means vary too
+    little, so each is then moved to the value of the same rank among the real ones. A category
+    takes the value of one of the neighbours.
     """
     size = int(np.clip(_BACKGROUND_VALUES // encoded.shape[1], *_BACKGROUND_ROWS))
     rng = np.random.default_rng(0)
@@ -61,9 +66,31 @@ def background_of(encoded: np.ndarray, sources: np.ndarray) -> np.ndarray:
     standardised = (compared - compared.mean(0)) / np.maximum(compared.std(0), FLOAT64_TINY)
     anchors = standardised[np.resize(rng.permutation(len(sample)), size)]
     distances = np.square(standardised).sum(1)[None] - 2 * anchors @ standardised.T
-    neighbours = rng.permuted(np.argsort(distances, 1)[:, :_N_NEIGHBOURS], axis=1)
-    turns = rng.permutation(sources.max() + 1) % neighbours.shape[1]
-    return np.take_along_axis(sample, neighbours[:, turns[sources]], 0)
+    neighbours = np.argsort(distances, 1)[:, :_N_NEIGHBOURS]
+
+    background = np.empty((size, encoded.shape[1]))
+    order = np.argsort(sum(sample[rows] for rows in neighbours.T), 0)
+    np.put_along_axis(background, order, _shared_values(sample, size), 0)
+    for column in categories:
+        donors = neighbours[np.arange(size), rng.integers(neighbours.shape[1], size=size)]
+        background[:, sources == column] = sample[:, sources == column][donors]
+
+    # Where all columns have few values, a made-up row can still be a real one.
+    n_equal = collections.Counter(
+        row.tobytes() for row in encoded[np.isin(encoded[:, 0], background[:, 0])]
+    )
+    is_safe = np.array([not 0 < n_equal[row.tobytes()] < MIN_SHARING_ROWS for row in background])
+    return background[is_safe] if is_safe.any() else sample.mean(0)[None]
+
+
+def _shared_values(
+    X: Float[np.ndarray, "rows features"], size: int
+) -> Float[np.ndarray, "size features"]:
+    """Return evenly spaced quantiles, each of which is a common value or the mean of several."""
+    ordered, span = np.sort(X, 0), min(len(X), MIN_SHARING_ROWS)
+    firsts = ((np.arange(size) + 0.5) / size * (len(X) - span + 1)).astype(int)
+    runs = [ordered[firsts + step] for step in range(span)]
+    return np.where(runs[0] == runs[-1], runs[0], sum(runs) / span)
 
 
 def _weights_for(outputs: np.ndarray, mean: np.ndarray | None) -> Float[np.ndarray, "rows"]:

@@ -27,6 +27,7 @@ from jaxrtp._models.forest.growing.problem import ForestInputs, check_process
 from jaxrtp._models.forest.growing.sampler import Sampler
 from jaxrtp._models.forest.inspection.rules import write_rules
 from jaxrtp._models.forest.prediction.predictive import calibrate_forest, leaves_reached
+from jaxrtp._models.queries import with_spread
 from jaxrtp._numerics.backend import stack_pytrees, to_32_bits
 from jaxrtp._numerics.checks import check_count
 from jaxrtp._numerics.types import ArrayLike, PyTree
@@ -132,7 +133,8 @@ class TessellationForest(TableEstimator):
             forest = jax.device_get(merge(*forests)) if forests[1:] else forests[0]
             attributes = {f"{name}_": part for name, part in recipe._asdict().items()}
             if forest.held_out is not None:
-                return Fitted(*calibrate_forest(forest, data), attributes)
+                fit = calibrate_forest(forest, data)
+                return Fitted(with_spread(fit, data), fit.held_out, attributes)
             if (
                 not labels.n_classes
                 and forest.calibration is None

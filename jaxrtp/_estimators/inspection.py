@@ -1,6 +1,8 @@
 """What a fitted estimator can say of itself: explanations and importances."""
 
+import copy
 import html
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
@@ -90,6 +92,25 @@ class InspectedEstimator(TableEstimator):
             return np.atleast_1d(np.mean(self._expectation(self._sample[0]), 0, dtype=float))
         return getattr(self, "_mean_prediction", None)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Find what needs the training rows, and leave those rows out of a pickle or a file."""
+        state = super().__getstate__()
+        if hasattr(self, "encoding_"):
+            shares, mean = self._feature_shares(), self._training_mean()
+            state |= {"_shares": {"found": shares}, "_mean_prediction": mean, "_sample": ()}
+        return {name: value for name, value in state.items() if name != "_batches"}
+
+    def __copy__(self) -> Self:
+        """Copy all that is in memory, which pickling would not."""
+        other = object.__new__(type(self))
+        other.__dict__ = dict(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        other = memo[id(self)] = object.__new__(type(self))
+        other.__dict__ = copy.deepcopy(vars(self), memo)
+        return other
+
     def _summary_html(self) -> str:
         """Write the weights and the held-out score of a fit, for a notebook."""
         lines = {}
@@ -108,6 +129,8 @@ class InspectedEstimator(TableEstimator):
                 lines[f"{prefix}Held-out {metric}"] = (
                     f"{fit.oob_score_:.3f}, on {fit.n_oob_rows_:,} rows"
                 )
+        if hasattr(self, "validation_score_"):
+            lines["Score on the validation set"] = f"{self.validation_score_:.3f}"
         return "".join(
             f"<p><b>{html.escape(k)}:</b> {html.escape(v)}</p>" for k, v in lines.items()
         )

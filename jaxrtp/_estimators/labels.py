@@ -9,6 +9,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
+from jaxrtp._data.dataset import check_class_count
 from jaxrtp._data.weights import weight_scale
 from jaxrtp._numerics.checks import check_shape, require
 from jaxrtp._numerics.tolerances import FLOAT64_TINY
@@ -54,6 +55,7 @@ def as_classes(
     check_classification_targets(labels)
     names = np.unique(labels if classes is None else classes)
     require("y", labels, np.isin(labels, names), f"the classes are {names}")
+    check_class_count(len(names))
     codes = np.searchsorted(names, labels)
     fitted: dict[str, object] = {"classes_": names}
     if class_weight is None:

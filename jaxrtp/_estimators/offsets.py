@@ -12,12 +12,16 @@ share ρ, and then give the quantiles of the standardised residuals.
 
 from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxrtp._calibration.residuals import ResidualQuantiles, fit_residual_quantiles
-from jaxrtp._data.weights import weight_scale
+from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std
+from jaxrtp._calibration.spread import Spread, fit_spread
+from jaxrtp._data.dataset import Dataset
 from jaxrtp._models.losses import Loss
+from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.checks import check_shape, require
 from jaxrtp._numerics.tolerances import FLOAT64_TINY
 from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, ArrayT, required
@@ -37,47 +41,51 @@ class RateErrors(NamedTuple):
     mean_precision: float
     model_share: float
     residuals: ResidualQuantiles
+    spread: Spread | None = None
 
-    def raw_std(self, rates: AnyArray, offset: "Offset") -> Float[AnyArray, "rows"]:
+    def _raw_std(self, rates: AnyArray, offset: "Offset") -> Float[AnyArray, "rows"]:
         """Return the standard deviation of each rate, but for a factor."""
         noise = (1 - self.model_share) * self.mean_precision / offset.precision
         factor = np.sqrt(self.model_share + noise).astype(rates.dtype)
         return rates ** (required(offset.power) / 2) * factor
 
     @staticmethod
-    def of(
-        rates: np.ndarray, held_out: np.ndarray, offset: "Offset", weight: np.ndarray
-    ) -> "RateErrors":
-        """Fit them to held-out predictions, which are NaN in the other rows."""
-        is_known = held_out > 0
-        start = RateErrors(offset.precision.mean(), 0, ResidualQuantiles.gaussian())
-        effective = weight_scale(cast(Array, weight)).effective(cast(Array, weight))
-        weight = np.where(is_known, effective, 0)
-        residual = np.where(is_known, rates - held_out, 0)
-        held_out = np.where(is_known, held_out, 1)
+    def of(data: Dataset, held_out: Float[np.ndarray, "rows"], offset: "Offset") -> "RateErrors":
+        """Fit them to rates, given their held-out predictions, which are NaN in the other rows."""
+        weight = np.where(held_out > 0, data.effective_weight, 0)
+        means = np.where(weight > 0, held_out, 1)
+        residual = np.where(weight > 0, data.y - means, 0)
 
         def negative_log_likelihood(errors: RateErrors) -> float:
-            std = errors.raw_std(held_out, offset)
+            std = np.asarray(errors._raw_std(means, offset))
             squares = weight @ np.square(residual / std) + FLOAT64_TINY
             return weight.sum() * np.log(squares) / 2 + weight @ np.log(std)
 
-        best = min(
-            (start._replace(model_share=s) for s in _MODEL_SHARES), key=negative_log_likelihood
+        start = RateErrors(offset.precision.mean(), 0, ResidualQuantiles.gaussian())
+        options = (start._replace(model_share=share) for share in _MODEL_SHARES)
+        best = min(options, key=negative_log_likelihood)
+        raw = Predictive(mean=to_32_bits(means), std=to_32_bits(best._raw_std(means, offset)))
+        residuals, calibrated = calibrate_std(raw.only_where(to_32_bits(weight > 0)), data)
+        spread = jax.tree.map(to_32_bits, fit_spread(calibrated, data, residuals.quantiles))
+        return best._replace(
+            residuals=residuals._replace(quantiles=spread.quantiles), spread=spread
         )
-        arrays = cast(
-            tuple[Array, Array, Array], (residual, best.raw_std(held_out, offset), weight)
-        )
-        return best._replace(residuals=fit_residual_quantiles(*arrays, floor=0))
 
-    def std(self, rates: AnyArray, offset: "Offset") -> Float[AnyArray, "rows"]:
-        """Return the standard deviation of each rate."""
-        return float(self.residuals.scale) * self.raw_std(rates, offset)
+    def std(self, X: AnyArray, rates: AnyArray, offset: "Offset") -> Float[AnyArray, "rows"]:
+        """Return the standard deviation of each rate, given the rows' features."""
+        std = float(self.residuals.scale) * self._raw_std(rates, offset)
+        if self.spread is None:
+            return std
+        rows, predictive = cast(Array, X), Predictive(mean=cast(Array, rates), std=cast(Array, std))
+        return required(self.spread.applied(rows, predictive).std)
 
-    def validate(self) -> None:
+    def validate(self, n_features: int) -> None:
         """Raise a ValueError if these are from a file, and inconsistent."""
         is_in_range = 0 < self.mean_precision < np.inf and 0 <= self.model_share <= 1
         expect(is_in_range, "the exposure is out of range")
         self.residuals.validate()
+        if self.spread is not None:
+            self.spread.validate(n_features)
 
 
 class Offset(NamedTuple):

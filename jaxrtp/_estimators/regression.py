@@ -102,7 +102,10 @@ class Regressor(RegressorMixin, InspectedEstimator):
             return Summary(known.add(mean))
 
         if hasattr(self, "_rate_errors"):
-            residuals, std = self._rate_errors.residuals, self._rate_errors.std(mean, known)
+            residuals, std = (
+                self._rate_errors.residuals,
+                self._rate_errors.std(features, mean, known),
+            )
         else:
             residuals = self.residuals_
             std = scale * float(residuals.scale) * required(predictive.std)

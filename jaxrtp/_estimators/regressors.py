@@ -11,6 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_array
 
 from jaxrtp._calibration.residuals import check_levels
+from jaxrtp._data.dataset import prepare
 from jaxrtp._estimators.blend import BlendEstimator
 from jaxrtp._estimators.forest import TessellationForest
 from jaxrtp._estimators.labels import (
@@ -21,12 +22,13 @@ from jaxrtp._estimators.labels import (
 )
 from jaxrtp._estimators.offsets import Offset, RateErrors
 from jaxrtp._estimators.regression import Regressor, levels_around
-from jaxrtp._estimators.scores import score_rows
+from jaxrtp._estimators.scores import metric_of, score_rows
 from jaxrtp._estimators.training import Rows
 from jaxrtp._models.additive.objectives import Objective, follows_shift
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
 from jaxrtp._numerics.backend import fetch, to_32_bits
 from jaxrtp._numerics.types import AnyArray, ArrayLike
+from jaxrtp._process.likelihoods.gaussian import Gaussian
 from jaxrtp._runtime.devices import default_devices
 from jaxrtp._runtime.programs import run_on_device
 from jaxrtp._tables.frames import TableLike
@@ -45,7 +47,8 @@ class TessellationRegressor(Regressor, BlendEstimator):
         n_estimators: The forest's trees. None means 100, or 40 for numbers beside other parts.
         max_cuts: The most cuts in each of those trees. None never cuts a tree short.
         n_rounds: The additive model's most rounds. None means 500.
-        learning_rate: The share of its step that each of its trees takes. None means 0.1.
+        learning_rate: The share of its step that its tree takes in round 100. None means 0.1, and
+            the share then rises from 0.06 in the first round to 0.25.
         depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.
         noise: The limit's noise variance, as a share of the labels'. None learns it.
         variance: The variance of the limit's function, likewise.
@@ -72,6 +75,7 @@ class TessellationRegressor(Regressor, BlendEstimator):
         parts_, weights_: Its models and their weights, by name. The forest gives most of the
             standard deviation, so it stays even at a weight of 0.
         oob_score_, n_oob_rows_: The held-out R², and the number of rows that it rests on.
+        validation_score_: The R² on `X_val`, if that was given.
         oob_prediction_: (n_rows,) held-out predictions; NaN for other rows.
         regressors_: After a fit to several targets, a regressor for each, which has its blend.
         n_features_in_, feature_names_in_, feature_importances_: As in scikit-learn.
@@ -169,19 +173,26 @@ class TessellationRegressor(Regressor, BlendEstimator):
         held_out = cast(np.ndarray, attributes["oob_prediction_"])
         predictions = offset.add(held_out)
         is_known = ~np.isnan(held_out)
-        metric = self.oob_score if callable(self.oob_score) else r2_score
+        metric = metric_of(self.oob_score, is_classes=False)
         weight = _weights_of(rows, len(y))[is_known]
         score = score_rows(metric, y[is_known], predictions[is_known], weight)
         attributes |= {"oob_prediction_": predictions, "oob_score_": score}
         if offset.power is None:
             return attributes
 
+        fitted = copy.copy(self)._store(attributes)
         if rows.validation is not None:
-            rows, fitted = rows.validation, copy.copy(self)._store(attributes)
-            offset, y = self._offset_and_labels(rows)
+            rows = rows.validation
             held_out = np.asarray(fitted.predict(rows.X))
-        errors = RateErrors.of(offset.remove(y), held_out, offset, _weights_of(rows, len(y)))
-        return attributes | {"_rate_errors": errors}
+            offset, y = self._offset_and_labels(rows)
+        weight = _weights_of(rows, len(y))
+        rates = prepare(
+            fitted._features(rows.X),
+            to_32_bits(offset.remove(y)),
+            likelihood=Gaussian(),
+            sample_weight=weight / weight.max(),
+        )
+        return attributes | {"_rate_errors": RateErrors.of(rates, held_out, offset)}
 
     def _offset_and_labels(self, rows: Rows) -> tuple[Offset, Float[np.ndarray, "rows"]]:
         y = check_array(rows.y, dtype=float, ensure_2d=False, input_name="y").ravel()

@@ -20,9 +20,8 @@ def held_out_scores(
 ) -> dict[str, object]:
     """Return the `oob_` attributes."""
     is_known, point = np.asarray(held_out.is_known), np.asarray(held_out.point)
-    score = metric if callable(metric) else accuracy_score if labels.n_classes else r2_score
     value = score_rows(
-        score,
+        metric_of(metric, bool(labels.n_classes)),
         labels.original[labels.is_kept][is_known],
         labels.decode(point[is_known]),
         None if labels.weight is None else labels.weight[is_known],
@@ -32,6 +31,11 @@ def held_out_scores(
     by_row[labels.is_kept] = predictions
     name = "oob_decision_function_" if labels.n_classes else "oob_prediction_"
     return {name: by_row, "oob_score_": value, "n_oob_rows_": int(is_known.sum())}
+
+
+def metric_of(setting: Scorer | bool, is_classes: bool) -> Scorer:
+    """Return the metric that an estimator's `oob_score` asks for."""
+    return setting if callable(setting) else accuracy_score if is_classes else r2_score
 
 
 def score_rows(

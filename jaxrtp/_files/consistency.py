@@ -37,7 +37,7 @@ def _check_estimator(estimator: "TableEstimator") -> None:
         outputs = getattr(estimator, "classes_", getattr(estimator, "target_names_", [None]))
         expect_array(estimator, "_mean_prediction", (len(outputs),), float)
     if hasattr(estimator, "_rate_errors"):
-        estimator._rate_errors.validate()
+        estimator._rate_errors.validate(n_encoded)
     if hasattr(estimator, "feature_names_in_"):
         is_named = estimator.feature_names_in_.shape == (n_columns,)
         expect(is_named, "feature_names_in_ does not match")

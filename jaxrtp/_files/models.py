@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles
+from jaxrtp._calibration.spread import Spread
 from jaxrtp._data.warp import Warp
 from jaxrtp._data.weights import WeightScale
 from jaxrtp._files.consistency import check_consistent
@@ -64,7 +65,7 @@ _CHOICES = (
     "Mixture",
 )
 _OF_TABLES = "Encoding", "Category", "Words", "Scaling", "Components", "Columns", "RateErrors"
-_SHARED_RECORDS = Warp, ResidualQuantiles, Repeats, WeightScale
+_SHARED_RECORDS = Spread, Warp, ResidualQuantiles, Repeats, WeightScale
 
 _GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
@@ -74,7 +75,13 @@ _FITTED = (
     *("forest_", "measure_", "sampler_", "holdout_", "seed_", "checksum_", "_shares"),
     *("encoding_", "scaling_", "n_features_in_", "feature_names_in_", "roles_", "columns_"),
     *("classes_", "label_scaling_", "residuals_", "blend_", "_background"),
-    *("oob_score_", "oob_decision_function_", "oob_prediction_", "n_oob_rows_"),
+    *(
+        "oob_score_",
+        "oob_decision_function_",
+        "oob_prediction_",
+        "n_oob_rows_",
+        "validation_score_",
+    ),
     *("regressors_", "target_names_", "class_weight_", "_mean_prediction", "_rate_errors"),
 )
 
@@ -88,6 +95,10 @@ _REMEDIES = {
 
 def save(path: PathLike, model: object) -> None:
     """Write a model or a fitted estimator to one file, atomically and with no pickle.
+
+    A limit holds its training rows, and so does a blend that has one. A blend that remembers copies
+    holds hashes of rows with their labels. Such a file is readable by its owner alone. To share a
+    model, take a forest, or the result of `fit_additive`, which hold neither.
 
     Args:
         path: The file, which is replaced only once all is written.
@@ -114,13 +125,19 @@ def save(path: PathLike, model: object) -> None:
     # What `load` would refuse must not take the place of a good file.
     _read_model(json.loads(text), lambda name: arrays[int(name.removesuffix(".npy"))])
     try:
-        with replacing(path) as stream:
+        with replacing(path, is_private=_holds_rows(model)) as stream:
             _write(stream, text, arrays)
     except ValueError as error:  # `zipfile` raises one if it is closed in the middle of an entry
         cause: BaseException | None = error
         while cause is not None and not isinstance(cause, KeyboardInterrupt):
             cause = cause.__context__
         raise cause or error from None
+
+
+def _holds_rows(model: PyTree) -> bool:
+    if isinstance(model, Model):
+        return model.holds_rows
+    return any(each._model.holds_rows for each in getattr(model, "regressors_", [model]))
 
 
 def _write(stream: IO[bytes], text: str, arrays: list[np.ndarray]) -> None:
@@ -255,8 +272,7 @@ def _encode_record(record: PyTree, arrays: list[np.ndarray], role: str) -> Json:
         names = getattr(record, "_fields", None) or [f.name for f in dataclasses.fields(record)]
         fields = {name: getattr(record, name) for name in names}
         return {"type": name, "fields": encode_each(fields)}
-    state = vars(record) | {"_shares": {"found": record._feature_shares()}}
-    state["_mean_prediction"] = record._training_mean()
+    state = record.__getstate__()
     fitted = {key: state[key] for key in _FITTED if key in state}
     # A likelihood of the user's comes first, since no remedy for another setting would help.
     settings = sorted(record.get_params(deep=False).items(), key=lambda p: p[0] != "likelihood")

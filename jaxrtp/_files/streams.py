@@ -1,13 +1,14 @@
 """Bytes in and out: bounded decompression, text encodings and atomic writes."""
 
 import contextlib
+import functools
 import gzip
 import io
 import lzma
 import math
 import os
 import secrets
-import shutil
+import stat
 import unicodedata
 import zipfile
 import zlib
@@ -24,6 +25,9 @@ MAX_BYTES = 8_000_000_000
 FREE_BYTES, MAX_RATIO = 250_000_000, 200
 """A file may unpack to so many bytes, plus so many times its own size."""
 ZIP_DAMAGE = zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError, RuntimeError, OSError
+
+_OWNER_ALONE, _USUAL_MODE = 0o600, 0o666
+"""The umask narrows the second."""
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 """Those that are detected."""
@@ -118,8 +122,12 @@ def check_destination(path: PathLike) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """Write beside a file, and take its place only when all is written."""
+def replacing(path: PathLike, is_private: bool = False) -> Iterator[IO[bytes]]:
+    """Write beside a file, and take its place only when all is written.
+
+    A private file is its owner's alone. Any other keeps the access of the file that it replaces,
+    and until then is private too.
+    """
     check_destination(path)
     if Path(path).exists() and not Path(path).is_file():  # a pipe or a device
         with open(path, "wb") as stream:
@@ -127,13 +135,17 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         return
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    mode = _OWNER_ALONE if is_private or target.exists() else _USUAL_MODE
     try:
-        with open(draft, "xb") as stream:
+        with open(draft, "xb", opener=functools.partial(os.open, mode=mode)) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
+            old = target.stat()
+            # The group's access must not pass to another group.
+            kept = ~0 if old.st_gid == draft.stat().st_gid else ~stat.S_IRWXG
+            draft.chmod(stat.S_IMODE(old.st_mode) & (_OWNER_ALONE if is_private else kept))
         os.replace(draft, target)
     except OSError as error:
         if error.filename == str(draft):

@@ -17,6 +17,7 @@ from jaxrtp._calibration.residuals import ResidualQuantiles
 from jaxrtp._migrations.names import by_name
 from jaxrtp._models.blend.blend import Blend
 from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._models.interface import Model
 from jaxrtp._models.limit.limit import Limit
 from jaxrtp._models.registry import part_named, part_names
@@ -100,7 +101,7 @@ def _from_3_to_4(kind: str, state: State) -> None:
 
 
 def _from_4_to_5(kind: str, state: State) -> None:
-    """Rename fields, keep a forest's clipping of leaves, and give each target its own errors."""
+    """Rename fields, spell out what were fixed rules, and give each target its own errors."""
     _rename(state, _RENAMED_IN_5.get(kind, {}))
     if kind == "Forest" and state.get("calibration") is not None:
         prior = state["likelihood"]
@@ -110,6 +111,8 @@ def _from_4_to_5(kind: str, state: State) -> None:
         return
     state.pop("error_quantiles_", None)
     state.setdefault("_shares", {})
+    if isinstance(state.get("sampler_"), SMC):  # for a warm start
+        state["sampler_"] = replace(state["sampler_"], keep="heaviest")
     if "_rate_errors" in state:
         targets = [vars(regressor) for regressor in state.get("regressors_", ())] or [state]
         for target, errors in zip(targets, state.pop("_rate_errors"), strict=True):

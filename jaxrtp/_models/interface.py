@@ -13,6 +13,7 @@ from jaxtyping import Float, Shaped
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles
+from jaxrtp._calibration.spread import Spread
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
 from jaxrtp._migrations.names import Versioned
@@ -47,6 +48,8 @@ class Model(Versioned, abc.ABC):
         def residuals(self) -> ResidualQuantiles:
             """The shape of its errors, for numbers."""
 
+    spread: Spread | None = None
+    """What rescales its standard deviations, row by row."""
     repeats: Repeats | None = None
     """The labels of the training rows that new rows may copy. Only a blend learns them, but any
     stored model may have them."""
@@ -74,6 +77,11 @@ class Model(Versioned, abc.ABC):
     def dtype(self) -> np.dtype:
         """The precision that it works in."""
         return np.dtype(np.float32)
+
+    @property
+    def holds_rows(self) -> bool:
+        """Whether training rows, or their labels, can be read from it."""
+        return self.repeats is not None and bool(self.repeats.prior_weight > 0)
 
     def padded(self) -> Self:
         """Return a model of NumPy arrays that predicts alike, with its sizes padded to buckets."""
@@ -163,8 +171,8 @@ class Part:
     takes_loss: bool = False
     takes_constraints: bool = False
     has_posterior: bool = False
-    models_copies: bool = False
-    """Whether a blend of this part alone must be left as it is, and remember no copies."""
+    stands_alone: bool = False
+    """Whether a blend of this part alone is left one posterior, with no spread and no copies."""
     std_share: float = 1.0
     """Its weight in the geometric mean of the parts' standard deviations."""
     anchors_std: bool = False

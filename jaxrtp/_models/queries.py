@@ -14,9 +14,12 @@ from jaxtyping import Bool, Shaped
 
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.repeats import Repeats
-from jaxrtp._models.interface import Model, ModelT
+from jaxrtp._calibration.residuals import ResidualQuantiles
+from jaxrtp._calibration.spread import Spread, fit_spread
+from jaxrtp._data.dataset import Dataset
+from jaxrtp._models.interface import Fit, Model, ModelT
 from jaxrtp._numerics.arrays import pad_to
-from jaxrtp._numerics.backend import fetch, is_traced, on_host
+from jaxrtp._numerics.backend import fetch, is_traced, on_host, stop_gradient
 from jaxrtp._numerics.buckets import class_bucket
 from jaxrtp._numerics.checks import check_finite_features, check_matrix
 from jaxrtp._numerics.status import BAD_INPUT
@@ -90,9 +93,19 @@ def predictive_of(model: Model, X: ArrayLike, *, with_std: bool = True) -> Predi
         size = _SMALL_BATCHES[with_std]  # a limit's standard deviation factorises for each batch
         return map_any_rows(functools.partial(predictive_of, model, with_std=with_std), size, X)
     rows, device = check_features(model, X)
-    return with_copies_recalled(
-        model, rows, model.predictive(rows, device, with_std=with_std), device
-    )
+    predictive = model.predictive(rows, device, with_std=with_std)
+    predictive = with_spread_applied(model, rows, predictive, device) if with_std else predictive
+    return with_copies_recalled(model, rows, predictive, device)
+
+
+def with_spread_applied(
+    model: Model, X: Shaped[Array, "rows features"], predictive: Predictive, device: Device | None
+) -> Predictive:
+    """Rescale the standard deviations by what the model has learned of which rows are noisy."""
+    if model.spread is None:
+        return predictive
+    spread = fetch(model.spread) if on_host(predictive) else model.spread
+    return run_where_stored(Spread.applied, (), device, spread, X, predictive)
 
 
 def with_copies_recalled(
@@ -111,9 +124,9 @@ def to_predict(model: ModelT, X: Array, device: Device | None) -> ModelT:
     For rows in NumPy it is padded, so that similar models share programs, and kept on the device.
     """
     if device is None or not on_host(X):
-        return without_repeats(model)
+        return bare(model)
     if device not in (by_device := _padded.setdefault(model, {})):
-        by_device[device] = jax.device_put(jax.device_get(without_repeats(model)).padded(), device)
+        by_device[device] = jax.device_put(jax.device_get(bare(model)).padded(), device)
     return cast(ModelT, by_device[device])
 
 
@@ -133,7 +146,7 @@ def run_predictive(
     effort: Effort = Effort.USUAL,
 ) -> Predictive:
     """Run a model's `predict(*static, model, X)`, written in plain JAX, wherever the rows are."""
-    model, static = without_repeats(model), (predict, static)
+    model, static = bare(model), (predict, static)
     if device is None or not on_host(X):
         return run_on_device(_predict_sound_rows, static, device, model, X)
     sizes = _SMALL_BATCHES + _LARGE_BATCHES * (large_batches or is_accelerator(device))
@@ -161,9 +174,27 @@ def with_fields(model: ModelT, **fields: object) -> ModelT:
     return replace(model, **fields)  # type: ignore[type-var]
 
 
-def without_repeats(model: ModelT) -> ModelT:
-    """Drop the table of copies, whose size would otherwise be part of a program's shape."""
-    return with_fields(model, repeats=None)
+def bare(model: ModelT) -> ModelT:
+    """Return a copy without its spread and its table of copies, which no model's program reads."""
+    present = [name for name in ("spread", "repeats") if getattr(model, name) is not None]
+    return with_fields(model, **dict.fromkeys(present))
+
+
+def with_spread(fit: Fit[ModelT], data: Dataset) -> ModelT:
+    """Return a model of numbers, having learned from its held-out rows which are noisy."""
+    if data.n_classes:
+        return fit.model
+    own = fetch(fit.model.residuals.quantiles)
+    arrays = stop_gradient((fit.held_out, data._replace(groups=None), own))
+    spread = run_where_stored(fit_spread, (), working_device(data.X, fit), *arrays)
+    return with_fields(fit.model, spread=spread)
+
+
+def residuals_after_spread(model: Model) -> ResidualQuantiles:
+    """Return the shape of the errors, against the standard deviations of `predictive_of`."""
+    if model.spread is None:
+        return model.residuals
+    return model.residuals._replace(quantiles=model.spread.quantiles)
 
 
 def warn_of_zero_gradient(X: Array) -> Array:
@@ -194,5 +225,7 @@ def validate_model(model: Model) -> None:
     if model.likelihood is not None:
         check_likelihood(model.likelihood)
     model.validate()
+    if model.spread is not None:
+        model.spread.validate(model.n_features)
     if model.repeats is not None:
         model.repeats.validate(n_classes_of(model.likelihood) or 1)

@@ -7,9 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Shaped, UInt32
 
-from jaxrtp._numerics.backend import fetch, on_host
+from jaxrtp._numerics.backend import fetch, is_traced, on_host
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.types import AnyArray, Array, PRNGKey, PyTree
+
+_DETAIL_ROWS = 256
+"""So many rows show a column's range, and how it is rounded."""
+
+_FLOAT64_NOISE = 1e-14
+"""A column that varies by less than this share of its size is a constant, rounded in two ways."""
 
 
 def as_leaf(values: PyTree) -> PyTree:
@@ -105,6 +111,31 @@ def check_finite_features(
         is_valid = np.isfinite(narrow) if mask is None else np.isfinite(narrow) | ~mask[:, None]
         require("X", X, is_valid, "features must be finite in float32")
     return narrow
+
+
+def check_detail(
+    name: str, values: Shaped[Array, "..."], mask: Bool[Array, "rows"], tolerance: float
+) -> None:
+    """Raise a ValueError if float32 rounds a column by over some share of its middle 80%."""
+    is_wider = values.dtype.itemsize > 4 or (values.dtype.kind in "iu" and on_host(values))
+    if not is_wider or is_traced(values, mask):
+        return
+    rows = np.flatnonzero(fetch(mask))
+    rows = rows[:: len(rows) // _DETAIL_ROWS + 1]
+    columns = np.moveaxis(np.asarray(fetch(values)), max(0, values.ndim - 2), 0)[rows]
+    ordered = np.sort(np.asarray(columns, float), 0)
+    middle = ordered[len(rows) // 10 : len(rows) - len(rows) // 10]
+    with np.errstate(invalid="ignore", over="ignore"):
+        span, error = middle[-1] - middle[0], abs(middle.astype("float32") - middle).max(0)
+        is_lost = (error > tolerance * span) & (span > _FLOAT64_NOISE * abs(middle[0]))
+    if is_lost.any():
+        place = np.unravel_index(is_lost.argmax(), is_lost.shape)
+        which = f"Column {place[-1]} of {name}" if place else name
+        raise ValueError(
+            f"{which} varies by {span[place]:.3g} around {middle[0][place]:.6g}, and float32 would "
+            f"round it by {error[place]:.3g}. Subtract a number such as its mean from it first, "
+            "and from new rows too; or use an estimator, which does."
+        )
 
 
 def check_pytree(choice: object) -> None:

@@ -21,6 +21,7 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import jax
+import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
@@ -37,14 +38,19 @@ _is_enabled: bool | None = None
 _TRACING_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
 """The settings of JAX that can change a program."""
 
+_PLAIN_TYPES = type(None), bool, int, float, str, tuple, list, dict
+
 _DIGEST_BYTES = 32
 MAX_BYTES = 2**29
 """Beyond this, the programs that have gone longest unused are deleted."""
 
 
 def cache_folder() -> Path:
-    """Return the folder for compiled programs and downloads."""
-    return Path(os.environ.get("JAXRTP_CACHE") or platformdirs.user_cache_dir("jaxrtp"))
+    """Return the folder for compiled programs and downloads, or else raise an OSError."""
+    with contextlib.suppress(RuntimeError):  # of a user with no home
+        named = os.environ.get("JAXRTP_CACHE")
+        return Path(named or platformdirs.user_cache_dir("jaxrtp")).expanduser()
+    raise FileNotFoundError("There is no home folder for jaxrtp's cache: set JAXRTP_CACHE.")
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> None:
@@ -86,7 +92,7 @@ def disable_cache() -> None:
 
 
 def _programs_folder() -> Path:
-    return _folder or Path(os.path.expanduser(cache_folder())) / "compiled"
+    return _folder or cache_folder() / "compiled"
 
 
 def _is_in_use() -> bool:
@@ -116,16 +122,23 @@ def _environment() -> str:
 
 
 def _is_ours(part: object) -> bool:
-    """Say whether no code from outside the package can shape the program."""
+    """Say whether something is plain data or jaxrtp's own code, and so is all that it holds."""
     if isinstance(part, jax.tree_util.PyTreeDef):
-        kind = (part.node_data() or (tuple,))[0]
-        return _is_ours(kind) and all(map(_is_ours, part.children()))
-    if isinstance(part, tuple):
-        return all(map(_is_ours, part))
-    kind = part if isinstance(part, type | types.FunctionType) else type(part)
-    inner = () if kind is part or not hasattr(part, "__dict__") else tuple(vars(part).values())
-    is_known = kind.__module__.partition(".")[0] in ("jaxrtp", "builtins", "jaxlib", "numpy")
-    return is_known and _is_ours(inner)
+        kind, static = part.node_data() or (tuple, None)
+        return _is_ours((kind, static, *part.children()))
+    if isinstance(part, type):
+        return part in _PLAIN_TYPES or _is_in_package(part)
+    if isinstance(part, types.FunctionType):
+        return _is_in_package(part) and part.__closure__ is None
+    if isinstance(part, np.dtype | np.number | jax.Device):
+        return True
+    held = tuple(part) if isinstance(part, tuple | list) else ()
+    held += tuple(getattr(part, "__dict__", {}).values())
+    return type(part) is not dict and _is_ours(type(part)) and all(map(_is_ours, held))
+
+
+def _is_in_package(code: type | types.FunctionType) -> bool:
+    return code.__module__.partition(".")[0] == "jaxrtp"
 
 
 def entry_for(
@@ -141,7 +154,10 @@ def entry_for(
     text = repr((_environment(), settings, function.__module__, function, identity, device))
     if re.search("<locals>|<lambda>| object at 0x", text):  # its text does not say what it holds
         return None
-    return _programs_folder() / hashlib.sha256(re.sub(r" at 0x\w+", "", text).encode()).hexdigest()
+    name = hashlib.sha256(re.sub(r" at 0x\w+", "", text).encode()).hexdigest()
+    with contextlib.suppress(OSError):
+        return _programs_folder() / name
+    return None
 
 
 def read(path: Path, devices: list[Device]) -> jax.stages.Compiled | None:

@@ -23,6 +23,9 @@ from jaxrtp._tables.frames import texts
 
 FEW_VALUES = 10
 """With up to so many values, each gets an indicator, and none an effect."""
+MIN_SHARING_ROWS = 3
+"""A model stores no value that fewer rows have, since it could name a person."""
+
 MAX_EFFECTS = 8
 """Of more classes, a value keeps its effects along so many principal axes."""
 _N_FOLDS = 10
@@ -130,7 +133,7 @@ class Category:
         codes = place_of[places[: len(distinct)]][text_of_row]
 
         min_rows = (
-            2
+            MIN_SHARING_ROWS
             if len(values) <= FEW_VALUES
             else max(_MIN_INDICATED_ROWS, len(column) * _MIN_INDICATED_SHARE)
         )
@@ -143,8 +146,12 @@ class Category:
             effects = np.array([[ranks.get(name, 0.0)] for name in values], float)
             of_rows = effects[codes]
         elif target is not None and len(values) > FEW_VALUES:
-            effects, of_rows = _effects(codes, target) or (effects, of_rows)
-        kept = len(values) if effects.size else n_indicated
+            effects, of_rows = _effects(codes, counts >= MIN_SHARING_ROWS, target) or (
+                effects,
+                of_rows,
+            )
+        n_shared = len(values) if ordered else int((counts >= MIN_SHARING_ROWS).sum())
+        kept = n_shared if effects.size else n_indicated
         # A value that came once shows how often new ones come (Good and Turing).
         unseen = float((counts[kept:].sum() + (counts[:kept] == 1).sum()) / len(column))
         category = Category(
@@ -219,15 +226,20 @@ def _sums(codes: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
     return np.stack([np.bincount(codes, part, size) for part in target.T], 1)
 
 
-def _effects(codes: np.ndarray, labels: Target) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the effects of the values and of the rows, or None if chance explains them."""
+def _effects(
+    codes: np.ndarray, is_shared: np.ndarray, labels: Target
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the effects of the values and of the rows, or None if chance explains them.
+
+    A value that is not shared by enough rows has none, in a training row as in a new one.
+    """
     weight, target = labels.weight, labels.values * labels.weight[:, None]
     counts = np.bincount(codes, weight)[:, None]
     sums = _sums(codes, target, len(counts))
     n_rows = weight.sum()
     # A one-way analysis of variance, in which a value of light rows counts for little.
     n_values = (np.bincount(codes, np.square(weight)) / counts[:, 0]).sum()
-    if not 1 < n_values < n_rows - 0.5:
+    if not (is_shared.any() and 1 < n_values < n_rows - 0.5):
         return None
     explained = (np.square(sums) / counts).sum()
     between = explained / (n_values - 1)
@@ -250,4 +262,4 @@ def _effects(codes: np.ndarray, labels: Target) -> tuple[np.ndarray, np.ndarray]
         others = counts - np.bincount(codes[rows], weight[rows], len(counts))[:, None]
         means = (sums - _sums(codes[rows], target[rows], len(counts))) / (others + prior_rows)
         by_row[rows] = means[codes[rows]]
-    return sums / (counts + prior_rows), by_row
+    return sums / (counts + prior_rows), np.where(is_shared[codes, None], by_row, 0)

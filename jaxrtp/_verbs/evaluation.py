@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from jaxrtp._data.dataset import RawData, check_dataset, validate_on_device
+from jaxrtp._data.dataset import RawData, check_dataset, require_detail, validate_on_device
 from jaxrtp._models.forest.fitting import DEFAULT_SAMPLER
 from jaxrtp._models.forest.growing.problem import check_process
 from jaxrtp._models.forest.growing.sampler import Sampler, check_sampler
@@ -135,6 +135,7 @@ def evaluate_splits(
     raw = _check_rows(
         as_array("X", X), y, check_likelihood(likelihood), mask, labelled, sample_weight, groups
     )
+    require_detail(X, y, raw)
     is_present, is_labelled = fetch((raw.mask, raw.labelled))
     train, test = check_masks(train_masks, test_masks, is_present & is_labelled)
     if raw.X.ndim == 3 and len(raw.X) != len(train):

@@ -10,12 +10,12 @@ from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._data.dataset import in_float64, prepare
 from jaxrtp._models.interface import Model, ModelT
 from jaxrtp._models.queries import (
+    bare,
     check_features,
     check_model,
     check_width,
     with_copies_recalled,
     with_fields,
-    without_repeats,
 )
 from jaxrtp._numerics.backend import fetch, on_host
 from jaxrtp._numerics.checks import check_count, check_seed
@@ -116,6 +116,7 @@ def update(
         likelihood=check_model(model, "update").likelihood,
         mask=mask,
         sample_weight=sample_weight,
+        may_round=True,  # a few new rows may well lie close together
     )
     check_width(model, data.X)
     device = working_device(data.X, model, data, model=model.status)
@@ -128,5 +129,7 @@ def update(
         repeats = run_where_stored(
             Repeats.with_rows, (), device, fetch(repeats) if on_host(data) else repeats, data
         )
-    updated = with_fields(without_repeats(model).condition(data, device), repeats=repeats)
+    kept = {"spread": model.spread, "repeats": repeats}
+    kept = {name: value for name, value in kept.items() if value is not None}
+    updated = with_fields(bare(model).condition(data, device), **kept)
     return to_default_device(updated, updated.status)

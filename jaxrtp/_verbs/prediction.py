@@ -8,7 +8,13 @@ from jaxrtp._calibration.residuals import check_levels
 from jaxrtp._data.dataset import Dataset, prepare
 from jaxrtp._models.importance import importance_shares
 from jaxrtp._models.interface import Model
-from jaxrtp._models.queries import check_features, check_model, check_width, predictive_of
+from jaxrtp._models.queries import (
+    check_features,
+    check_model,
+    check_width,
+    predictive_of,
+    residuals_after_spread,
+)
 from jaxrtp._numerics.backend import fetch, on_host
 from jaxrtp._numerics.checks import check_matrix
 from jaxrtp._numerics.types import Array, ArrayLike, required
@@ -179,7 +185,8 @@ def predict_quantiles(
     model = check_model(model, "predict_quantiles", classes=False)
     checked = check_levels(levels)
     mean, std, *_ = predictive_of(model, X)
-    residuals = fetch(model.residuals) if on_host(mean) else model.residuals
+    residuals = residuals_after_spread(model)
+    residuals = fetch(residuals) if on_host(mean) else residuals
     quantiles = residuals.label_quantiles(
         required(mean), required(std), checked.astype(model.dtype)
     )
@@ -225,6 +232,6 @@ def labelled_rows(model: Model, X: ArrayLike | None, y: ArrayLike | None) -> Dat
         raise ValueError("feature_importances takes both X and y, or neither.")
     if X is None or y is None:
         return None
-    data = prepare(fetch(check_matrix(X)), y, likelihood=model.likelihood)
+    data = prepare(fetch(check_matrix(X)), y, likelihood=model.likelihood, may_round=True)
     check_width(model, data.X)
     return data

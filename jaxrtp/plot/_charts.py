@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from jaxrtp._models.interface import Model
 from jaxrtp._numerics.types import ArrayLike, required
 from jaxrtp._verbs.prediction import feature_importances
-from jaxrtp.plot._style import FAINT, THIN_LINE, axes_or_new
+from jaxrtp.plot._style import FAINT, THIN_LINE, as_text, axes_or_new
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
@@ -53,10 +53,10 @@ def accuracy_by_cuts(
     for name, curve in curves.items():
         percent = 100 * np.atleast_2d(np.asarray(curve))
         mean, std = percent.mean(0), percent.std(0)
-        (line,) = ax.plot(mean, label=name)
+        (line,) = ax.plot(mean, label=as_text(name))
         ax.fill_between(range(len(mean)), mean - std, mean + std, fc=line.get_color(), alpha=FAINT)
     for i, (name, accuracy) in enumerate((baselines or {}).items()):
-        ax.axhline(100 * accuracy, c="0.3", lw=1, ls=("--", ":", "-.")[i % 3], label=name)
+        ax.axhline(100 * accuracy, c="0.3", lw=1, ls=("--", ":", "-.")[i % 3], label=as_text(name))
     ax.set(xlabel="Cuts", ylabel="% correct")
     ax.legend()
     return ax
@@ -81,7 +81,7 @@ def scores(comparison: "Comparison", *, ax: Axes | None = None) -> Axes:
     is_accuracy = comparison.metric == "accuracy"
     table = comparison.scores * (100 if is_accuracy else 1)
     ax.boxplot([column.dropna() for _, column in table.items()], flierprops={"markersize": 3})
-    ax.set_xticks(range(1, table.shape[1] + 1), table.columns)
+    ax.set_xticks(range(1, table.shape[1] + 1), [as_text(name) for name in table.columns])
     ax.set(ylabel="% correct" if is_accuracy else comparison._name.replace("R2", "R²"))
     ax.set_title(comparison._title, fontsize="medium")
     ax.grid(axis="y", alpha=FAINT)
@@ -162,7 +162,11 @@ def importances(
         raise ValueError(f"names has {len(names)} entries for {len(shares)} features.")
     order = np.argsort(-shares)[:top][::-1]
     ax = axes_or_new(ax)
-    ax.barh(range(len(order)), shares[order], tick_label=np.asarray(names)[order])
+    ax.barh(
+        range(len(order)),
+        shares[order],
+        tick_label=[as_text(name) for name in np.asarray(names)[order]],
+    )
     ax.set(xlabel="Share of the importance")
     return ax
 
@@ -205,11 +209,11 @@ def explanation(
             raise ValueError(f"label is {label!r}, but must be one of {names}.")
         predicted = (base + values.sum(0)).argmax() if are_classes else 0
         place = predicted if label is None else names.index(str(label))
-        what = f"{'Probability' if are_classes else 'Prediction'} of {names[place]}"
+        what = f"{'Probability' if are_classes else 'Prediction'} of {as_text(names[place])}"
         values, base = values[:, place], base[place]
     order, ax = np.argsort(-np.abs(values)), axes_or_new(ax)
     cells = [_as_written(cell) for cell in explained.data]
-    ticks = [f"{explained.feature_names[j]} = {cells[j]}" for j in order[:top]]
+    ticks = [as_text(f"{explained.feature_names[j]} = {cells[j]}") for j in order[:top]]
     bars = list(values[order[:top]])
     if len(order) > top:
         ticks.append(f"{len(order) - top:,} other columns")

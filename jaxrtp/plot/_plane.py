@@ -13,7 +13,7 @@ from jaxrtp._numerics.types import ArrayLike
 from jaxrtp._process.box import Tessellation
 from jaxrtp._process.likelihoods.base import leaf_model_of
 from jaxrtp._verbs.prediction import predict, predict_proba
-from jaxrtp.plot._style import THIN_LINE, axes_or_new, load_pyplot
+from jaxrtp.plot._style import THIN_LINE, as_text, axes_or_new, load_pyplot
 
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D
@@ -196,5 +196,5 @@ def decision_surface(
         dots |= {"c": "0.2"} if y is None else {"c": y, "norm": image.norm}
         ax.scatter(X[:, 0], X[:, 1], **dots)
     if names is not None:
-        ax.set(xlabel=names[0], ylabel=names[1])
+        ax.set(xlabel=as_text(names[0]), ylabel=as_text(names[1]))
     return ax

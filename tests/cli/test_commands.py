@@ -262,3 +262,23 @@ def test_every_option_has_help_and_every_command_an_example_that_parses():
             assert re.match(r"(?!default)\S", action.help or ""), (name, action.dest)
         example = command.format_help().splitlines()[-1].split()
         assert parser.parse_args(example[1:]).command == name
+
+
+def test_names_and_classes_reach_files_and_the_terminal_as_text(run):
+    rng, names = np.random.default_rng(0), ["=SUM(A1)", "\x1b[2Jwipe"]
+    frame = pd.DataFrame(rng.normal(size=(60, 2)), columns=["@a", "b\x1b[31m"])
+    frame.assign(kind=np.array(names)[(frame["@a"] > 0).astype(int)]).to_csv("t.csv", index=False)
+    commands = [
+        "fit t.csv --label kind --model forest --trees 10 --output m.rtp",
+        "predict m.rtp t.csv --output p.csv",
+        "importances t.csv --label kind --model forest --trees 10 --fits 2 --output i.csv",
+        "evaluate t.csv --label kind --model forest --trees 10 --splits 2",
+    ]
+    for command in commands:
+        code, output, messages = run(command)
+        assert code == 0, messages
+        assert "\x1b" not in output + messages
+    for name in "p.csv", "i.csv":
+        cells = pd.read_csv(name, header=None, dtype=str).stack().dropna()
+        assert not cells.str.contains("^[=@]|\x1b").any()
+    assert set(pd.read_csv("p.csv").prediction) == {"'=SUM(A1)", r"\x1b[2Jwipe"}

@@ -179,9 +179,9 @@ def test_a_warm_start_that_adds_no_trees_changes_nothing():
     assert model.oob_score_ < 0.65
 
 
-def test_pickling_and_showing_leave_the_importances_for_later():
+def test_showing_leaves_the_importances_for_later_and_a_pickle_keeps_them():
     model = jaxrtp.RandomTessellationForestClassifier(20, random_state=0).fit(FRAME, NAMES)
-    copy = pickle.loads(pickle.dumps(model))
     model._repr_mimebundle_()
-    assert model._shares == copy._shares == {}
+    assert model._shares == {}
+    copy = pickle.loads(pickle.dumps(model))
     np.testing.assert_array_equal(copy.feature_importances_, model.feature_importances_)

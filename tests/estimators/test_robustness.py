@@ -8,6 +8,7 @@ from sklearn.metrics import roc_auc_score
 
 from jaxrtp import RandomTessellationForestClassifier as Classifier
 from jaxrtp import RandomTessellationForestRegressor as Regressor
+from jaxrtp import TessellationRegressor
 
 ROWS = np.random.default_rng(0).normal(size=(2000, 8))
 A, B, F = ROWS[:1000], ROWS[1000:], ROWS[:, 0] + ROWS[:, 1]
@@ -37,7 +38,10 @@ def test_wild_labels_and_long_tails_do_not_spoil_typical_rows(name):
     ours, theirs = (np.median(np.abs(model.fit(A, y).predict(B) - new)) for model in models)
     assert ours <= 1.2 * theirs
     low, high = models[0].predict_interval(B).T
-    assert 0.86 < np.mean((low <= new) & (new <= high)) < (0.98 if name == "mistyped" else 0.95)
+    coverage = np.mean((low <= new) & (new <= high))
+    assert coverage > 0.86
+    # Without noise, all the trees beat the few that are held out, so the intervals hold more.
+    assert np.mean(high - low) < 0.4 if name == "mistyped" else coverage < 0.95
 
 
 WEIGHTS = {
@@ -132,3 +136,14 @@ def test_held_out_scores_have_scikit_learns_names_and_foretell_new_rows():
     )
     assert regressor.oob_score_ == pytest.approx(regressor.score(B, y[1000:]), abs=0.06)
     assert not hasattr(Classifier(20, sampler="layerwise").fit(A, y[:1000] > 0), "oob_score_")
+
+
+@slow
+@pytest.mark.parametrize("estimator", [Regressor, TessellationRegressor])
+def test_predictions_of_claims_keep_their_total(estimator):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        has_claim = rng.random(1000) < 1 / (1 + np.exp(1.5 - A[:, 0]))
+        y = has_claim * 1000 * np.exp(0.5 * A[:, 1] + 1.5 * rng.normal(size=1000))
+        total = estimator(random_state=0).fit(A, y).predict(A).sum()
+        assert total == pytest.approx(y.sum(), rel=0.07)

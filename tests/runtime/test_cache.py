@@ -1,5 +1,7 @@
 """Compiled programs on disk."""
 
+import dataclasses
+import functools
 import itertools
 import os
 import shutil
@@ -12,6 +14,7 @@ import pytest
 from helpers import blobs, fit, python
 
 import jaxrtp
+from jaxrtp._models.losses import Loss
 from jaxrtp._runtime import cache
 from jaxrtp._runtime.programs import forget_programs
 
@@ -166,3 +169,27 @@ def test_every_command_repeats_itself_from_a_warm_cache(model, tmp_path, monkeyp
     later = [python("-c", AS_THE_COMMAND, *some) for some in processes]
     assert "".join(run.stdout for run in later) == first.stdout
     assert {run.stderr.splitlines()[-1] for run in later} == {"0 compiled"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Costs:
+    def loss(self, score, y):
+        return abs(score - y)
+
+
+@pytest.mark.parametrize(
+    "code", [Costs().loss, Costs(), Costs.loss, functools.partial(Costs.loss, None), np.abs]
+)
+def test_a_program_with_code_from_outside_is_not_stored(code):
+    assert cache._is_ours((jaxrtp.SMC(), Loss("huber")))
+    assert not cache._is_ours((jaxrtp.SMC(), Loss("user", function=code)))
+
+
+def test_a_user_with_no_home_goes_without(run, monkeypatch):
+    import pwd
+
+    for name in "HOME", "XDG_CACHE_HOME", "JAXRTP_CACHE":
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
+    assert run() == run()
+    assert run()[1] > 0

@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from sklearn.ensemble import HistGradientBoostingClassifier
 
 import jaxrtp
 from jaxrtp import RandomTessellationForestClassifier as Classifier
@@ -41,6 +40,7 @@ COLUMNS = {
     "moment": [datetime.datetime(1970, 1, 1, hour, tzinfo=datetime.UTC) for hour in range(4)],
     "stay": [datetime.timedelta(minutes=minutes) for minutes in range(4)],
 }
+COLUMNS = {name: 2 * values for name, values in COLUMNS.items()}  # so that towns are not rare
 FRAMES = {
     "pandas": lambda: pd.DataFrame(COLUMNS),
     "nullable": lambda: pd.DataFrame(COLUMNS).convert_dtypes(),
@@ -52,7 +52,7 @@ FRAMES = {
 
 @pytest.mark.parametrize("kind", FRAMES)
 def test_every_kind_of_frame_gives_the_same_features(kind):
-    assert encoded(FRAMES[kind]()) == {
+    assert {name: values[:4] for name, values in encoded(FRAMES[kind]()).items()} == {
         "count": [1, 2, 5, 2],
         "flag": [1, 0, 1, 1],
         "town=Ely": [1, 0, 1, 0],
@@ -63,9 +63,9 @@ def test_every_kind_of_frame_gives_the_same_features(kind):
         "empty(count)": [0, 1, 0, 0],
         "empty(flag)": [0, 0, 1, 0],
     }
-    model = Classifier(5).fit(FRAMES[kind](), [0, 1, 0, 1])
+    model = Classifier(5).fit(FRAMES[kind](), [0, 1] * 4)
     assert list(model.feature_names_in_) == list(COLUMNS)
-    assert list(model.predict(FRAMES["polars"]())) == [0, 1, 0, 1]
+    assert list(model.predict(FRAMES["polars"]())) == [0, 1] * 4
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
@@ -135,8 +135,9 @@ def test_two_hundred_towns_that_decide_the_label(n_classes, tmp_path):
     X = pd.DataFrame(ROWS[:, :7]).add_prefix("x").assign(town=pd.Categorical(town.astype(str)))
     y = rng.integers(n_classes, size=200)[town]
     accuracy, model = scored(X, y)
-    peer = HistGradientBoostingClassifier(max_iter=30).fit(X[:1000], y[:1000])
-    assert accuracy > max(0.95, peer.score(X[1000:], y[1000:]) - 0.02)
+    is_rare = np.bincount(town[:1000], minlength=200)[town[1000:]] < 3  # and so not stored
+    best = 1 - is_rare.mean() * (1 - 1 / n_classes)
+    assert accuracy > best - 0.025
     assert model.feature_importances_[-1] > 0.8
     unseen = model.encoding_.transform(X[:1].assign(town="Atlantis"))
     assert not unseen[0, 7:].any()

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int, Shaped
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles
+from jaxrtp._calibration.spread import Spread
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.warp import Warp
 from jaxrtp._models.additive.objectives import class_logits
@@ -96,6 +97,7 @@ class Additive(Model):
     variance_power: float = field(default=1.0, metadata={"static": True})
     """Under the link "exp", a label's variance is in proportion to this power of its mean."""
     repeats: Repeats | None = None
+    spread: Spread | None = None
 
     def __repr__(self) -> str:
         return f"Additive(n_features={self.n_features}, likelihood={self.likelihood})"

@@ -43,6 +43,7 @@ from jaxrtp._models.additive.objectives import Labels, Objective, follows_shift
 from jaxrtp._models.additive.rounds import Tree
 from jaxrtp._models.interface import Fit
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
+from jaxrtp._models.queries import with_spread
 from jaxrtp._numerics.arrays import (
     along_axis,
     inverse_permutation,
@@ -57,11 +58,11 @@ from jaxrtp._numerics.backend import (
     fetch,
     on_host,
     stack_pytrees,
-    stop_gradient,
     to_32_bits,
 )
 from jaxrtp._numerics.buckets import class_bucket, feature_bucket, row_bucket
 from jaxrtp._numerics.checks import as_float32, check_count, check_seed, check_shape, require
+from jaxrtp._numerics.gradients import without_fit_gradient
 from jaxrtp._numerics.robust import effective_size, weighted_moments
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.status import Status, flag
@@ -188,8 +189,11 @@ def fit_additive(
     seed = check_seed(key)
     folds = folds_of(seed, data)
     with progress_bar("Boosting", progress):
-        fit = boost(seed, _with_tame_labels(data, options), folds, options)
-    return to_default_device(fit.model, data.X)
+        data = _with_tame_labels(data, options)
+        fit = boost(seed, data, folds, options)
+    # Under an offset, the held-out means are not those that a new row's would be compared with.
+    model = with_spread(fit, data) if offset is None else fit.model
+    return to_default_device(model, data.X)
 
 
 def _with_tame_labels(data: Dataset, options: BoostingOptions) -> Dataset:
@@ -234,7 +238,7 @@ def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> 
     status = options.loss.status(data.y, data.weight > 0)
     counts = np.array([options.n_rounds, depth], "int32")
     rate = to_32_bits(options.learning_rate)
-    arrays = stop_gradient(
+    arrays = without_fit_gradient(
         (seed, data, folds, options.offset, rate, counts, status, options.directions)
     )
     device, data = working_device(data.X, arrays), arrays[1]

@@ -15,11 +15,12 @@ from jaxtyping import Float, Int, Shaped
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles, label_floor
+from jaxrtp._calibration.spread import Spread
 from jaxrtp._calibration.temperature import sharpen
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.weights import WeightScale
 from jaxrtp._models.interface import Model
-from jaxrtp._models.queries import validate_model
+from jaxrtp._models.queries import bare, validate_model
 from jaxrtp._models.registry import kind_named, part_named, part_names
 from jaxrtp._numerics.backend import array_namespace, fetch, is_traced, on_host
 from jaxrtp._numerics.tolerances import TINY
@@ -66,6 +67,7 @@ class Blend(Model):
     weight_scale: WeightScale | None = None
     """From the caller's weights to those that the parts were fitted with."""
     repeats: Repeats | None = None
+    spread: Spread | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "part_names", tuple(self.part_names))  # a file holds a list
@@ -78,11 +80,16 @@ class Blend(Model):
             f"Blend(part_names={self.part_names}, weights={weights}, n_features={self.n_features})"
         )
 
+    @property
+    def holds_rows(self) -> bool:
+        """Whether it remembers copies, or a part holds rows."""
+        return super().holds_rows or any(part.holds_rows for part in self.parts.values())
+
     def predictive(
         self, X: Shaped[Array, "rows features"], device: Device | None, *, with_std: bool
     ) -> Predictive:
         """Combine the parts' predictions."""
-        mixer = fetch(replace(self, parts={}, repeats=None))
+        mixer = fetch(replace(bare(self), parts={}))
         is_idle = (
             mixer.weights == 0 if on_host(mixer) and not with_std else [False] * len(mixer.weights)
         )

@@ -30,6 +30,7 @@ from jaxrtp._data.wild import with_tame_labels
 from jaxrtp._models.blend.blend import Blend, bounded_means, combine
 from jaxrtp._models.interface import Fit, PartSettings, TableSize
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
+from jaxrtp._models.queries import with_spread, with_spread_applied
 from jaxrtp._models.registry import part_named, part_names
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
 from jaxrtp._numerics.checks import check_seed
@@ -206,15 +207,18 @@ def blend_parts(
             _match_total, (), device, blend, stop_gradient(fitted.mean), training.labels
         )
     blend, predictive = run_where_stored(_calibrate, (), device, blend, *judged)
-    if validation is not None:
-        predictive = combine(blend, training.by_part)
     blend = replace(blend, parts=parts, weight_scale=data.weight_scale)
+    held_out = predictive if validation is None else combine(blend, training.by_part)
+    if len(names) == 1 and part_named(names[0]).stands_alone:
+        return Fit(blend, held_out)
+
+    blend = with_spread(Fit(blend, predictive), validation or relative)
+    held_out = with_spread_applied(blend, data.X, held_out, device)
     # The labels of copies estimate the mean, which another loss may not ask for, and keep no order.
-    is_for_mean = loss.is_for_mean and settings.directions is None
-    if is_for_mean and not (len(names) == 1 and part_named(names[0]).models_copies):
-        arrays = stop_gradient((predictive, data, folds.groups))
+    if loss.is_for_mean and settings.directions is None:
+        arrays = stop_gradient((held_out, data, folds.groups))
         blend = replace(blend, repeats=run_where_stored(fit_repeats, (), device, *arrays))
-    return Fit(blend, predictive)
+    return Fit(blend, held_out)
 
 
 class _Judged(NamedTuple):

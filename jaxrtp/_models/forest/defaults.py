@@ -18,8 +18,9 @@ from jaxrtp._models.forest.growing.problem import ForestInputs, feature_moments
 from jaxrtp._models.forest.growing.screened import grow_screened_if_wide
 from jaxrtp._models.forest.tiled.layerwise import Layerwise
 from jaxrtp._numerics.arrays import iota, matmul, take, take_each
-from jaxrtp._numerics.backend import array_namespace, stop_gradient
+from jaxrtp._numerics.backend import array_namespace
 from jaxrtp._numerics.checks import check_count
+from jaxrtp._numerics.gradients import without_fit_gradient
 from jaxrtp._numerics.kernels import norm
 from jaxrtp._numerics.robust import weighted_quantiles
 from jaxrtp._numerics.seeds import Seed
@@ -131,6 +132,7 @@ def grow_forest(seed: Seed, inputs: ForestInputs, request: TreeRequest) -> Fores
     That one is grown on standardised features, and returned for the raw ones. Unless its measure
     has weights, it spends no candidate on a constant, and screens a wide table.
     """
+    inputs = without_fit_gradient(inputs)
     if not isinstance(request.sampler, TableLayerwise):
         return grow(seed, inputs, request)
     data, process, folds = inputs
@@ -149,7 +151,7 @@ def _standardise(data: Dataset) -> tuple[Dataset, Array, Array, Array]:
 
     A scale is a power of two, so features that are standardised already keep their sizes.
     """
-    xp, data = array_namespace(data), stop_gradient(data)
+    xp = array_namespace(data)
     centre, std = feature_moments(data.X, data.mask)
     scale = 2 ** xp.round(xp.log2(xp.where(std > TINY, std, 1)))
     X = xp.where(data.mask[:, None], data.X / scale[None] - (centre / scale)[None], 0)

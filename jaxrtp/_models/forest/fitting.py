@@ -14,7 +14,7 @@ from jaxrtp._data.folds import folds_of
 from jaxrtp._data.wild import with_tame_labels
 from jaxrtp._models.forest.defaults import grow_forest
 from jaxrtp._models.forest.forest import Forest, check_forest
-from jaxrtp._models.forest.growing.assembly import TreeRequest, grow
+from jaxrtp._models.forest.growing.assembly import TreeRequest
 from jaxrtp._models.forest.growing.holdout import n_folds_of
 from jaxrtp._models.forest.growing.problem import ForestInputs, check_process
 from jaxrtp._models.forest.growing.sampler import Sampler
@@ -26,7 +26,7 @@ from jaxrtp._models.forest.prediction.predictive import (
 from jaxrtp._models.forest.smc.sampler import SMC
 from jaxrtp._models.forest.tiled.prior import Prior
 from jaxrtp._models.forest.trees import concatenate
-from jaxrtp._models.queries import check_width
+from jaxrtp._models.queries import check_width, with_spread
 from jaxrtp._numerics.backend import fetch, is_traced
 from jaxrtp._numerics.checks import check_count, check_matrix, check_seed
 from jaxrtp._numerics.types import ArrayLike, Device, PRNGKey, Scalar, required
@@ -140,7 +140,7 @@ def fit(
             folds = folds_of(seed, data)
             data = with_tame_labels(data)
             forest = grow_forest(seed, ForestInputs(data, process, folds), request)
-            forest = calibrate_forest(forest, data).model
+            forest = with_spread(calibrate_forest(forest, data), data)
     return to_default_device(forest, data.X)
 
 
@@ -198,7 +198,7 @@ def calibrate(
     device = working_device(data.X, forest, data, model=forest.n_cuts)
     if device is not None:
         _check_same_rows(*jax.device_get((forest, data)))
-    return to_default_device(calibrate_forest(forest, data).model, forest.n_cuts)
+    return to_default_device(with_spread(calibrate_forest(forest, data), data), forest.n_cuts)
 
 
 def _check_same_rows(forest: Forest, data: Dataset) -> None:
@@ -263,7 +263,7 @@ def sample_prior(
     inputs = ForestInputs(data, check_process(measure, budget, max_cuts, data.X.shape[1]))
     request = TreeRequest(Prior(), check_count("n_trees", n_trees), max_cuts=max_cuts)
     with progress_bar("Growing trees", True):
-        return to_default_device(grow(check_seed(key), inputs, request))
+        return to_default_device(grow_forest(check_seed(key), inputs, request))
 
 
 def merge(*forests: Forest) -> Forest:

@@ -10,6 +10,7 @@ from jaxtyping import Float, Shaped
 from jaxrtp._calibration.predictive import Predictive
 from jaxrtp._calibration.residuals import ResidualQuantiles
 from jaxrtp._data.dataset import Dataset
+from jaxrtp._models.forest.evidence import LogEvidence, pool_evidence
 from jaxrtp._models.forest.inspection.importance import impurity_importances
 from jaxrtp._models.forest.prediction.averaging import residuals_of
 from jaxrtp._models.forest.prediction.calibration import validate_calibration
@@ -36,6 +37,8 @@ class Forest(Trees):
     Attributes:
         n_cuts: (n_trees,) the cuts in each tree.
         log_evidence: (n_trees,) the log of an estimate of `P(labels | X)`; NaN unless from `SMC`.
+        pooled_log_evidence: A pair of `estimate` and `standard_error`: the log of the mean of the
+            trees' evidences, and its standard deviation when the trees are resampled.
         status: (n_trees,) bits of `Status`.
         ess: (n_trees, n_steps) each SMC step's effective sample size; NaN after a tree's last.
         offsets, times: (n_trees, capacity) of the cuts, padded with 0 and with infinity.
@@ -61,6 +64,13 @@ class Forest(Trees):
     def __repr__(self) -> str:
         shape = getattr(self.n_cuts, "shape", None)
         return f"Forest(trees={shape}, n_features={self.n_features}, likelihood={self.likelihood})"
+
+    @property
+    def pooled_log_evidence(self) -> LogEvidence:
+        """The log evidence from all the trees, and its standard error."""
+        if self.held_out is not None:
+            raise ValueError("These trees left rows out, so each has the evidence of other rows.")
+        return pool_evidence(check_forest(self).log_evidence)
 
     @property
     def residuals(self) -> ResidualQuantiles:

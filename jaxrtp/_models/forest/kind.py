@@ -30,8 +30,8 @@ from jaxrtp._numerics.types import PyTree
 _N_TREES, _N_TREES_FOR_STD = 100, 40
 """For numbers, a forest adds little to the other parts but its standard deviation."""
 
-_MAX_ROWS = 250_000
-"""Beyond this, it would take most of a blend's time, and gigabytes."""
+_MAX_ROWS, _MAX_ROWS_BY_CLASSES = 250_000, 2_000_000
+"""Beyond these, it would take most of a blend's time, and gigabytes."""
 
 _STD_SHARE = 2.0
 """It tells hard rows from easy ones better than the limit does."""
@@ -54,6 +54,10 @@ def _fit_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSettings) -
     )
     process = check_process(options["measure"], np.inf, max_cuts, data.X.shape[1])
     return calibrate_forest(grow_forest(seed, ForestInputs(data, process, folds), request), data)
+
+
+def _suits(size: TableSize) -> bool:
+    return size.n_rows <= _MAX_ROWS and size.n_rows * (size.n_classes or 1) <= _MAX_ROWS_BY_CLASSES
 
 
 def _memory_needed(size: TableSize, options: Mapping[str, PyTree]) -> float:
@@ -86,7 +90,7 @@ KIND = ModelKind(
     part=Part(
         fit=_fit_part,
         options=("n_estimators", "max_cuts"),
-        suits=lambda size: size.n_rows <= _MAX_ROWS,
+        suits=_suits,
         std_share=_STD_SHARE,
         anchors_std=True,
         has_posterior=True,

@@ -38,6 +38,7 @@ from jaxrtp._models.forest.tiled.layerwise import table_seeds
 from jaxrtp._numerics.arrays import pad_to, take
 from jaxrtp._numerics.backend import array_namespace, fetch, is_traced, on_host, to_32_bits
 from jaxrtp._numerics.checks import check_count, check_seed
+from jaxrtp._numerics.gradients import without_fit_gradient
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, PRNGKey, PyTree, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood
@@ -107,10 +108,11 @@ def learn_weights(
         >>> int(measure.weights.argmax())
         2
     """
-    rows = {"mask": mask, "labelled": labelled, "sample_weight": sample_weight}
+    rows: dict[str, PyTree] = {"mask": mask, "labelled": labelled, "sample_weight": sample_weight}
     data = prepare(X, y, likelihood=check_likelihood(likelihood), **rows)
     seed = check_seed(key)
     inputs = ForestInputs(data, check_process(measure, np.inf, max_cuts, data.X.shape[1]))
+    inputs = without_fit_gradient(inputs)
     if not prior_scale > 0:
         raise ValueError(f"prior_scale must be positive, not {prior_scale}.")
     unweighted = with_weights(inputs.process.measure, None)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrtp._calibration.repeats import Repeats
+from jaxrtp._calibration.spread import Spread
 from jaxrtp._models.interface import Model
 from jaxrtp._numerics.arrays import iota, pad_to, put, take, take_each
 from jaxrtp._numerics.backend import array_namespace, on_host
@@ -61,6 +62,7 @@ class Trees(Model):
     held_out: Int[Array, "rounds rows"] | None = None
     calibration: Calibration | None = None
     repeats: Repeats | None = None
+    spread: Spread | None = None
 
     @property
     def n_trees(self) -> int:

@@ -124,11 +124,18 @@ def fit_limit(
         True
     """
     likelihood = require_built_in_likelihood(likelihood, "fit_limit")
-    data = prepare(
-        X, y, likelihood=likelihood, mask=mask, sample_weight=sample_weight, groups=groups
-    )
     seed = check_seed(key)
     dtype = jax.dtypes.canonicalize_dtype(as_array("X", X).dtype)
+    only_solves = all(value is not None for value in (map, scale, noise))
+    data = prepare(
+        X,
+        y,
+        likelihood=likelihood,
+        mask=mask,
+        sample_weight=sample_weight,
+        groups=groups,
+        may_round=only_solves and dtype == np.float64,
+    )
     precise = in_float64(data, X, y, sample_weight) if dtype == np.float64 else None
     arguments = dict(
         zip(SETTINGS, (map, warp, scale, mondrian, leaf_scale, variance, noise), strict=True)

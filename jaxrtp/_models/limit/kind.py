@@ -35,5 +35,5 @@ KIND = ModelKind(
     records=(Map, Terms, Cells),
     fit=fit_limit,
     memory_needed=_memory_needed,
-    part=Part(fit=_fit_part, options=("noise", "variance"), has_posterior=True, models_copies=True),
+    part=Part(fit=_fit_part, options=("noise", "variance"), has_posterior=True, stands_alone=True),
 )

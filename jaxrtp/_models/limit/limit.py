@@ -4,7 +4,7 @@ import math
 import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, NoReturn, Self, cast
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,8 +31,9 @@ from jaxrtp._models.limit.settings import SETTINGS
 from jaxrtp._models.queries import check_features, padded_likelihood, run_predictive, to_predict
 from jaxrtp._models.registry import kind_named
 from jaxrtp._numerics.arrays import iota, pad_to
-from jaxrtp._numerics.backend import array_namespace, fetch, is_traced, to_32_bits
+from jaxrtp._numerics.backend import array_namespace, fetch, to_32_bits
 from jaxrtp._numerics.buckets import class_bucket, feature_bucket, row_bucket
+from jaxrtp._numerics.gradients import without_gradient
 from jaxrtp._numerics.tolerances import HUGE_ROOT
 from jaxrtp._numerics.types import Array, ArrayLike, Device, Scalar, required
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
@@ -120,8 +121,17 @@ class Limit(GaussianProcess):
     @property
     def log_evidence(self) -> Float[Array, "*batch"]:
         """The log marginal likelihood. It has a gradient only if the fit learned nothing."""
+        reason = (
+            "log_evidence has no gradient here, because fit_limit learned some settings, and that "
+            "learning is not differentiated. Give map, scale and noise."
+        )
         evidence = self.solved_log_evidence
-        return _without_gradient(evidence) if self.learned and is_traced(evidence) else evidence
+        return without_gradient(evidence, reason) if self.learned else evidence
+
+    @property
+    def holds_rows(self) -> bool:
+        """It needs its training rows to predict."""
+        return True
 
     def cut_density(self, X: Shaped[ArrayLike, "rows features"]) -> Float[Array, "rows features"]:
         """Return the density of cuts along each feature at some rows: the warp's derivative."""
@@ -319,19 +329,6 @@ class Limit(GaussianProcess):
             self.map.warp.validate(self.n_features)
         if self.weight_scale is not None:
             self.weight_scale.validate()
-
-
-@jax.custom_jvp
-def _without_gradient(log_evidence: Array) -> Array:
-    return log_evidence
-
-
-@_without_gradient.defjvp
-def _refuse_gradient(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
-    raise ValueError(
-        "log_evidence has no gradient here, because fit_limit learned some settings, and that "
-        "learning is not differentiated. Give map, scale and noise."
-    )
 
 
 def _is_stale(before: Limit, after: Limit) -> bool:

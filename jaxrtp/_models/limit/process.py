@@ -47,6 +47,7 @@ from jaxrtp._numerics.backend import to_32_bits
 from jaxrtp._numerics.linalg import solve_lower
 from jaxrtp._numerics.robust import effective_size
 from jaxrtp._numerics.seeds import Seed
+from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._numerics.types import Array, Scalar, required
 
 _N_STEPS, _FEW_ROWS_STEPS, _N_STAGES = 48, 120, 2
@@ -224,12 +225,26 @@ def loss_gradient(
 
 
 def _validation_loss(candidate: Candidate, data: Descent) -> Float[Array, ""]:
-    """Return the squared error of the validation rows, given the training sample."""
-    kernel, training = candidate.kernel, data.training
-    Z = kernel.embed(jnp.concatenate([training.X, data.validation.X]))
+    """Return the squared error of the validation rows, given the training sample.
+
+    Among few rows, one on a steep wall would decide that. So they are judged by their predictive
+    density, at its best scale, and in the unit of a squared error.
+    """
+    kernel, training, validation = candidate.kernel, data.training, data.validation
+    variance = required(kernel.terms).variance
+    Z = kernel.embed(jnp.concatenate([training.X, validation.X]))
     gram, cross = jnp.split(kernel.between(Z, Z[: len(training.X)]), [len(training.X)])
-    lower = jittered_cholesky(
-        with_noise(gram, training.weight, candidate.noise / required(kernel.terms).variance)
-    )
+    lower = jittered_cholesky(with_noise(gram, training.weight, candidate.noise / variance))
     alpha = solve_lower(lower, solve_lower(lower, training.targets), transposed=True)
-    return data.validation.squared_error(matmul(cross, alpha))
+    means = matmul(cross, alpha)
+
+    # While rows are scarce, these are all that validate.
+    few = jnp.argsort(-validation.weight)[: _MANY_ROWS // 2]
+    cross, errors, weight = take_each((cross, validation.targets - means, validation.weight), few)
+    whitened = solve_lower(lower, jnp.where(training.weight[:, None] > 0, cross.T, 0))
+    variances = variance * jnp.maximum(1 - jnp.square(whitened).sum(0), 0) + candidate.noise
+    share = weight / (weight.sum() + TINY)
+    ratios = jnp.square(errors[:, 0]) / variances
+    of_density = matmul(share, ratios) * jnp.exp(matmul(share, jnp.log(variances)))
+    loss = validation.squared_error(means) ** (1 - data.scarcity) * of_density**data.scarcity
+    return jnp.nan_to_num(loss, nan=jnp.inf)

@@ -102,6 +102,43 @@ def test_weighted_particles_follow_the_posterior():
     assert exact.worst_z(samples, posterior) < LIMIT
 
 
+def drawn_z(keep, n_particles=20):
+    """A tree times its run's evidence is unbiased for the posterior, with any particles."""
+    measure, reference = MEASURES["uniform, uneven"]
+    law = exact.prior(POINTS, CLASSES, reference, 1.5)
+    evidence, posterior = exact.posterior(law, CLASSES, exact.categorical)
+    sampler = jaxrtp.SMC(n_particles, keep=keep)
+    samples = [
+        exact.frequencies(jaxrtp.apply(forest, POINTS).T, np.exp(forest.log_evidence) / evidence)
+        for forest in forests(POINTS, CLASSES, sampler=sampler, measure=measure, budget=1.5)
+    ]
+    return exact.worst_z(samples, posterior)
+
+
+def test_drawn_trees_follow_the_posterior_and_the_heaviest_do_not():
+    assert drawn_z("drawn") < LIMIT < drawn_z("heaviest")
+
+
+def test_two_rows_are_cut_as_often_as_the_posterior_says():
+    X, y, measure = POINTS[:2], np.array([0, 1]), jaxrtp.Uniform(UNEVEN)
+    law = exact.prior(X, y, exact.uniform(UNEVEN), 0.1)
+    _, posterior = exact.posterior(law, y, exact.categorical)
+    fits = forests(X, y, n_keys=20, sampler=jaxrtp.SMC(200), measure=measure, budget=0.1)
+    samples = [exact.frequencies(jaxrtp.apply(forest, X).T) for forest in fits]
+    assert min(posterior.values()) > 0.02
+    assert exact.worst_z(samples, posterior) < LIMIT
+
+
+def test_the_pooled_evidence_is_within_its_standard_error():
+    measure, reference = MEASURES["uniform, uneven"]
+    law = exact.prior(POINTS, CLASSES, reference, 1.5)
+    evidence, _ = exact.posterior(law, CLASSES, exact.categorical)
+    fits = forests(POINTS, CLASSES, measure=measure, budget=1.5)
+    estimates, errors = np.array([forest.pooled_log_evidence for forest in fits]).T
+    assert exact.z_score(estimates, math.log(evidence)) < LIMIT
+    assert 0.6 < estimates.std() / errors.mean() < 1.6
+
+
 @pytest.mark.parametrize("name", ["uniform, uneven", pytest.param("mondrian, uneven", marks=slow)])
 def test_a_lone_particle_follows_the_prior(name):
     assert lone_particle_z(name) < LIMIT
@@ -129,7 +166,7 @@ def test_masked_rows_do_not_change_the_law():
 def ball_z(rates):
     rng = np.random.default_rng(0)
     runs = [exact.algorithm_2(rng, POINTS, CLASSES, 4, 1.2, UNEVEN) for _ in range(2500)]
-    sampler, measure = jaxrtp.SMC(4, rates), jaxrtp.Uniform(UNEVEN)
+    sampler, measure = jaxrtp.SMC(4, rates, keep="heaviest"), jaxrtp.Uniform(UNEVEN)
     fits = forests(POINTS, CLASSES, sampler=sampler, measure=measure, budget=1.2)
     evidence = np.mean([np.exp(np.asarray(f.log_evidence)) for f in fits])
     n_cuts = np.mean([np.asarray(f.n_cuts) for f in fits])

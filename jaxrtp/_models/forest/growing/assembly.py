@@ -56,6 +56,10 @@ _MIN_CAPACITY = 256
 """In cuts. Other forests have a power of two from here, so that they share programs."""
 
 
+_MANY_CLASSES, _MAX_COUNTS = 50, 10**9
+"""Each node counts every class, so trees by rows by classes is limited where classes are many."""
+
+
 class TreeRequest(NamedTuple):
     """The trees that are asked for, and the means to grow them."""
 
@@ -74,6 +78,7 @@ def grow(seed: Seed, inputs: ForestInputs, request: TreeRequest) -> Forest:
     """Grow a forest with no calibration. It is of NumPy arrays if the inputs are."""
     traced = in_trace(seed, inputs)
     sampler = check_sampler(request.sampler)
+    _check_size(request, len(inputs.data.X), inputs.data.n_classes or 0)
     devices = check_devices(request.devices, inputs.data.X, traced)
     config = GrowthConfig.of(sampler, inputs, request.max_cuts, devices, request.memory)
     first_trees = config.first_trees(request.first_tree, request.n_trees)
@@ -99,6 +104,15 @@ def grow(seed: Seed, inputs: ForestInputs, request: TreeRequest) -> Forest:
     if on_host(forest):
         return trim_padding(forest) if request.tight else forest
     return jax.device_put(forest, default_devices(inputs.data.X)[0])
+
+
+def _check_size(request: TreeRequest, n_rows: int, n_classes: int) -> None:
+    n_leaves = min(n_rows, request.max_cuts or n_rows)
+    if n_classes > _MANY_CLASSES and request.n_trees * n_leaves * n_classes > _MAX_COUNTS:
+        raise ValueError(
+            f"{request.n_trees:,} trees on {n_rows:,} rows of {n_classes:,} classes would hold "
+            f"over {_MAX_COUNTS:,} counts, the limit. Use fewer trees, max_cuts, or a blend."
+        )
 
 
 def _grow_traced(

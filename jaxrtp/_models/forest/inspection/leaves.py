@@ -9,7 +9,7 @@ from jaxrtp._models.forest.prediction.predictive import leaves_reached, read_sum
 from jaxrtp._models.forest.prediction.predictor import add_leaves, leaf_values
 from jaxrtp._models.forest.prediction.routes import Routes
 from jaxrtp._models.forest.trees import earliest_cuts
-from jaxrtp._models.queries import check_features, without_repeats
+from jaxrtp._models.queries import bare, check_features
 from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._numerics.backend import fetch, is_traced, on_host
 from jaxrtp._numerics.buckets import row_bucket
@@ -66,7 +66,7 @@ def predict_by_cuts(
         >>> jaxrtp.predict_by_cuts(forest, [[9.0]], [0, 3]).tolist()
         [[0], [1]]
     """
-    forest = without_repeats(check_forest(forest, "predict_by_cuts"))
+    forest = bare(check_forest(forest, "predict_by_cuts"))
     rows, device = check_features(forest, X)
     if n_cuts is None:
         most = forest.offsets.shape[1] if is_traced(forest) else fetch(forest.n_cuts).max()

@@ -28,7 +28,7 @@ from jaxrtp._models.forest.prediction.predictor import (
 from jaxrtp._models.forest.prediction.routes import Routes, roots_of
 from jaxrtp._models.forest.trees import Calibration, Trees, TreesT
 from jaxrtp._models.interface import Fit
-from jaxrtp._models.queries import check_features, without_repeats
+from jaxrtp._models.queries import bare, check_features, with_spread_applied
 from jaxrtp._numerics.arrays import iota, take
 from jaxrtp._numerics.backend import array_namespace, on_host
 from jaxrtp._numerics.checks import check_matrix
@@ -82,7 +82,7 @@ def _finish(
     if on_host(arrays[-1]):
         forest = predictor_of(forest).forest
         arrays = jax.device_get(arrays)
-    return run_where_stored(read, (), device, without_repeats(forest), *arrays)
+    return run_where_stored(read, (), device, bare(forest), *arrays)
 
 
 def predict_held_out(forest: Trees, X: ArrayLike) -> Predictive:
@@ -90,7 +90,9 @@ def predict_held_out(forest: Trees, X: ArrayLike) -> Predictive:
     trees = check_held_out(forest, len(check_matrix(X)))
     is_used = run_where_stored(_is_held_out, (), working_device(trees), trees)
     rows, device = check_features(forest, X, is_used)
-    return _finish(_read_held_out, forest, device, rows, visit_trees(forest, rows, trees, device))
+    nodes = visit_trees(forest, rows, trees, device)
+    predictive = _finish(_read_held_out, forest, device, rows, nodes)
+    return with_spread_applied(forest, rows, predictive, device)
 
 
 def _is_held_out(trees: Int[Array, "rounds rows"]) -> Bool[Array, "rows"]:

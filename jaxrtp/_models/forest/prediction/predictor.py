@@ -22,7 +22,7 @@ from jaxrtp._models.forest.prediction.pages import TREES_IN_A_PAGE, Page, pages_
 from jaxrtp._models.forest.prediction.routes import Routes, descend, roots_of, walk_levels
 from jaxrtp._models.forest.prediction.shrinkage import hierarchical_shrinkage
 from jaxrtp._models.forest.trees import Trees
-from jaxrtp._models.queries import without_repeats
+from jaxrtp._models.queries import bare
 from jaxrtp._numerics.arrays import iota, pad_to, take
 from jaxrtp._numerics.backend import array_namespace, on_host, to_32_bits
 from jaxrtp._numerics.buckets import class_bucket, feature_bucket
@@ -74,7 +74,7 @@ class Predictor:
     """A forest's routes and leaf values, each made when it is first needed."""
 
     def __init__(self, forest: Trees) -> None:
-        self._source = without_repeats(forest)  # a copy, so that the forest may be collected
+        self._source = bare(forest)  # a copy, so that the forest may be collected
         self._cache: dict[tuple[Hashable, ...], PyTree] = {}
 
     def _cached(self, make: Callable[[], PyTreeT], *key: Hashable) -> PyTreeT:

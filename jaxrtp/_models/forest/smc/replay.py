@@ -18,9 +18,16 @@ def heaviest(state: Particles) -> Int[Array, "trees"]:
     """Return each tree's heaviest particle. Ties are common, and are broken at random."""
     log_weight = state.log_weight
     index = iota(log_weight.size).reshape(log_weight.shape)
-    random_bits = state.constants.seed(Stream.TIES, jnp.int32(0), index).uniform()
+    random_bits = state.constants.seed(Stream.WINNERS, jnp.int32(0), index).uniform()
     best = jnp.where(log_weight == log_weight.max(1, keepdims=True), random_bits, 0).argmax(1)
     return index[:, 0] + best.astype(jnp.int32)
+
+
+def drawn_by_weight(state: Particles) -> Int[Array, "trees"]:
+    """Draw one particle of each tree in proportion to its weight, by the Gumbel-max trick."""
+    index = iota(state.log_weight.size).reshape(state.log_weight.shape)
+    waits = state.constants.seed(Stream.WINNERS, jnp.int32(0), index).exponential()
+    return index[:, 0] + (state.log_weight - jnp.log(waits)).argmax(1).astype(jnp.int32)
 
 
 def lineage(state: Particles, winners: Int[Array, "trees"]) -> Int[Array, "steps trees"]:
@@ -36,11 +43,11 @@ def lineage(state: Particles, winners: Int[Array, "trees"]) -> Int[Array, "steps
     return lax.while_loop(lambda carry: any_in_batch(carry[0] >= 0), back, start)[2]
 
 
-def winners_cuts(problem: Problem, state: Particles) -> Cuts:
-    """Return the tree of each run's heaviest particle, by making its logged cuts again."""
+def winners_cuts(problem: Problem, state: Particles, winners: Int[Array, "trees"]) -> Cuts:
+    """Return the tree of one particle of each run, by making its logged cuts again."""
     X, directions, constants = problem.X, problem.directions, state.constants
     capacity, n_trees = problem.shape.capacity, len(state.log_weight)
-    winners, tree = heaviest(state), iota(n_trees)
+    tree = iota(n_trees)
     n_cuts = take(state.cells.n_cuts, winners)
     path = lineage(state, winners)
     steps = iota(capacity, 0, 2) + constants.delay[None]

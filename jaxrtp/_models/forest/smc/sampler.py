@@ -31,14 +31,15 @@ from jaxrtp._models.forest.smc import algorithm
 from jaxrtp._models.forest.smc.bounded import search_shape
 from jaxrtp._models.forest.smc.cells import cell_numbers
 from jaxrtp._models.forest.smc.pooled import pool_shape
-from jaxrtp._models.forest.smc.replay import winners_cuts
+from jaxrtp._models.forest.smc.replay import drawn_by_weight, heaviest, winners_cuts
 from jaxrtp._models.forest.smc.state import MAX_TABLED_ROWS, Particles, Tables
 from jaxrtp._models.forest.trees import resize
 from jaxrtp._numerics.arrays import iota, matmul
 from jaxrtp._numerics.bits import pack
 from jaxrtp._numerics.checks import check_count, check_seed
+from jaxrtp._numerics.gradients import without_fit_gradient
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import Array, ArrayLike, PRNGKey, Scalar
+from jaxrtp._numerics.types import Array, ArrayLike, PRNGKey, PyTree, Scalar
 from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood
 from jaxrtp._process.measures.base import Measure
 from jaxrtp._process.measures.uniform import UNIFORM
@@ -96,7 +97,7 @@ class SMCInfo(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class SMC(Sampler):
-    """The paper's sampler: each tree is the heaviest particle of a run of its own.
+    """The paper's sampler: each tree is one particle of a run of its own.
 
     Its cost is quadratic in rows, unless `max_cuts` or a budget limits it. Give it to `fit`, or
     step it yourself with `init`, `step` and `finish`.
@@ -105,9 +106,11 @@ class SMC(Sampler):
         n_particles: The particles in each tree's run.
         rates: "exact" cuts a cell at its true rate, by Poisson thinning. "ball" takes half the
             cell's diameter as its rate, as the authors' program does.
+        keep: "drawn" draws the particle by its weight, so that a tree tends to a draw from the
+            posterior as the particles grow in number. "heaviest" is the paper's rule, and does not.
 
     Raises:
-        ValueError: If `n_particles` is below 1, or `rates` is neither name.
+        ValueError: If `n_particles` is below 1, or another setting is neither of its names.
 
     Example:
         >>> import jax, jaxrtp
@@ -121,11 +124,14 @@ class SMC(Sampler):
 
     n_particles: int = 100
     rates: Literal["exact", "ball"] = "exact"
+    keep: Literal["drawn", "heaviest"] = field(default="drawn", kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_particles", check_count("n_particles", self.n_particles))
         if self.rates not in ("exact", "ball"):
             raise ValueError(f"rates must be 'exact' or 'ball', not {self.rates!r}.")
+        if self.keep not in ("drawn", "heaviest"):
+            raise ValueError(f"keep must be 'drawn' or 'heaviest', not {self.keep!r}.")
 
     def init(
         self,
@@ -164,9 +170,14 @@ class SMC(Sampler):
         Raises:
             ValueError: If a shape or a value is wrong.
         """
-        rows = {"mask": mask, "labelled": labelled, "sample_weight": sample_weight}
+        rows: dict[str, PyTree] = {
+            "mask": mask,
+            "labelled": labelled,
+            "sample_weight": sample_weight,
+        }
         data = prepare(X, y, likelihood=check_likelihood(likelihood), **rows)
         inputs = ForestInputs(data, check_process(measure, budget, max_cuts, data.X.shape[1]))
+        inputs = without_fit_gradient(inputs)
         shape = StaticShape.of(inputs, max_cuts, False)
         n_trees = check_count("n_trees", n_trees)
         problem, summary, particles = _init(self, shape, n_trees, check_seed(key), inputs)
@@ -184,8 +195,8 @@ class SMC(Sampler):
         return _step(state)
 
     def finish(self, state: SMCState) -> Forest:
-        """Return the heaviest particle of each run, finished or not, as a forest."""
-        return _finish(state)
+        """Return the kept particle of each run, finished or not, as a forest."""
+        return _finish(self, state)
 
     _stops_at_max_cuts = True
 
@@ -229,7 +240,9 @@ class SMC(Sampler):
         return ~state.live.any()
 
     def cuts(self, problem: Problem, state: Particles) -> Cuts:
-        return winners_cuts(problem, state)
+        return winners_cuts(
+            problem, state, heaviest(state) if self.keep == "heaviest" else drawn_by_weight(state)
+        )
 
 
 @dataclass(frozen=True)
@@ -270,9 +283,9 @@ def _step(state: SMCState) -> tuple[SMCState, SMCInfo]:
     return replace(state, _particles=after), info
 
 
-@jax.jit
-def _finish(state: SMCState) -> Forest:
+@functools.partial(jax.jit, static_argnums=0)
+def _finish(sampler: SMC, state: SMCState) -> Forest:
     problem, summary, particles = state._problem, state._summary, state._particles
     roots = matmul(particles.constants.rows.astype(jnp.float32), problem.statistics.T)
-    forest = assemble_forest(winners_cuts(problem, particles), roots, summary)
+    forest = assemble_forest(sampler.cuts(problem, particles), roots, summary)
     return resize(replace(forest, ess=forest.ess[:, : state._capacity]), state._capacity)

@@ -25,7 +25,7 @@ class Stream(enum.IntEnum):
     NORMALS = enum.auto()
     STRAGGLERS = enum.auto()
     BALLS = enum.auto()
-    TIES = enum.auto()
+    WINNERS = enum.auto()
 
 
 class Tables(NamedTuple):
