@@ -16,6 +16,8 @@ from ._files.models import save as save
 from ._files.reading import read_table as read_table
 from ._models.additive.additive import Additive as Additive
 from ._models.additive.fitting import fit_additive as fit_additive
+from ._models.bart.bart import Bart as Bart
+from ._models.bart.fitting import fit_bart as fit_bart
 from ._models.blend.blend import Blend as Blend
 from ._models.blend.fitting import fit_blend as fit_blend
 from ._models.forest.defaults import table_options as table_options

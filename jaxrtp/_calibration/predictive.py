@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrtp._numerics.arrays import along_axis
 from jaxrtp._numerics.backend import array_namespace
-from jaxrtp._numerics.types import Array, required
+from jaxrtp._numerics.types import Array, PyTreeT, required
 
 
 class Predictive(NamedTuple):
@@ -55,10 +55,15 @@ class Predictive(NamedTuple):
 
     def only_where(self, is_kept: Bool[Array, "rows"]) -> "Predictive":
         """Drop the predictions of the other rows."""
-        xp = array_namespace(self, is_kept)
+        return only_rows(self, is_kept)
 
-        def blank(values: Array) -> Array:
-            absent = -1 if values.dtype.kind == "i" else np.nan
-            return xp.where(along_axis(is_kept, values, 0), values, absent)
 
-        return jax.tree.map(blank, self)
+def only_rows(predictions: PyTreeT, is_kept: Bool[Array, "rows"]) -> PyTreeT:
+    """Put NaN, or -1 for a class, in the other rows of each array."""
+    xp = array_namespace(predictions, is_kept)
+
+    def blank(values: Array) -> Array:
+        absent = -1 if values.dtype.kind == "i" else np.nan
+        return xp.where(along_axis(is_kept, values, 0), values, absent)
+
+    return jax.tree.map(blank, predictions)

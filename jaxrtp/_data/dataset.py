@@ -83,6 +83,8 @@ class Dataset(NamedTuple):
     groups: Groups | None
     likelihood: Likelihood | None
     status: Int[Array, ""]
+    censored: Bool[Array, "rows"] | None = None
+    """The rows whose label is only a lower bound."""
 
     @property
     def n_classes(self) -> int | None:
@@ -110,13 +112,22 @@ class Dataset(NamedTuple):
 
     def map_rows(self, function: Callable[[Array], Array]) -> "Dataset":
         """Apply a function to each array that has an entry for every row."""
-        names = "X", "y", "mask", "weight", "groups"
+        names = "X", "y", "mask", "weight", "groups", "censored"
         return self._replace(**jax.tree.map(function, {n: getattr(self, n) for n in names}))
 
     def padded(self, n_rows: int | None = None) -> "Dataset":
         """Add masked rows, up to a number or else to the next bucket."""
         size = n_rows or row_bucket(len(self.y))
         return self.map_rows(lambda values: pad_to(values, size))
+
+    def censor(self, censored: ArrayLike | None) -> "Dataset":
+        """Return the data set with a caller's marks of censoring."""
+        if censored is None:
+            return self
+        if self.n_classes:
+            raise ValueError("censored is for numbers, and the labels are classes.")
+        marks = check_censored(censored, len(self.y))
+        return self._replace(censored=fetch(marks) if on_host(self) else marks)
 
     def with_status(self, status: Int[Array, ""]) -> "Dataset":
         """Add the faults of a model's settings, any of which masks every row."""
@@ -185,6 +196,14 @@ def check_dataset(
     )
     check_class_count(n_classes_of(raw.likelihood) or 0)
     return _check_values(fetch(raw) if on_host(matrix) else raw)
+
+
+def check_censored(censored: ArrayLike, n_rows: int) -> Bool[Array, "rows"]:
+    """Return the marks of censored rows. Numbers are refused, since 1 often means an event."""
+    marks = check_shape("censored", censored, (n_rows,), "one for each row of X")
+    if marks.dtype != bool:
+        raise TypeError(f"censored must be boolean, such as `event == 0`, not {marks.dtype}.")
+    return marks
 
 
 def check_class_count(n_classes: int) -> None:

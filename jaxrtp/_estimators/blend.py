@@ -39,6 +39,7 @@ from jaxrtp._models.blend.fitting import (
 from jaxrtp._models.interface import Model, PartSettings
 from jaxrtp._models.limit.limit import Limit
 from jaxrtp._models.losses import Loss
+from jaxrtp._models.registry import part_named, part_names
 from jaxrtp._numerics.types import ArrayLike, PyTree, Scalar
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._runtime.devices import default_devices
@@ -78,6 +79,8 @@ class BlendEstimator(TableEstimator):
     depth: int | None = None
     noise: float | None = None
     variance: float | None = None
+    n_chains: int | None = None
+    n_sweeps: int | None = None
     monotonic_cst: MonotonicConstraints = None
     max_time: float | None = None
     oob_score: bool | Scorer = False
@@ -144,10 +147,11 @@ class BlendEstimator(TableEstimator):
             options=self._options(),
             deadline=training.began + seconds,
         )
-        names = check_parts(self.parts, settings)
+        names = check_parts(self._parts_for(rows), settings)
         seed = seed_of(number, _BLEND_STREAM)
         likelihood = training.labels.likelihood
-        data = training.dataset(likelihood)
+        censored = None if rows.censored is None else rows.censored[training.labels.is_kept]
+        data = training.dataset(likelihood).censor(censored)
         folds, validation = folds_of(seed, data), None
         if rows.validation is not None:
             encoder = copy.copy(self)._store(training.fitted)
@@ -156,7 +160,7 @@ class BlendEstimator(TableEstimator):
         with progress_bar("Fitting the parts", self.progress):
             blend, held_out = blend_parts(seed, data, folds, names, settings, validation)
             for fold in _unpredicted_folds(held_out, folds) if self.oob_score else ():
-                rest = training.dataset(likelihood, mask=~fold)
+                rest = training.dataset(likelihood, mask=~fold).censor(censored)
                 settings = settings._replace(deadline=settings.deadline + seconds)
                 refit, _ = blend_parts(
                     seed, rest, folds_of(seed, rest), names, settings, validation
@@ -169,6 +173,15 @@ class BlendEstimator(TableEstimator):
         if self._is_limit() and all(extra is None for extra in extras):
             attributes["_batches"] = Batches.of(rows.X, rows.y, rows.weight)
         return Fitted(blend, held_out, attributes)
+
+    def _parts_for(self, rows: Rows) -> Sequence[str]:
+        """Return the parts. For censored rows the default is those that can take them."""
+        if rows.censored is None:
+            return self.parts
+        able = tuple(name for name in part_names() if part_named(name).takes_censoring)
+        if self.parts != PARTS and check_parts(self.parts, PartSettings()) != able:
+            raise ValueError(f"censored needs parts={able}, not {self.parts!r}.")
+        return able
 
     def _batch_arguments(
         self, n_rows: int, features: Sequence[Features]

@@ -63,7 +63,7 @@ class TessellationClassifier(Classifier, BlendEstimator):
     categories, dates, durations and empty cells.
 
     Args:
-        parts: Any of "forest", "additive" and "limit". One alone is that model.
+        parts: Any of "forest", "additive", "limit" and "bart". One alone is that model.
         n_estimators: The forest's trees. None means 100, or 40 for numbers beside other parts.
         max_cuts: The most cuts in each of those trees. None never cuts a tree short.
         n_rounds: The additive model's most rounds. None means 500.
@@ -72,6 +72,7 @@ class TessellationClassifier(Classifier, BlendEstimator):
         depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.
         noise: The limit's noise variance, as a share of the labels'. None learns it.
         variance: The variance of the limit's function, likewise.
+        n_chains, n_sweeps: BART's chains, and the sweeps of each, as in `fit_bart`.
         monotonic_cst: For two classes: 1 for a column with which the second's probability may only
             rise, -1 for only fall, and else 0; as a list, or a dictionary by name or position. It
             leaves the additive part alone in the blend.

@@ -108,7 +108,7 @@ class InspectedEstimator(TableEstimator):
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         other = memo[id(self)] = object.__new__(type(self))
-        other.__dict__ = copy.deepcopy(vars(self), memo)
+        other.__dict__ = copy.deepcopy(dict(vars(self)), memo)
         return other
 
     def _summary_html(self) -> str:

@@ -15,7 +15,7 @@ from jaxrtp._estimators.labels import Labels, as_scaled
 from jaxrtp._estimators.offsets import Offset, RateErrors
 from jaxrtp._estimators.targets import of_each_target, several_targets
 from jaxrtp._estimators.training import Rows
-from jaxrtp._models.queries import predictive_of
+from jaxrtp._models.queries import check_features, predictive_of
 from jaxrtp._numerics.backend import array_namespace, on_host
 from jaxrtp._numerics.tolerances import RESOLUTION
 from jaxrtp._numerics.types import AnyArray, ArrayLike, PyTree, required
@@ -109,13 +109,17 @@ class Regressor(RegressorMixin, InspectedEstimator):
         else:
             residuals = self.residuals_
             std = scale * float(residuals.scale) * required(predictive.std)
-        return Summary(
-            mean=known.add(mean),
-            std=std if known.power is None else known.add(std),
-            quantiles=None
-            if levels is _NO_LEVELS
-            else known.add(residuals.label_quantiles(mean, std, levels)),
-        )
+        summary = Summary(known.add(mean), std if known.power is None else known.add(std))
+        if levels is _NO_LEVELS:
+            return summary
+        rows, device = check_features(self._model, features)
+        own = None if known.power is not None else self._model.quantiles(rows, levels, device)
+        if own is None:
+            return summary._replace(
+                quantiles=known.add(residuals.label_quantiles(mean, std, levels))
+            )
+        quantiles = np.maximum(centre + scale * np.asarray(own, float), residuals.floor)
+        return summary._replace(quantiles=known.add(quantiles))
 
     def _predict(
         self, X: TableLike, return_std: bool, offset: ArrayLike | None = None

@@ -11,7 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_array
 
 from jaxrtp._calibration.residuals import check_levels
-from jaxrtp._data.dataset import prepare
+from jaxrtp._data.dataset import check_censored, prepare
 from jaxrtp._estimators.blend import BlendEstimator
 from jaxrtp._estimators.forest import TessellationForest
 from jaxrtp._estimators.labels import (
@@ -22,7 +22,8 @@ from jaxrtp._estimators.labels import (
 )
 from jaxrtp._estimators.offsets import Offset, RateErrors
 from jaxrtp._estimators.regression import Regressor, levels_around
-from jaxrtp._estimators.scores import metric_of, score_rows
+from jaxrtp._estimators.scores import concordance, metric_of, score_rows
+from jaxrtp._estimators.targets import several_targets
 from jaxrtp._estimators.training import Rows
 from jaxrtp._models.additive.objectives import Objective, follows_shift
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
@@ -43,7 +44,7 @@ class TessellationRegressor(Regressor, BlendEstimator):
     categories, dates, durations and empty cells.
 
     Args:
-        parts: Any of "forest", "additive" and "limit". One alone is that model.
+        parts: Any of "forest", "additive", "limit" and "bart". One alone is that model.
         n_estimators: The forest's trees. None means 100, or 40 for numbers beside other parts.
         max_cuts: The most cuts in each of those trees. None never cuts a tree short.
         n_rounds: The additive model's most rounds. None means 500.
@@ -52,6 +53,7 @@ class TessellationRegressor(Regressor, BlendEstimator):
         depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.
         noise: The limit's noise variance, as a share of the labels'. None learns it.
         variance: The variance of the limit's function, likewise.
+        n_chains, n_sweeps: BART's chains, and the sweeps of each, as in `fit_bart`.
         loss: "poisson", "gamma" and "tweedie" make every prediction positive, and their total that
             of the labels. "absolute_error", "quantile", "huber" or a function from (n_rows,) scores
             and labels to each row's loss leave the additive part alone in the blend, since the
@@ -75,6 +77,7 @@ class TessellationRegressor(Regressor, BlendEstimator):
         parts_, weights_: Its models and their weights, by name. The forest gives most of the
             standard deviation, so it stays even at a weight of 0.
         oob_score_, n_oob_rows_: The held-out R², and the number of rows that it rests on.
+        n_censored_: The censored rows, if `censored` was given.
         validation_score_: The R² on `X_val`, if that was given.
         oob_prediction_: (n_rows,) held-out predictions; NaN for other rows.
         regressors_: After a fit to several targets, a regressor for each, which has its blend.
@@ -123,6 +126,7 @@ class TessellationRegressor(Regressor, BlendEstimator):
         groups: ArrayLike | None = None,
         *,
         offset: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
         X_val: TableLike = None,
         y_val: ArrayLike | None = None,
         sample_weight_val: ArrayLike | None = None,
@@ -137,6 +141,9 @@ class TessellationRegressor(Regressor, BlendEstimator):
             groups: (n_rows,) names of rows that are held out together, such as one patient's.
             offset: (n_rows,) a known part of each prediction. Under "poisson", "gamma" or
                 "tweedie" it is a logarithm, such as that of an exposure. Give it to `predict` too.
+            censored: (n_rows,) bool. True says that a label is only a lower bound, such as the
+                logarithm of the time for which a patient was followed. The model is then BART, and
+                its scores are concordances.
             X_val: Rows of your own, which no part is fitted on. They choose the parts' weights and
                 the calibration, and may cut the rounds of boosting back.
             y_val: Their labels.
@@ -153,7 +160,16 @@ class TessellationRegressor(Regressor, BlendEstimator):
         if (offset_val is not None) != (offset is not None and validation is not None):
             raise ValueError("offset_val is needed with both offset and X_val, and only then.")
         validation = validation and validation._replace(offset=offset_val)
-        return self._fit(Rows(X, y, sample_weight, groups, offset=offset, validation=validation))
+        rows = Rows(X, y, sample_weight, groups, offset=offset, validation=validation)
+        if censored is None:
+            return self._fit(rows)
+        if offset is not None or validation or several_targets(y) is not None or self.loss:
+            raise ValueError("censored takes one target, and no offset, loss or validation set.")
+        marks = np.asarray(check_censored(np.asarray(censored), len(np.asarray(y))))
+        attributes = self._attributes(rows._replace(censored=marks))
+        held_out = cast(np.ndarray, attributes["oob_prediction_"])
+        score = concordance(y, held_out, marks, sample_weight)
+        return self._store(attributes | {"oob_score_": score, "n_censored_": int(marks.sum())})
 
     def _offset(self, offset: ArrayLike | None, n_rows: int) -> Offset:
         loss = self._loss()
@@ -235,9 +251,13 @@ class TessellationRegressor(Regressor, BlendEstimator):
         sample_weight: ArrayLike | None = None,
         *,
         offset: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
     ) -> float:
-        """Return the R² of the predictions."""
-        return r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight)
+        """Return the R² of the predictions; or if `censored` was or is given, their concordance."""
+        predictions = self.predict(X, offset=offset)
+        if censored is None and not hasattr(self, "n_censored_"):
+            return r2_score(y, predictions, sample_weight=sample_weight)
+        return concordance(y, predictions, censored, sample_weight)
 
     @available_if(BlendEstimator._is_limit)
     def partial_fit(

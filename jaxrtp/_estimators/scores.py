@@ -8,8 +8,9 @@ import numpy as np
 from sklearn.metrics import accuracy_score, r2_score
 
 from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._data.dataset import check_censored
 from jaxrtp._estimators.labels import Labels
-from jaxrtp._numerics.types import AnyArray
+from jaxrtp._numerics.types import AnyArray, ArrayLike
 
 Scorer: TypeAlias = Callable[..., float]
 """A function of labels and predictions."""
@@ -46,6 +47,38 @@ def score_rows(
     if len(y) <= (metric is r2_score):
         return np.nan
     return metric(y, predictions, sample_weight=weight) if is_weighted else metric(y, predictions)
+
+
+def concordance(
+    y: ArrayLike,
+    predictions: ArrayLike,
+    censored: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> float:
+    """Return Harrell's C: of the pairs whose order is known, the share that is predicted in order.
+
+    A tie in the predictions counts a half, and a row whose prediction is NaN does not count.
+    """
+    y, predictions = np.asarray(y, float).ravel(), np.asarray(predictions, float)
+    marks = np.zeros(len(y), bool) if censored is None else np.asarray(censored)
+    marks = np.asarray(check_censored(marks, len(y)))
+    weight = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
+    order = np.lexsort((~marks, -y))  # so the rows that outlast an event are before it
+    is_event, weight = ~marks[order], (weight * ~np.isnan(predictions))[order]
+    rank = np.unique(predictions[order], return_inverse=True)[1]
+    is_new = np.r_[True, (np.diff(y[order]) != 0) | ~is_event[:-1]]
+    n_outlasting = np.maximum.accumulate(np.arange(len(y)) * is_new)
+
+    # Each bit of that count stands for a block of rows, which is searched by rank.
+    in_order = np.zeros(len(y))
+    for bit in range(len(y).bit_length()):
+        keys = (np.arange(len(y)) >> bit) * len(y) + rank
+        by_key, start = np.argsort(keys), ((n_outlasting >> bit) - 1) * len(y)
+        ends = np.searchsorted(keys[by_key], [start + rank, start + rank + 1, start + len(y)])
+        lower, tied, whole = np.r_[0, np.cumsum(weight[by_key])][ends]
+        in_order += (n_outlasting >> bit & 1) * (whole - (lower + tied) / 2)
+    n_pairs = (weight * is_event) @ np.r_[0, np.cumsum(weight)][n_outlasting]
+    return float((weight * is_event) @ in_order / n_pairs) if n_pairs else np.nan
 
 
 def check_oob_score(setting: object) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrtp._data.copies import Groups
 from jaxrtp._data.dataset import Dataset, prepare
@@ -30,6 +30,7 @@ class Rows(NamedTuple):
     validation: "Rows | None" = None
     all_targets: Float[np.ndarray, "rows targets"] | None = None
     """If y is one of several, the encoding is learned for them all."""
+    censored: Bool[np.ndarray, "rows"] | None = None
 
     @staticmethod
     def to_validate(X: TableLike, y: ArrayLike | None, weight: ArrayLike | None) -> "Rows | None":

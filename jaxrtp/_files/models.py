@@ -81,6 +81,7 @@ _FITTED = (
         "oob_prediction_",
         "n_oob_rows_",
         "validation_score_",
+        "n_censored_",
     ),
     *("regressors_", "target_names_", "class_weight_", "_mean_prediction", "_rate_errors"),
 )

@@ -19,7 +19,7 @@ from jaxrtp._data.folds import Folds
 from jaxrtp._migrations.names import Versioned
 from jaxrtp._models.losses import Loss
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import Array, ArrayLike, Device, PyTree
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, Device, PyTree
 from jaxrtp._process.likelihoods.base import Likelihood
 
 
@@ -47,6 +47,8 @@ class Model(Versioned, abc.ABC):
         @property
         def residuals(self) -> ResidualQuantiles:
             """The shape of its errors, for numbers."""
+
+    takes_censoring = False
 
     spread: Spread | None = None
     """What rescales its standard deviations, row by row."""
@@ -91,7 +93,13 @@ class Model(Versioned, abc.ABC):
         self, X: Shaped[Array, "rows features"], device: Device | None
     ) -> Float[Array, "rows"]:
         """Return the standard deviation of the function at checked rows, without the noise."""
-        raise _not_gaussian(self, "predict_std with noise=False")
+        raise _not_gaussian(self, "predict_std with noise=False", "a Limit or a Bart")
+
+    def quantiles(
+        self, X: Shaped[Array, "rows features"], levels: AnyArray, device: Device | None
+    ) -> Float[Array, "rows levels"] | None:
+        """Return the quantiles of new labels at checked rows, or None if `residuals` gives them."""
+        return None
 
     def covariance(
         self, X: Shaped[Array, "rows features"], device: Device | None, *, with_noise: bool
@@ -114,13 +122,13 @@ class Model(Versioned, abc.ABC):
         raise _no_posterior(self, "update")
 
 
-def _not_gaussian(model: Model, caller: str) -> TypeError:
-    return TypeError(f"{caller} takes a Limit, and this is a {type(model).__name__}.")
+def _not_gaussian(model: Model, caller: str, kinds: str = "a Limit") -> TypeError:
+    return TypeError(f"{caller} takes {kinds}, and this is a {type(model).__name__}.")
 
 
 def _no_posterior(model: Model, caller: str) -> TypeError:
     name = type(model).__name__
-    return TypeError(f"{caller} takes a Forest or a Limit: this {name} has no posterior.")
+    return TypeError(f"{caller} takes a Forest, a Limit or a Bart: this {name} has no posterior.")
 
 
 ModelT = TypeVar("ModelT", bound=Model)
@@ -170,9 +178,12 @@ class Part:
     """The names of the settings that a caller may tune."""
     takes_loss: bool = False
     takes_constraints: bool = False
+    takes_censoring: bool = False
     has_posterior: bool = False
     stands_alone: bool = False
     """Whether a blend of this part alone is left one posterior, with no spread and no copies."""
+    has_quantiles: bool = False
+    """Whether a blend of this part alone keeps its own intervals, with no calibration."""
     std_share: float = 1.0
     """Its weight in the geometric mean of the parts' standard deviations."""
     anchors_std: bool = False

@@ -12,7 +12,7 @@ import numpy as np
 from jax import export
 from jaxtyping import Bool, Shaped
 
-from jaxrtp._calibration.predictive import Predictive
+from jaxrtp._calibration.predictive import Predictive, only_rows
 from jaxrtp._calibration.repeats import Repeats
 from jaxrtp._calibration.residuals import ResidualQuantiles
 from jaxrtp._calibration.spread import Spread, fit_spread
@@ -23,7 +23,7 @@ from jaxrtp._numerics.backend import fetch, is_traced, on_host, stop_gradient
 from jaxrtp._numerics.buckets import class_bucket
 from jaxrtp._numerics.checks import check_finite_features, check_matrix
 from jaxrtp._numerics.status import BAD_INPUT
-from jaxrtp._numerics.types import Array, ArrayLike, Device
+from jaxrtp._numerics.types import Array, ArrayLike, Device, PyTreeT
 from jaxrtp._numerics.validation import expect
 from jaxrtp._process.likelihoods.base import Likelihood, check_likelihood, n_classes_of
 from jaxrtp._process.likelihoods.categorical import Categorical
@@ -45,7 +45,7 @@ def check_model(model: object, caller: str, classes: bool | None = None) -> Mode
     """Return one model with labels. `classes` says if they must be classes, or must be numbers."""
     if not isinstance(model, Model):
         hint = " An estimator has methods of its own." * hasattr(model, "get_params")
-        kinds = "a jaxrtp.Forest, Limit, Additive or Blend"
+        kinds = "a jaxrtp.Forest, Limit, Additive, Bart or Blend"
         raise TypeError(f"model must be {kinds}, not {type(model).__name__}.{hint}")
     if model.is_batch:
         name = type(model).__name__.lower()
@@ -137,36 +137,43 @@ def padded_likelihood(likelihood: Likelihood) -> Likelihood:
 
 
 def run_predictive(
-    predict: Callable[..., Predictive],
+    predict: Callable[..., PyTreeT],
     static: tuple[Hashable, ...],
     model: Model,
     X: Shaped[Array, "rows features"],
     device: Device | None,
     large_batches: bool = False,
     effort: Effort = Effort.USUAL,
-) -> Predictive:
-    """Run a model's `predict(*static, model, X)`, written in plain JAX, wherever the rows are."""
+    arrays: tuple[Array, ...] = (),
+) -> PyTreeT:
+    """Run `predict(*static, model, X, *arrays)`, written in plain JAX, wherever the rows are."""
     model, static = bare(model), (predict, static)
     if device is None or not on_host(X):
-        return run_on_device(_predict_sound_rows, static, device, model, X)
+        return run_on_device(_predict_sound_rows, static, device, model, X, *arrays)
     sizes = _SMALL_BATCHES + _LARGE_BATCHES * (large_batches or is_accelerator(device))
     size = next((size for size in sizes if size >= len(X)), sizes[-1])
     size = min(size, max(1, _MAX_BATCH_VALUES // model.n_features))
 
-    def batch(_: int, rows: Array) -> Predictive:
+    def batch(_: int, rows: Array) -> PyTreeT:
         rows = pad_to(rows, model.n_features, 1)
-        return run_on_device(_predict_sound_rows, static, device, model, rows, effort=effort)
+        return run_on_device(
+            _predict_sound_rows, static, device, model, rows, *arrays, effort=effort
+        )
 
     return map_batches(batch, size, X, n_threads=n_cores())
 
 
 def _predict_sound_rows(
-    predict: Callable[..., Predictive], static: tuple[Hashable, ...], model: Model, X: Array
-) -> Predictive:
+    predict: Callable[..., PyTreeT],
+    static: tuple[Hashable, ...],
+    model: Model,
+    X: Array,
+    *arrays: Array,
+) -> PyTreeT:
     """Predict, with NaN or the class -1 for bad input, which gets this far only under a trace."""
     X = jnp.asarray(X, model.dtype)
     is_sound = jnp.isfinite(X).all(1) & (model.status == 0)
-    return predict(*static, model, jnp.where(is_sound[:, None], X, 0)).only_where(is_sound)
+    return only_rows(predict(*static, model, jnp.where(is_sound[:, None], X, 0), *arrays), is_sound)
 
 
 def with_fields(model: ModelT, **fields: object) -> ModelT:
@@ -210,7 +217,7 @@ def _constant(X: Array) -> Array:
 @_constant.defjvp
 def _zero_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     warn_caller(
-        "A forest or an additive model is constant between its cuts, so its gradient in X is zero. "
+        "A model made of trees is constant between its cuts, so its gradient in X is zero. "
         "The limit, from jaxrtp.fit_limit, has gradients."
     )
     return primals[0], jnp.zeros_like(tangents[0])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from jaxrtp._models.interface import ModelKind, Part
 
-MODEL_NAMES = ["forest", "additive", "limit", "blend"]
+MODEL_NAMES = ["forest", "additive", "limit", "bart", "blend"]
 """To register a model, add the name of its folder, whose `kind.py` must define `KIND`."""
 
 

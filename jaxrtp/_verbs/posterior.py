@@ -32,11 +32,12 @@ def sample_predictions(
     """Draw functions from a model's posterior, and evaluate each at all the rows, with no noise.
 
     A limit's draw is from its Gaussian process, at a cost that is cubic in the rows. A forest's is
-    one tree, with its leaves' parameters drawn. A blend combines one draw of each part.
+    one tree, with its leaves' parameters drawn. A `Bart`'s are its kept draws in a random order, so
+    more than it kept repeat. A blend combines one draw of each part.
 
     Args:
         key: A JAX random key.
-        model: A `Forest`, a `Limit`, or a `Blend` of those.
+        model: A `Forest`, a `Limit`, a `Bart`, or a `Blend` of those.
         X: (n_rows, n_features) rows.
         n_draws: The number of functions.
 
@@ -78,6 +79,7 @@ def update(
     *,
     mask: Bool[ArrayLike, "rows"] | None = None,
     sample_weight: Shaped[ArrayLike, "rows"] | None = None,
+    censored: Bool[ArrayLike, "rows"] | None = None,
 ) -> ModelT:
     """Return a model that has seen more rows.
 
@@ -87,14 +89,16 @@ def update(
     feature or the label varies for the first time.
 
     A forest **keeps its cuts** and its calibration, and adds the rows to its nodes' statistics, so
-    it cannot learn a new boundary. A blend updates its parts, and keeps their weights.
+    it cannot learn a new boundary. A `Bart` runs its chains on with all the rows, for as long
+    again, so its trees grow with the data. A blend updates its parts, and keeps their weights.
 
     Args:
-        model: A `Forest`, a `Limit`, or a `Blend` of those.
+        model: A `Forest`, a `Limit`, a `Bart`, or a `Blend` of those.
         X: (n_rows, n_features) new rows.
         y: (n_rows,) their labels.
         mask: (n_rows,) bool. False removes a row, which may then hold anything.
         sample_weight: (n_rows,) weights, in the units of those of the fit.
+        censored: (n_rows,) bool, as in `fit_bart`, for a `Bart` alone.
 
     Returns:
         A new model of the same kind.
@@ -119,6 +123,9 @@ def update(
         may_round=True,  # a few new rows may well lie close together
     )
     check_width(model, data.X)
+    if censored is not None and not model.takes_censoring:
+        raise TypeError(f"censored is for a Bart, and this is a {type(model).__name__}.")
+    data = data.censor(censored)
     device = working_device(data.X, model, data, model=model.status)
     data = data._replace(weight_scale=None)
     if model.dtype == np.float64:

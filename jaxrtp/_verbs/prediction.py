@@ -30,7 +30,7 @@ def predict(
     goes to the more probable class.
 
     Args:
-        model: A fitted `Forest`, `Limit`, `Additive` or `Blend`.
+        model: A fitted `Forest`, `Limit`, `Additive`, `Bart` or `Blend`.
         X: (n_rows, n_features) rows.
         held_out: Whether X is a forest's training data, and each row is to be predicted only by the
             trees that left it out. A row that none left out gets -1 or NaN.
@@ -58,7 +58,7 @@ def predict_proba(
     """Predict the probability of each class.
 
     Args:
-        model: A `Forest`, `Limit`, `Additive` or `Blend` that was fitted to classes.
+        model: A `Forest`, `Limit`, `Additive`, `Bart` or `Blend` that was fitted to classes.
         X: (n_rows, n_features) rows.
         held_out: Whether X is a forest's training data, and each row is to be predicted only by the
             trees that left it out. A row that none left out gets NaN.
@@ -89,21 +89,21 @@ def predict_std(
     held_out: bool = False,
     noise: bool = True,
 ) -> Float[Array, "rows"]:
-    """Predict the standard deviation of a new label, or of a limit's function.
+    """Predict the standard deviation of a new label, or of the function.
 
     Args:
-        model: A `Forest`, `Limit`, `Additive` or `Blend` that was fitted to numbers.
+        model: A `Forest`, `Limit`, `Additive`, `Bart` or `Blend` that was fitted to numbers.
         X: (n_rows, n_features) rows.
         held_out: Whether X is a forest's training data, and each row is to be predicted only by the
             trees that left it out. A row that none left out gets NaN.
-        noise: Whether the noise of a new label is included. False is for a `Limit` alone.
+        noise: Whether the noise of a new label is included. False is for a `Limit` or a `Bart`.
 
     Returns:
         (n_rows,) standard deviations. Under a trace, bad input gives NaN.
 
     Raises:
         ValueError: If the model predicts classes, or X does not suit it.
-        TypeError: If `noise` is False, and the model is not a `Limit`.
+        TypeError: If `noise` is False, and the model is neither of those.
 
     Example:
         >>> import jax, jaxrtp
@@ -116,7 +116,7 @@ def predict_std(
     if not noise and not held_out:
         return to_default_device(model.function_std(*check_features(model, X)), model.status)
     if not noise:
-        raise ValueError("noise=False is for a Limit, and held_out for a Forest.")
+        raise ValueError("noise=False is for a Limit or a Bart, and held_out for a Forest.")
     return to_default_device(
         required(_predictive(model, X, held_out, with_std=True).std), model.status
     )
@@ -162,10 +162,10 @@ def predict_quantiles(
     """Predict quantiles of a new label.
 
     They have the shape of the errors on rows left out, and are at least zero if all the labels
-    were. A model that left no rows out gives a Gaussian's.
+    were. A model that left no rows out gives a Gaussian's, and a `Bart` its posterior's.
 
     Args:
-        model: A `Forest`, `Limit`, `Additive` or `Blend` that was fitted to numbers.
+        model: A `Forest`, `Limit`, `Additive`, `Bart` or `Blend` that was fitted to numbers.
         X: (n_rows, n_features) rows.
         levels: (n_levels,) probabilities, from 0.001 to 0.999.
 
@@ -184,7 +184,10 @@ def predict_quantiles(
     """
     model = check_model(model, "predict_quantiles", classes=False)
     checked = check_levels(levels)
-    mean, std, *_ = predictive_of(model, X)
+    rows, device = check_features(model, X)
+    if (own := model.quantiles(rows, checked, device)) is not None:
+        return to_default_device(own, model.status)
+    mean, std, *_ = predictive_of(model, rows)
     residuals = residuals_after_spread(model)
     residuals = fetch(residuals) if on_host(mean) else residuals
     quantiles = residuals.label_quantiles(
@@ -206,7 +209,7 @@ def feature_importances(
     gradients. A blend then averages its parts' shares.
 
     Args:
-        model: A fitted `Forest`, `Limit`, `Additive` or `Blend`.
+        model: A fitted `Forest`, `Limit`, `Additive`, `Bart` or `Blend`.
         X: (n_rows, n_features) rows, such as those of the fit.
         y: (n_rows,) their labels.
 

@@ -101,6 +101,20 @@ class FixedPoint(NamedTuple):
         bins = jnp.zeros((size, len(self.unit)), "int32").at[index]
         return bins.add(self.integers, mode="promise_in_bounds", wrap_negative_indices=False)
 
+    def sums_below(
+        self, bins: Int[Array, "normals rows"], cells: Int[Array, "rows"], n_cells: int
+    ) -> Float[Array, "values cells normals bins"]:
+        """Return the integers' sums over each cell's rows that are in a bin or below it."""
+        n_normals = len(bins)
+
+        def histogram_index(cells: Array, bins: Array) -> Array:
+            return (cells[None] * n_normals + iota(n_normals, 0, 2)) * N_BINS + bins
+
+        sums = self.sums(unfused(histogram_index, cells, bins), n_cells * n_normals * N_BINS)
+        triangle = np.triu(np.ones((N_BINS, N_BINS), "float32"))
+        below = matmul(sums.T.astype("float32").reshape(-1, N_BINS), triangle)
+        return below.reshape(-1, n_cells, n_normals, N_BINS)
+
 
 def leaves_in(
     normals: Float[Array, "*trees depth features"],
@@ -124,13 +138,6 @@ def cut_gains(
     """Return the gain of cutting all cells above each bin. A step that may not fall gains none."""
     n_normals, n_scores = len(bins), len(derivatives.unit) // 2
 
-    def histogram_index(cells: Array, bins: Array) -> Array:
-        return (cells[None] * n_normals + iota(n_normals, 0, 2)) * N_BINS + bins
-
-    sums = derivatives.sums(unfused(histogram_index, cells, bins), n_cells * n_normals * N_BINS)
-    triangle = np.triu(np.ones((N_BINS, N_BINS), "float32"))
-    below = matmul(sums.T.astype("float32").reshape(-1, N_BINS), triangle)
-
     def gain(below: Array, unit: Array, is_rising: Array | None) -> Array:
         def decrease(sums: Array) -> Array:
             return jnp.square(sums[0] * unit[0]) / (sums[1] * unit[1] + L2_PENALTY)
@@ -145,7 +152,7 @@ def cut_gains(
         must_rise = jnp.tile(is_rising, n_cells)[None, :, None]
         return jnp.where(must_rise & (step(above) < step(below)), 0, gains)
 
-    below = below.reshape(2, n_scores, -1, N_BINS)
+    below = derivatives.sums_below(bins, cells, n_cells).reshape(2, n_scores, -1, N_BINS)
     unit = derivatives.unit.reshape(2, -1, 1, 1)
     by_cell = unfused(gain, below, unit, is_rising).reshape(-1, n_normals * N_BINS)
     return (by_cell.sum(0) if accelerator else sum_over(by_cell)).reshape(n_normals, N_BINS)

@@ -24,7 +24,7 @@ from jaxrtp._models.queries import bare, validate_model
 from jaxrtp._models.registry import kind_named, part_named, part_names
 from jaxrtp._numerics.backend import array_namespace, fetch, is_traced, on_host
 from jaxrtp._numerics.tolerances import TINY
-from jaxrtp._numerics.types import Array, Device
+from jaxrtp._numerics.types import AnyArray, Array, Device
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._process.likelihoods.base import Likelihood, n_classes_of
 from jaxrtp._runtime.programs import run_where_stored
@@ -101,6 +101,13 @@ class Blend(Model):
         if not with_std:
             by_part = {name: predictive._replace(std=None) for name, predictive in by_part.items()}
         return run_where_stored(combine, (), device, mixer, by_part)
+
+    def quantiles(
+        self, X: Shaped[Array, "rows features"], levels: AnyArray, device: Device | None
+    ) -> Float[Array, "rows levels"] | None:
+        """Return those of a lone part, if it has its own."""
+        name, *others = self.part_names
+        return None if others else self.parts[name].quantiles(X, levels, device)
 
     def sample(
         self, key: Array, X: Float[Array, "rows features"], n_draws: int, accelerator: bool

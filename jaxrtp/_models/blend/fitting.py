@@ -91,7 +91,7 @@ def fit_blend(
         X: (n_rows, n_features) rows, taken as float32.
         y: (n_rows,) labels.
         likelihood: `Categorical(n_classes)` or `Gaussian()`.
-        parts: Any of "forest", "additive" and "limit".
+        parts: Any of "forest", "additive", "limit" and "bart".
         loss: "poisson", "gamma" and "tweedie" make every prediction positive, and their total that
             of the labels. "absolute_error", "quantile", "huber" or a function from (n_rows,) scores
             and labels to each row's loss leave the additive part alone in the blend, since the
@@ -206,7 +206,10 @@ def blend_parts(
         blend = run_where_stored(
             _match_total, (), device, blend, stop_gradient(fitted.mean), training.labels
         )
-    blend, predictive = run_where_stored(_calibrate, (), device, blend, *judged)
+    if len(names) == 1 and part_named(names[0]).has_quantiles:
+        predictive = run_where_stored(combine, (), device, blend, judged.by_part)
+    else:
+        blend, predictive = run_where_stored(_calibrate, (), device, blend, *judged)
     blend = replace(blend, parts=parts, weight_scale=data.weight_scale)
     held_out = predictive if validation is None else combine(blend, training.by_part)
     if len(names) == 1 and part_named(names[0]).stands_alone:

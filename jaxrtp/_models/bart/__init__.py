@@ -1,0 +1,1 @@
+"""Bayesian additive regression trees, whose trees are random tessellations."""
