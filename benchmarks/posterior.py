@@ -17,7 +17,7 @@ import jaxrtp
 from jaxrtp._models.bart.convergence import split_diagnostics
 from jaxrtp._models.bart.noise import SCALE_PROBABILITIES, SCALES
 
-BRIEF = {"n_chains": 2, "n_sweeps": 225}
+BRIEF = {"n_chains": 2, "n_sweeps": 150}
 N_TESTED, N_MONITORED = 2000, 64
 
 
@@ -25,7 +25,10 @@ def _tables(options: Namespace) -> Iterator[tuple[str, bool, tuple[np.ndarray, .
     """Yield the tables of numbers and of two classes, split and encoded alike for both models."""
     if options.data is None:
         raise FileNotFoundError("it needs --data.")
-    for path in [*sorted(options.data.glob("mixed/*.csv.gz")), *options.data.glob("*/concrete.*")]:
+    for path in [
+        *sorted(options.data.glob("mixed/*.csv.gz")),
+        *options.data.glob("*/concrete.csv.gz"),
+    ]:
         X, name = pd.read_csv(path), path.name.split(".")[0]
         y = X.pop("label").to_numpy()
         is_binary = name.startswith("c_")

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 import jaxrtp
 from jaxrtp import plot
-from jaxrtp._estimators.comparison import Comparison
 
 X, Y = blobs(30, 2)
 
@@ -51,7 +50,7 @@ def test_pictures_of_a_forest(ax):
 def test_pictures_of_scores(ax):
     plot.accuracy_by_cuts({"a": [[0.5, 0.7], [0.5, 0.9]]}, {"b": 0.6}, ax=ax)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [50, 80])
-    result = Comparison(pd.DataFrame({"a": [0.5, 0.6], "b": [0.7, 0.8]}), "accuracy", "all")
+    result = jaxrtp.compare(X, Y, 2, methods={"a": "Majority", "b": "LR"})
     boxes = plot.scores(result, ax=Figure().subplots())
     assert [label.get_text() for label in boxes.get_xticklabels()] == ["a", "b"]
 
@@ -63,11 +62,11 @@ def test_names_are_drawn_as_they_are_typed():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(60, 4)), columns=AWKWARD)
     model = jaxrtp.RandomTessellationForestClassifier(10).fit(frame, np.repeat(AWKWARD[:2], 30))
-    scores = pd.DataFrame(rng.random((3, 4)), columns=AWKWARD)
+    result = jaxrtp.compare(X, Y, 2, methods=dict.fromkeys(AWKWARD, "LR"))
     pictures = [
         lambda ax: plot.importances(model, ax=ax),
         lambda ax: plot.explanation(model.explain(frame[:1]), ax=ax),
-        lambda ax: plot.scores(Comparison(scores, "accuracy", "all"), ax=ax),
+        lambda ax: plot.scores(result, ax=ax),
         lambda ax: plot.accuracy_by_cuts(dict.fromkeys(AWKWARD, np.ones((2, 2))), ax=ax),
     ]
     for draw in pictures:
@@ -77,3 +76,16 @@ def test_names_are_drawn_as_they_are_typed():
             figure.savefig(svg, format="svg")
         shown = "\n".join(ElementTree.fromstring(svg.getvalue()).itertext())
         assert all(name in shown for name in [*AWKWARD[:3], r"bell\x07\x00"])
+
+
+@pytest.mark.filterwarnings("ignore:BART's chains")
+def test_fitted_cells_and_chains(ax):
+    forest = fit(X, Y)
+    pixels = plot.tessellation(forest, X, tree=3, ax=ax).images[0].get_array().reshape(-1, 3)
+    assert len(np.unique(pixels, axis=0)) == forest.n_cuts[3] + 2  # its cells, and their edges
+    bart = jaxrtp.fit_bart(KEY, X, Y, likelihood=jaxrtp.Categorical(2), n_trees=3, n_sweeps=75)
+    assert plot.tessellation(bart, X, ax=Figure().subplots()).images
+    lines = plot.trace(bart, "n_cuts", ax=Figure().subplots()).lines
+    np.testing.assert_array_equal([line.get_ydata() for line in lines], bart.trace()["n_cuts"])
+    with pytest.raises(ValueError, match="rows X"):
+        plot.tessellation(forest)

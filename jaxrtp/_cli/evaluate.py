@@ -13,10 +13,11 @@ from jaxrtp._cli import say
 from jaxrtp._cli.inputs import build_estimator, read_training
 from jaxrtp._cli.pictures import Picture, draw_roc
 from jaxrtp._data.split_masks import random_splits, rows_of_groups
-from jaxrtp._estimators.comparison import ON_COLUMNS, Judged, baselines, compare
+from jaxrtp._estimators.comparison import baselines, compare
+from jaxrtp._estimators.metrics import Judged
 from jaxrtp._estimators.presets import PRESETS
+from jaxrtp._estimators.results import ON_COLUMNS
 from jaxrtp._files.streams import naming
-from jaxrtp._numerics.types import required
 from jaxrtp._runtime.text import printable
 from jaxrtp._tables.frames import with_dates_read
 
@@ -31,12 +32,12 @@ def run(options: Namespace) -> None:
     """Score a model and its baselines on splits of a file, and print the table."""
     box_plots, roc = (Picture.checked(options, flag) for flag in ("plot", "roc"))
     if options.file is not None:
-        X, y, regression, _, groups = read_training(options)
+        X, y, regression, _, groups, censored = read_training(options)
         with naming(options.file):
             X = with_dates_read(X, options.date_order)
     else:
         say("No file is given, so this is scikit-learn's Wisconsin breast cancer data.")
-        cancer, regression, groups = load_breast_cancer(), False, None
+        cancer, regression, groups, censored = load_breast_cancer(), False, None, None
         X, y = cancer.data, cancer.target_names[cancer.target]
     if roc and regression:
         raise ValueError("--roc is for classes, and this is a regression.")
@@ -57,6 +58,8 @@ def run(options: Namespace) -> None:
         model_name = (
             "jaxrtp" if is_customised or model.sampler == "layerwise" else model.preset or "jaxrtp"
         )
+    if options.compare and options.event:
+        raise ValueError("--compare is not for --event, since its methods cannot take censoring.")
     names = list(baselines(regression, options.seed))
     methods: dict[str, str | BaseEstimator] = {
         name: name for name in (names if options.compare else names[:1])
@@ -80,6 +83,8 @@ def run(options: Namespace) -> None:
         y,
         masks,
         groups=groups,
+        censored=censored,
+        permutations=options.permutations,
         scoring=options.metric,
         methods=methods,
         pca=pca,
@@ -88,7 +93,7 @@ def run(options: Namespace) -> None:
         seed=options.seed,
         progress=not options.no_progress,
     )
-    judged = required(result._judged)[model_name]
+    judged = result._judged[model_name].pooled
     classes = np.unique(y)
     is_judged = ~masks.all(0)
     whose = "" if groups is None else f" of {len(np.unique(groups[is_judged])):,} groups"

@@ -69,8 +69,8 @@ def run(options: Namespace) -> None:
 
 def _shares_by_fit(options: Namespace, training: Training) -> pd.DataFrame:
     """Return a row of importances for each fit. Halves come in pairs that share no row."""
-    X, y, regression, _, groups = training
-    X = with_dates_read(X, options.date_order)
+    training = training._replace(X=with_dates_read(training.X, options.date_order))
+    X, y, regression, _, groups, _ = training
     model = build_estimator(options, regression)
     n_fits = options.fits or (_N_FITS if len(y) <= _MANY_ROWS else _N_FITS_FOR_MANY_ROWS)
     strata = None if regression else y
@@ -82,7 +82,7 @@ def _shares_by_fit(options: Namespace, training: Training) -> pd.DataFrame:
     for rows in tqdm(halves, "Fitting", leave=False, disable=options.no_progress or None):
         model.set_params(random_state=(options.seed + len(shares)) % 2**32, progress=False)
         with warnings.catch_warnings(action="ignore" if shares else None):  # once is enough
-            model.fit(X[rows], y[rows], groups=None if groups is None else groups[rows])
+            training.fit(model, rows)
         shares.append(model.feature_importances_)
     return pd.DataFrame(shares, columns=X.columns)
 

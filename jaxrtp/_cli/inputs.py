@@ -28,6 +28,9 @@ MAX_NUMBERED_CLASSES = 20
 """Whole numbers are taken as classes if there are at most so many."""
 
 
+_EVENT_WORDS = "1", "1.0", "true", "yes", "event", "dead", "died", "death", "deceased"
+_CENSORED_WORDS = "0", "0.0", "false", "no", "censored", "alive", "living"
+
 _LABEL_NAME = re.compile(
     r"(?<![a-z])(labels?|class|target|outcome|response|diagnosis|status|grade|price)(?![a-z])|^y$",
     re.I,
@@ -43,6 +46,13 @@ class Training(NamedTuple):
     roles: dict[str, str | bool | None]
     """What `predict` needs to read another file."""
     groups: np.ndarray | None
+    censored: np.ndarray | None
+
+    def fit(self, model: BaseEstimator, rows: np.ndarray | slice = slice(None)) -> BaseEstimator:
+        """Fit an estimator to some of the rows."""
+        by_row = {"groups": self.groups, "censored": self.censored}
+        arguments = {name: values[rows] for name, values in by_row.items() if values is not None}
+        return model.fit(self.X.iloc[rows], self.y[rows], **arguments)
 
 
 def check_output(output: str, *inputs: str | None) -> None:
@@ -92,10 +102,11 @@ def read_training(options: Namespace) -> Training:
         id_column=options.id,
         keep=tuple(options.keep),
         drop=tuple(options.drop),
-        aside=options.groups,
+        aside=tuple(filter(None, (options.groups, options.event))),
     )
     table = read(options, roles, options.log2)
-    notes, groups = table.notes, _read_groups(options, roles) if options.groups else None
+    notes = table.notes
+    groups, events = (_read_aside(options, roles, name) for name in (options.groups, options.event))
     with naming(options.file):
         if table.y is None:
             raise ValueError(
@@ -108,9 +119,12 @@ def read_training(options: Namespace) -> Training:
             rows = table.y.index[~is_labelled] if table.ids is None else table.ids[~is_labelled]
             notes.append(f"Rows with no label are left out ({len(rows):,}): {listing(rows)}.")
         X, id_column = table.X[is_labelled], None if table.ids is None else str(table.ids.name)
-        if groups is not None and (lacks_group := groups.isna() & is_labelled).any():
-            raise ValueError(f"row {lacks_group.idxmax()} has nothing in column {groups.name!r}.")
-        y, regression = _labels(table.y[is_labelled], options.task, notes)
+        for column in groups, events:
+            if column is not None and (is_empty := column.isna() & is_labelled).any():
+                raise ValueError(f"row {is_empty.idxmax()} has nothing in column {column.name!r}.")
+        task = "regression" if options.event else options.task
+        y, regression = _labels(table.y[is_labelled], task, notes)
+        censored = None if events is None else _is_censored(events[is_labelled], notes)
     for place, kind in enumerate(X.dtypes):
         if kind.kind not in "iuf":
             X.isetitem(
@@ -124,15 +138,34 @@ def read_training(options: Namespace) -> Training:
         regression=regression,
         roles={"label": str(table.y.name), "id": id_column, "log2": options.log2},
         groups=None if groups is None else groups[is_labelled].to_numpy(),
+        censored=censored,
     )
 
 
-def _read_groups(options: Namespace, roles: Roles) -> pd.Series:
-    """Read the groups as labels are read: from the table, the label file or the series."""
+def _read_aside(options: Namespace, roles: Roles, name: str | None) -> pd.Series | None:
+    """Read a further column as labels are read: from the table, the label file or the series."""
+    if name is None:
+        return None
     if not os.path.exists(options.file) and options.file.upper() in PAPER_SETS:
-        raise ValueError("--groups needs a file or a GEO accession, not one of the paper's sets.")
-    roles = replace(roles, label=options.groups, aside=options.label)
+        raise ValueError("--groups and --event need a file or a GEO accession, not a paper's set.")
+    others = tuple(each for each in (options.label, *roles.aside) if each and each != name)
+    roles = replace(roles, label=name, aside=others)
     return read(Namespace(**vars(options) | {"title_pattern": None}), roles, False).y
+
+
+def _is_censored(events: pd.Series, notes: list[str]) -> np.ndarray:
+    """Say which rows had no event."""
+    words = events.astype(str).str.strip().str.lower()
+    if len(unknown := words[~words.isin(_EVENT_WORDS + _CENSORED_WORDS)]):
+        raise ValueError(
+            f"{events.name!r} holds {listing(unknown.unique())}. Write 1, yes, event or dead for "
+            "an event, and 0, no, censored or alive for none."
+        )
+    is_censored = words.isin(_CENSORED_WORDS).to_numpy()
+    if is_censored.all():
+        raise ValueError(f"{events.name!r} holds no event.")
+    notes.append(f"{is_censored.sum():,} of {len(words):,} rows are censored.")
+    return is_censored
 
 
 def _likely_labels(X: pd.DataFrame) -> list[str]:

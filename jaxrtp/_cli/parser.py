@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import functools
 import math
 import os
 import re
@@ -14,17 +15,35 @@ from jaxrtp._version import __version__
 _TESS19_ALPHA, _COVERAGE = 0.001, 0.9
 """The defaults of the authors' `--alpha`, and of `--coverage`."""
 
-_METRICS = "accuracy", "balanced-accuracy", "auc", "log-loss", "r2", "rmse"
+_METRICS = "accuracy", "balanced-accuracy", "auc", "log-loss", "r2", "rmse", "concordance"
 _OF_FORESTS = (
-    "trees preset measure sampler particles candidates feature_weights pca budget max_cuts"
+    "trees preset measure sampler particles candidates feature_weights "
+    "pca pca_per_split budget max_cuts"
 )
 _EXAMPLES = {
     "evaluate": "genes.csv --label grade --groups patient --roc roc.png",
-    "fit": "genes.csv --label grade --model blend --output model.rtp",
+    "fit": "genes.csv --label grade --output model.rtp",
     "predict": "model.rtp new.csv --output predictions.csv",
     "importances": "genes.csv --label grade --output ranks.csv --plot ranks.png",
     "tess19": "--Mondrian --ntrees 25 in.txt out.txt",
 }
+
+
+class _Once(argparse.Action):
+    """Store an option's value, and note in `given` that it came. A second one is refused."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        options: argparse.Namespace,
+        value: object,
+        flag: str | None = None,
+    ) -> None:
+        given = vars(options).setdefault("given", set())
+        if self.dest in given:
+            parser.error(f"{flag} is given twice")
+        given.add(self.dest)
+        setattr(options, self.dest, True if self.nargs == 0 else value)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,6 +51,8 @@ class _Parser(argparse.ArgumentParser):
         # An abbreviation that works today would break when an option is added.
         layout = argparse.RawDescriptionHelpFormatter
         super().__init__(allow_abbrev=False, formatter_class=layout, **options)
+        self.register("action", None, _Once)
+        self.register("action", "store_true", functools.partial(_Once, nargs=0, default=False))
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}. See `{self.prog} --help`.\n")
@@ -85,6 +106,11 @@ def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
             metavar="COLUMN",
             help="rows that are left out together, such as a patient's",
         )
+        add(
+            "--event",
+            metavar="COLUMN",
+            help="1 if the label is an event's time, 0 if it is censored",
+        )
         for name, text in (("keep", "a feature, though it looks like an id"), ("drop", "left out")):
             add(
                 f"--{name}",
@@ -109,8 +135,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--model",
         dest="kind",
         choices=MODEL_NAMES,
-        default="forest",
-        help="the kind of model (default: forest)",
+        help="(default: blend; forest with any of its options; bart with --event)",
     )
     add = parser.add_argument
     add("--class-weight", choices=["balanced"], help="give each class the same total weight")
@@ -200,6 +225,13 @@ def build_parser() -> argparse.ArgumentParser:
     add("--splits", metavar="N", type=_count, help="random splits (default: 1 to 20, by the size)")
     add("--folds", metavar="K", type=_count, help="cross-validate, in place of random splits")
     add("--metric", type=_metric, choices=_METRICS, help="the score (default: accuracy, or r2)")
+    add(
+        "--permutations",
+        metavar="N",
+        type=_count,
+        default=0,
+        help="test against N shuffles of the labels",
+    )
     add("--compare", action="store_true", help="add the paper's six forests and four baselines")
     add("--pca-per-split", action="store_true", help="as --pca, but fitted on each training set")
     add("--plot", metavar="PICTURE", help="write box plots over the splits, such as scores.png")
@@ -248,19 +280,21 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     options = parser.parse_args(arguments)
     if options.command in ("fit", "evaluate", "importances"):
-        plain = vars(parser.parse_args(["evaluate"]))
-        for name in (*_OF_FORESTS.split(), "pca_per_split") if options.kind != "forest" else ():
-            if vars(options).get(name, plain[name]) != plain[name]:
-                parser.exit(
-                    1, f"jaxrtp: error: --{name.replace('_', '-')} is for --model forest.\n"
-                )
+        of_forest = [name for name in _OF_FORESTS.split() if name in vars(options).get("given", ())]
+        default = "bart" if options.event else "forest" if of_forest else "blend"
+        options.kind = options.kind or default
+        if of_forest and options.kind != "forest":
+            flag = of_forest[0].replace("_", "-")
+            parser.exit(1, f"jaxrtp: error: --{flag} is for --model forest.\n")
+        if options.event and (options.kind != "bart" or options.task == "classification"):
+            parser.exit(1, "jaxrtp: error: --event is for a regression by --model bart.\n")
         if vars(options).get("folds") and (options.splits or options.folds < 2):
             parser.exit(1, "jaxrtp: error: --folds must be 2 or more, and replaces --splits.\n")
         if options.particles and (options.candidates or options.sampler not in ("auto", "smc")):
             parser.exit(1, "jaxrtp: error: --particles is for the smc sampler alone.\n")
         if options.candidates and options.sampler not in ("auto", "layerwise"):
             parser.exit(1, "jaxrtp: error: --candidates is for the layerwise sampler alone.\n")
-        named = options.label, options.labels, options.title_pattern, options.groups
+        named = options.label, options.labels, options.title_pattern, options.groups, options.event
         if options.file is None and any(named):
             parser.exit(1, "jaxrtp: error: a label is given, but no FILE.\n")
     for name in ("model", "file", "ifile", "labels", "weights"):

@@ -18,7 +18,7 @@ from jaxrtp._files.streams import replacing
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxrtp._estimators.comparison import Judged
+    from jaxrtp._estimators.metrics import Judged
 
 
 class Picture(NamedTuple):
@@ -52,9 +52,9 @@ def draw_roc(ax: "Axes", judged: "Judged", classes: np.ndarray) -> None:
     """Draw each class against the rest; or of two, the second."""
     from jaxrtp.plot._style import as_text
 
-    assert judged.scores is not None
+    assert judged.ranks is not None
     for code in np.unique(judged.y)[-1:] if len(classes) == 2 else np.unique(judged.y):
-        false, true, _ = metrics.roc_curve(judged.y == code, judged.scores[:, code])
+        false, true, _ = metrics.roc_curve(judged.y == code, judged.ranks[:, code])
         ax.plot(false, true, label=f"{as_text(classes[code])}: AUC {metrics.auc(false, true):.3f}")
     ax.plot([0, 1], [0, 1], ":", color="0.5")
     ax.set(xlabel="False positive rate", ylabel="True positive rate", aspect=1)

@@ -20,7 +20,7 @@ def random_splits(
 ) -> Bool[np.ndarray, "splits rows"]:
     """Return the training masks of random splits.
 
-    Split `s` trains on the first rows of `numpy.random.default_rng(seed + s).permutation(n_rows)`.
+    Split `s` trains on the first rows of `numpy.random.default_rng([s, seed]).permutation(n_rows)`.
 
     Args:
         n_rows: The number of rows in the data.
@@ -29,7 +29,7 @@ def random_splits(
         stratify: (n_rows,) labels. If given, each class keeps its share of the training rows.
         groups: (n_rows,) names of rows that stay together. The groups are then split as rows would
             be, each with the label of its first row.
-        seed: The first split's seed.
+        seed: Another seed gives other splits.
 
     Returns:
         (n_splits, n_rows) bool, True for a training row.
@@ -62,7 +62,7 @@ def random_splits(
     _, group, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     masks = np.zeros((n_splits, n_rows), bool)
     for split, mask in enumerate(masks):
-        order = np.random.default_rng(check_count("seed", seed, 0) + split).permutation(n_rows)
+        order = np.random.default_rng([split, check_count("seed", seed, 0)]).permutation(n_rows)
         # Each class spreads its rows evenly over (0, 1), and the lowest are taken.
         place = np.empty(n_rows)
         for index, size in enumerate(sizes):

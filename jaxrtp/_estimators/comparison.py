@@ -1,42 +1,36 @@
 """The paper's comparison of forests and baselines, on shared splits."""
 
-import html
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, cast
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Shaped
-from scipy import stats
+from jaxtyping import Bool, Int, Shaped
 from sklearn import dummy, ensemble, linear_model, svm
 from sklearn.base import BaseEstimator
+from sklearn.model_selection import BaseCrossValidator
 
-from jaxrtp._data.split_masks import random_splits, rows_of_groups
+from jaxrtp._data.dataset import check_censored
+from jaxrtp._data.split_masks import random_splits, rows_of_groups, splits_from
 from jaxrtp._estimators.blend import BlendEstimator
 from jaxrtp._estimators.classifiers import (
     RandomTessellationForestClassifier,
     TessellationClassifier,
 )
-from jaxrtp._estimators.cross_validation import SplitPredictions, SplitTable, predict_splits
+from jaxrtp._estimators.cross_validation import Method, SplitTable, predict_splits
 from jaxrtp._estimators.labels import as_classes, as_scaled
-from jaxrtp._estimators.metrics import METRICS, check_metric
+from jaxrtp._estimators.metrics import Judged, check_metrics
 from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._estimators.regressors import RandomTessellationForestRegressor, TessellationRegressor
+from jaxrtp._estimators.results import FEATURES, ON_COLUMNS, Comparison, Splits
 from jaxrtp._models.registry import MODEL_NAMES
-from jaxrtp._numerics.checks import require
-from jaxrtp._numerics.types import ArrayLike
+from jaxrtp._numerics.checks import check_count, require
+from jaxrtp._numerics.types import ArrayLike, required
 from jaxrtp._tables.frames import TableLike, as_table
 from jaxrtp._verbs.evaluation import check_masks
 
-ON_COLUMNS = ("default", "LR-raw", *MODEL_NAMES)
-"""Methods that see the standardised columns, even where the others see principal components."""
-
-_FEATURES = {
-    None: "standardised columns",
-    "all": "principal components, from a PCA fitted on all rows",
-    "split": "principal components, from a PCA fitted inside each split",
-}
+_PERMUTATION_STREAM = 1
+"""The branch of the seed for the permutations."""
 
 
 def estimator_named(name: str, regression: bool) -> BlendEstimator:
@@ -62,118 +56,58 @@ def baselines(regression: bool, seed: int) -> dict[str, BaseEstimator]:
     }
 
 
-class Judged(NamedTuple):
-    """A method's predictions of the test rows, one split after another. Classes are numbers."""
-
-    y: Shaped[np.ndarray, "judged"]
-    predicted: Shaped[np.ndarray, "judged"]
-    scores: Shaped[np.ndarray, "judged classes"] | None
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """Scores on shared splits. It prints as a table, in a terminal and in a notebook."""
-
-    scores: pd.DataFrame
-    """A row for each split, and a column for each method."""
-    metric: str
-    """One of `METRICS`; a share is in [0, 1]."""
-    pca: str | None
-    """"all", "split" or None."""
-    _judged: Mapping[str, Judged] | None = None
-
-    def sign_test(self, better: str, worse: str) -> float:
-        """Return the paper's conservative p-value: one-tailed, with ties counted against."""
-        gains = METRICS[self.metric].sign * (self.scores[better] - self.scores[worse])
-        wins = int((gains > 0).sum())
-        return float(stats.binom.sf(wins - 1, len(self.scores), 0.5))
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """Each method's mean and standard deviation, and the best one's sign test against it."""
-        best = self._best
-        p = [np.nan if name == best else self.sign_test(best, name) for name in self.scores]
-        return pd.DataFrame({"mean": self.scores.mean(), "sd": self.scores.std(), "p": p})
-
-    @property
-    def _best(self) -> str:
-        return (METRICS[self.metric].sign * self.scores.mean()).fillna(-np.inf).idxmax()
-
-    @property
-    def _name(self) -> str:
-        return METRICS[self.metric].title
-
-    @property
-    def _title(self) -> str:
-        name, n = self._name, len(self.scores)
-        others = [method for method in ON_COLUMNS if self.pca and method in self.scores]
-        but = f" ({' and '.join(others)}: {_FEATURES[None]})" * bool(others)
-        return f"{name} on {n} held-out split{'s' * (n > 1)}, with {_FEATURES[self.pca]}{but}"
-
-    def _parts(self) -> tuple[str, pd.DataFrame, str]:
-        table, title = self.table, self._title
-        number_format = (
-            "{:.1%}"
-            if "accuracy" in self.metric
-            else "{:#.4g}"
-            if self.metric == "rmse"
-            else "{:.3f}"
-        )
-        shown = table[["mean", "sd"]].map(number_format.format)
-        shown["p"] = table["p"].map("{:.2g}".format).where(table["p"].notna(), "best")
-        if len(self.scores) == 1:
-            return title, shown[["mean"]].set_axis([self.metric], axis=1), ""
-        note = f"p: one-tailed sign test that {self._best} is better; ties count against"
-        return title, shown, note
-
-    def __repr__(self) -> str:
-        title, shown, note = self._parts()
-        return f"{title}\n{shown.to_string(col_space=8)}\n{note}".rstrip()
-
-    def _repr_html_(self) -> str:
-        title, shown, note = self._parts()
-        return f"<p><b>{title}</b></p>{shown.to_html()}<p>{html.escape(note)}</p>"
-
-
 def compare(
     X: TableLike,
     y: Shaped[ArrayLike, "rows"],
-    train_masks: Bool[ArrayLike, "splits rows"] | int = 200,
+    train_masks: Bool[ArrayLike, "splits rows"] | int | BaseCrossValidator = 200,
     *,
     test_masks: Bool[ArrayLike, "splits rows"] | None = None,
     groups: Shaped[ArrayLike, "rows"] | None = None,
+    censored: Bool[ArrayLike, "rows"] | None = None,
     methods: Sequence[str] | Mapping[str, str | BaseEstimator] | None = None,
     pca: Literal["all", "split"] | None = None,
     regression: bool = False,
-    scoring: str | None = None,
+    scoring: str | Sequence[str] | None = None,
+    permutations: int = 0,
     n_trees: int = 100,
     seed: int = 0,
     progress: bool = True,
 ) -> Comparison:
-    """Score the paper's six forests and four baselines on shared splits.
+    """Score several methods on shared splits, and test their differences.
 
     Args:
         X: An array or a frame, which may hold text, dates and empty cells. Each split encodes
             and standardises it by its own training rows.
         y: (n_rows,) labels of any type.
-        train_masks: (n_splits, n_rows) bool, or a number of random 60% splits.
-        test_masks: (n_splits, n_rows) bool. None means all the other rows.
-        groups: (n_rows,) names of rows that stay together, in random splits and within each fit.
+        train_masks: (n_splits, n_rows) bool, a number of random 60% splits, or a scikit-learn
+            splitter such as `KFold(5)`.
+        test_masks: (n_splits, n_rows) bool, with masks. None means all the other rows.
+        groups: (n_rows,) names of rows that stay together: in random splits, for a splitter, within
+            each fit and in permutations.
+        censored: (n_rows,) bool, for numbers. True says that a label is only a lower bound. Only
+            "bart" allows for that in its fit, and the metric is "concordance".
         methods: Names, from "Majority" ("Mean" in regression), "LR", "SVM", "RF" and the six
-            presets, which are what None means; "forest" (or "default"), "additive", "limit" and
-            "blend"; and "LR-raw". Those last never see a PCA. Or a dictionary from names to such
-            names or to scikit-learn estimators.
+            presets, which are what None means; "forest" (or "default"), "additive", "limit",
+            "bart" and "blend"; and "LR-raw". Those last never see a PCA. Or a dictionary from names
+            to such names or to scikit-learn estimators. An estimator gets your own X and y, or the
+            components under `pca`. One that refuses text or gaps gets jaxrtp's encoding.
         pca: "all" fits a PCA on all rows, as the paper does, and "split" on each training set.
         regression: Whether the labels are numbers to predict.
-        scoring: "accuracy" (the default), "balanced_accuracy", "auc" or "log_loss"; in regression
-            "r2" (the default) or "rmse". A loss is given as it is, so less is better.
+        scoring: One or a list of "accuracy" (the default), "balanced_accuracy", "auc" and
+            "log_loss"; in regression of "r2" (the default), "rmse" and "concordance". A loss is
+            given as it is, so less is better. One that some split cannot give is pooled.
+        permutations: How often to repeat everything on shuffled labels, which tests whether a
+            method predicts at all.
         n_trees: The trees in each of jaxrtp's forests.
-        seed: For the splits and the forests.
+        seed: For the splits, the permutations and the forests.
         progress: Whether long work shows a bar, on a terminal or in a notebook.
 
     Returns:
-        A comparison that prints as a table. Its `scores` is a frame with a row for each split and a
-        column for each method, and its `sign_test(better, worse)` gives the paper's p-value.
+        A comparison, which prints as its `table`. Its `scores` is a frame with a row for each split
+        and a column for each method. `predictions` is a frame by split and row, and `probabilities`
+        has one for each method. `p_value(better, worse)` and `interval(first, second)` test a
+        difference, `permutation_p` has each method's p-value, and `sign_test(better, worse)` is the
+        paper's. They are for the first metric, and `result["auc"]` has them for another.
 
     Raises:
         ValueError: If a method or a metric is unknown, a label is missing, or a split is empty.
@@ -184,63 +118,104 @@ def compare(
         >>> jaxrtp.compare(X, y, 3, methods=["Majority", "MRTF.i"]).scores.shape
         (3, 2)
     """
-    if pca not in _FEATURES:
+    if pca not in FEATURES:
         raise ValueError(f"pca must be 'all', 'split' or None, not {pca!r}.")
-    X = as_table(X)
-    y = np.asarray(y)
-    metric = check_metric(scoring, regression)
-    if y.shape != (len(X),):
-        raise ValueError(f"y has shape {y.shape}, but must have shape ({len(X)},).")
+    frame, y, regression = as_table(X), np.asarray(y), regression or censored is not None
+    metrics = check_metrics(scoring, regression, censored is not None)
+    if y.shape != (len(frame),):
+        raise ValueError(f"y has shape {y.shape}, but must have shape ({len(frame)},).")
     require("y", y, ~pd.isna(y), "every row needs a label")
-    kind = RandomTessellationForestRegressor if regression else RandomTessellationForestClassifier
+    groups = None if groups is None else rows_of_groups(groups, len(y))[1]
+    marks = None if censored is None else np.asarray(check_censored(np.asarray(censored), len(y)))
     labels = as_scaled(y) if regression else as_classes(y)
-    y, likelihood = labels.y, labels.likelihood
-    groups = None if groups is None else rows_of_groups(groups, len(X))[1]
-    if np.ndim(train_masks) == 0:
-        train_masks = random_splits(len(X), cast(int, train_masks), groups=groups, seed=seed)
-    train, test = check_masks(train_masks, test_masks, np.ones(len(X), bool))
+    train, test = _masks(train_masks, test_masks, X, y, groups, seed)
 
-    estimators = baselines(regression, seed)
-    estimators |= {name: kind(n_trees, preset=name, random_state=seed) for name in PRESETS}
+    orders = _orders(y, groups, check_count("permutations", permutations, 0), seed)
+    with_scores = bool({"auc", "log_loss"} & set(metrics))
+    table = SplitTable(X, frame, labels, marks, groups, train, test, orders, with_scores)
+    chosen = _methods(methods, regression, n_trees, seed, pca)
+    judged: dict[str, list[Judged]] = {}
+    for components in dict.fromkeys(method.pca for method in chosen.values()):
+        some = {name: method for name, method in chosen.items() if method.pca == components}
+        judged |= predict_splits(table, some, components, seed, progress)
+
+    real, *permuted = (
+        {name: Splits(judged[name][first : first + len(train)]) for name in chosen}
+        for first in range(0, len(orders) * len(train), len(train))
+    )
+    return Comparison(
+        metrics=tuple(metrics),
+        pca=pca,
+        _judged=real,
+        _test_ratio=test.sum() / train.sum(),
+        _index=pd.MultiIndex.from_arrays(np.nonzero(test), names=["split", "row"]),
+        _classes=None if regression else labels.decode(np.arange(required(labels.n_classes))),
+        _permuted=permuted,
+    )
+
+
+def _masks(
+    splits: ArrayLike | BaseCrossValidator,
+    test_masks: ArrayLike | None,
+    X: TableLike,
+    y: np.ndarray,
+    groups: np.ndarray | None,
+    seed: int,
+) -> tuple[Bool[np.ndarray, "splits rows"], Bool[np.ndarray, "splits rows"]]:
+    """Return the training masks and the test masks."""
+    if hasattr(splits, "get_n_splits"):
+        if test_masks is not None:
+            raise ValueError("A splitter makes its own test masks, so leave test_masks out.")
+        splits, test_masks = splits_from(splits, X if hasattr(X, "shape") else y, y, groups)
+    elif np.ndim(splits) == 0:
+        splits = random_splits(len(y), cast(int, splits), groups=groups, seed=seed)
+    train, test = check_masks(splits, test_masks, np.ones(len(y), bool))
+    return np.asarray(train), np.asarray(test)
+
+
+def _orders(
+    y: np.ndarray, groups: np.ndarray | None, n_permutations: int, seed: int
+) -> Int[np.ndarray, "orders rows"]:
+    """Return the row whose label each row takes: its own, and then one for each permutation.
+
+    If each group has one label, whole groups swap theirs. Otherwise rows swap within their groups.
+    """
+    rng, rows = np.random.default_rng([0, seed, _PERMUTATION_STREAM]), np.arange(len(y))
+    groups = rows if groups is None else groups
+    first_rows, by_group = np.unique(groups, return_index=True)[1], np.argsort(groups)
+    is_by_group = np.array_equal(y, y[first_rows[groups]])
+    orders = np.tile(rows, (1 + n_permutations, 1))
+    for order in orders[1:]:
+        if is_by_group:
+            order[:] = rng.permutation(first_rows)[groups]
+        else:
+            order[by_group] = np.lexsort((rng.random(len(y)), groups))
+    return orders
+
+
+def _methods(
+    methods: Sequence[str] | Mapping[str, str | BaseEstimator] | None,
+    regression: bool,
+    n_trees: int,
+    seed: int,
+    pca: str | None,
+) -> dict[str, Method]:
+    """Return a caller's methods by name."""
+    forest = RandomTessellationForestRegressor if regression else RandomTessellationForestClassifier
+    known = baselines(regression, seed)
+    known |= {name: forest(n_trees, preset=name, random_state=seed) for name in PRESETS}
     if not isinstance(methods, Mapping):
-        methods = {
-            name: name
-            for name in ([methods] if isinstance(methods, str) else methods or estimators)
-        }
-    estimators |= {"default": kind(n_trees, random_state=seed), "LR-raw": estimators["LR"]}
-    estimators |= {
-        name: estimator_named(name, regression).set_params(random_state=seed)
-        for name in MODEL_NAMES
-    }
-    estimators["forest"] = estimators["default"]
-    for method in methods.values():
-        if isinstance(method, str) and method not in estimators:
-            raise ValueError(f"There is no method {method!r}. There are: {', '.join(estimators)}.")
+        methods = {n: n for n in ([methods] if isinstance(methods, str) else methods or known)}
+    known |= {n: estimator_named(n, regression).set_params(random_state=seed) for n in MODEL_NAMES}
+    known |= dict.fromkeys(("default", "forest"), forest(n_trees, random_state=seed))
+    known["LR-raw"] = known["LR"]
 
-    truth = labels.original.astype(float) if regression else y
-    table = SplitTable(X, y, likelihood, train, test, groups, metric in ("auc", "log_loss"))
-    models = {name: estimators[m] if isinstance(m, str) else m for name, m in methods.items()}
-    components = {
-        name: None if methods[name] in ON_COLUMNS or isinstance(model, BlendEstimator) else pca
-        for name, model in models.items()
-    }
-    predictions: dict[str, SplitPredictions] = {}
-    for of_models in dict.fromkeys(components.values()):
-        some = {name: model for name, model in models.items() if components[name] == of_models}
-        predictions |= predict_splits(table, some, of_models, seed, progress)
+    def checked(method: str | BaseEstimator) -> Method:
+        if not isinstance(method, str):
+            is_blend = isinstance(method, BlendEstimator)
+            return Method(method, None if is_blend else pca, is_named=False)
+        if method not in known:
+            raise ValueError(f"There is no method {method!r}. There are: {', '.join(known)}.")
+        return Method(known[method], None if method in ON_COLUMNS else pca, is_named=True)
 
-    scores, judged = {}, {}
-    for name in models:
-        by_split = predictions[name]
-        splits = [
-            Judged(
-                truth[rows], labels.decode(predicted) if regression else predicted, probabilities
-            )
-            for rows, (predicted, probabilities) in zip(test, by_split, strict=True)
-        ]
-        scores[name] = [METRICS[metric].score(*split) for split in splits]
-        judged[name] = Judged._make(
-            None if any(a is None for a in arrays) else np.concatenate(arrays)
-            for arrays in zip(*splits, strict=True)
-        )
-    return Comparison(scores=pd.DataFrame(scores), metric=metric, pca=pca, _judged=judged)
+    return {name: checked(method) for name, method in methods.items()}

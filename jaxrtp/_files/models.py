@@ -271,7 +271,8 @@ def _encode_record(record: PyTree, arrays: list[np.ndarray], role: str) -> Json:
 
     if name not in _ESTIMATORS:
         names = getattr(record, "_fields", None) or [f.name for f in dataclasses.fields(record)]
-        fields = {name: getattr(record, name) for name in names}
+        state = record.__getstate__() if isinstance(record, Model) else {}  # it may leave rows out
+        fields = {name: state.get(name, getattr(record, name)) for name in names}
         return {"type": name, "fields": encode_each(fields)}
     state = record.__getstate__()
     fitted = {key: state[key] for key in _FITTED if key in state}

@@ -49,7 +49,7 @@ class Roles:
     features: tuple[str, ...] = ()
     texts: tuple[str, ...] = ()
     """The features that are text."""
-    aside: str | None = None
+    aside: tuple[str, ...] = ()
     """A column that is no feature, and need not be in a series matrix or beside a label file."""
     allows_absent: bool = False
     """Whether features that the file lacks are left out, and not refused."""
@@ -125,7 +125,7 @@ def transposed(grid: Grid, roles: Roles) -> Grid:
     frame, names = grid.frame.iloc[:, 1:], as_text(grid.frame.iloc[:, 0])
     if names.isna().any():
         raise ValueError(f"row {names.isna().idxmax()} has no feature name in its first cell.")
-    as_texts = {fold(name) for name in (roles.label, roles.aside, *roles.texts) if name}
+    as_texts = {fold(name) for name in (roles.label, *roles.aside, *roles.texts) if name}
     is_text = names.map(fold).isin(as_texts).to_numpy()
     values = np.empty(frame.shape[::-1])
     for i, values_of_sample in enumerate(values):
@@ -157,7 +157,7 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
         if unused := [names[i] for i in others if i not in id_places]:
             notes.append(f"The model does not use {listing(unused)}.")
     else:
-        named = roles.label, roles.id_column, roles.aside, *roles.drop
+        named = roles.label, roles.id_column, *roles.aside, *roles.drop
         taken = [find(name, names) for name in named if name]
         y = tidy_labels(column(taken[0]), grid.decimal, notes) if roles.label else None
         kept = {find(name, names) for name in roles.keep}

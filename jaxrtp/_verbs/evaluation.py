@@ -31,6 +31,7 @@ from jaxrtp._numerics.checks import (
     check_count,
     check_finite_features,
     check_seed,
+    check_shape,
 )
 from jaxrtp._numerics.types import (
     AnyArray,
@@ -63,7 +64,7 @@ _SPLIT_STREAM = 3
 def evaluate_splits(
     key: PRNGKey,
     X: Shaped[ArrayLike, "*copies rows features"],
-    y: Shaped[ArrayLike, "rows"],
+    y: Shaped[ArrayLike, "*label_copies rows"],
     train_masks: Bool[ArrayLike, "splits rows"],
     *,
     likelihood: Likelihood,
@@ -92,11 +93,11 @@ def evaluate_splits(
         key: A JAX random key.
         X: (n_rows, n_features) rows. For preprocessing fitted inside each split, give
             (n_splits, n_rows, n_features); the measure's weights may then have that axis too.
-        y: (n_rows,) labels.
+        y: (n_rows,) labels; or (n_splits, n_rows), such as permutations of them.
         train_masks: (n_splits, n_rows) bool.
         likelihood: What the labels are.
-        model: "forest", "limit", "additive", "blend", or a function that is called as `fit_limit`
-            is, such as `functools.partial(jaxrtp.fit_additive, n_rounds=100)`.
+        model: "forest", "limit", "additive", "bart", "blend", or a function that is called as
+            `fit_limit` is, such as `functools.partial(jaxrtp.fit_additive, n_rounds=100)`.
         measure: Where a forest's cuts may fall.
         sampler: How a forest's cuts are chosen.
         n_trees: The trees in each forest.
@@ -115,9 +116,9 @@ def evaluate_splits(
         progress: Whether long work shows a bar, on a terminal or in a notebook.
 
     Returns:
-        A pytree with (n_splits,) `accuracy` or `r2`, `log_loss`, `n_test_rows` and a forest's
-        `n_cuts`; (n_splits, n_rows) `predictions`; and `probabilities` or `std`. Rows that a split
-        does not test hold -1 or NaN.
+        A pytree with (n_splits,) `accuracy` and `auc`, or `r2`; `log_loss`, `n_test_rows` and a
+        forest's `n_cuts`; (n_splits, n_rows) `predictions`; and `probabilities` or `std`. Rows that
+        a split does not test hold -1 or NaN.
 
     Raises:
         ValueError: If a shape or a value is wrong, a split has an empty side, or a forest's setting
@@ -132,9 +133,13 @@ def evaluate_splits(
         >>> jaxrtp.evaluate_splits(key, X, y, masks, likelihood=likelihood).accuracy.tolist()
         [1.0, 1.0]
     """
-    raw = _check_rows(
-        as_array("X", X), y, check_likelihood(likelihood), mask, labelled, sample_weight, groups
-    )
+    try:
+        X, y = as_array("X", X), as_array("y", y)
+    except (TypeError, ValueError) as error:
+        remedy = "For a table or labels with text, dates or empty cells, use jaxrtp.compare."
+        raise type(error)(f"{str(error).rstrip('.')}. {remedy}") from None
+    y_by_split, y = (y, y[0]) if y.ndim == 2 and y.shape[1] > 1 else (None, y)
+    raw = _check_rows(X, y, check_likelihood(likelihood), mask, labelled, sample_weight, groups)
     require_detail(X, y, raw)
     is_present, is_labelled = fetch((raw.mask, raw.labelled))
     train, test = check_masks(train_masks, test_masks, is_present & is_labelled)
@@ -142,6 +147,10 @@ def evaluate_splits(
         raise ValueError(
             f"X has {len(raw.X)} splits on its first axis, but train_masks {len(train)}."
         )
+    if y_by_split is not None:
+        y_by_split = as_float32(check_shape("y", y_by_split, train.shape, "as train_masks has"))
+        for labels in y_by_split if on_host(y_by_split) else ():
+            check_dataset(np.zeros((len(labels), 1)), labels, likelihood, mask, labelled)
     fitted = (train | test if augment else train) & is_present[None]
     keys, n_splits = check_seed(key).fold(_SPLIT_STREAM), len(train)
     splits = Split(
@@ -150,6 +159,7 @@ def evaluate_splits(
         fitted_rows=_row_numbers(fitted),
         test_rows=_row_numbers(test),
         X=raw.X if raw.X.ndim == 3 else None,
+        y=y_by_split,
         arguments={},
     )
     options: dict[str, PyTree] = {

@@ -5,7 +5,14 @@ try:
 except ImportError:
     raise ImportError("Plots need matplotlib: install jaxrtp's plot extra.") from None
 
-from jaxrtp.plot._charts import accuracy_by_cuts, diagnostics, explanation, importances, scores
+from jaxrtp.plot._charts import (
+    accuracy_by_cuts,
+    diagnostics,
+    explanation,
+    importances,
+    scores,
+    trace,
+)
 from jaxrtp.plot._plane import decision_surface, slices, tessellation
 
 __all__ = [
@@ -17,4 +24,5 @@ __all__ = [
     "scores",
     "slices",
     "tessellation",
+    "trace",
 ]

@@ -8,6 +8,7 @@ from jaxtyping import Shaped
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from jaxrtp._models.bart.bart import Bart
 from jaxrtp._models.interface import Model
 from jaxrtp._numerics.types import ArrayLike, required
 from jaxrtp._verbs.prediction import feature_importances
@@ -16,8 +17,8 @@ from jaxrtp.plot._style import FAINT, THIN_LINE, as_text, axes_or_new
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
-    from jaxrtp._estimators.comparison import Comparison
     from jaxrtp._estimators.explaining import Explanation
+    from jaxrtp._estimators.results import Comparison
     from jaxrtp._models.forest.forest import Forest
 
 
@@ -119,6 +120,43 @@ def diagnostics(forest: "Forest | BaseEstimator", *, ax: Axes | None = None) -> 
     ax.set(xlabel="Step", ylabel="Effective sample size", yscale="log")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.legend()
+    return ax
+
+
+def trace(
+    model: "Bart | BaseEstimator", name: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw each of BART's chains over its kept draws. Chains that agree lie on top of each other.
+
+    Args:
+        model: A `Bart`, or an estimator that has one as a part.
+        name: "noise", "rate", "n_cuts" or "leaf_std". None means the first that it has.
+        ax: The axes. None makes a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the model has no chains, or they have no such name.
+
+    Example:
+        >>> import jax, jaxrtp
+        >>> X, y = jaxrtp.datasets.mondrian_cube(100)
+        >>> bart = jaxrtp.fit_bart(jax.random.key(0), X, y, likelihood=jaxrtp.Categorical(2))
+        >>> ax = jaxrtp.plot.trace(bart, "n_cuts")
+    """
+    if not isinstance(bart := getattr(model, "parts_", {}).get("bart", model), Bart):
+        raise ValueError(f"Only BART has chains, and this is a {type(model).__name__} without it.")
+    chains = {key: values for key, values in bart.trace().items() if values.ndim == 2}
+    name = name or ("noise" if "noise" in chains else "rate")
+    if name not in chains:
+        raise ValueError(f"name is {name!r}, but must be one of {', '.join(chains)}.")
+    unit = model.label_scaling_.scale[0] if "noise" in chains and model is not bart else 1  # type: ignore[union-attr]
+    ax = axes_or_new(ax)
+    ax.plot(chains[name].T * (unit if name in ("noise", "leaf_std") else 1))
+    ax.set(xlabel="Draw", ylabel=name)
+    title = f"A prediction's median R-hat is {bart.r_hat:.2f}, and its ESS {bart.ess:.0f}"
+    ax.set_title(title, fontsize="medium")
     return ax
 
 

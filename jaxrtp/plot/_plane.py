@@ -8,7 +8,11 @@ from jaxtyping import Float, Shaped
 from matplotlib import collections, colormaps, colors
 from matplotlib.axes import Axes
 
+from jaxrtp._models.bart.bart import Bart
+from jaxrtp._models.forest.forest import Forest
+from jaxrtp._models.forest.inspection.leaves import apply
 from jaxrtp._models.interface import Model
+from jaxrtp._models.queries import check_features
 from jaxrtp._numerics.types import ArrayLike
 from jaxrtp._process.box import Tessellation
 from jaxrtp._process.likelihoods.base import leaf_model_of
@@ -29,6 +33,9 @@ _FACE_LIGHTS, _BOX_ZOOM = (0.8, 0.9, 1.0), 0.9
 """The brightness of a box's three faces, and the share of the axes that it fills."""
 
 
+_CELL_PIXELS = 400
+"""Along each side of a fitted tree's picture."""
+
 _MARGIN, _PALENESS = 0.08, 0.45
 """A surface reaches this share of the range past the rows, and has this much white in it."""
 
@@ -46,28 +53,62 @@ def _grid(
     return np.stack(np.meshgrid(*sides), -1).reshape(-1, 2)
 
 
-def tessellation(draw: Tessellation, *, ax: Axes | None = None) -> Axes:
+def tessellation(
+    draw: Tessellation | Forest | Bart,
+    X: ArrayLike | None = None,
+    *,
+    tree: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the cells of a tessellation of the plane.
 
     Args:
-        draw: What `sample_box` returns for two features.
+        draw: What `sample_box` returns, or a fitted `Forest` or `Bart`, for two features.
+        X: (n_rows, 2) rows, which a fitted model needs. Its cells are drawn around them.
+        tree: Which of its trees. A `Bart`'s are of its last draw, and the warp bends their cuts.
         ax: The axes. None makes a new figure.
 
     Returns:
         The axes.
 
     Raises:
-        ValueError: If the box has another number of features.
+        ValueError: If there is another number of features, or a fitted model has no X or no such tree.
 
     Example:
         >>> import jax, jaxrtp
         >>> draw = jaxrtp.sample_box(jax.random.key(0), [0, 0], [1, 1], max_cuts=20)
         >>> ax = jaxrtp.plot.tessellation(draw)
     """
+    if not isinstance(draw, Tessellation):
+        return _fitted_cells(draw, X, tree, ax)
     polygons, ax = draw.polygons(), axes_or_new(ax)
     faces = _cell_colours(len(polygons))
     ax.add_collection(collections.PolyCollection(polygons, fc=faces, ec="0.15", lw=THIN_LINE))
     ax.set(xlim=(draw.lower[0], draw.upper[0]), ylim=(draw.lower[1], draw.upper[1]), aspect=1)
+    return ax
+
+
+def _fitted_cells(model: Forest | Bart, X: ArrayLike | None, tree: int, ax: Axes | None) -> Axes:
+    if not isinstance(model, Forest | Bart):
+        raise TypeError(f"draw is a {type(model).__name__}, and not a box's, a Forest or a Bart.")
+    if X is None or model.n_features != 2:
+        raise ValueError("The cells of a fitted model need two features, and rows X to lie around.")
+    if not 0 <= tree < model.n_trees:
+        raise ValueError(f"tree is {tree}, but the model has {model.n_trees} trees.")
+    rows = np.asarray(check_features(model, X)[0])
+    margin = _MARGIN * np.where(np.ptp(rows, 0) > 0, np.ptp(rows, 0), 1)
+    lower, upper = rows.min(0) - margin, rows.max(0) + margin
+    points = _grid(lower, upper, _CELL_PIXELS).astype("float32")
+    if isinstance(model, Bart):
+        leaves = np.asarray(model.leaves(points, tree))
+    else:
+        leaves = np.asarray(apply(model, points))[:, tree]
+    leaves = leaves.reshape(_CELL_PIXELS, _CELL_PIXELS)
+    pixels = _cell_colours(leaves.max() + 1)[leaves]
+    pixels[1:, 1:][(leaves[1:, 1:] != leaves[:-1, 1:]) | (leaves[1:, 1:] != leaves[1:, :-1])] = 0.15
+    ax, extent = axes_or_new(ax), (lower[0], upper[0], lower[1], upper[1])
+    ax.imshow(pixels, origin="lower", extent=extent, aspect="auto")
+    ax.scatter(rows[:, 0], rows[:, 1], s=4, c="0.15", lw=0)
     return ax
 
 

@@ -13,7 +13,7 @@ import pytest
 from helpers import FIXTURES, blobs, python
 
 import jaxrtp
-from jaxrtp._cli.parser import build_parser
+from jaxrtp._cli.parser import build_parser, parse
 
 X, Y = blobs(120)
 TABLE = pd.DataFrame(X, columns=["a", "b", "c"]).assign(
@@ -63,7 +63,7 @@ def test_evaluate_with_no_file(run, tmp_path):
     code, out, _ = run("evaluate --splits 2 --plot scores.png")
     scores = {name: float(value) for name, value in re.findall(r"(\w+) +([\d.]+)%", out)}
     assert code == 0
-    assert scores["Majority"] < 70 < 92 < scores["jaxrtp"]
+    assert scores["Majority"] < 70 < 92 < scores["blend"]
     assert (tmp_path / "scores.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -72,7 +72,7 @@ def test_evaluate_compares_all_methods(run):
     out = run("evaluate train.csv --label label --compare --splits 3 --pca --trees 5")[1]
     assert "PCA fitted on all rows" in out
     names = "Majority LR SVM RF MRTF.i uRTF.i MRTF uRTF wMRTF wuRTF default LR-raw"
-    assert " ".join(re.findall(r"^(\S+) +[\d.]+%", out, re.M)) == names
+    assert " ".join(re.findall(r"^(\S+) +\d+\.\d%", out, re.M)) == names
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_dates_towns_and_gaps_are_features_that_the_model_keeps(run, name):
     code, _, err = run(f"fit {name} --label label --output model.rtp")
     assert code == 0
     assert "Read as dates: 'visit_date'" in err
-    assert " rows that each tree left out" in err
+    assert " rows that it left out" in err
     frame[:12].assign(town="Ely").to_csv("new.csv", index=False, date_format="%b %d, %Y")
     assert list(
         pd.read_csv(io.StringIO(run("predict model.rtp new.csv")[1]))["prediction"]
@@ -199,7 +199,7 @@ def test_evaluate_by_other_metrics_and_models(run, options, title, low, high):
     assert code == 0, messages
     assert output.startswith(title)
     score_line = next(
-        line for line in output.splitlines() if line.startswith(("jaxrtp", "limit", "add"))
+        line for line in output.splitlines() if line.startswith(("blend", "limit", "add"))
     )
     assert low <= float(score_line.split()[1]) <= high
 
@@ -241,7 +241,7 @@ def test_patients_stay_together_and_the_judged_rows_are_counted(run, source):
     assert "on 20 held-out splits" in out
     assert "Judged: 960 predictions, of 120 rows of 30 groups." in out
     counts = np.array([line.split()[1:] for line in out.splitlines()[-2:]], int)
-    accuracy = float(re.search(r"jaxrtp +([\d.]+)%", out)[1])
+    accuracy = float(re.search(r"blend +([\d.]+)%", out)[1])
     assert 100 * counts.trace() / 960 == pytest.approx(accuracy, abs=0.06)
     assert accuracy < 70  # a patient on both sides would give 100
     assert Path("roc.svg").exists()
@@ -282,3 +282,40 @@ def test_names_and_classes_reach_files_and_the_terminal_as_text(run):
         cells = pd.read_csv(name, header=None, dtype=str).stack().dropna()
         assert not cells.str.contains("^[=@]|\x1b").any()
     assert set(pd.read_csv("p.csv").prediction) == {"'=SUM(A1)", r"\x1b[2Jwipe"}
+
+
+@pytest.mark.parametrize(
+    ("words", "kind"),
+    [
+        ("", "blend"),
+        ("--trees 100", "forest"),
+        ("--pca", "forest"),
+        ("--event e", "bart"),
+        ("--model limit", "limit"),
+    ],
+)
+def test_the_model_follows_the_options(words, kind):
+    assert parse(["fit", __file__, "--output", "m", *words.split()]).kind == kind
+
+
+@pytest.mark.parametrize("words", ["--seed 1 --seed 2", "--pca --pca", "--fits 2 --seeds 3"])
+def test_an_option_given_twice_is_refused(run, words):
+    code, _, message = run(f"importances t.csv {words}")
+    assert code == 2
+    assert "given twice" in message
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_survival_times(run):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(120, 2)), columns=["a", "b"])
+    time, end = frame.a + 0.3 * rng.normal(size=120), rng.normal(size=120)
+    frame.assign(time=np.minimum(time, end), state=np.where(time < end, "Dead", "alive")).to_csv(
+        "t.csv", index=False
+    )
+    assert "concordance 0." in run("fit t.csv --label time --event state --output m.rtp")[2]
+    assert list(jaxrtp.load("m.rtp").feature_names_in_) == ["a", "b"]
+    output = run("evaluate t.csv --label time --event state --splits 3")[1]
+    assert re.search(r"Concordance on 3.*Mean +0\.500.*bart +0\.[89]", output, re.S)
+    assert "Write 1, yes" in run("fit t.csv --label time --event b --output m.rtp")[2]

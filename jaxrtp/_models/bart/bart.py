@@ -90,6 +90,11 @@ class Bart(Model):
     def __getstate__(self) -> dict[str, object]:
         return super().__getstate__() | {"training": None}
 
+    @property
+    def n_trees(self) -> int:
+        """The number of trees in the sum."""
+        return self.draws.values.shape[-3]
+
     def trace(self, X: Shaped[ArrayLike, "rows features"] | None = None) -> dict[str, np.ndarray]:
         """Return the chains as arrays of the shape (n_chains, n_draws, ...), which ArviZ reads.
 
@@ -104,7 +109,7 @@ class Bart(Model):
         draws, unit = fetch(self.draws), np.asarray(self.label_std)
         (features, values), cuts = draws.slots.normals, draws.slots.last_bin < EMPTY
         terms = np.square(values) * cuts[:, :, None]
-        chain, draw, term, *_ = np.indices(terms.shape, sparse=True)
+        chain, draw, term = np.ix_(*map(np.arange, terms.shape))[:3]
         use = np.zeros(draws.feature_weights.shape)
         np.add.at(use, (chain, draw, term if features is None else features), terms)
         trace = {
@@ -166,10 +171,10 @@ class Bart(Model):
             )
         return continue_chains(self, data, device)
 
-    def leaves(self, X: Float[Array, "rows features"], tree: int) -> Int[Array, "rows"]:
+    def leaves(self, X: Float[AnyArray, "rows features"], tree: int) -> Int[Array, "rows"]:
         """Return the rows' leaves in one tree of the last draw."""
         slots = jax.tree.map(lambda a: jnp.asarray(a)[-1, -1][..., [tree], :], self.draws.slots)
-        return slots.leaves(self.box, _columns(self, X))[0]
+        return slots.leaves(self.box, _columns(self, jnp.asarray(X)))[0]
 
     def padded(self) -> Self:
         """Take as many features as the warp does, and no rows."""
@@ -263,7 +268,7 @@ def _quantiles(model: Bart, X: Array, levels: Float[Array, "levels"]) -> Array:
             mass = matmul(ndtr((middle[:, None] - means) / stds), shares[0]) / shares.sum()
             return select(mass < level, (middle, ends[1]), (ends[0], middle))
 
-        return sum(lax.fori_loop(0, _N_BISECTIONS, halve, ends)) / 2
+        return jnp.add(*lax.fori_loop(0, _N_BISECTIONS, halve, ends)) / 2
 
     quantiles = model.label_mean + model.label_std * lax.map(at_level, levels).T
     return jnp.maximum(quantiles, model.residuals.floor)

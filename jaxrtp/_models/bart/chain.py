@@ -40,7 +40,7 @@ RATES = np.geomspace(0.02, 2, 64, dtype="float32")
 """The values of ρ, which are equally probable. A warped feature is about 4 wide."""
 
 LEAF_SHAPE = 3.0
-"""The variance of the sum of the trees has an inverse gamma prior of this shape and rate."""
+"""The variance of the sum of the trees has an inverse gamma prior of this shape."""
 
 _MAX_CONCENTRATION = 16.0
 """The features' probabilities are Dirichlet: 1 for each feature, or this among them all."""
@@ -60,6 +60,8 @@ class ChainData(NamedTuple):
     box: Bounds
     base: Float[Array, "scores"]
     """The scores with no trees."""
+    score_variance: Float[Array, ""]
+    """About what the prior expects of the sum of the trees."""
     measure: Measure
     is_real: Bool[Array, "features"]
     """False for the features that are padding."""
@@ -110,7 +112,7 @@ def first_draw(n_trees: int, seed: Seed, problem: ChainData) -> Draw:
     return Draw(
         slots=slots,
         values=jnp.zeros((n_trees, 2**DEPTH, len(problem.base)), "float32"),
-        leaf_precision=jnp.float32(n_trees),
+        leaf_precision=n_trees / problem.score_variance,
         rate=jnp.float32(RATES[len(RATES) // 2]),
         feature_weights=weights,
         noise=LabelNoise(precision=jnp.float32(1), skew=jnp.float32(0), tail=jnp.int32(0)),
@@ -157,7 +159,7 @@ def sweep(has_classes: bool, problem: ChainData, chain: Chain) -> Chain:
     chain = chain._replace(seed=seed, draw=draw, latents=latents)
     chain, has_rows = _draw_trees(for_trees, problem, chain, targets, precision)
 
-    draw = _draw_leaf_precision(for_prior[0], chain.draw, has_rows)
+    draw = _draw_leaf_precision(for_prior[0], chain.draw, has_rows, problem.score_variance)
     draw = draw._replace(rate=_draw_rate(for_prior[1], draw.slots, problem.box))
     if problem.learns_weights:
         draw = draw._replace(feature_weights=_draw_weights(for_prior[2], draw, problem.is_real))
@@ -206,11 +208,13 @@ def _draw_trees(
     return chain, choices.has_rows
 
 
-def _draw_leaf_precision(seed: Seed, draw: Draw, has_rows: Bool[Array, "trees leaves"]) -> Draw:
+def _draw_leaf_precision(
+    seed: Seed, draw: Draw, has_rows: Bool[Array, "trees leaves"], score_variance: Float[Array, ""]
+) -> Draw:
     """Draw it from the leaves that have rows. The others, which are prior draws, are rescaled."""
     (n_trees, _, n_scores), has_rows = draw.values.shape, has_rows[..., None]
     shape = LEAF_SHAPE + n_scores * has_rows.sum(dtype="float32") / 2
-    rate = LEAF_SHAPE / n_trees + jnp.where(has_rows, draw.values**2, 0).sum() / 2
+    rate = LEAF_SHAPE * score_variance / n_trees + jnp.where(has_rows, draw.values**2, 0).sum() / 2
     precision = gamma_step(seed, draw.leaf_precision, shape, rate)
     factors = jnp.where(has_rows, 1, jnp.sqrt(draw.leaf_precision / precision))
     return draw._replace(values=factors * draw.values, leaf_precision=precision)

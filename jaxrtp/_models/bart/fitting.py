@@ -56,6 +56,9 @@ _MONITORED_ROWS = 32
 _MAX_R_HAT = 1.2
 """Above this, the chains are said to disagree (Brooks and Gelman 1998)."""
 
+_LATENT_VARIANCE = 6.0
+"""The prior's guess for the scores of classes. For standardised numbers it is 1."""
+
 _MIN_WIDTH = 5
 """The default measure holds its normals as sparse ones only if there is a feature to spare."""
 
@@ -67,9 +70,9 @@ class BartOptions(NamedTuple):
     """A caller's settings, as `fit_bart` describes them."""
 
     measure: Measure = MEASURE
-    n_trees: int = 60
+    n_trees: int = 100
     n_chains: int = 4
-    n_sweeps: int = 600
+    n_sweeps: int = 375
 
     def checked(self, n_features: int) -> "BartOptions":
         """Return the options, or raise an error that names a wrong one."""
@@ -180,6 +183,7 @@ def _set_up(seed: Seed, data: Dataset, measure: Measure, n_sweeps: Int[Array, ""
         censored=xp.zeros(len(data.y), bool) if data.censored is None else data.censored,
         box=Bounds(bounds, bounds),
         base=base,
+        score_variance=zero + (_LATENT_VARIANCE if n_classes else 1),
         measure=measure,
         is_real=iota(width, xp=xp) < n_features,
     )

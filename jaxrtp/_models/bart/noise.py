@@ -111,5 +111,5 @@ def class_probabilities(scores: Float[Array, "*rows scores"]) -> Float[Array, "*
         density = jnp.exp(-jnp.square(node + behind) / 2)
         return total + density / below * below.prod(-1, keepdims=True), None
 
-    total, _ = lax.scan(add_node, jnp.zeros_like(scores), _NODES)
+    total, _ = lax.scan(add_node, jnp.zeros_like(scores), jnp.asarray(_NODES))
     return total / total.sum(-1, keepdims=True)

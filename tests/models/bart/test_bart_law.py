@@ -30,6 +30,7 @@ def problem_of(X, y, weight, measure, n_scores=1, censored=None):
         censored=np.zeros(len(X), bool) if censored is None else censored,
         box=slots.Bounds(columns.min(1), columns.max(1)),
         base=np.zeros(n_scores, "float32"),
+        score_variance=np.float32(1),
         measure=measure,
         is_real=np.arange(6) < X.shape[1],
     )
@@ -133,7 +134,7 @@ def test_with_no_labels_the_chain_keeps_the_prior():
 def posterior_z():
     """Steps of one tree, at a fixed noise, against the sum over all its partitions of five rows."""
     X, y = exact.POINTS[:5], np.array([-1.2, 1.5, -1.0, 1.1, 0.2])
-    rate, precision, leaf_precision = 0.4, np.array([9, 9, 4, 9, 1.0]), 0.7
+    rate, precision, leaf_precision = 0.4, np.array([2, 3, 2, 1, 1.0]), 0.7
     law = {5 * (0,): 1.0}
     for _ in range(chain.DEPTH):
         before, law = law, {}
