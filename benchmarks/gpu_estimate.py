@@ -84,6 +84,7 @@ def workloads(options: Namespace) -> dict[str, tuple[Callable[..., Any], tuple[A
         "default, classes": (default, (np.float32(cube[0]), np.int32(cube[1]))),
         "default, numbers": (default, (np.float32(rows), np.float32(numbers))),
         "limit": other("limit", 1),
+        "bart": other("bart", 1),
         "additive": other("additive", 1),
         "additive, 50 times": (*other("additive", 50), other("additive", 1)[0]),
         "blend": other("blend", 1),

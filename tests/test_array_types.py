@@ -66,6 +66,7 @@ def smc_evidence(a):
 TRACEABLE = {
     "fit": lambda a: means(fitted_forest(a), a),
     "fit_limit": lambda a: means(fitted(jaxrtp.fit_limit, a, groups=a["groups"]), a),
+    "fit_bart": lambda a: means(fitted(jaxrtp.fit_bart, a, n_trees=3, n_chains=2, n_sweeps=75), a),
     "fit_additive": lambda a: means(
         fitted(jaxrtp.fit_additive, a, groups=a["groups"], offset=0 * a["weight"], n_rounds=25), a
     ),

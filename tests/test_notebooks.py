@@ -50,7 +50,7 @@ def cell(notebook, beginning):
 
 
 def test_each_notebook_keeps_small_outputs_links_to_the_next_and_demands_no_gpu():
-    for path, following in zip(NOTEBOOKS, [*NOTEBOOKS[1:], Path("limit.md")], strict=True):
+    for path, following in zip(NOTEBOOKS, [*NOTEBOOKS[1:], Path("bart.md")], strict=True):
         notebook = json.loads(path.read_text())
         assert "accelerator" not in notebook["metadata"]
         assert "image/png" in path.read_text()

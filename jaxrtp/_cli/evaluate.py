@@ -19,7 +19,7 @@ from jaxrtp._estimators.presets import PRESETS
 from jaxrtp._estimators.results import ON_COLUMNS
 from jaxrtp._files.streams import naming
 from jaxrtp._runtime.text import printable
-from jaxrtp._tables.frames import with_dates_read
+from jaxrtp._tables.rewriting import with_dates_read
 
 _TEST_SHARE, _ENOUGH_JUDGED_ROWS, _MAX_SPLITS = 0.4, 1000, 20
 """By default there are as many splits as test so many rows in all, up to a limit."""

@@ -18,7 +18,7 @@ from jaxrtp._cli.predict import as_plain_text
 from jaxrtp._data.split_masks import random_splits
 from jaxrtp._files.streams import naming, replacing
 from jaxrtp._runtime.text import printable
-from jaxrtp._tables.frames import with_dates_read
+from jaxrtp._tables.rewriting import with_dates_read
 
 _N_FITS, _N_FITS_FOR_MANY_ROWS, _MANY_ROWS = 20, 6, 2000
 """Halves of many rows differ little, and take longer to fit."""

@@ -89,7 +89,11 @@ def read(options: Namespace, roles: Roles, log2: bool) -> Table:
             raise ValueError(f"{flag} is for a GEO series matrix, and this is a table.")
     separator = "\t" if options.separator in ("tab", "\\t") else options.separator
     reading = Options(
-        separator=separator, decimal=options.decimal, encoding=options.encoding, sheet=options.sheet
+        separator=separator,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        sheet=options.sheet,
+        header=options.header and options.header == "yes",
     )
     table = table_from(path, data, roles, reading, labels, options.samples_in_columns)
     return logarithms(table) if log2 else table
@@ -102,6 +106,7 @@ def read_training(options: Namespace) -> Training:
         id_column=options.id,
         keep=tuple(options.keep),
         drop=tuple(options.drop),
+        categories=tuple(options.category),
         aside=tuple(filter(None, (options.groups, options.event))),
     )
     table = read(options, roles, options.log2)
@@ -179,6 +184,8 @@ def _likely_labels(X: pd.DataFrame) -> list[str]:
 
 def _labels(y: pd.Series, task: str | None, notes: list[str]) -> tuple[np.ndarray, bool]:
     """Return the labels, and whether they are numbers to predict."""
+    if task == "regression" and (numbers := pd.to_numeric(y, errors="coerce")).notna().all():
+        y = numbers
     n_values, numeric = y.nunique(), y.dtype.kind in "iuf"
     whole = numeric and bool((y % 1 == 0).all() and y.abs().max() < 2**53)
     if task == "regression" and not numeric:

@@ -92,7 +92,11 @@ def _metric(text: str) -> str:
 def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
     add = parser.add_argument_group("reading the file").add_argument
     if labelled:
-        add("--label", metavar="COLUMN", help="the column, or GEO characteristic, to predict")
+        add(
+            "--label",
+            metavar="COLUMN",
+            help="to predict: a name, a position or a GEO characteristic",
+        )
         add("--labels", metavar="FILE", help="a separate file of sample ids and labels")
         add("--channel", type=int, choices=[1, 2], help="the GEO channel that holds the label")
         add("--title-pattern", metavar="REGEX", help="take a GEO label from the samples' titles")
@@ -111,7 +115,11 @@ def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
             metavar="COLUMN",
             help="1 if the label is an event's time, 0 if it is censored",
         )
-        for name, text in (("keep", "a feature, though it looks like an id"), ("drop", "left out")):
+        for name, text in (
+            ("keep", "a feature, though it looks like an id"),
+            ("drop", "left out"),
+            ("category", "a category, though it looks like numbers"),
+        ):
             add(
                 f"--{name}",
                 metavar="COLUMN",
@@ -121,6 +129,11 @@ def _add_reading(parser: argparse.ArgumentParser, labelled: bool) -> None:
             )
     add("--id", metavar="COLUMN", help="the column of sample ids (default: detected)")
     add("--samples-in-columns", action="store_true", help="each row of the file is a feature")
+    add(
+        "--header",
+        choices=["yes", "no"],
+        help="whether the first row has names (default: detected)",
+    )
     add("--separator", metavar="CHARACTER", help="between cells, or 'tab' (default: detected)")
     add("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ',' (default: detected)")
     add("--date-order", choices=["dmy", "mdy"], help="in 01/02/2024 (default: detected)")

@@ -32,7 +32,13 @@ def run(options: Namespace) -> None:
     roles, old = getattr(model, "roles_", {}), getattr(model, "columns_", None)
     names, encoding = list(model.feature_names_in_), model.encoding_
     # What a column held in the fit, and not how it looks now, says whether it is text.
-    places = (*encoding.categories, *encoding.times, *encoding.durations, *encoding.commas)
+    places = (
+        *encoding.categories,
+        *encoding.times,
+        *encoding.durations,
+        *encoding.commas,
+        *(encoding.rules or ()),
+    )
     texts = [names[j] for j in places]
     unused = {names[j] for j in np.flatnonzero(encoding.unused)} if old is None else set()
     if old is not None:

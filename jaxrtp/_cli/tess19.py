@@ -64,7 +64,7 @@ def _vote(forest: Forest, X: np.ndarray) -> np.ndarray:
 
 
 def _read_input(path: str) -> tuple[np.ndarray, np.ndarray]:
-    frame, decimal, _ = load_grid(read_bytes(path), Roles("Levels"), Options(), [])
+    frame, decimal, *_ = load_grid(read_bytes(path), Roles("Levels"), Options(), [])
     frame = frame.loc[:, frame.columns != ""]  # R's row names
     if frame.shape[1] < 2 or fold(frame.columns[-1]) not in ("levels", "level"):
         raise ValueError(

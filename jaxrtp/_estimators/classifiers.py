@@ -72,7 +72,8 @@ class TessellationClassifier(Classifier, BlendEstimator):
         depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.
         noise: The limit's noise variance, as a share of the labels'. None learns it.
         variance: The variance of the limit's function, likewise.
-        n_chains, n_sweeps: BART's chains, and the sweeps of each, as in `fit_bart`.
+        n_chains: BART's chains. None means 4.
+        n_sweeps: The sweeps of each. None means 375.
         monotonic_cst: For two classes: 1 for a column with which the second's probability may only
             rise, -1 for only fall, and else 0; as a list, or a dictionary by name or position. It
             leaves the additive part alone in the blend.

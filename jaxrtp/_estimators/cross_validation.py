@@ -31,7 +31,8 @@ from jaxrtp._numerics.arrays import pad_to
 from jaxrtp._runtime.warning_filters import filtering_warnings, warn_caller
 from jaxrtp._tables.categories import Target
 from jaxrtp._tables.encoding import warn_of_unused
-from jaxrtp._tables.frames import Frame, TableLike, copies_in, with_dates_read
+from jaxrtp._tables.frames import Frame, TableLike, copies_in
+from jaxrtp._tables.rewriting import with_dates_read
 from jaxrtp._verbs.evaluation import evaluate_splits
 
 _MAX_BATCH_VALUES = 2**26

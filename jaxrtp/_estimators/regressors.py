@@ -53,7 +53,8 @@ class TessellationRegressor(Regressor, BlendEstimator):
         depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.
         noise: The limit's noise variance, as a share of the labels'. None learns it.
         variance: The variance of the limit's function, likewise.
-        n_chains, n_sweeps: BART's chains, and the sweeps of each, as in `fit_bart`.
+        n_chains: BART's chains. None means 4.
+        n_sweeps: The sweeps of each. None means 375.
         loss: "poisson", "gamma" and "tweedie" make every prediction positive, and their total that
             of the labels. "absolute_error", "quantile", "huber" or a function from (n_rows,) scores
             and labels to each row's loss leave the additive part alone in the blend, since the

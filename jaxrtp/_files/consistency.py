@@ -80,9 +80,9 @@ def _check_model_of(estimator: "TableEstimator", n_encoded: int) -> None:
 def _check_encoding(encoding: "Encoding", n_columns: int) -> None:
     expect_array(encoding, "fills", (n_columns,), float, finite=False)
     named = [*encoding.flagged.tolist(), *encoding.times, *encoding.durations, *encoding.categories]
-    named += [*encoding.commas, *(encoding.zones or ())]
+    named += [*encoding.commas, *(encoding.zones or ()), *(encoding.rules or ())]
     for column, cycle in encoding.cycles:
-        is_known = column in (encoding.zones or ()) and cycle in ("day", "week", "year")
+        is_known = column in (encoding.zones or ()) and cycle in ("day", "week", "month", "year")
         expect(is_known, "a cycle of dates is unknown")
     expect([j in range(n_columns) for j in named], "the encoding names a column that is not there")
     for category in encoding.categories.values():

@@ -92,7 +92,7 @@ def series_from(
     feature_roles = Roles(
         keep=roles.keep, drop=roles.drop, features=roles.features, allows_absent=roles.allows_absent
     )
-    grid = read_grid(body, ["\0", "ID_REF"], lambda name: name == "ID_REF", "\t", ".", notes)
+    grid = read_grid(body, ["\0", "ID_REF"], lambda name: name == "ID_REF", "\t", ".", notes, True)
     table = assign_roles(transposed(grid, feature_roles), feature_roles, [])
     assert table.ids is not None
     if not needs_label:

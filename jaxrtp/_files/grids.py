@@ -8,18 +8,32 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from jaxrtp._files.headers import NUMBER, is_header
 from jaxrtp._runtime.warning_filters import filtering_warnings
-from jaxrtp._tables.cells import MISSING, decimal_mark, error_cells, fold, listing, tidy
+from jaxrtp._tables.cells import (
+    MISSING,
+    decimal_mark,
+    error_cells,
+    fold,
+    has_dots_between_thousands,
+    listing,
+    tidy,
+)
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_WIDE = 1000
+"""In columns. pandas reads a wider table faster in one piece."""
+
+csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))  # by default, a long cell is an error
+
 _MAX_SAMPLED_CELLS = 20_000
 """So many cells decide the decimal mark."""
 
 _MIN_AGREEMENT, _SPACE_DISCOUNT = 0.2, 0.6
 """A separator must give this share of the rows one width. For a space, the share is discounted."""
-_NUMBER = re.compile(r"[$€£(+\-−]*[.,]?\d[\d.,' eE+-]*[%)$€£]?")
 _SUMMARY = r"((grand )?totals?|sum|summe|gesamt|mean|average):?"
 
 
@@ -31,6 +45,8 @@ class Grid(NamedTuple):
     decimal: str
     turned: bool = False
     """Whether it was transposed; the first column then holds the ids."""
+    with_dots: tuple[str, ...] = ()
+    """The columns with dots between thousands. They stay text, so that a model learns of that."""
 
 
 def _records(data: bytes, separator: str) -> Iterator[tuple[int, int, list[str]]]:
@@ -90,32 +106,41 @@ def _are_numbers(row: list[str]) -> bool:
     return all(re.fullmatch(r"[\d.,eE+-]+", c) for c in cells) and not all(map(str.isdigit, cells))
 
 
-def _header(rows: list[list[str]], expected: set[str]) -> int:
-    """Return the first full row that has an expected name, or else the first full row."""
+def _first_row(
+    rows: list[list[str]], expected: set[str], has_header: bool | None
+) -> tuple[int, bool]:
+    """Return the row that the table begins with, and whether it is a header.
+
+    That is the first full row with an expected name, or else the first full row.
+    """
     width = _usual([_filled(cells) for cells in rows])[0]
     full = [i for i, cells in enumerate(rows) if _filled(cells) >= max(width - 1, min(width, 2))]
     full = [i for i in full if not rows[i][0].startswith("# ")] or full
+    expected = {name for name in expected if not re.fullmatch(r"-?\d+", name)}  # not positions
     # In a table on its side, a row of numbers begins with a feature's name.
     named = (rows[i][_are_numbers(rows[i][1:50]) :] for i in full[:10] if expected)
     matches = [len(expected.intersection(map(fold, cells))) for cells in named]
-    if any(matches):
-        return full[matches.index(max(matches))]
-    if _are_numbers(rows[full[0]][:50]):
-        raise ValueError("the first row holds numbers, but it must name the columns.")
-    return full[0]
+    if any(matches) and has_header is not False:
+        return full[matches.index(max(matches))], True
+    first = full[0]
+    if has_header or (has_header is None and is_header(rows[first], rows[first + 1 :])):
+        return first, True
+    while first and len(rows[first - 1]) == len(rows[first]) and _filled(rows[first - 1]) > 1:
+        first -= 1  # a row with empty cells is no title
+    return first, False
 
 
 def _are_units(rows: list[list[str]]) -> bool:
     """Say whether the first row has no number, and words above two or more columns of numbers."""
     first, others = [tidy(cell) for cell in rows[0][:200]], rows[1:20]
-    if not others or any(_NUMBER.fullmatch(cell) for cell in first):
+    if not others or any(NUMBER.fullmatch(cell) for cell in first):
         return False
     columns = itertools.zip_longest(*(row[: len(first)] for row in others), fillvalue="")
     cells = [[cell for cell in map(tidy, column) if cell not in MISSING] for column in columns]
     above = [
         a
         for a, column_cells in zip(first, cells, strict=False)
-        if column_cells and all(map(_NUMBER.fullmatch, column_cells))
+        if column_cells and all(map(NUMBER.fullmatch, column_cells))
     ]
     words = [
         cell
@@ -133,6 +158,7 @@ def read_grid(
     separator: str | None,
     decimal: str | None,
     notes: list[str],
+    has_header: bool | None = None,
 ) -> Grid:
     """Parse UTF-8 text. `expected` names help to find the header; `is_text` columns stay text."""
     if declared := re.match(rb'"?sep=(.)"?[,;\t]*\n', data):
@@ -143,14 +169,21 @@ def read_grid(
     sample = _sample(data, separator)
     if not sample:
         raise ValueError("the file is empty.")
-    place = _header([cells for *_, cells in sample], set(map(fold, expected)))
-    (line, end, names), rows = sample[place], [cells for *_, cells in sample[place + 1 :]]
+    place, has_header = _first_row(
+        [cells for *_, cells in sample], set(map(fold, expected)), has_header
+    )
+    (line, end, names), rows = sample[place], [cells for *_, cells in sample[place + has_header :]]
     if not rows:
         raise ValueError("there is a header but no rows.")
     if place:
-        notes.append(f"The header is on line {line}; what stands above it is skipped.")
-
-    if _are_units(rows):
+        what = "header" if has_header else "first row"
+        notes.append(f"The {what} is on line {line}; what stands above it is skipped.")
+    if not has_header:
+        line, end, _ = sample[place - 1] if place else (0, 0, [])
+        n_columns = max(i for cells in rows for i, cell in enumerate(cells) if cell.strip()) + 1
+        names = [f"column{i + 1}" for i in range(min(n_columns, len(names)))]
+        notes.append(f"There is no header, so the columns are named column1 to {names[-1]}.")
+    if has_header and _are_units(rows):
         line, end, units = sample[place + 1]
         notes.append(f"Line {line} is skipped, as a row of units: {listing(filter(None, units))}.")
         rows = rows[1:]
@@ -165,13 +198,27 @@ def read_grid(
                 "cells repeat, so they are not row names. Is a name missing?"
             )
         names = ["", *names] if has_row_names else [*names, ""]
+    columns = list(itertools.zip_longest(*(row[:2000] for row in rows), fillvalue=""))
+    grouped: list[int] = []
     if decimal is None:
-        cells = itertools.chain.from_iterable(row[:2000] for row in rows)
+        dotted = [i for i, cells in enumerate(columns[: len(names)]) if "." in "".join(cells)]
+        grouped = [i for i in dotted if has_dots_between_thousands(columns[i])]
+        cells = (cell for row in rows for i, cell in enumerate(row[:2000]) if i not in grouped)
         decimal = decimal_mark(itertools.islice(cells, _MAX_SAMPLED_CELLS), separator)
 
-    text = {i: object for i, name in enumerate(names) if is_text(name)}
+    text = {i: object for i, name in enumerate(names) if is_text(name) or i in grouped}
     errors = error_cells(data)
-    frame = _parse(data, end, line, len(names), text, separator, decimal, MISSING + errors)
+    empty_cells: list[str] | dict[int, list[str]] = MISSING + errors
+    if len(names) < _WIDE and b"NA" in data:  # which may be an id
+        verbatim = {*text, *[0] * (not any(map(NUMBER.fullmatch, map(tidy, columns[0]))))}
+        empty_cells = {
+            i: ["", *errors] if i in verbatim else MISSING + errors for i in range(len(names))
+        }
+    frame = _parse(data, end, line, len(names), text, separator, decimal, empty_cells)
+    grouped = [i for i in grouped if has_dots_between_thousands(frame[i].dropna().unique()[:1000])]
+    with_dots = tuple(names[i] for i in grouped)
+    if with_dots:
+        notes.append(f"A dot is read as between thousands in {listing(with_dots)}; see --decimal.")
     if errors:
         notes.append(f"A spreadsheet's error cells are read as empty: {listing(errors)}.")
     if frame.iloc[:, -1].isna().any():
@@ -189,7 +236,7 @@ def read_grid(
         frame = frame.drop(columns=empty)
         names = [n for i, n in enumerate(names) if i not in empty]
     frame.columns = pd.Index(names, dtype=object)
-    return Grid(frame, decimal)
+    return Grid(frame, decimal, with_dots=with_dots)
 
 
 def _without_blanks(data: bytes, separator: str) -> bytes:
@@ -217,7 +264,7 @@ def _parse(
     text: dict[int, type[object]],
     separator: str,
     decimal: str,
-    empty: list[str],
+    empty: list[str] | dict[int, list[str]],
 ) -> pd.DataFrame:
     """Have pandas read the rows from a byte on, and name the line of any fault."""
     stream = io.BytesIO(data)
@@ -234,8 +281,7 @@ def _parse(
                 na_values=empty,
                 keep_default_na=False,
                 skipinitialspace=separator != "\t" and b' "' in data[start : start + 10**6],
-                skip_blank_lines=False,
-                low_memory=width < 1000,
+                low_memory=width < _WIDE,
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         if "EOF inside string" in str(error):
@@ -251,7 +297,12 @@ def _parse(
             raise ValueError(f"the table cannot be parsed: {tidy(error)}") from None
         return _parse(data, start, line, widest, text, separator, decimal, empty).iloc[:, :width]
     frame.index += line + 1
-    return frame.copy() if width >= 1000 else frame  # a copy joins the columns into one block
+    is_end = np.frombuffer(data, np.uint8, offset=start) == ord("\n")
+    if np.count_nonzero(is_end) >= len(frame) + data.endswith(b"\n"):
+        ends = np.flatnonzero(is_end)  # a row's number counts the blank lines too
+        filled = np.flatnonzero(np.diff(ends, prepend=-1, append=len(data) - start) > 1)
+        frame.index = pd.Index(filled + line + 1) if len(filled) == len(frame) else frame.index
+    return frame.copy() if width >= _WIDE else frame  # a copy joins the columns into one block
 
 
 def _check_widths(

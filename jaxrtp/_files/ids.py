@@ -5,12 +5,17 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxrtp._tables.cells import as_numbers, as_text
+from jaxrtp._tables.categories import MIN_SHARING_ROWS
+from jaxrtp._tables.cells import as_numbers, as_text, tidy
 from jaxrtp._tables.dates import are_dates, are_durations
+from jaxrtp._tables.rewriting import rule_of
 from jaxrtp._tables.words import mean_words
 
 _MAX_WORDS = 4
 """Texts that have more words than this between spaces, on average, are sentences and not names."""
+
+_FEW_ROWS = 10
+"""Fewer cannot show that a column's values repeat."""
 
 _ID = re.compile(r"(.*[\W_])?(id|uuid|id_ref)|(sample|patient|subject|row|case|record)id|")
 _ID_IF_DISTINCT = re.compile(
@@ -25,8 +30,10 @@ def is_id_name(name: str) -> bool:
 
 
 def as_ids(column: pd.Series) -> pd.Series:
-    """Return a column of ids as text."""
-    return column.astype(str) if column.dtype.kind == "i" else as_text(column).fillna("")
+    """Return a column of ids as text. NA is an id like any other."""
+    if column.dtype.kind in "if":
+        return column.astype(str) if column.dtype.kind == "i" else as_text(column).fillna("")
+    return column.astype(object).fillna("").map(tidy).astype(object)
 
 
 def _unjoined(text: str) -> str:
@@ -37,7 +44,8 @@ def _unjoined(text: str) -> str:
 def find_ids(frame: pd.DataFrame, names: list[str], decimal: str, places: list[int]) -> list[int]:
     """Return those of the places that hold ids. A column of fractions or dates never does.
 
-    An id column is named as one, or counts up by one, or holds texts that are all different.
+    An id column is named as one and has under three rows to a value, or counts up by one, or holds
+    texts that are all different.
     In the first column the count may be shuffled.
     """
     kinds, n_rows = [kind.kind for kind in frame.dtypes], len(frame)
@@ -65,7 +73,9 @@ def find_ids(frame: pd.DataFrame, names: list[str], decimal: str, places: list[i
         if (numbers % 1 > 0).any() or are_dates(distinct) or are_durations(distinct):
             return False
         if _ID.fullmatch(name.casefold()) and (name or place == 0):
-            return True
+            return len(text) < MIN_SHARING_ROWS * text.nunique() or len(text) < _FEW_ROWS
+        if not is_id_name(name) and rule_of(text):
+            return False
         likely = is_id_name(name) or (is_text.mean() > 0.5 and (place == 0 or n_rows >= 10))
         if not is_id_name(name) and mean_words([_unjoined(t) for t in distinct]) > _MAX_WORDS:
             return False

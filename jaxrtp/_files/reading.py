@@ -10,13 +10,15 @@ from jaxrtp._runtime.warning_filters import filters_lock
 
 def read_table(
     path: PathLike,
-    label: str | None = None,
+    label: str | int | None = None,
     *,
     labels: PathLike | None = None,
     samples_in_columns: bool = False,
     id_column: str | None = None,
     keep: Sequence[str] = (),
     drop: Sequence[str] = (),
+    categories: Sequence[str] = (),
+    header: bool | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -28,13 +30,15 @@ def read_table(
 
     Args:
         path: The file. Its layout and encoding are detected, unless given below.
-        label: The column of labels, in any letter case.
+        label: The column of labels, in any letter case; or its position from 1, or -1.
         labels: A file of sample ids and labels. It is matched to the table's ids, whether
             they are in a column or in the header.
         samples_in_columns: Whether each row is a feature, named in the first column.
         id_column: The column of sample ids.
         keep: Columns that are features even if they look like ids.
         drop: Columns to leave out.
+        categories: Columns that are categories, even if their values look like numbers.
+        header: Whether the first row names the columns. If not, they are column1 and so on.
         separator: The character between cells.
         decimal: "." or ",".
         encoding: Such as "cp1251".
@@ -54,8 +58,16 @@ def read_table(
         >>> table.X["dose"].tolist(), table.y.tolist()
         ([1.5, 2.5], ['no', 'yes'])
     """
-    options = Options(separator=separator, decimal=decimal, encoding=encoding, sheet=sheet)
-    roles = Roles(label=label, id_column=id_column, keep=tuple(keep), drop=tuple(drop))
+    options = Options(
+        separator=separator, decimal=decimal, encoding=encoding, sheet=sheet, header=header
+    )
+    roles = Roles(
+        label=None if label is None else str(label),
+        categories=tuple(categories),
+        id_column=id_column,
+        keep=tuple(keep),
+        drop=tuple(drop),
+    )
     with filters_lock, naming(path):
         data = read_bytes(path)
         if labels is None and is_series_matrix(data):

@@ -1,6 +1,7 @@
 """The table reader: a file's features, labels and sample ids."""
 
 import collections
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -36,6 +37,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    header: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Roles:
     id_column: str | None = None
     keep: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
     texts: tuple[str, ...] = ()
     """The features that are text."""
@@ -67,7 +70,9 @@ def table_from(
     notes: list[str] = []
     labels_by_id = None if labels is None else _read_labels(labels, roles.label, options, notes)
     if labels_by_id is not None:
-        roles = Roles(id_column=roles.id_column, keep=roles.keep, drop=roles.drop)
+        roles = Roles(
+            id_column=roles.id_column, keep=roles.keep, drop=roles.drop, categories=roles.categories
+        )
     with naming(path):
         samples = [] if labels_by_id is None else list(labels_by_id.index)
         grid = load_grid(data, roles, options, notes, samples)
@@ -98,7 +103,8 @@ def load_grid(
     else:
         data = as_lines(decoded(data, options.encoding, notes))
     named = [name for name in (roles.label, roles.id_column) if name]
-    texts = {fold(n) for n in (*named, *roles.texts)}
+    texts = {fold(n) for n in (*named, *roles.texts, *roles.categories)}
+    texts |= {f"column{name}" for name in texts if name.isdecimal()}
     features = set(map(fold, roles.features))
 
     def is_text(name: str) -> bool:
@@ -106,7 +112,7 @@ def load_grid(
         return name in texts or (name not in features and is_id_name(name))
 
     expected = [roles.label or "\0", *named, *roles.features, *samples]
-    return read_grid(data, expected, is_text, separator, decimal, notes)
+    return read_grid(data, expected, is_text, separator, decimal, notes, options.header)
 
 
 def _lies_on_its_side(frame: pd.DataFrame, roles: Roles, samples: list[str]) -> bool:
@@ -158,9 +164,10 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
             notes.append(f"The model does not use {listing(unused)}.")
     else:
         named = roles.label, roles.id_column, *roles.aside, *roles.drop
-        taken = [find(name, names) for name in named if name]
-        y = tidy_labels(column(taken[0]), grid.decimal, notes) if roles.label else None
-        kept = {find(name, names) for name in roles.keep}
+        taken = [_place(name, names) for name in named if name]
+        decimal = "," if taken and names[taken[0]] in grid.with_dots else grid.decimal
+        y = tidy_labels(column(taken[0]), decimal, notes) if roles.label else None
+        kept = {_place(name, names) for name in (*roles.keep, *roles.categories, *grid.with_dots)}
         free = sorted(set(range(len(names))) - set(taken))
         suspects = [i for i in free if i not in kept]
         id_places = [0] if grid.turned else find_ids(frame, names, grid.decimal, suspects)
@@ -168,7 +175,7 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
             shown = listing(names[i] or "(unnamed)" for i in id_places)
             notes.append(f"Read as ids, not as features: {shown}. To use one, give --keep.")
         places = sorted(set(free) - set(id_places))
-        id_places = [find(roles.id_column, names)] if roles.id_column else id_places
+        id_places = [_place(roles.id_column, names)] if roles.id_column else id_places
         feature_names = [names[i] for i in places]
         _check_names([*feature_names, *(names[i] for i in taken[:1])])
         if not places:
@@ -182,15 +189,25 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
         ):
             notes.append(f"{feature_names[0]!r} is a feature. If it is an id, give --id.")
 
-    X, texts = frame.take(places, axis=1), set(roles.texts)
+    X, texts = frame.take(places, axis=1), {*roles.texts, *grid.with_dots}
+    categories = {_place(name, names) for name in roles.categories}
     for i, kind in enumerate(X.dtypes):
-        if feature_names[i] in texts:
+        if places[i] in categories:
+            X.isetitem(i, as_text(column(places[i])).astype("category"))
+        elif feature_names[i] in texts:
             X.isetitem(i, as_text(column(places[i])))
         elif kind.kind not in "iuf":
             X.isetitem(i, as_column(column(places[i]), grid.decimal, bool(roles.features)))
     X.columns = pd.Index(feature_names, dtype=object)
     named_first = sorted(id_places, key=lambda i: not names[i])
     return Table(X, y, as_ids(column(named_first[0])) if id_places else None, notes)
+
+
+def _place(name: str, names: list[str]) -> int:
+    """Return the column of a name, or of a position from 1. From the end, the last is -1."""
+    if name not in names and re.fullmatch(r"-?[1-9]\d*", name) and abs(int(name)) <= len(names):
+        return int(name) - 1 if int(name) > 0 else len(names) + int(name)
+    return find(name, names)
 
 
 def _check_names(names: list[str]) -> None:
@@ -224,7 +241,7 @@ def _read_labels(
     with naming(path):
         roles = Roles(label)
         options = Options(encoding=options.encoding)
-        frame, decimal, _ = load_grid(read_bytes(path), roles, options, notes)
+        frame, decimal, *_ = load_grid(read_bytes(path), roles, options, notes)
         names = list(frame.columns)
         if len(names) > 2 and not names[0] and frame.iloc[:, 1].is_unique and is_id_name(names[1]):
             frame, names = frame.iloc[:, 1:], names[1:]

@@ -2,16 +2,17 @@
 
 A value's effect is its rows' mean label, shrunk towards the mean of all rows by as much as the
 noise calls for. A training row gets the effect that other rows give its value, so its own label
-does not reach its features.
+does not reach its features. Values that change the slope of a column get an effect on that too.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrtp._data.weights import weight_scale
 from jaxrtp._numerics.robust import winsorize
@@ -32,6 +33,9 @@ _N_FOLDS = 10
 """A training row's effect comes from the other folds."""
 STANDARD_ERRORS = 3
 """A difference must exceed so many of these to be more than chance."""
+_MAX_SLOPES, _SLOPE_ERRORS = 32, 6
+"""The slopes of so many columns are tested, each against so many standard errors."""
+
 _SURPRISING_SHARE = 0.15
 """New rows get a warning if so many more of them have unseen values than the fit expects."""
 
@@ -89,6 +93,37 @@ class Target(NamedTuple):
         return np.random.default_rng(0).permutation(self.groups.max() + 1)[self.groups] % n_folds
 
 
+Products: TypeAlias = Callable[[], np.ndarray | None]
+"""It gives `slope_targets`, which are found only if they are needed."""
+
+
+def slope_targets(
+    values: Float[np.ndarray, "rows columns"], varies: Bool[np.ndarray, "columns"], labels: Target
+) -> Float[np.ndarray, "rows products"]:
+    """Return the products of some columns with what their own slopes leave of the first target.
+
+    Among rows where a column's slope differs from the usual, the mean of its product is not zero.
+    """
+    z = np.asfortranarray(values[:, np.flatnonzero(varies)[:_MAX_SLOPES]])
+    z = np.nan_to_num(z - np.nanmean(z, 0))
+    z = np.clip(z / np.maximum(z.std(0), FLOAT64_TINY), -STANDARD_ERRORS, STANDARD_ERRORS)
+    y = labels.values[:, :1]
+    products = z * (y - z * (z * y).sum(0) / np.maximum(np.square(z).sum(0), FLOAT64_TINY))
+    return products - products.mean(0)
+
+
+def _steepest(codes: np.ndarray, labels: Target, products: np.ndarray | None) -> Target | None:
+    """Return the product whose mean differs most among the values, if that is beyond chance."""
+    if products is None or not products.size:
+        return None
+    weighted = products * labels.weight[:, None]
+    sums, squares = (_sums(codes, a, codes.max() + 1) for a in (weighted, np.square(weighted)))
+    excess = (np.square(sums) / np.maximum(squares, FLOAT64_TINY) - (squares > 0)).sum(0)
+    if excess.max() < _SLOPE_ERRORS * np.sqrt(2 * len(sums)):
+        return None
+    return labels._replace(values=products[:, [excess.argmax()]])
+
+
 @dataclass(frozen=True, eq=False)
 class Category:
     """How a column of categories becomes features.
@@ -109,7 +144,10 @@ class Category:
 
     @staticmethod
     def of(
-        column: pd.Series, target: Target | None, is_monotone: bool = False
+        column: pd.Series,
+        target: Target | None,
+        is_monotone: bool = False,
+        products: Products = lambda: None,
     ) -> tuple["Category", np.ndarray]:
         """Learn it, with the rows' features. A monotone column has its rank and no indicator."""
         text_of_row, distinct = texts(column)
@@ -146,10 +184,12 @@ class Category:
             effects = np.array([[ranks.get(name, 0.0)] for name in values], float)
             of_rows = effects[codes]
         elif target is not None and len(values) > FEW_VALUES:
-            effects, of_rows = _effects(codes, counts >= MIN_SHARING_ROWS, target) or (
-                effects,
-                of_rows,
-            )
+            for each in target, _steepest(codes, target, products()):
+                if each and (found := _effects(codes, counts >= MIN_SHARING_ROWS, each)):
+                    effects, of_rows = (
+                        np.hstack([effects, found[0]]),
+                        np.hstack([of_rows, found[1]]),
+                    )
         n_shared = len(values) if ordered else int((counts >= MIN_SHARING_ROWS).sum())
         kept = n_shared if effects.size else n_indicated
         # A value that came once shows how often new ones come (Good and Turing).

@@ -14,6 +14,12 @@ MISSING += ["Null", "NaT"]
 _ERROR_CELL = re.compile(
     r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|FIELD!|ERROR!)|Err:5\d\d"
 )
+_MIN_CODES, _MIN_CODE_SHARE = 3, 0.03
+"""Among a column's distinct values, so many with letters make all of them codes."""
+
+_MAX_CLAUSES = 100
+"""Among so few labels, 1.1 and 1.10 are two classes."""
+
 TRUTHS = {"true": "1", "false": "0"}
 _MISSING_NUMBER = ["-", "--", ".", "–", "—", "none", "null", "na", "n/a", "nan"]
 
@@ -96,6 +102,25 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
     return "."
 
 
+def has_dots_between_thousands(cells: Iterable[str]) -> bool:
+    """Say whether a column has numbers such as 1.719 beside such as 999, and no other decimals."""
+    cells = list(cells)
+    if any(re.search(r"\.(\d\d?(?!\d)|\d{4})|(?<!\d)0\.|\d{4}", cell) for cell in cells):
+        return False
+    bare = [_bare(cell) for cell in cells if "." in cell or len(cell) > 2]
+    n_grouped = sum(bool(re.fullmatch(_GROUPED[","], cell)) for cell in bare)
+    n_hundreds = sum(bool(re.fullmatch(r"[+-]?[1-9]\d\d", cell)) for cell in bare)
+    n_whole = sum(cell.lstrip("+-").isdigit() for cell in bare)
+    return n_grouped > 0 and n_hundreds > 0 and n_grouped + n_whole > 0.9 * len(bare)
+
+
+def are_codes(distinct: pd.Series, is_word: pd.Series) -> bool:
+    """Say whether values are digits, with too many such as 471XX to be slips of typing."""
+    n_codes = sum(bool(re.search(r"\d", w) and re.search(r"[^\W\d]", w)) for w in distinct[is_word])
+    is_common = n_codes >= max(_MIN_CODES, _MIN_CODE_SHARE * len(distinct), is_word.sum() / 2)
+    return is_common and all(map(str.isdigit, distinct[~is_word]))
+
+
 def _bare(cell: str) -> str:
     """Drop a currency or percent sign and spaces between thousands, and spell the sign plainly."""
     cell = unicodedata.normalize("NFKC", cell).strip().replace("−", "-").removeprefix("'")
@@ -151,9 +176,13 @@ def as_column(column: pd.Series, decimal: str, required: bool) -> pd.Series:
     if not bad.any():
         return numbers
     if required or numbers.notna().sum() > bad.sum():
-        hint = ". If the decimal mark differs, give --decimal" * bool(
-            re.fullmatch(r"[+-]?\d*[.,]\d+", text[bad].iloc[0])
-        )
+        whole = as_text(column)
+        distinct = whole.dropna().drop_duplicates()
+        if not required and are_codes(distinct, bad[distinct.index]):
+            return whole.astype("category")
+        hint = "" if required else ". If the column is a category, give --category"
+        if re.fullmatch(r"[+-]?\d*[.,]\d+", text[bad].iloc[0]):
+            hint = ". If the decimal mark differs, give --decimal"
         raise refuse_cell(text, bad, f"which is not a number{hint}")
     return as_text(column)
 
@@ -170,7 +199,12 @@ def tidy_labels(column: pd.Series, decimal: str, notes: list[str]) -> pd.Series:
     if not bad.any() and numbers.notna().any():
         if np.isinf(numbers).any():
             raise refuse_cell(column, by_row(np.isinf(numbers)), "but a label must be finite")
-        return by_row(numbers)
+        clauses = text[numbers % 1 > 0].drop_duplicates()
+        is_few = len(distinct) <= min(_MAX_CLAUSES, len(column) / 2)
+        if not (is_few and (twice := clauses[numbers[clauses.index].duplicated(False)]).size):
+            return by_row(numbers)
+        notes.append(f"The labels are read as text, so that these differ: {listing(twice)}.")
+        return by_row(text)
     if numbers.nunique() > max(10, text[bad].nunique()):
         raise refuse_cell(column, by_row(bad), "but the other labels are numbers")
     return one_spelling(by_row(text), "Labels", notes)
@@ -184,7 +218,8 @@ def one_spelling(text: pd.Series, what: str, notes: list[str]) -> pd.Series:
     spellings = {name: usual.setdefault(name.casefold(), name) for name in commonest_first}
     if changed := [f"{name} as {other}" for name, other in spellings.items() if name != other]:
         notes.append(f"{what} that differ only in letter case are read as one: {listing(changed)}.")
-    return text.map(spellings).astype(object) if changed else text
+    kind = "category" if text.dtype == "category" else object
+    return text.astype(object).map(spellings).astype(kind) if changed else text
 
 
 def error_cells(data: bytes) -> list[str]:

@@ -11,13 +11,13 @@ import pandas as pd
 from jaxrtp._runtime.warning_filters import filtering_warnings, warn_caller
 
 ORDERS = ("dmy", "mdy")
-CYCLES = {"day": 1, "week": 7, "year": 365}
+CYCLES = {"day": 1, "week": 7, "month": 30, "year": 365}
 """The length of each, in days."""
 
 _SECONDS_IN_A_DAY = 86400
 
-_SPAN_LEVELS, _MIN_CYCLES = (0.02, 0.98), 1.4
-"""A cycle is a feature if the times between these quantiles go round it so many times."""
+_SPAN_LEVELS, _MIN_CYCLES = (0.02, 0.98), 0.95
+"""A cycle is a feature if the times between these quantiles go round it about once."""
 
 _MAX_SECONDS = 9e9
 """From 1970. pandas 2 cannot convert the zone of a time that is further."""
@@ -39,7 +39,9 @@ _ONE_WAY = re.compile(
 _ZONE = re.compile(
     r"(?::\d\d(?:[.,]\d+)?|t\d{6})(?: ?[ap]\.?m\.?)? ?(?:z|utc|gmt|([+-]\d\d):?(\d\d)?)$", re.I
 )
-_SPAN = re.compile(r"(?:(-?\d+) days?,? )?\+?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_SPAN = re.compile(
+    r"(?:(-?\d+) days?,? )?\+?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?: ?([ap])\.?m\.?)?", re.I
+)
 
 
 Texts: TypeAlias = Sequence[str] | np.ndarray
@@ -115,20 +117,26 @@ def zone_in(texts: list[str], name: Hashable) -> str | None:
     return f"UTC{first[1]}:{first[2] or '00'}" if first[1] else "UTC"
 
 
+def split_offset(text: str) -> tuple[str, str]:
+    """Return a time as it is written, and its offset from UTC, if any."""
+    offset = _ZONE.search(text) and re.search(r" ?(z|utc|gmt|[+-]\d\d:?(\d\d)?)$", text, re.I)
+    return (text[: offset.start()], offset[1]) if offset else (text, "")
+
+
 def as_times(seconds: np.ndarray) -> np.ndarray:
     """Return the datetimes so many seconds from 1970."""
     return np.round(seconds * 10**6).astype("datetime64[us]")
 
 
 def phase(seconds: np.ndarray, cycle: str, zone: str | None) -> np.ndarray:
-    """Return the hour of the day, the day of the week from Monday, or the day of the year."""
+    """Return the hour of the day, or the day of the week, the month or the year, from 0."""
     if zone:
         within = pd.DatetimeIndex(as_times(np.clip(seconds, -_MAX_SECONDS, _MAX_SECONDS)), tz="UTC")
         seconds = within.tz_convert(zone).tz_localize(None).to_numpy("datetime64[s]").astype(float)
     days = np.floor(seconds / _SECONDS_IN_A_DAY)
-    if cycle == "year":
+    if cycle in ("month", "year"):
         dates = days.astype("datetime64[D]")
-        return (dates - dates.astype("datetime64[Y]")).astype(float)
+        return (dates - dates.astype(f"datetime64[{cycle[0].upper()}]")).astype(float)
     return (days + 3) % 7 if cycle == "week" else seconds % _SECONDS_IN_A_DAY / 3600
 
 
@@ -195,6 +203,12 @@ def read_dates(texts: Texts, order: str | None, name: Hashable = None) -> np.nda
 
 def read_durations(texts: Texts) -> np.ndarray:
     """Return seconds, and NaN for a text that is no duration."""
-    matches = (_SPAN.fullmatch(text) for text in texts)
-    parts = [[float(part) for part in m.groups("0")] if m else [np.nan] * 4 for m in matches]
-    return np.reshape(parts, (-1, 4)) @ [_SECONDS_IN_A_DAY, 3600, 60, 1]
+
+    def parts(match: re.Match[str]) -> list[float]:
+        *numbers, half = match.groups("0")
+        days, hours, minutes, seconds = map(float, numbers)
+        hours = hours if half == "0" else hours % 12 + 12 * (half in "pP")
+        return [days, hours, minutes, seconds]
+
+    rows = [parts(match) if (match := _SPAN.fullmatch(text)) else [np.nan] * 4 for text in texts]
+    return np.reshape(rows, (-1, 4)) @ [_SECONDS_IN_A_DAY, 3600, 60, 1]

@@ -1,5 +1,6 @@
 """The one way in which a table becomes features. A model stores it."""
 
+import functools
 import itertools
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,11 +10,13 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from jaxrtp._numerics.tolerances import TINY
+from jaxrtp._numerics.types import required
 from jaxrtp._runtime.warning_filters import warn_caller
 from jaxrtp._tables import dates, frames
-from jaxrtp._tables.categories import STANDARD_ERRORS, Category, Target
+from jaxrtp._tables.categories import STANDARD_ERRORS, Category, Products, Target, slope_targets
 from jaxrtp._tables.cells import MISSING, listing, tidy
 from jaxrtp._tables.frames import Frame, TableLike
+from jaxrtp._tables.rewriting import rewritten, rule_of
 from jaxrtp._tables.words import Words
 
 _FEW_ROWS, _MAX_PLAIN_COLUMNS = 8, 500
@@ -46,9 +49,11 @@ class Encoding:
     zones: dict[int, str] | None = None
     """Of the dates; "" for none."""
     cycles: Sequence[tuple[int, str]] = ()
-    """A column of dates, and "day", "week" or "year"."""
+    """A column of dates, and "day", "week", "month" or "year"."""
     words: dict[int, Words] | None = None
     """For the categories that are sentences."""
+    rules: dict[int, str] | None = None
+    """For the columns whose cells are first rewritten."""
 
     @staticmethod
     def of(
@@ -60,11 +65,12 @@ class Encoding:
         """
         if order is not None and order not in dates.ORDERS:
             raise ValueError(f"date_order is {order!r}, but must be 'dmy', 'mdy' or None.")
+        rules = {j: rule for j in _not_numbers(X) if (rule := rule_of(X.iloc[:, j]))}
+        X = rewritten(X, rules)
         kinds = {j: frames.kind_of(X.iloc[:, j]) for j in _not_numbers(X)}
         times = {j: order or frames.date_order(X.iloc[:, j]) for j in kinds if kinds[j] == "time"}
         durations = [j for j in kinds if kinds[j] == "duration"]
         texts = {j: X.iloc[:, j] for j in kinds if kinds[j] == "category"}
-        learned = {j: Category.of(column, target, j in monotone) for j, column in texts.items()}
         free = [j for j in texts if j not in monotone]
         worded = {j: words for j in free if target and (words := Words.of(texts[j], target))}
         commas = [j for j in kinds if kinds[j] == "comma"]
@@ -78,11 +84,15 @@ class Encoding:
         fills[whole] = np.median(sample[:, whole], axis=0) if whole.any() else 0
         for j in np.flatnonzero(varies & ~whole):
             fills[j] = np.median(values[~gaps[:, j], j])
+        products = functools.cache(lambda: target and slope_targets(values, varies, target))
+        learned = {
+            j: Category.of(column, target, j in monotone, products) for j, column in texts.items()
+        }
         categories = {j: category for j, (category, _) in learned.items()}
         zones = {j: frames.zone_of(X.iloc[:, j]) or "" for j in times if varies[j]}
         cycles = [(j, c) for j in zones for c in dates.cycles_in(values[~gaps[:, j], j], zones[j])]
         cycles = [(j, cycle) for j, cycle in cycles if j not in monotone]
-        flagged = _informative_gaps(gaps, target and target.values)
+        flagged = _informative_gaps(gaps, target, products)
         encoding = Encoding(
             fills=fills,
             flagged=flagged,
@@ -93,6 +103,7 @@ class Encoding:
             zones=zones,
             cycles=cycles,
             words={j: words for j, (words, _) in worded.items()},
+            rules=rules,
         )
         of_categories = {j: features for j, (_, features) in learned.items()}
         of_words = [features for _, features in worded.values()]
@@ -102,6 +113,7 @@ class Encoding:
         """Return a table's float64 features. Remarks for the user are added to `notes`."""
         if notes is None and (features := self._of_plain_cells(X)) is not None:
             return features
+        X = rewritten(X, self.rules)
         named = {
             "time": self.times,
             "duration": self.durations,
@@ -135,7 +147,7 @@ class Encoding:
         if isinstance(X, np.ndarray) or len(X) > _FEW_ROWS or X.shape[1] > _MAX_PLAIN_COLUMNS:
             return None
         is_ordered = any(category.levels for category in self.categories.values())
-        if self.times or self.durations or self.words or is_ordered:
+        if self.times or self.durations or self.words or self.rules or is_ordered:
             return None
         cells = X.to_numpy(object, copy=True)
         places = list(self.categories)
@@ -202,6 +214,9 @@ class Encoding:
         groups: dict[str, Collection[int]] = {
             "Read as dates": list(self.times),
             "Read with a decimal comma": self.commas,
+            "Read as numbers with a unit": [
+                j for j, rule in (self.rules or {}).items() if "unit" in rule
+            ],
             "Read as durations": self.durations,
             "Read as categories": [j for j, c in self.categories.items() if c.values],
             "Read as sentences": list(self.words or ()),
@@ -268,17 +283,19 @@ def _values(
     return values
 
 
-def _informative_gaps(gaps: np.ndarray, target: np.ndarray | None) -> np.ndarray:
-    """Return all the columns with gaps if they are few, or else those whose gaps go with the label.
+def _informative_gaps(gaps: np.ndarray, labels: Target | None, products: Products) -> np.ndarray:
+    """Return all the columns with gaps if they are few, or else those whose gaps tell something.
 
-    A flag for each of many columns would dilute the features that matter.
+    They may move the mean label, or its slope in a column. A flag for each of many columns would
+    dilute the features that matter.
     """
     counts, n_rows = gaps.sum(0), len(gaps)
     columns = np.flatnonzero((counts > 0) & (counts < n_rows))
     if len(columns) <= max(2, gaps.shape[1] // 4) and len(columns) <= 32:
         return columns
-    if target is None:
+    if labels is None:
         return columns[:0]
+    target = np.hstack([labels.values, required(products())])
     counts = counts[columns, None]
     error = np.sqrt(counts * (1 - counts / n_rows)) * np.maximum(target.std(0), TINY)
     z_score = np.abs(gaps[:, columns].T.astype(target.dtype) @ target) / error

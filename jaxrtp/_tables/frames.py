@@ -15,7 +15,7 @@ from jaxrtp._data.copies import Groups, find_copies
 from jaxrtp._numerics.arrays import iota
 from jaxrtp._numerics.types import Array
 from jaxrtp._tables import dates
-from jaxrtp._tables.cells import TRUTHS, as_numbers, coded
+from jaxrtp._tables.cells import TRUTHS, are_codes, as_numbers, coded, has_dots_between_thousands
 
 TableLike: TypeAlias = Any
 """A user's X: an array, a list, a sparse matrix, a pandas, polars or Arrow table, a dictionary of
@@ -48,6 +48,8 @@ def as_table(X: TableLike) -> Frame:
     if is_by_name(X):
         is_one_row = isinstance(X, Mapping) and not any(map(pd.api.types.is_list_like, X.values()))
         X = pd.DataFrame([X] if is_one_row else dict(X) if isinstance(X, Mapping) else list(X))
+    if type(X).__module__.startswith("polars.") and type(X).__name__ == "LazyFrame":
+        X = X.collect()
     if type(X).__module__.startswith("polars.") and hasattr(X, "get_columns"):
         X = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
     if type(X).__module__.startswith("pyarrow.") and hasattr(X, "column_names"):
@@ -81,6 +83,7 @@ def _without_arrow(X: pd.DataFrame) -> pd.DataFrame:
 
 def _from_polars(column: TableLike) -> pd.Series:
     kind = type(column.dtype).__name__
+    column = column.cast(float) if kind in ("Int128", "UInt128") else column  # NumPy has none
     if kind == "Enum":
         return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list(), True))
     if zone := getattr(column.dtype, "time_zone", None):
@@ -131,13 +134,13 @@ def kind_of(column: pd.Series) -> str:
         return "time" if dates.are_dates(distinct) else "duration"
     sample, kind = pd.Series(distinct[:1000], dtype=object), "number"
     numbers, words = as_numbers(sample, ".")
-    if (
+    if has_dots_between_thousands(distinct[:1000]) or (
         any("," in text for text in sample[words])
         and as_numbers(sample, ",")[1].sum() < words.sum()
     ):
         (numbers, words), kind = as_numbers(sample, ","), "comma"
     is_mixed = len(distinct) <= _MAX_MIXED_VALUES or numbers.isna().mean() >= 0.5
-    return "category" if words.any() and is_mixed else kind
+    return "category" if words.any() and (is_mixed or are_codes(sample, words)) else kind
 
 
 def date_order(column: pd.Series) -> str | None:
@@ -175,6 +178,7 @@ def values(column: pd.Series, kind: str, order: str | None = None) -> np.ndarray
         row = np.argmax(codes == bad.argmax())
         what = "number" if is_number else kind
         cause = f"which is not a {'date' if kind == 'time' else what} as the rest of it is"
+        cause += '. If it holds codes, give it the dtype "category"' * is_number
         if kind == "time" and 0 < numbers[codes[row]] < _LAST_EXCEL_DAY:
             cause = "a number that looks like Excel's serial date: format the cells as dates"
         raise ValueError(
@@ -182,15 +186,6 @@ def values(column: pd.Series, kind: str, order: str | None = None) -> np.ndarray
             f"{cause}."
         )
     return parsed[codes]
-
-
-def with_dates_read(X: pd.DataFrame, order: str | None) -> pd.DataFrame:
-    """Give dates in text their type, so that any of the rows read them alike."""
-    X = X.copy(deep=False)
-    for j, kind in enumerate(X.dtypes):
-        if kind.kind == "O" and kind_of(column := X.iloc[:, j]) == "time":
-            X.isetitem(j, dates.as_times(values(column, "time", order or date_order(column))))
-    return X
 
 
 def copies_in(X: pd.DataFrame | np.ndarray, y: np.ndarray) -> Groups:

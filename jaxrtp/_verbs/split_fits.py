@@ -22,6 +22,7 @@ from jaxrtp._numerics.arrays import iota, take_each
 from jaxrtp._numerics.backend import fetch, on_host, stack_pytrees
 from jaxrtp._numerics.types import Array, Device, PyTree
 from jaxrtp._process.likelihoods.base import n_classes_of
+from jaxrtp._runtime.blas import one_blas_thread
 from jaxrtp._runtime.devices import (
     in_trace,
     is_accelerator,
@@ -150,7 +151,8 @@ def _score_eagerly(
             split = run_where_stored(take_each, (), device, splits, number)
             return _score_split(fit, device, raw, split)
 
-    results = in_threads(score, list(iota(len(splits.key), xp=np)), n_threads)
+    with one_blas_thread():
+        results = in_threads(score, list(iota(len(splits.key), xp=np)), n_threads)
     return run_where_stored(stack_pytrees, (), device, results)
 
 

@@ -72,7 +72,7 @@ def tessellation(
         The axes.
 
     Raises:
-        ValueError: If there is another number of features, or a fitted model has no X or no such tree.
+        ValueError: If there are not two features, or a fitted model has no X or no such tree.
 
     Example:
         >>> import jax, jaxrtp

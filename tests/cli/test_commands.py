@@ -157,12 +157,14 @@ def test_true_and_false_are_one_feature_in_any_spelling(run):
     text = frame.to_csv(index=False)
     Path("plain.csv").write_text(text)
     Path("spaced.csv").write_text(text.replace("True", " true").replace("False", " FALSE"))
-    frame.to_excel("book.xlsx", index=False)
+    frame.drop(columns="label").to_excel("book.xlsx", index=False)
     frame.assign(a=Y).to_csv("digits.csv", index=False)
     for source in ("plain.csv", "spaced.csv"):
         assert run(f"fit {source} --label label --output model.rtp")[0] == 0
         for name in ("plain.csv", "spaced.csv", "book.xlsx", "digits.csv"):
-            result = pd.read_csv(io.StringIO(run(f"predict model.rtp {name}")[1]))
+            code, output, messages = run(f"predict model.rtp {name}")
+            assert code == 0, messages
+            result = pd.read_csv(io.StringIO(output))
             np.testing.assert_array_equal(result["probability_high"] > 0.9, Y == 1)
 
 

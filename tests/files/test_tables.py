@@ -137,7 +137,7 @@ def test_an_error_cell_is_a_gap_with_a_note(read, error, kind):
     [
         ("", "the file is empty"),
         ("a,label\n", "a header but no rows"),
-        ("1.5,2.5\n3.5,4.5\n", "must name the columns"),
+        ("1.5,2.5\n3.5,4.5\n", "there is no column 'label'"),
         (text().replace("label", "lable"), "no column 'label'. Did you mean 'lable'?"),
         (text().replace("count", "größe"), "must not repeat"),
         (text().replace("0.004", "0.0o4"), "row 5, column 'größe' holds '0.0o4'"),

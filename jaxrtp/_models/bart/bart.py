@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,36 +13,29 @@ from jax.scipy.special import ndtr
 from jaxtyping import Float, Int, Shaped
 
 from jaxrtp._calibration.predictive import Predictive
-from jaxrtp._calibration.residuals import ResidualQuantiles
+from jaxrtp._calibration.residuals import ResidualQuantiles, label_floor
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.warp import Warp
-from jaxrtp._data.weights import WeightScale
-from jaxrtp._models.bart.chain import ChainData, Draw
+from jaxrtp._models.bart.chain import Draw
 from jaxrtp._models.bart.noise import SCALES, TAILS, class_probabilities
+from jaxrtp._models.bart.running import Continuation, run_chains
 from jaxrtp._models.bart.slots import EMPTY, Bounds
 from jaxrtp._models.interface import Model
 from jaxrtp._models.queries import check_features, run_predictive, to_predict, warn_of_zero_gradient
 from jaxrtp._numerics.arrays import iota, matmul, pad_to, select, take
-from jaxrtp._numerics.backend import fetch, to_32_bits
+from jaxrtp._numerics.backend import array_namespace, fetch, on_host, to_32_bits
+from jaxrtp._numerics.buckets import row_bucket
+from jaxrtp._numerics.gradients import without_fit_gradient
 from jaxrtp._numerics.kernels import sum_over, unfused
-from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, Device, PyTreeT
+from jaxrtp._numerics.types import AnyArray, Array, ArrayLike, Device, PyTreeT, required
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._process.likelihoods.base import Likelihood, n_classes_of
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
+from jaxrtp._runtime.programs import run_where_stored
 
 _N_BISECTIONS, _SEARCHED_STDS = 22, 4.0
 """A quantile is sought within so many of the widest noise's standard deviations of any draw."""
-
-
-class Continuation(NamedTuple):
-    """What `update` needs to continue the chains."""
-
-    problem: ChainData
-    seed: Seed
-    thinning: Int[Array, ""]
-    weight_scale: WeightScale | None
 
 
 @jax.tree_util.register_dataclass
@@ -163,13 +156,15 @@ class Bart(Model):
 
     def condition(self, data: Dataset, device: Device | None) -> "Bart":
         """Add the rows, and run the chains on from their last draws."""
-        from jaxrtp._models.bart.fitting import continue_chains
-
         if self.training is None:
             raise ValueError(
                 "update needs the earlier rows, which a stored Bart does not hold. Fit it again."
             )
-        return continue_chains(self, data, device)
+        model = fetch(self) if on_host(data) and device is not None else self
+        model = run_where_stored(_with_rows, (), device, model, without_fit_gradient(data))
+        shape = len(self.draws.rate), self.n_trees
+        fields = run_chains(required(model.training), model.warp, model.draws, shape, data, device)
+        return replace(model, **fields)
 
     def leaves(self, X: Float[AnyArray, "rows features"], tree: int) -> Int[Array, "rows"]:
         """Return the rows' leaves in one tree of the last draw."""
@@ -212,6 +207,30 @@ class Bart(Model):
         expect_array(self, "status", (), np.int32)
         self.warp.validate(width)
         self.residuals.validate()
+
+
+def _with_rows(model: Bart, data: Dataset) -> Bart:
+    """Put new rows before the old ones, in NumPy or JAX. In NumPy, pad them afresh."""
+    xp, training = array_namespace(model, data), required(model.training)
+    old, scale = training.problem, training.weight_scale
+    new = {
+        "columns": pad_to(data.X, len(old.columns), 1).T,
+        "y": (data.y - model.label_mean) / model.label_std,
+        "weight": data.weight if scale is None else scale.relative(data.weight),
+        "censored": xp.zeros(len(data.y), bool) if data.censored is None else data.censored,
+    }
+    rows = {name: xp.concatenate([values, getattr(old, name)], -1) for name, values in new.items()}
+    if xp is np:
+        is_used = rows["weight"] > 0
+        size = row_bucket(int(is_used.sum()))
+        rows = {k: pad_to(v[..., is_used][..., ::-1], size, -1)[..., ::-1] for k, v in rows.items()}
+    floor = xp.minimum(model.residuals.floor, label_floor(data.y, data.weight))
+    return replace(
+        model,
+        residuals=model.residuals._replace(floor=floor),
+        status=model.status | data.status,
+        training=training._replace(problem=old._replace(**rows), seed=training.seed.fold(0)),
+    )
 
 
 def _columns(model: Bart, X: Float[Array, "rows features"]) -> Float[Array, "width rows"]:

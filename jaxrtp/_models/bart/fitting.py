@@ -1,57 +1,41 @@
-"""Fitting BART: set up the problem, run the chains, and keep some of their draws."""
+"""Fitting BART: check the settings, set up the problem, and run the chains."""
 
-import functools
-import threading
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.special import ndtri
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from jaxrtp._calibration.residuals import ResidualQuantiles, label_floor
 from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
-from jaxrtp._data.warp import Warp, fit_warp
+from jaxrtp._data.warp import fit_warp
 from jaxrtp._data.wild import with_tame_labels
-from jaxrtp._models.bart.bart import Bart, Continuation
-from jaxrtp._models.bart.chain import Chain, ChainData, Draw, first_draw, start_chain, sweep
-from jaxrtp._models.bart.convergence import split_diagnostics
+from jaxrtp._models.bart.bart import Bart
+from jaxrtp._models.bart.chain import ChainData, Draw
+from jaxrtp._models.bart.running import N_DRAWS, N_DROPPED, Continuation, run_chains
 from jaxrtp._models.bart.slots import Bounds
-from jaxrtp._numerics.arrays import iota, matmul, pad_to, take
-from jaxrtp._numerics.backend import array_namespace, fetch, is_traced, on_host
-from jaxrtp._numerics.buckets import feature_bucket, row_bucket
+from jaxrtp._numerics.arrays import iota, pad_to, take
+from jaxrtp._numerics.backend import array_namespace, fetch, is_traced
+from jaxrtp._numerics.buckets import feature_bucket
 from jaxrtp._numerics.checks import check_count, check_seed
 from jaxrtp._numerics.gradients import without_fit_gradient
-from jaxrtp._numerics.robust import quantiles, weighted_moments
+from jaxrtp._numerics.robust import weighted_moments
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import MIN_RELATIVE_STD, TINY_ROOT
-from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, PyTree, required
+from jaxrtp._numerics.types import Array, ArrayLike, PRNGKey, required
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.measures.base import Measure, check_measure, is_built_in
 from jaxrtp._process.measures.mixture import Mixture
 from jaxrtp._process.measures.sparse import Sparse
 from jaxrtp._runtime.devices import (
-    default_devices,
-    is_accelerator,
-    n_cores,
     to_default_device,
     working_device,
 )
-from jaxrtp._runtime.programs import run_on_device, run_where_stored
-from jaxrtp._runtime.waiting import in_threads, progress_bar
+from jaxrtp._runtime.programs import run_where_stored
+from jaxrtp._runtime.waiting import progress_bar
 from jaxrtp._runtime.warning_filters import warn_caller
 
 MEASURE = Mixture([Sparse(1), Sparse(2), Sparse(4)], [0.6, 0.24, 0.16])
-
-N_DRAWS, _N_DROPPED = 50, 25
-"""A chain is cut into so many runs of sweeps that end in a kept draw, after so many that do not."""
-
-_MONITORED_ROWS = 32
-"""The last training rows, in a random order, at whose predictions the chains are compared."""
 
 _MAX_R_HAT = 1.2
 """Above this, the chains are said to disagree (Brooks and Gelman 1998)."""
@@ -156,7 +140,9 @@ def sample_posterior(seed: Seed, data: Dataset, options: BartOptions) -> Bart:
     arrays = without_fit_gradient((seed.fold(_CHAIN_STREAM), data, options.measure))
     device = working_device(data.X, arrays)
     model = run_where_stored(_set_up, (), device, *arrays, np.int32(options.n_sweeps))
-    return _run_chains(model, options.n_chains, options.n_trees, data, device)
+    shape = options.n_chains, options.n_trees
+    fields = run_chains(required(model.training), model.warp, None, shape, data, device)
+    return replace(model, **fields)
 
 
 def _set_up(seed: Seed, data: Dataset, measure: Measure, n_sweeps: Int[Array, ""]) -> Bart:
@@ -187,7 +173,7 @@ def _set_up(seed: Seed, data: Dataset, measure: Measure, n_sweeps: Int[Array, ""
         measure=measure,
         is_real=iota(width, xp=xp) < n_features,
     )
-    thinning = -(-n_sweeps // (N_DRAWS + _N_DROPPED))
+    thinning = -(-n_sweeps // (N_DRAWS + N_DROPPED))
     return Bart(
         draws=cast(Draw, None),
         warp=fit_warp(data.X, is_used).resized(width),
@@ -203,151 +189,3 @@ def _set_up(seed: Seed, data: Dataset, measure: Measure, n_sweeps: Int[Array, ""
         n_features=n_features,
         training=Continuation(problem, seed, thinning, data.weight_scale),
     )
-
-
-def continue_chains(model: Bart, data: Dataset, device: Device | None) -> Bart:
-    """Add rows to a model's, and sample as much again. The warp and the box stay as they are."""
-    model = fetch(model) if on_host(data) and device is not None else model
-    model = run_where_stored(_with_rows, (), device, model, without_fit_gradient(data))
-    n_chains, _, n_trees, _ = model.draws.slots.shift.shape
-    return _run_chains(model, n_chains, n_trees, data, device)
-
-
-def _with_rows(model: Bart, data: Dataset) -> Bart:
-    """Put new rows before the old ones, in NumPy or JAX. In NumPy, pad them afresh."""
-    xp, training = array_namespace(model, data), required(model.training)
-    old, scale = training.problem, training.weight_scale
-    new = {
-        "columns": pad_to(data.X, len(old.columns), 1).T,
-        "y": (data.y - model.label_mean) / model.label_std,
-        "weight": data.weight if scale is None else scale.relative(data.weight),
-        "censored": xp.zeros(len(data.y), bool) if data.censored is None else data.censored,
-    }
-    rows = {name: xp.concatenate([values, getattr(old, name)], -1) for name, values in new.items()}
-    if xp is np:
-        is_used = rows["weight"] > 0
-        size = row_bucket(int(is_used.sum()))
-        rows = {k: pad_to(v[..., is_used][..., ::-1], size, -1)[..., ::-1] for k, v in rows.items()}
-    floor = xp.minimum(model.residuals.floor, label_floor(data.y, data.weight))
-    return replace(
-        model,
-        residuals=model.residuals._replace(floor=floor),
-        status=model.status | data.status,
-        training=training._replace(problem=old._replace(**rows), seed=training.seed.fold(0)),
-    )
-
-
-def _run_chains(
-    model: Bart, n_chains: int, n_trees: int, data: Dataset, device: Device | None
-) -> Bart:
-    """Return the model with new draws. Its chains go on from its last draws, if it has any."""
-    training, config = required(model.training), (bool(data.n_classes), is_accelerator(device))
-    problem = run_on_device(
-        _warped, (config[0], model.draws is None), device, model.warp, training.problem
-    )
-    last = jax.tree.map(lambda a: a[:, -1], model.draws)
-
-    def start(chains: np.ndarray, device: Device | None) -> Chain:
-        draws = jax.tree.map(lambda a: a[chains], last)
-        return run_on_device(_start, (n_trees,), device, problem, training.seed, chains, draws)
-
-    if device is None:
-        chains = start(np.arange(n_chains, dtype="int32"), None)
-        _, kept = lax.scan(
-            lambda chains, _: _advance(*config, problem, training.thinning, chains),
-            chains,
-            length=_N_DROPPED + N_DRAWS,
-        )
-        kept = jax.tree.map(lambda a: a[_N_DROPPED:].swapaxes(0, 1), kept)
-    else:
-        # A CPU's cores take a chain each, and an accelerator all of its share.
-        devices = default_devices(data.X)[:n_chains] if config[1] else n_chains * [device]
-        shares = np.array_split(np.arange(n_chains, dtype="int32"), len(devices))
-        advance = functools.partial(run_on_device, _advance, config)
-        jobs = [(d, *jax.device_put((problem, training.thinning), d)) for d in devices]
-        kept = _run_staged(advance, jobs, list(map(start, shares, devices)), config[1])
-
-    draws, monitored = kept
-    model = replace(model, draws=draws, box=problem.box, base=problem.base)
-    model = replace(
-        model,
-        training=training._replace(
-            problem=training.problem._replace(box=problem.box, base=problem.base)
-        ),
-    )
-    is_used = training.problem.weight[-_MONITORED_ROWS:] > 0
-    r_hat, ess = run_where_stored(_medians, (), device, monitored, is_used)
-    model = replace(model, r_hat=r_hat, ess=ess)
-    return fetch(model) if device is not None and on_host(data) else model
-
-
-def _run_staged(
-    advance: Callable[..., PyTree], jobs: list[tuple], chains: list[Chain], accelerator: bool
-) -> PyTree:
-    """Advance each job's chains a draw at a time, so that Ctrl-C and the bar get their turn."""
-
-    def run(job: int, stop: threading.Event) -> PyTree:
-        chains[job], kept = advance(*jobs[job], chains[job])
-        return jax.device_get(kept)
-
-    n_stages, n_threads = _N_DROPPED + N_DRAWS, len(jobs) if accelerator else n_cores()
-    stages = [in_threads(run, range(len(jobs)), n_threads, (i, n_stages)) for i in range(n_stages)]
-    by_job = (
-        jax.tree.map(lambda *draws: np.stack(draws, 1), *job)
-        for job in zip(*stages[_N_DROPPED:], strict=True)
-    )
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *by_job)
-
-
-def _warped(has_classes: bool, is_first: bool, warp: Warp, problem: ChainData) -> ChainData:
-    """Warp the rows. For a first fit, also find their box, and the classes' first scores."""
-    is_used, base = problem.weight > 0, problem.base
-    columns = jnp.where(is_used[None], warp(problem.columns.T).T, 0)
-    if not is_first:
-        return problem._replace(columns=columns)
-    inside = jnp.where(is_used[None], columns, columns[:, -1:])
-    if has_classes:
-        is_class = problem.y[:, None] == iota(max(2, len(base)), 1, 2).astype("float32")
-        counts = 0.5 + matmul(problem.weight, is_class.astype("float32"))
-        base = ndtri(counts / counts.sum())[-len(base) :]
-    return problem._replace(columns=columns, box=Bounds(inside.min(1), inside.max(1)), base=base)
-
-
-def _start(
-    n_trees: int, problem: ChainData, seed: Seed, chains: Int[Array, "chains"], draws: Draw | None
-) -> Chain:
-    def start(chain: Array, draw: Draw | None) -> Chain:
-        for_draw, for_chain = seed.fold(chain + 1).split_into((), ())
-        return start_chain(for_chain, problem, draw or first_draw(n_trees, for_draw, problem))
-
-    return jax.vmap(start)(jnp.asarray(chains), draws)
-
-
-def _advance(
-    has_classes: bool,
-    accelerator: bool,
-    problem: ChainData,
-    n_sweeps: Int[Array, ""],
-    chains: Chain,
-) -> tuple[Chain, tuple[Draw, Float[Array, "chains monitored"]]]:
-    """Sweep each chain. Also return its draw, and its predictions at a few rows."""
-
-    def advance(chain: Chain) -> Chain:
-        return lax.fori_loop(
-            jnp.int32(0), n_sweeps, lambda _, c: sweep(has_classes, problem, c), chain
-        )
-
-    chains = jax.vmap(advance)(chains) if accelerator else lax.map(advance, chains)
-    scores = chains.scores[:, -_MONITORED_ROWS:]
-    if scores.shape[2] > 1:  # then only their differences matter
-        scores -= scores.mean(2, keepdims=True)
-    return chains, (chains.draw, scores[..., 0] + chains.draw.noise.moments()[0][:, None])
-
-
-def _medians(
-    monitored: Float[Array, "chains draws rows"], is_used: Bool[Array, "rows"]
-) -> tuple[Array, Array]:
-    r_hat, ess = (
-        quantiles(a.astype("float32"), is_used, 0.5) for a in split_diagnostics(monitored)
-    )
-    return r_hat, ess

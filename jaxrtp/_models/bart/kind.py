@@ -6,14 +6,9 @@ from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
 from jaxrtp._models.bart.bart import Bart
 from jaxrtp._models.bart.chain import DEPTH, Draw
-from jaxrtp._models.bart.fitting import (
-    N_DRAWS,
-    BartOptions,
-    fit_bart,
-    sample_posterior,
-    warn_if_unmixed,
-)
+from jaxrtp._models.bart.fitting import BartOptions, fit_bart, sample_posterior, warn_if_unmixed
 from jaxrtp._models.bart.noise import LabelNoise
+from jaxrtp._models.bart.running import N_DRAWS
 from jaxrtp._models.bart.slots import Bounds, Slots
 from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, TableSize
 from jaxrtp._numerics.arrays import inverse_permutation, take, take_each

@@ -39,6 +39,7 @@ from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY, TINY_ROOT
 from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood
+from jaxrtp._runtime.blas import one_blas_thread
 from jaxrtp._runtime.devices import as_memory_error, to_default_device, working_device
 from jaxrtp._runtime.programs import run_where_stored
 from jaxrtp._runtime.waiting import progress_bar, side_by_side
@@ -275,7 +276,8 @@ def _fit_parts(
         return None
 
     # While one part compiles or works in NumPy, another has the cores.
-    fits = side_by_side(fit_if_affordable, names, settings.deadline)
+    with one_blas_thread():
+        fits = side_by_side(fit_if_affordable, names, settings.deadline)
     if not fits:
         raise MemoryError("No part of the blend fits in memory: use fewer rows, or raise `memory`.")
     return fits
