@@ -38,8 +38,8 @@ def unpickled(pattern):
 
 
 def assert_close(actual, expected, release, rtol, atol=0.0):
-    """A smooth limit, as 1.3 learns, sums large weights that nearly cancel, in XLA's own order."""
-    rounding = 2e-3 * np.std(expected) if release == "1.3" else 0
+    """A limit sums weights that cancel, in XLA's own order. Those of 1.3 are larger."""
+    rounding = {"1.2": 5e-5, "1.3": 2e-3}.get(release, 0) * np.std(expected)
     np.testing.assert_allclose(actual, expected, rtol, atol + rounding)
 
 

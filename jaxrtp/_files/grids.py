@@ -48,6 +48,10 @@ class Grid(NamedTuple):
     with_dots: tuple[str, ...] = ()
     """The columns with dots between thousands. They stay text, so that a model learns of that."""
 
+    def decimal_in(self, name: str) -> str:
+        """Return the decimal mark of one column."""
+        return "," if name in self.with_dots else self.decimal
+
 
 def _records(data: bytes, separator: str) -> Iterator[tuple[int, int, list[str]]]:
     """Yield the line number, the end in bytes and the cells of each row that is not empty."""

@@ -135,7 +135,8 @@ def transposed(grid: Grid, roles: Roles) -> Grid:
     is_text = names.map(fold).isin(as_texts).to_numpy()
     values = np.empty(frame.shape[::-1])
     for i, values_of_sample in enumerate(values):
-        values_of_sample[:] = as_column(frame.iloc[:, i].mask(is_text), grid.decimal, True)
+        decimal = grid.decimal_in(frame.columns[i])
+        values_of_sample[:] = as_column(frame.iloc[:, i].mask(is_text), decimal, True)
     turned = pd.DataFrame(values, range(2, len(values) + 2), pd.Index(names, dtype=object))
     for place in np.flatnonzero(is_text):
         turned.isetitem(place, as_text(frame.iloc[place]).to_numpy())
@@ -165,8 +166,9 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
     else:
         named = roles.label, roles.id_column, *roles.aside, *roles.drop
         taken = [_place(name, names) for name in named if name]
-        decimal = "," if taken and names[taken[0]] in grid.with_dots else grid.decimal
-        y = tidy_labels(column(taken[0]), decimal, notes) if roles.label else None
+        y = None
+        if roles.label:
+            y = tidy_labels(column(taken[0]), grid.decimal_in(names[taken[0]]), notes)
         kept = {_place(name, names) for name in (*roles.keep, *roles.categories, *grid.with_dots)}
         free = sorted(set(range(len(names))) - set(taken))
         suspects = [i for i in free if i not in kept]
@@ -189,7 +191,7 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
         ):
             notes.append(f"{feature_names[0]!r} is a feature. If it is an id, give --id.")
 
-    X, texts = frame.take(places, axis=1), {*roles.texts, *grid.with_dots}
+    X, texts = frame.take(places, axis=1), set(roles.texts if roles.features else grid.with_dots)
     categories = {_place(name, names) for name in roles.categories}
     for i, kind in enumerate(X.dtypes):
         if places[i] in categories:
@@ -197,7 +199,8 @@ def assign_roles(grid: Grid, roles: Roles, notes: list[str]) -> Table:
         elif feature_names[i] in texts:
             X.isetitem(i, as_text(column(places[i])))
         elif kind.kind not in "iuf":
-            X.isetitem(i, as_column(column(places[i]), grid.decimal, bool(roles.features)))
+            decimal = grid.decimal_in(names[places[i]])
+            X.isetitem(i, as_column(column(places[i]), decimal, bool(roles.features)))
     X.columns = pd.Index(feature_names, dtype=object)
     named_first = sorted(id_places, key=lambda i: not names[i])
     return Table(X, y, as_ids(column(named_first[0])) if id_places else None, notes)

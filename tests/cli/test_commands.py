@@ -157,7 +157,7 @@ def test_true_and_false_are_one_feature_in_any_spelling(run):
     text = frame.to_csv(index=False)
     Path("plain.csv").write_text(text)
     Path("spaced.csv").write_text(text.replace("True", " true").replace("False", " FALSE"))
-    frame.drop(columns="label").to_excel("book.xlsx", index=False)
+    frame[["a", "b", "c"]].to_excel("book.xlsx", index=False)
     frame.assign(a=Y).to_csv("digits.csv", index=False)
     for source in ("plain.csv", "spaced.csv"):
         assert run(f"fit {source} --label label --output model.rtp")[0] == 0
@@ -321,3 +321,15 @@ def test_survival_times(run):
     output = run("evaluate t.csv --label time --event state --splits 3")[1]
     assert re.search(r"Concordance on 3.*Mean +0\.500.*bart +0\.[89]", output, re.S)
     assert "Write 1, yes" in run("fit t.csv --label time --event b --output m.rtp")[2]
+
+
+def test_dots_between_thousands_mean_the_same_in_a_later_file(run):
+    rent = np.arange(400, 2400, 50)
+    plain = pd.DataFrame({"rent": rent, "size": rent / 16})
+    dotted = plain.assign(rent=[f"{value:,} €".replace(",", ".") for value in rent])
+    for name, frame in {"plain": plain, "dotted": dotted, "dear": dotted[-3:]}.items():
+        frame.to_csv(f"{name}.tsv", sep="\t", index=False)
+    for fitted, later in ("plain", "dotted"), ("dotted", "dear"), ("dotted", "plain"):
+        run(f"fit {fitted}.tsv --label size --trees 10 --output m.rtp")
+        predictions = pd.read_csv(io.StringIO(run(f"predict m.rtp {later}.tsv")[1])).prediction
+        assert predictions.iloc[-1] == pytest.approx(rent[-1] / 16, rel=0.1)

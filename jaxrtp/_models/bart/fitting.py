@@ -129,7 +129,7 @@ def warn_if_unmixed(model: Bart) -> Bart:
     """Return the model, with a warning if its chains disagree."""
     if not is_traced(model) and (r_hat := float(fetch(model.r_hat))) > _MAX_R_HAT:
         warn_caller(
-            f"BART's chains disagree: the median R-hat of a prediction is {r_hat:.2f}. Their "
+            f"BART's chains disagree: the median R-hat of a prediction is {r_hat:.1f}. Their "
             "draws still predict, but only roughly follow the posterior. Raise n_sweeps."
         )
     return model
