@@ -170,7 +170,7 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...], like: Any = 
         "scratch MB": compiled.memory_analysis().temp_size_in_bytes / 1e6,
         "estimated s": seconds,
         "compile CPU s": compiling,
-        "nested asks": max(r.depth for r in regions if r.asks_host),
+        "nested asks": max((r.depth for r in regions if r.asks_host), default=0),
         "inexact products": len(re.findall(r"dot_general (?!.*HIGHEST)", lowered.as_text())),
         "callbacks": compiled.as_text().count("python_gpu_callback"),
     }

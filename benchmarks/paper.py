@@ -94,7 +94,8 @@ def table1(options: Namespace) -> None:
             name, X, y = Path(path).name.split(".")[0], table.X, table.y
         n_splits = options.splits or 200
         result = jaxrtp.compare(X, y, n_splits, pca="all")
-        print(f"{name}\n{result}\nwuRTF over wMRTF: p = {result.sign_test('wuRTF', 'wMRTF'):.2g}")
+        signs = {other: f"{result.sign_test('wuRTF', other):.1g}" for other in result.scores}
+        print(f"{name}\n{result}\nThe sign test of the wuRTF against each: {signs}")
         print(jaxrtp.compare(X, y, n_splits, methods=["wuRTF", "wMRTF"], pca="split"))
         print(jaxrtp.compare(X, y, n_splits, methods=["LR", "RF"]))
         figure = Figure((9, 3.4), layout="constrained")
