@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from jaxrtp._tables import dates
+from jaxrtp._tables.categories import FEW_VALUES
 from jaxrtp._tables.cells import MISSING, tidy
 from jaxrtp._tables.frames import Frame, date_order, kind_of, texts, values
 
 _SAMPLED_CELLS = 200
 
-_MIN_VALUES_WITH_UNIT = 11
+_MIN_VALUES_WITH_UNIT = FEW_VALUES + 1
 """Fewer serve as well as a category, which takes any later text."""
 
 _WITH_UNIT = re.compile(r"([+\-−]?[.,]?\d[\d.,' ]*?) ?((?:[^\W\d_]|°)(?:[^\d\s]*[23]?| [^\d\s]+))")
