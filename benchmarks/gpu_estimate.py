@@ -124,6 +124,11 @@ def named_loops(passes: collections.Counter[str] | None) -> Iterator[None]:
         yield
 
 
+def cpu_seconds() -> float:
+    """Return the time used by this process and by its children, such as the assembler."""
+    return sum(os.times()[:4])
+
+
 def estimate(function: Callable[..., Any], arrays: tuple[Any, ...], like: Any = None) -> Any:
     """Count a call's kernels and bytes on a T4, and estimate its time.
 
@@ -140,12 +145,12 @@ def estimate(function: Callable[..., Any], arrays: tuple[Any, ...], like: Any = 
     place = jax.NamedSharding(jax.sharding.Mesh(np.array(t4.devices), "t4"), jax.P())
     types = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place) for a in arrays]
     with named_loops(None), mock.patch.object(lax, "map", wraps=lax.map) as maps:
-        began = time.process_time()
+        began = cpu_seconds()
         call = jax.jit(lambda *a: function(*a, memory=MEMORY, devices=list(t4.devices)))
         traced = call.trace(*types)
         lowered = traced.lower()
-        compiled = lowered.compile()
-        compiling = time.process_time() - began
+        compiled = lowered.compile(programs.GPU_OPTIONS)
+        compiling = cpu_seconds() - began
 
     n_chunks = len(maps.call_args_list[0].args[1]) if like else 1  # the outermost map's length
     all_passes = {loop: n_chunks * count for loop, count in passes.items()}

@@ -30,6 +30,9 @@ L2_PENALTY = 5.0
 _GRID_STEPS = 20
 """Weights are twentieths, so a part that is worth under a fortieth gets nothing and is dropped."""
 
+_CHANCE_GAIN, _MIN_GAIN_SHARE = 1.0, 0.01
+"""A part that is probed must gain so many nats, and then this share of the loss."""
+
 _MAX_HOST_ROWS = 2**15
 """So many rows fix the weights far more finely than the grid can show."""
 
@@ -45,6 +48,22 @@ def fit_stacking(
     held_out: Sequence[Predictive], data: Dataset, power: float | None = None
 ) -> Float[Array, "parts"]:
     """Return the weight of each part, given their held-out predictions and any Tweedie power."""
+    options, losses = _losses(held_out, data, power)
+    penalty = L2_PENALTY * array_namespace(options).square(options - 1 / len(held_out)).sum(1)
+    return options[(losses + penalty).argmin()]
+
+
+def is_worth_adding(new: Predictive, others: Sequence[Predictive], data: Dataset) -> bool:
+    """Say whether one more part lowers the held-out loss by enough. In NumPy."""
+    options, losses = _losses([*others, new], data, None)
+    without = losses[options[:, -1] == 0].min()
+    return bool(without - losses.min() > _CHANCE_GAIN + _MIN_GAIN_SHARE * without)
+
+
+def _losses(
+    held_out: Sequence[Predictive], data: Dataset, power: float | None
+) -> tuple[Float[Array, "options parts"], Float[Array, "options"]]:
+    """Return the weights to try, and the loss of each in nats."""
     xp = array_namespace(held_out, data)
     options = xp.asarray(simplex_grid(len(held_out)))
     is_common = xp.stack([part.is_known for part in held_out]).all(0)
@@ -65,8 +84,7 @@ def fit_stacking(
         best_part = total(xp.eye(len(values), dtype="float32"), values, y, weight).min()
         noise = best_part / xp.maximum(weight.sum(), TINY)
         losses = total(options, values, y, weight) / xp.maximum(2 * noise, MIN_VARIANCE)
-    penalty = L2_PENALTY * xp.square(options - 1 / len(values)).sum(1)
-    return options[(losses + penalty).argmin()]
+    return options, losses
 
 
 def _squared_error(

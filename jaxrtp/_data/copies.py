@@ -70,7 +70,7 @@ def find_copies(
     """Group rows with equal features, and if those are not distinctive, with equal labels too."""
     xp, fingerprints = array_namespace(X, y, mask), fingerprints_of(X)
     index = iota(len(X), xp=xp)
-    if xp is np and len(np.unique(fingerprints[mask, 0])) == mask.sum():
+    if xp is np and np.diff(np.sort(fingerprints[mask].view("uint64")[:, 0])).all():
         return Groups(index, xp.zeros_like(fingerprints))
 
     n_rows = xp.maximum(mask.sum(dtype="float32"), 1)

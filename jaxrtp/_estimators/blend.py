@@ -28,14 +28,8 @@ from jaxrtp._estimators.scores import Scorer
 from jaxrtp._estimators.targets import several_targets
 from jaxrtp._estimators.training import Features, Rows, Training
 from jaxrtp._models.blend.blend import Blend
-from jaxrtp._models.blend.fitting import (
-    PARTS,
-    blend_parts,
-    check_options,
-    check_parts,
-    fit_blend,
-    option_names,
-)
+from jaxrtp._models.blend.fitting import blend_parts, fit_blend
+from jaxrtp._models.blend.parts import check_options, check_parts, option_names
 from jaxrtp._models.interface import Model, PartSettings
 from jaxrtp._models.limit.limit import Limit
 from jaxrtp._models.losses import Loss
@@ -70,7 +64,7 @@ _N_REFITS = 3
 class BlendEstimator(TableEstimator):
     """What the classifier and the regressor share. Their docstrings describe the settings."""
 
-    parts: Sequence[str] = PARTS
+    parts: Sequence[str] | None = None
     _: KW_ONLY
     n_estimators: int | None = None
     max_cuts: int | None = None
@@ -174,12 +168,12 @@ class BlendEstimator(TableEstimator):
             attributes["_batches"] = Batches.of(rows.X, rows.y, rows.weight)
         return Fitted(blend, held_out, attributes)
 
-    def _parts_for(self, rows: Rows) -> Sequence[str]:
+    def _parts_for(self, rows: Rows) -> Sequence[str] | None:
         """Return the parts. For censored rows the default is those that can take them."""
         if rows.censored is None:
             return self.parts
         able = tuple(name for name in part_names() if part_named(name).takes_censoring)
-        if self.parts != PARTS and check_parts(self.parts, PartSettings()) != able:
+        if check_parts(self.parts, PartSettings()) not in (None, able):
             raise ValueError(f"censored needs parts={able}, not {self.parts!r}.")
         return able
 

@@ -141,6 +141,14 @@ class Fit(NamedTuple, Generic[ModelT]):
     held_out: Predictive
 
 
+class Probe(NamedTuple):
+    """A part that has done the cheap start of its work, so that a blend can judge the rest."""
+
+    held_out: Predictive
+    """About what its fit would predict, for some of the rows that it would hold out."""
+    finish: Callable[[], Fit]
+
+
 class PartSettings(NamedTuple):
     """What a blend tells its parts."""
 
@@ -148,6 +156,8 @@ class PartSettings(NamedTuple):
     memory: float | None = None
     """In bytes. None means half of the device's."""
     is_alone: bool = False
+    may_probe: bool = False
+    """Whether the part may return a `Probe` in place of its fit."""
     directions: Float[np.ndarray, "features"] | None = None
     """Of the monotonic constraints."""
     options: Mapping[str, PyTree] = MappingProxyType({})
@@ -168,10 +178,10 @@ class TableSize(NamedTuple):
 class Part:
     """How a model serves in a blend."""
 
-    fit: Callable[[Seed, Dataset, Folds, PartSettings], Fit]
+    fit: Callable[[Seed, Dataset, Folds, PartSettings], Fit | Probe]
     """It gets weights in typical rows, and must hold out the first of the validation rows."""
     suits: Callable[[TableSize], bool] = lambda size: True
-    """Whether it can help on such a table, at a bearable cost."""
+    """Whether it repays its cost on such a table. A part that a caller names is always fitted."""
     validate: Callable[..., Model] = lambda model, validation, settings: model
     """Return the fitted model as it best suits a caller's validation set."""
     options: tuple[str, ...] = ()

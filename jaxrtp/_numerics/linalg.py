@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Float
 
 from jaxrtp._numerics.arrays import matmul
+from jaxrtp._numerics.kernels import unfused
 from jaxrtp._numerics.types import Array
 
 
@@ -28,8 +29,12 @@ def _over_matrices(
 
 
 def _plain_cholesky(matrix: Array) -> Array:
-    # LAPACK takes the transpose of the symmetric matrix with no copy.
-    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    """LAPACK works on columns. Between flat arrays XLA does too, and so transposes nothing."""
+
+    def upper(flat: Array) -> Array:
+        return lax.linalg.cholesky(flat.reshape(matrix.shape).T, symmetrize_input=False).T.ravel()
+
+    return unfused(upper, matrix.ravel()).reshape(matrix.shape).T
 
 
 @jax.custom_batching.custom_vmap

@@ -33,6 +33,16 @@ _CPU_OPTIONS: dict[str, str | int] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # The library of kernels is good at products, and slower than XLA at our small reductions.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # A CPU that has the wider registers runs the loops about a tenth faster with them.
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+GPU_OPTIONS: dict[str, str | int] = {
+    # Timing rival kernels takes up to half of the compiling, and its winner may round otherwise in
+    # the next process. The products here are few and small, and cuBLAS has them ready.
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,
 }
 
 
@@ -116,14 +126,15 @@ def program(
     leaves, structure = jax.tree.flatten(types)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     devices = list(leaves[0].sharding.device_set)
-    options = effort.cpu_options if devices[0].platform == "cpu" else {}
+    platform = devices[0].platform
+    options = {"cpu": effort.cpu_options, "gpu": GPU_OPTIONS}.get(platform, {})
     identity = static, tuple(options.items()), structure, shapes
     key = function, identity, tuple(leaf.sharding for leaf in leaves)
     with _lock:
         if key not in _programs or _programs[key].failed():
             entry = cache.entry_for(function, identity, devices)
             bound = functools.partial(function, *static)
-            if options:  # XLA's 32 pieces each have a cost, which only a free core repays
+            if platform == "cpu":  # XLA's 32 pieces each have a cost, which only a free core repays
                 options["xla_cpu_parallel_codegen_split_count"] = min(n_cores(), 32)
             vars(bound)["__name__"] = function.__name__  # for profiles
             types = jax.tree.map(lambda leaf: abstract_arrays(leaf, leaf.sharding), types)

@@ -33,6 +33,7 @@ from jaxrtp._numerics.types import Array, Device
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._process.likelihoods.base import Likelihood, n_classes_of
 from jaxrtp._runtime.devices import is_accelerator
+from jaxrtp._runtime.programs import Effort
 
 _TREES_AT_ONCE, _ACCELERATOR_TREES_AT_ONCE = 20, 200
 """The projections of so many trees stay in a CPU's cache, or fill an accelerator."""
@@ -108,7 +109,9 @@ class Additive(Model):
         """Add the values of the rows' leaves, and apply the link."""
         model = to_predict(self, X, device)
         rows = warn_of_zero_gradient(X)
-        predictive = run_predictive(_predict, (is_accelerator(device),), model, rows, device)
+        predictive = run_predictive(
+            _predict, (is_accelerator(device),), model, rows, device, effort=Effort.HIGH
+        )
         return predictive.of_first_classes(n_classes_of(self.likelihood))
 
     def padded(self) -> Self:
@@ -181,11 +184,11 @@ def sum_trees(
     trees: Tree,
     n_trees: Int[Array, ""],
     Z: Float[Array, "rows features"],
-    at_once: int = _TREES_AT_ONCE,
+    accelerator: bool = False,
 ) -> Float[Array, "rows scores"]:
     """Return the sum of the first trees' values at warped rows."""
     (capacity, n_leaves, n_scores), Z = trees.values.shape, lax.stop_gradient(Z)
-    at_once = min(at_once, capacity)
+    at_once = min(_ACCELERATOR_TREES_AT_ONCE if accelerator else _TREES_AT_ONCE, capacity)
 
     def add_block(index: Array, total: Array) -> Array:
         first = jnp.minimum(index * at_once, capacity - at_once)
@@ -216,6 +219,5 @@ def apply_link(model: Additive, scores: Float[Array, "rows scores"]) -> Predicti
 
 
 def _predict(accelerator: bool, model: Additive, X: Float[Array, "rows features"]) -> Predictive:
-    at_once = _ACCELERATOR_TREES_AT_ONCE if accelerator else _TREES_AT_ONCE
-    sums = sum_trees(model.trees, model.n_trees, model.warp(X[:, model.columns]), at_once)
+    sums = sum_trees(model.trees, model.n_trees, model.warp(X[:, model.columns]), accelerator)
     return apply_link(model, model.base[None] + sums)

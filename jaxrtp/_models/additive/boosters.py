@@ -6,6 +6,7 @@ no second fit is needed. Only the rule for stopping runs in NumPy or JAX.
 """
 
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,18 +16,26 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jaxrtp._data.copies import run_starts
-from jaxrtp._models.additive.candidates import N_BINS, Candidates, draw_normals
+from jaxrtp._models.additive.candidates import Candidates, draw_normals
 from jaxrtp._models.additive.monotone import monotone_normals, monotone_values
-from jaxrtp._models.additive.objectives import Labels, Objective
-from jaxrtp._models.additive.rounds import Levels, Noise, Tree, draw_levels, leaves_in, newton_steps
-from jaxrtp._numerics.arrays import iota, take, take_each
+from jaxrtp._models.additive.objectives import Derivatives, Labels, Objective
+from jaxrtp._models.additive.rounds import (
+    Levels,
+    Noise,
+    Tree,
+    draw_levels,
+    leaves_of_bins,
+    newton_steps,
+)
+from jaxrtp._numerics.arrays import iota, take
 from jaxrtp._numerics.backend import array_namespace, fetch, stack_pytrees, to_32_bits
-from jaxrtp._numerics.kernels import any_in_batch
+from jaxrtp._numerics.histograms import N_BINS
+from jaxrtp._numerics.kernels import any_in_batch, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY
-from jaxrtp._numerics.types import Array, Device, PyTree, PyTreeT
+from jaxrtp._numerics.types import Array, Device, PyTree
 from jaxrtp._runtime.devices import n_cores
-from jaxrtp._runtime.programs import Program, program_on
+from jaxrtp._runtime.programs import Effort, Program, program_on
 from jaxrtp._runtime.waiting import in_threads
 
 ROUNDS_PER_SLICE = 25
@@ -38,8 +47,9 @@ _ROUNDS_PER_DRAW = 5
 MIN_VALIDATION_ROWS, _BLIND_ROUNDS = 5, 50
 """With fewer effective rows to judge by, so many rounds are kept."""
 
-_MIN_CUTTING_ROWS, _MAX_CUTTING_ROWS = 16384, 65536
-"""Cuts are chosen on a third of the rows, within these bounds."""
+
+_FEW_ROWS = 512
+"""On more, the histograms take most of the time. A high effort makes them three times as fast."""
 
 _EXTRA_ROUNDS = 1.15
 """Times the best round. The mean of the boosters overfits later than one does."""
@@ -59,13 +69,17 @@ class BoostingConfig(NamedTuple):
     max_rounds: int
     max_depth: int
     n_boosters: int
+    n_cutting_rows: int
+    """So many choose the cuts of a tree."""
+    n_tail_rows: int
+    """So many of the last rows hold all the folds."""
     accelerator: bool
 
 
 class BoostingData(NamedTuple):
-    """What the boosters share. The rows that any leaves out are among the last third."""
+    """What the boosters share. The rows that any leaves out come last."""
 
-    X: Float[Array, "rows features"]
+    columns: Float[Array, "features rows"]
     """Warped."""
     labels: Labels
     weight: Float[Array, "rows"]
@@ -80,11 +94,6 @@ class BoostingData(NamedTuple):
     seed: Seed
     directions: Float[Array, "features"] | None = None
     """Of the monotonic constraints."""
-
-    @property
-    def tail(self) -> slice:
-        """The rows that hold all the folds."""
-        return slice(-(len(self.X) // 3 + 1), None)
 
 
 class FoldBooster(NamedTuple):
@@ -102,7 +111,7 @@ def start_boosters(
     config: BoostingConfig, data: BoostingData, base: Float[Array, "scores"]
 ) -> list[FoldBooster]:
     """Return boosters with no trees, whose scores are a constant."""
-    (n_rows, n_features), n_scores = data.X.shape, config.objective.n_scores
+    (n_features, n_rows), n_scores = data.columns.shape, config.objective.n_scores
     trees = Tree(
         normals=jnp.zeros((config.max_rounds, config.max_depth, n_features), "float32"),
         offsets=jnp.zeros((config.max_rounds, config.max_depth), "float32"),
@@ -116,21 +125,22 @@ def start_boosters(
             scores=scores,
             gains=jnp.zeros(n_features, "float32"),
             trees=trees,
-            validation_losses=losses.at[0].set(
-                _validation_loss(config.objective, data, scores, fold)
-            ),
+            validation_losses=losses.at[0].set(_validation_loss(config, data, scores, fold)),
         )
         for fold in range(config.n_boosters)
     ]
 
 
 def _validation_loss(
-    objective: Objective, data: BoostingData, scores: Float[Array, "rows scores"], fold: Array | int
+    config: BoostingConfig,
+    data: BoostingData,
+    scores: Float[Array, "rows scores"],
+    fold: Array | int,
 ) -> Float[Array, ""]:
     """Return the weighted loss on one fold."""
-    tail = data.tail
+    tail = slice(-config.n_tail_rows, None)
     labels = data.labels._replace(y=data.labels.y[tail], offset=data.labels.offset[tail])
-    values = data.validation_weight[tail] * objective.values(scores[tail], labels)
+    values = data.validation_weight[tail] * config.objective.values(scores[tail], labels)
     return jnp.where(data.fold[tail] == fold, values, 0).sum()
 
 
@@ -152,14 +162,16 @@ def boost_slice(
     return [jax.tree.map(lambda a, i=i: a[i], batch) for i in range(len(boosters))]
 
 
-def _cutting_rows(seed: Seed, data: BoostingData) -> Int[Array, "sampled"] | None:
-    """Return the rows that choose the cuts: a run of the shuffled ones, or None for all."""
-    n_rows = len(data.X)
-    n_sampled = min(max(_MIN_CUTTING_ROWS, n_rows // 3), _MAX_CUTTING_ROWS)
-    if n_sampled >= n_rows:
-        return None
-    period = jnp.maximum((data.weight > 0).sum(dtype="int32"), n_sampled)  # used rows come last
-    return n_rows - 1 - lax.rem(seed.below(period) + iota(n_sampled), period)
+def _cutting_rows(
+    n_cutting: int, dither: Array, data: BoostingData, bins: Array, derivatives: Derivatives
+) -> tuple[Int[Array, "normals cutting"], Derivatives]:
+    """Return the rows that choose a tree's cuts: one of the runs that cover the used rows."""
+    n_used = jnp.maximum((data.weight > 0).sum(dtype="int32"), n_cutting)  # they come last
+    run = lax.rem((dither >> 1).astype("int32"), -(-n_used // n_cutting))
+    first = len(data.weight) - jnp.minimum((run + 1) * n_cutting, n_used)
+    return lax.dynamic_slice_in_dim(bins, first, n_cutting, 1), jax.tree.map(
+        lambda values: lax.dynamic_slice_in_dim(values, first, n_cutting), derivatives
+    )
 
 
 def _add_trees(
@@ -167,21 +179,28 @@ def _add_trees(
 ) -> FoldBooster:
     """Draw candidates, and make the rounds that share them."""
     objective, weight = config.objective, jnp.where(data.fold == booster.fold, 0, data.weight)
-    seeds = data.seed.fold(booster.fold).fold(first_round).split_into((), (), (), ())
-    for_rows, for_normals, for_bins, for_noise = seeds
-    rows = _cutting_rows(for_rows, data)
-
-    def sampled(arrays: PyTreeT) -> PyTreeT:
-        return arrays if rows is None else take_each(arrays, rows)
-
-    X, derivatives = sampled(
-        (data.X, objective.weighted_derivatives(booster.scores, data.labels, weight))
+    for_normals, for_bins, for_noise = (
+        data.seed.fold(booster.fold).fold(first_round).split_into((), (), ())
     )
-    normals = draw_normals(for_normals, X, derivatives, booster.gains, data.variances > 0)
+
+    def derivatives_of(select: Callable[[Array], Array]) -> Derivatives:
+        by_row = booster.scores, data.labels.y, data.labels.offset, weight
+        scores, y, offset, weights = map(select, by_row)
+        labels = data.labels._replace(y=y, offset=offset)
+        return objective.weighted_derivatives(scores, labels, weights)
+
+    normals = draw_normals(
+        for_normals,
+        data.columns,
+        derivatives_of,
+        objective.n_scores,
+        booster.gains,
+        data.variances > 0,
+    )
     is_rising = None
     if data.directions is not None:
         normals, is_rising = monotone_normals(normals, data.directions)
-    candidates = Candidates.along(for_bins, normals, X, sampled(weight) > 0)
+    candidates = Candidates.along(for_bins, normals, data.columns, data.weight > 0)
     candidates = candidates._replace(is_rising=is_rising)
     noise = Noise.draw(
         for_noise, _ROUNDS_PER_DRAW, config.max_depth, len(normals), objective.n_scores
@@ -195,17 +214,20 @@ def _add_trees(
     def one_round(scores: Array, inputs: tuple[Noise, Array]) -> tuple[Array, PyTree]:
         noise, rate = inputs
         derivatives = objective.weighted_derivatives(scores, data.labels, weight)
+        bins, cutting = candidates.bins, derivatives
+        if is_sampled := config.n_cutting_rows < len(scores):
+            bins, cutting = _cutting_rows(config.n_cutting_rows, noise.dither, data, bins, cutting)
         levels, leaves = draw_levels(
-            candidates, sampled(derivatives), noise, data.depth, config.accelerator
+            candidates._replace(bins=bins), cutting, noise, data.depth, config.accelerator
         )
-        leaves = leaves if rows is None else leaves_in(*cuts_of(levels), data.X)
+        leaves = leaves_of_bins(levels, candidates.bins) if is_sampled else leaves
         steps, curvature = newton_steps(leaves, 2**config.max_depth, derivatives)
         values = rate * objective.safe_steps(steps, leaves, scores, data.labels, weight)
         if is_rising is not None:
             divides = levels.last_bin < N_BINS - 1
             values = monotone_values(values, curvature, take(is_rising, levels.normal) & divides)
-        scores += take(values, leaves)
-        return scores, (levels, values, _validation_loss(objective, data, scores, booster.fold))
+        scores += unfused(take, values, leaves)
+        return scores, (levels, values, _validation_loss(config, data, scores, booster.fold))
 
     rates = jnp.minimum(data.learning_rate * pace, 1)
     scores, (levels, values, losses) = lax.scan(one_round, booster.scores, (noise, rates))
@@ -270,8 +292,9 @@ def slice_program(
     config: BoostingConfig, data: BoostingData, boosters: list[FoldBooster], device: Device
 ) -> Program:
     """Begin to compile a slice. A CPU's cores take a booster each, and an accelerator all."""
+    effort = Effort.HIGH if len(data.weight) > _FEW_ROWS else Effort.USUAL
     batch = boosters if config.accelerator else boosters[:1]
-    return program_on(boost_slice, (config,), device, data, batch, np.int32(0))
+    return program_on(boost_slice, (config,), device, data, batch, np.int32(0), effort=effort)
 
 
 def boost_staged(

@@ -6,37 +6,41 @@ probability. A normal uses the first to arrive, and all that follow within a set
 projections on each normal are cut into equal bins, whose edges are the offsets to try.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jaxrtp._models.additive.objectives import Derivatives
-from jaxrtp._numerics.arrays import iota, matmul, take
+from jaxrtp._numerics.arrays import matmul, take
+from jaxrtp._numerics.histograms import N_BINS
 from jaxrtp._numerics.kernels import extremes, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import HUGE_ROOT, MIN_VARIANCE, TINY
 from jaxrtp._numerics.types import Array
 from jaxrtp._process.ridge import ridge_normals
 
-N_BINS = 32
-"""Each projection is cut into so many."""
+_N_AXES = 28
+"""So many normals come first, each of which is along one feature."""
 
-_N_SETS = 2
-"""A set of normals has one for each of the waits below, and then its ridge fits."""
-
-_WAITS = np.array([0] * 14 + [1.5, 1.5, 4], np.float32)
+_WAITS = np.array([0] * _N_AXES + [1.5, 1.5, 4] * 2, np.float32)
 """After its first feature, a normal waits so long for more. About as many then arrive."""
 
-_N_GUIDED, _GUIDED_AXES, _GUIDED_ROWS = 3, 32, 512
-"""A set has so many ridge fits, on up to so many features and rows."""
+_N_GUIDED, _GUIDED_AXES, _GUIDED_ROWS = 6, 32, 512
+"""So many ridge fits come last, on up to so many features and rows."""
 
 _GAIN_SHARE = 0.75
 """Of a feature's probability, which follows what it has gained so far. The rest is even."""
 
 _CONSTANT_FEATURE_WEIGHT = 1e-9
 """Beside 1 for a feature that varies, so that there is one to draw even if none does."""
+
+_ROWS_AT_ONCE = 8192
+"""So many rows set a projection's range, and their projections stay in a CPU's cache."""
 
 _MIN_RANGE = 1e-2
 """Of a projection, in warped units."""
@@ -57,22 +61,40 @@ class Candidates(NamedTuple):
     def along(
         seed: Seed,
         normals: Float[Array, "normals features"],
-        X: Float[Array, "rows features"],
+        columns: Float[Array, "features rows"],
         is_used: Bool[Array, "rows"],
     ) -> "Candidates":
-        """Lay bins over the range of the used rows, with a random shift."""
-        projections, inside = matmul(normals, X.T), is_used[None]
+        """Lay bins over the range of the last used rows, with a random shift."""
+        axes = abs(normals[:_N_AXES]).argmax(1).astype("int32")
+        signs = normals[:_N_AXES].sum(1, keepdims=True)
+
+        def projected(columns: Array) -> Array:
+            along_axes = unfused(jnp.multiply, signs, take(columns, axes))
+            return jnp.concatenate([along_axes, matmul(normals[_N_AXES:], columns)])
+
+        n_rows = columns.shape[1]
+        size = n_rows if n_rows <= 2 * _ROWS_AT_ONCE else math.gcd(n_rows, _ROWS_AT_ONCE)
+        last, inside = projected(columns[:, -size:]), is_used[None, -size:]
         low, high = extremes(
-            jnp.where(inside, projections, HUGE_ROOT), jnp.where(inside, projections, -HUGE_ROOT), 1
+            jnp.where(inside, last, HUGE_ROOT), jnp.where(inside, last, -HUGE_ROOT), 1
         )
         width = jnp.maximum(high - low, _MIN_RANGE) / (N_BINS - 1)
         low = jnp.minimum(low, high) - width * seed.split(len(normals)).uniform()
 
         def binned(projections: Array, low: Array, inverse_width: Array) -> Array:
             place = (projections - low[:, None]) * inverse_width[:, None]
-            return jnp.clip(place, 0, N_BINS - 1).astype("int32")
+            return jnp.clip(place, 0, N_BINS - 1).astype("int32").astype("uint8")
 
-        bins = unfused(binned, projections, low, 1 / width)
+        def add_run(index: Array, bins: Array) -> Array:
+            run = projected(lax.dynamic_slice_in_dim(columns, index * size, size, 1))
+            run = unfused(binned, run, low, 1 / width)
+            return lax.dynamic_update_slice_in_dim(bins, run, index * size, 1)
+
+        if size == n_rows:
+            bins = unfused(binned, last, low, 1 / width)
+        else:
+            bins = jnp.zeros((len(normals), n_rows), "uint8")
+            bins = lax.fori_loop(jnp.int32(0), jnp.int32(n_rows // size), add_run, bins)
         return Candidates(normals=normals, bins=bins, low=low, width=width)
 
     def offsets(self, normal: Int[Array, "cuts"], last_bin: Int[Array, "cuts"]) -> Array:
@@ -83,39 +105,44 @@ class Candidates(NamedTuple):
 
 def draw_normals(
     seed: Seed,
-    X: Float[Array, "rows features"],
-    derivatives: Derivatives,
+    columns: Float[Array, "features rows"],
+    derivatives_of: Callable[[Callable[[Array], Array]], Derivatives],
+    n_scores: int,
     gains: Float[Array, "features"],
     varies: Bool[Array, "features"],
 ) -> Float[Array, "normals features"]:
-    """Return the sets of unit normals, one after another."""
+    """Return unit normals: axes, mixtures of a few features, and ridge fits."""
     even = varies.astype("float32") + _CONSTANT_FEATURE_WEIGHT
     gained = gains / (gains.sum() + TINY)
     probabilities = (1 - _GAIN_SHARE) * even / even.sum() + _GAIN_SHARE * gained
     probabilities /= probabilities.sum()
-    shape, n_fits = (_N_SETS, len(_WAITS), len(varies)), _N_SETS * _N_GUIDED
+    shape, n_fits = (len(_WAITS), len(varies)), _N_GUIDED
     for_arrivals, for_values, for_rows, for_scores, for_ridge = seed.split_into(
-        shape, shape, (_GUIDED_ROWS,), (n_fits, derivatives.gradient.shape[1]), (1,)
+        shape, shape, (), (n_fits, n_scores), (1,)
     )
 
-    arrival = for_arrivals.exponential() / probabilities[None, None]
-    is_used = arrival <= arrival.min(2, keepdims=True) + _WAITS[None, :, None]
+    arrival = for_arrivals.exponential() / probabilities[None]
+    is_used = arrival <= arrival.min(1, keepdims=True) + _WAITS[:, None]
     sparse = jnp.where(is_used, for_values.gaussian(), 0)
-    sparse /= jnp.sqrt(jnp.square(sparse).sum(2, keepdims=True))
+    sparse /= jnp.sqrt(jnp.square(sparse).sum(1, keepdims=True))
 
-    rows = for_rows.below(len(X)) if len(X) > _GUIDED_ROWS else iota(len(X))
-    gradient, hessian = (take(values, rows).T for values in derivatives)
+    size = min(columns.shape[1], _GUIDED_ROWS)
+    first = jnp.clip(for_rows.below(columns.shape[1]), 0, columns.shape[1] - size)
+
+    def run_of(values: Array, axis: int = 0) -> Array:
+        return lax.dynamic_slice_in_dim(values, first, size, axis)  # the rows are shuffled
+
+    gradient, hessian = (values.T for values in derivatives_of(run_of))
     if len(gradient) > 1:  # each fit is for one class, drawn by how much it has to gain
         score = (jnp.square(gradient).sum(1)[None] / for_scores.exponential()).argmax(1)
         gradient, hessian = take(gradient, score), take(hessian, score)
-    gradient, hessian = (jnp.broadcast_to(a, (1, n_fits, len(rows))) for a in (gradient, hessian))
+    gradient, hessian = (jnp.broadcast_to(a, (1, n_fits, size)) for a in (gradient, hessian))
     guided = ridge_normals(
         seed=for_ridge,
-        x=take(X, rows)[None],
+        x=run_of(columns, 1).T[None],
         weight=hessian,
         target=-gradient / jnp.maximum(hessian, MIN_VARIANCE),
         n_axes=_GUIDED_AXES,
         probabilities=probabilities,
     )
-    sets = jnp.concatenate([sparse, guided.reshape(_N_SETS, _N_GUIDED, -1)], 1)
-    return sets.reshape(-1, len(varies))
+    return jnp.concatenate([sparse, guided[0]])

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxrtp._calibration.residuals import ResidualQuantiles, calibrate_std, label_floor
 from jaxrtp._data.constraints import MonotonicConstraints, check_constraints
 from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
-from jaxrtp._data.folds import VALIDATION_SHARE, Folds, folds_of, shuffle
+from jaxrtp._data.folds import Folds, folds_of, shuffle
 from jaxrtp._data.screening import screen, strongest_first
 from jaxrtp._data.warp import fit_warp
 from jaxrtp._data.wild import with_tame_labels
@@ -41,6 +41,7 @@ from jaxrtp._models.additive.boosters import (
 )
 from jaxrtp._models.additive.objectives import Labels, Objective, follows_shift
 from jaxrtp._models.additive.rounds import Tree
+from jaxrtp._models.additive.schedule import schedule_for
 from jaxrtp._models.interface import Fit
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
 from jaxrtp._models.queries import with_spread
@@ -71,6 +72,7 @@ from jaxrtp._numerics.types import Array, ArrayLike, PRNGKey, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood
 from jaxrtp._process.likelihoods.categorical import Categorical
 from jaxrtp._process.likelihoods.gaussian import Gaussian
+from jaxrtp._runtime.batching import map_batches
 from jaxrtp._runtime.devices import is_accelerator, to_default_device, working_device
 from jaxrtp._runtime.programs import Effort, program_on, run_on_device, run_where_stored
 from jaxrtp._runtime.waiting import progress_bar
@@ -78,14 +80,11 @@ from jaxrtp._runtime.waiting import progress_bar
 _MAX_FEATURES = 512
 """Of more, it reads those that go best with the label on their own."""
 
-_MANY_ROWS = 8192
-_DEPTH, _DEPTH_FOR_MANY_ROWS = 6, 8
-_FOLD_SHARES = {4: VALIDATION_SHARE / 4, 2: VALIDATION_SHARE / 6}
-"""By the number of boosters. With many rows, two that leave out less are enough."""
+_MAX_LOW_EFFORT_ROWS = 1024
+"""Starting and averaging make one pass over the rows, so on few they need not be fast."""
 
 _ROUNDS_STEP = 500
 """The boosters have room for a multiple of so many rounds."""
-
 
 _BOOSTING_STREAM = 2
 """The branch of a fit's seed for the rounds."""
@@ -96,7 +95,7 @@ class BoostingOptions(NamedTuple):
 
     loss: Loss = Loss()
     offset: Shaped[Array, "rows"] | None = None
-    n_rounds: int = 500
+    n_rounds: int | None = None
     learning_rate: Scalar = 0.1
     depth: int | None = None
     directions: Float[np.ndarray, "features"] | None = None
@@ -108,7 +107,7 @@ class BoostingOptions(NamedTuple):
         if self.depth is not None and check_count("depth", self.depth) > MAX_DEPTH:
             raise ValueError(f"depth must be at most {MAX_DEPTH}, not {self.depth}.")
         return self._replace(
-            n_rounds=check_count("n_rounds", self.n_rounds),
+            n_rounds=None if self.n_rounds is None else check_count("n_rounds", self.n_rounds),
             learning_rate=_check_learning_rate(self.learning_rate),
             depth=None if self.depth is None else int(self.depth),
         )
@@ -127,7 +126,7 @@ def fit_additive(
     mask: Bool[ArrayLike, "rows"] | None = None,
     sample_weight: Shaped[ArrayLike, "rows"] | None = None,
     groups: Shaped[ArrayLike, "rows"] | None = None,
-    n_rounds: int = 500,
+    n_rounds: int | None = None,
     learning_rate: Scalar = 0.1,
     depth: int | None = None,
     monotonic_cst: MonotonicConstraints = None,
@@ -152,7 +151,8 @@ def fit_additive(
         mask: (n_rows,) bool. False removes a row, which may then hold anything.
         sample_weight: (n_rows,) weights, of which only the ratios matter.
         groups: (n_rows,) names of rows that are left out together. None means each row's copies.
-        n_rounds: The most rounds. Rows left out choose how many are kept.
+        n_rounds: The most rounds. Rows left out choose how many are kept. None means 500, or up to
+            1,500 on large tables.
         learning_rate: The share of its step that a tree takes in round 100. It rises from 0.6 times
             that to 2.5 times.
         depth: The hyperplanes in a tree. None means 6, or 8 past 8,192 rows.
@@ -224,19 +224,18 @@ def _check_learning_rate(learning_rate: Scalar) -> Array:
 
 def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> Fit[Additive]:
     """Fit the model to a data set, and predict the rows that a booster left out."""
-    has_many_rows = row_bucket(len(data.y)) > _MANY_ROWS
-    objective = Objective.of(options.loss, data.n_classes)
-    n_boosters = 2 if has_many_rows else 4
-    depth = options.depth or (_DEPTH_FOR_MANY_ROWS if has_many_rows else _DEPTH)
+    n_rows, objective = row_bucket(len(data.y)), Objective.of(options.loss, data.n_classes)
+    schedule = schedule_for(n_rows)
+    max_rounds, depth = options.n_rounds or schedule.n_rounds, options.depth or schedule.depth
     sizes = Sizes(
         n_features=data.X.shape[1],
         n_columns=min(data.X.shape[1], _MAX_FEATURES),
-        capacity=options.n_rounds * n_boosters,
+        capacity=max_rounds * schedule.n_boosters,
         depth=depth,
         n_scores=objective.n_scores,
     )
     status = options.loss.status(data.y, data.weight > 0)
-    counts = np.array([options.n_rounds, depth], "int32")
+    counts = np.array([max_rounds, depth], "int32")
     rate = to_32_bits(options.learning_rate)
     arrays = without_fit_gradient(
         (seed, data, folds, options.offset, rate, counts, status, options.directions)
@@ -244,15 +243,16 @@ def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> 
     device, data = working_device(data.X, arrays), arrays[1]
     config = BoostingConfig(
         objective=_with_padded_classes(objective),
-        max_rounds=_ROUNDS_STEP * math.ceil(options.n_rounds / _ROUNDS_STEP),
+        max_rounds=_ROUNDS_STEP * math.ceil(max_rounds / _ROUNDS_STEP),
         max_depth=depth_bucket(depth),
-        n_boosters=n_boosters,
+        n_boosters=schedule.n_boosters,
+        n_cutting_rows=schedule.n_cutting_rows,
+        n_tail_rows=math.ceil(schedule.n_boosters * schedule.fold_share * n_rows) + 1,
         accelerator=is_accelerator(device),
     )
-    problem, new_index = run_where_stored(_set_up, (config,), device, *arrays)
+    problem, new_index = run_where_stored(_set_up, (config, schedule.fold_share), device, *arrays)
 
-    # These two programs make one pass over the rows, so on few they need not be fast.
-    effort = Effort.USUAL if has_many_rows else Effort.LOW
+    effort = Effort.LOW if n_rows <= _MAX_LOW_EFFORT_ROWS else Effort.USUAL
     if device is None:
         problem, boosters = run_on_device(_start, (config,), None, problem)
         boosters, n_rounds = boost_traced(config, problem.data, boosters, problem.stopping)
@@ -271,8 +271,9 @@ def boost(seed: Seed, data: Dataset, folds: Folds, options: BoostingOptions) -> 
 
 def _with_padded_classes(objective: Objective) -> Objective:
     """Add classes that no row has, so that fits share programs. A user's loss must not see any."""
+    n_classes = max(class_bucket(objective.n_scores), 4)  # a CPU adds four faster than three
     is_padded = objective.name == "classes" and objective.n_scores > 1
-    return Objective.of(Loss(), class_bucket(objective.n_scores)) if is_padded else objective
+    return Objective.of(Loss(), n_classes) if is_padded else objective
 
 
 class _Problem(NamedTuple):
@@ -289,6 +290,7 @@ class _Problem(NamedTuple):
 
 def _set_up(
     config: BoostingConfig,
+    fold_share: float,
     seed: Seed,
     data: Dataset,
     folds: Folds,
@@ -317,7 +319,7 @@ def _set_up(
     X = pad_to(X, width, 1)
     columns = pad_to(columns, width)
 
-    fold = (rows.position / _FOLD_SHARES[config.n_boosters]).astype("int32")
+    fold = (rows.position / fold_share).astype("int32")
     fold = xp.where(is_used & (fold < config.n_boosters), fold, -1)
     validation_weight = xp.where(fold >= 0, data.effective_weight, 0)
     labels, origin, unit, label_std = _scaled_labels(config.objective, data, offset)
@@ -341,7 +343,7 @@ def _set_up(
         variance_power=config.objective.parameter if config.objective.link == "exp" else 1.0,
     )
     boosting_data = BoostingData(
-        X=X,
+        columns=X.T,
         labels=labels,
         weight=data.relative_weight,
         validation_weight=validation_weight,
@@ -398,10 +400,10 @@ def _start(config: BoostingConfig, problem: _Problem) -> tuple[_Problem, list[Fo
             y=labels.y - origin, step_unit=jnp.where(follows, unit, jnp.sqrt(unit))
         )
     warp = problem.model.warp
-    Z = warp(data.X)
+    Z = warp(data.columns.T)
     is_used = (data.weight > 0).astype("float32")
     variances = jnp.where(warp.inverse_std > 0, jnp.square(weighted_moments(Z, is_used)[1]), 0)
-    data = data._replace(X=Z, labels=labels, variances=variances)
+    data = data._replace(columns=Z.T, labels=labels, variances=variances)
     base = config.objective.best_constant(labels, data.weight)
     model = replace(problem.model, base=origin + problem.score_unit * base)
     return problem._replace(data=data, model=model, constant=base), start_boosters(
@@ -413,13 +415,13 @@ def _average(
     config: BoostingConfig, problem: _Problem, boosters: list[FoldBooster], n_rounds: Int[Array, ""]
 ) -> Fit[Additive]:
     """Return the mean of the boosters' first rounds, and each one's predictions of its fold."""
-    data, tail = problem.data, problem.data.tail
+    data, tail = problem.data, slice(-config.n_tail_rows, None)
     trees = stack_pytrees([b.trees for b in boosters])
     is_kept = iota(config.max_rounds) < n_rounds
     trees = jax.tree.map(lambda a: jnp.where(along_axis(is_kept, a, 1), a, 0), trees)
-    by_booster = lax.map(lambda trees: sum_trees(trees, n_rounds, data.X[tail]), trees)
+    by_booster = lax.map(lambda trees: _sums(config, trees, n_rounds, data.columns[:, tail]), trees)
     sums = take(by_booster, jnp.maximum(data.fold[tail], 0), iota(by_booster.shape[1]))
-    sums = jnp.pad(sums, ((len(data.X) - len(sums), 0), (0, 0))) + data.labels.offset[:, None]
+    sums = jnp.pad(sums, ((len(data.weight) - len(sums), 0), (0, 0))) + data.labels.offset[:, None]
 
     trees = trees._replace(values=trees.values * problem.score_unit / len(boosters))
     model = replace(
@@ -429,21 +431,33 @@ def _average(
         n_rounds=n_rounds,
         gains=jnp.stack([booster.gains for booster in boosters]).sum(0),
     )
-    model = replace(model, base=model.base + _last_shift(config.objective, problem, model, sums))
+    model = replace(model, base=model.base + _last_shift(config, problem, model, sums))
     held_out = apply_link(model, model.base[None] + problem.score_unit * sums)
     return Fit(model, held_out.only_where(data.fold >= 0))
 
 
+def _sums(
+    config: BoostingConfig, trees: Tree, n_trees: Array, columns: Float[Array, "features rows"]
+) -> Float[Array, "rows scores"]:
+    """Add the trees' values, for as many rows at a time as suit the device."""
+    size = 2**15 if config.accelerator else 2**9
+    return map_batches(
+        lambda _, Z: sum_trees(trees, n_trees, Z, config.accelerator), size, columns.T
+    )
+
+
 def _last_shift(
-    objective: Objective,
+    config: BoostingConfig,
     problem: _Problem,
     model: Additive,
     held_out_sums: Float[Array, "rows scores"],
 ) -> Scalar:
     """Return what the base must change by, so that it is the best constant again."""
     data, labels, constant = problem.data, problem.data.labels, required(problem.constant)[0]
+    objective = config.objective
     if objective.name == "tweedie":  # so that the means add up to the labels
-        scores = constant + labels.offset + sum_trees(model.trees, model.n_trees, data.X)[:, 0]
+        sums = _sums(config, model.trees, model.n_trees, data.columns)
+        scores = constant + labels.offset + sums[:, 0]
         observed, predicted = (matmul(data.weight, a) for a in (labels.y, jnp.exp(scores)))
         return jnp.where(observed > 0, jnp.log(observed / predicted), 0)
     if objective.is_searched and not objective.n_classes:

@@ -14,14 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxrtp._models.additive.candidates import N_BINS, Candidates
+from jaxrtp._models.additive.candidates import Candidates
 from jaxrtp._models.additive.objectives import Derivatives
 from jaxrtp._numerics.arrays import iota, matmul, take, take_each
+from jaxrtp._numerics.histograms import N_BINS, FixedPoint, Packed, sums_below
 from jaxrtp._numerics.kernels import sum_over, unfused
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.tolerances import TINY, TINY_DIVISOR
+from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._numerics.types import Array, Scalar
 
 L2_PENALTY = 1.5
@@ -36,8 +37,8 @@ _NORMALS_PER_LEVEL, _STRIDE = 8, 7
 _TEMPERATURE = 0.3
 """In the gain that one row has on average."""
 
-_GAIN_BITS, _STEP_BITS = 23, 30
-"""The precision of the fixed-point sums. Those for gains must be exact in float32."""
+_STEP_BITS = 30
+"""The precision of the sums in the leaves."""
 
 
 class Tree(NamedTuple):
@@ -55,6 +56,8 @@ class Noise(NamedTuple):
     """The candidates that each level tries."""
     gumbel: Float[Array, "*rounds depth cuts"]
     class_waits: Float[Array, "*rounds scores"]
+    dither: UInt32[Array, "*rounds"]
+    """It rounds the gradients, and picks the rows that choose the cuts."""
 
     @staticmethod
     def draw(seed: Seed, n_rounds: int, depth: int, n_normals: int, n_scores: int) -> "Noise":
@@ -67,6 +70,7 @@ class Noise(NamedTuple):
             tried=(for_starts.below(n_normals) + _STRIDE * iota(n_tried, 2, 3)) % n_normals,
             gumbel=-jnp.log(for_cuts.exponential()),
             class_waits=for_classes.exponential(),
+            dither=for_classes.high[:, 0],
         )
 
 
@@ -78,42 +82,6 @@ class Levels(NamedTuple):
     last_bin: Int[Array, "*trees depth"]
     """The highest bin below the cut."""
     gains: Float[Array, "*trees depth"]
-
-
-class FixedPoint(NamedTuple):
-    """Gradients and then Hessians as integers, whose sums do not depend on their order."""
-
-    integers: Int[Array, "sets rows values"]
-    """The same for each set of bins. A CPU's scatter needs the copies, so they are made once."""
-    unit: Float[Array, "values"]
-
-    @staticmethod
-    def of(derivatives: Derivatives, bits: int, n_sets: int = 1) -> "FixedPoint":
-        """Round so that any sum fits in so many bits."""
-        values = jnp.concatenate(derivatives, 1)
-        unit = abs(values).sum(0) * 2.0**-bits + TINY_DIVISOR
-        integers = jnp.round(values / unit[None]).astype("int32").ravel()
-        copies = unfused(lambda flat: jnp.broadcast_to(flat[None], (n_sets, len(flat))), integers)
-        return FixedPoint(integers=copies.reshape(n_sets, *values.shape), unit=unit)
-
-    def sums(self, index: Int[Array, "sets rows"], size: int) -> Int[Array, "size values"]:
-        """Add each row to its bin in every set."""
-        bins = jnp.zeros((size, len(self.unit)), "int32").at[index]
-        return bins.add(self.integers, mode="promise_in_bounds", wrap_negative_indices=False)
-
-    def sums_below(
-        self, bins: Int[Array, "normals rows"], cells: Int[Array, "rows"], n_cells: int
-    ) -> Float[Array, "values cells normals bins"]:
-        """Return the integers' sums over each cell's rows that are in a bin or below it."""
-        n_normals = len(bins)
-
-        def histogram_index(cells: Array, bins: Array) -> Array:
-            return (cells[None] * n_normals + iota(n_normals, 0, 2)) * N_BINS + bins
-
-        sums = self.sums(unfused(histogram_index, cells, bins), n_cells * n_normals * N_BINS)
-        triangle = np.triu(np.ones((N_BINS, N_BINS), "float32"))
-        below = matmul(sums.T.astype("float32").reshape(-1, N_BINS), triangle)
-        return below.reshape(-1, n_cells, n_normals, N_BINS)
 
 
 def leaves_in(
@@ -131,7 +99,7 @@ def cut_gains(
     bins: Int[Array, "normals rows"],
     cells: Int[Array, "rows"],
     n_cells: int,
-    derivatives: FixedPoint,
+    derivatives: Packed,
     accelerator: bool = False,
     is_rising: Bool[Array, "normals"] | None = None,
 ) -> Float[Array, "normals bins"]:
@@ -152,7 +120,7 @@ def cut_gains(
         must_rise = jnp.tile(is_rising, n_cells)[None, :, None]
         return jnp.where(must_rise & (step(above) < step(below)), 0, gains)
 
-    below = derivatives.sums_below(bins, cells, n_cells).reshape(2, n_scores, -1, N_BINS)
+    below = sums_below(derivatives, bins, cells, n_cells).reshape(2, n_scores, -1, N_BINS)
     unit = derivatives.unit.reshape(2, -1, 1, 1)
     by_cell = unfused(gain, below, unit, is_rising).reshape(-1, n_normals * N_BINS)
     return (by_cell.sum(0) if accelerator else sum_over(by_cell)).reshape(n_normals, N_BINS)
@@ -178,40 +146,55 @@ def draw_levels(
         derivatives = jax.tree.map(lambda a: a[:, lax.top_k(need, _MAX_SCORES)[1]], derivatives)
     mean_gain = jnp.square(derivatives.gradient).sum() / (derivatives.hessian.sum() + TINY)
     temperature = _TEMPERATURE * mean_gain + TINY
-    rounded = FixedPoint.of(derivatives, _GAIN_BITS, n_sets=noise.tried.shape[1])
+    rounded = Packed.of(*derivatives, noise.dither, n_sets=noise.tried.shape[1])
 
     def divide(n_cells: int, cells: Array, level: Array) -> tuple[Array, tuple[Array, Array]]:
         tried, gumbel = noise.tried[level], noise.gumbel[level]
         bins, is_rising = take_each((candidates.bins, candidates.is_rising), tried)
         gains = cut_gains(bins, cells, n_cells, rounded, accelerator, is_rising)
         cut = jnp.where(level < depth, draw_cut(gains.ravel(), temperature, gumbel), N_BINS - 1)
-        is_above = take(candidates.bins, take(tried, cut // N_BINS)) > cut % N_BINS
-        return cells + (is_above.astype("int32") << level), (cut, gains.ravel())
+        chosen = take(bins, cut // N_BINS)
+        return unfused(_descend, cells, chosen, cut % N_BINS, level), (
+            cut,
+            take(gains.ravel(), cut),
+        )
 
-    # A CPU compiles a loop sooner, and an accelerator runs unrolled levels in fewer launches.
-    cells = jnp.zeros_like(candidates.bins[0])
+    # One loop gives every level the last one's cells, which a CPU feels. Each loop is compiled.
+    cells = jnp.zeros(candidates.bins.shape[1], "int32")
     levels = np.arange(len(noise.tried), dtype="int32")
-    if accelerator:
-        by_level = []
-        for level in levels:
-            cells, chosen = divide(2 ** int(level), cells, level)
-            by_level.append(chosen)
-        cuts, gains = map(jnp.stack, zip(*by_level, strict=True))
-    else:
-        noise, by_run = jax.tree.map(jnp.asarray, noise), []
-        for run in np.split(levels, [-2]):  # one loop would give every level the last one's cells
-            cells, chosen = lax.scan(functools.partial(divide, 2 ** int(run[-1])), cells, run)
-            by_run.append(chosen)
-        cuts, gains = map(jnp.concatenate, zip(*by_run, strict=True))
+    noise, by_run = jax.tree.map(jnp.asarray, noise), []
+    for run in [levels] if accelerator else np.split(levels, [-2]):
+        cells, chosen = lax.scan(functools.partial(divide, 2 ** int(run[-1])), cells, run)
+        by_run.append(chosen)
+    cuts, gains = map(jnp.concatenate, zip(*by_run, strict=True))
     normal = take(noise.tried, levels, cuts // N_BINS)
-    return Levels(normal=normal, last_bin=cuts % N_BINS, gains=take(gains, levels, cuts)), cells
+    return Levels(normal=normal, last_bin=cuts % N_BINS, gains=gains), cells
+
+
+def _descend(cells: Array, bins: Array, last_bin: Array, level: Array | int) -> Array:
+    return cells + ((bins.astype("int32") > last_bin).astype("int32") << level)
+
+
+def leaves_of_bins(levels: Levels, bins: Int[Array, "normals rows"]) -> Int[Array, "rows"]:
+    """Return the leaves of rows that are binned along the candidates."""
+
+    def leaves(chosen: Array, last_bin: Array) -> Array:
+        cells = jnp.zeros(chosen.shape[1], "int32")
+        for level in range(len(chosen)):
+            cells = _descend(cells, chosen[level], last_bin[level], level)
+        return cells
+
+    return unfused(leaves, take(bins, levels.normal), levels.last_bin)
 
 
 def newton_steps(
     leaves: Int[Array, "rows"], n_leaves: int, derivatives: Derivatives
 ) -> tuple[Float[Array, "leaves scores"], Float[Array, "leaves scores"]]:
     """Return each leaf's `-G / (H + λ)`, and its `H + λ`."""
-    rounded = FixedPoint.of(derivatives, _STEP_BITS)
-    sums = rounded.sums(leaves[None], n_leaves).astype("float32") * rounded.unit[None]
-    gradient, hessian = jnp.split(sums, 2, 1)
+
+    def sums(values: Array) -> Array:
+        rounded = FixedPoint.of(values, _STEP_BITS)
+        return rounded.sums(leaves[None], n_leaves).T.astype("float32") * rounded.unit[None]
+
+    gradient, hessian = map(sums, derivatives)
     return -gradient / (hessian + L2_PENALTY), hessian + L2_PENALTY

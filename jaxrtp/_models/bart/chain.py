@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, UInt8
 
-from jaxrtp._models.additive.candidates import N_BINS
 from jaxrtp._models.bart.noise import LabelNoise, draw_class_latents, draw_noise
 from jaxrtp._models.bart.slots import (
     EMPTY,
@@ -23,6 +22,7 @@ from jaxrtp._models.bart.slots import (
 )
 from jaxrtp._models.bart.variates import draw_index, gamma_step, gaussian_above
 from jaxrtp._numerics.arrays import iota, take
+from jaxrtp._numerics.histograms import N_BINS
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.segments import segment_sums
 from jaxrtp._numerics.types import Array, PyTree, required

@@ -16,10 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float, Int, UInt8
 
-from jaxrtp._models.additive.candidates import N_BINS
-from jaxrtp._models.additive.objectives import Derivatives
-from jaxrtp._models.additive.rounds import FixedPoint
 from jaxrtp._numerics.arrays import iota, matmul, take
+from jaxrtp._numerics.histograms import N_BINS, FixedPoint, sums_below
 from jaxrtp._numerics.kernels import sum_over, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY_ROOT
@@ -178,9 +176,9 @@ def draw_slot(
     residuals += unfused(take, tree.values, leaves)
 
     bins = proposal.rulers.bins(columns)
-    by_row = Derivatives(precision[:, None] * residuals, precision[:, None])
+    by_row = jnp.concatenate([precision[:, None] * residuals, precision[:, None]], 1)
     rounded = FixedPoint.of(by_row, _SUM_BITS, len(bins))
-    below = rounded.sums_below(bins, cells, n_cells) * rounded.unit[:, None, None, None]
+    below = sums_below(rounded, bins, cells, n_cells) * rounded.unit[:, None, None, None]
     sides = jnp.concatenate([below, below[..., -1:] - below], 1)  # values, leaves, candidates, bins
     sums, precisions = sides[:-1], leaf_precision + sides[-1]
     log_likelihood = sum_over(sum_over(sums * sums) / precisions - n_scores * jnp.log(precisions))

@@ -3,12 +3,10 @@
 All but the fits of the parts runs in NumPy or JAX.
 """
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
@@ -28,24 +26,21 @@ from jaxrtp._data.dataset import Dataset, prepare, require_built_in_likelihood
 from jaxrtp._data.folds import Folds, folds_of
 from jaxrtp._data.wild import with_tame_labels
 from jaxrtp._models.blend.blend import Blend, bounded_means, combine
-from jaxrtp._models.interface import Fit, PartSettings, TableSize
+from jaxrtp._models.blend.parts import DEFAULT_PARTS, check_options, check_parts, fit_parts
+from jaxrtp._models.interface import Fit, PartSettings
 from jaxrtp._models.losses import POWER, QUANTILE, Loss, UserLoss
 from jaxrtp._models.queries import with_spread, with_spread_applied
-from jaxrtp._models.registry import part_named, part_names
-from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
+from jaxrtp._models.registry import part_named
+from jaxrtp._numerics.backend import array_namespace, fetch, stop_gradient
 from jaxrtp._numerics.checks import check_seed
 from jaxrtp._numerics.robust import effective_size, weighted_moments, weighted_quantiles
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY, TINY_ROOT
-from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
+from jaxrtp._numerics.types import Array, ArrayLike, PRNGKey, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood
-from jaxrtp._runtime.blas import one_blas_thread
-from jaxrtp._runtime.devices import as_memory_error, to_default_device, working_device
+from jaxrtp._runtime.devices import to_default_device, working_device
 from jaxrtp._runtime.programs import run_where_stored
-from jaxrtp._runtime.waiting import progress_bar, side_by_side
-
-PARTS = "forest", "additive", "limit"
-"""The default parts."""
+from jaxrtp._runtime.waiting import progress_bar
 
 _TEMPERATURE_PRECISION = 20.0
 """In nats. An average of calibrated parts is only a little too cautious."""
@@ -57,8 +52,6 @@ part that held out every row stand in for the rest, if there are rows to compare
 _SIZE_LEVELS = np.array([0.6, 0.75, 0.9], np.float32)
 """The quantiles by which two sets of residuals are compared in size."""
 
-_MAX_REHEARSED_ROWS = 600
-"""A fitted part predicts as many rows as a test fold has, up to this. More need no new program."""
 
 _MIN_POSITIVE_MEAN = 1e-3
 """As a share of the mean label, for a part that knows nothing of the loss."""
@@ -70,7 +63,7 @@ def fit_blend(
     y: Shaped[ArrayLike, "rows"],
     *,
     likelihood: Likelihood,
-    parts: Sequence[str] = PARTS,
+    parts: Sequence[str] | None = None,
     loss: UserLoss = None,
     quantile: float = QUANTILE,
     power: float = POWER,
@@ -84,15 +77,15 @@ def fit_blend(
 ) -> Blend:
     """Fit a forest, an additive model and the limit, and weigh them on rows that all left out.
 
-    It works under `jit` and `vmap`. The features may have any units. A part that cannot help on a
-    table of this shape is left out.
+    It works under `jit` and `vmap`. The features may have any units.
 
     Args:
         key: A JAX random key.
         X: (n_rows, n_features) rows, taken as float32.
         y: (n_rows,) labels.
         likelihood: `Categorical(n_classes)` or `Gaussian()`.
-        parts: Any of "forest", "additive", "limit" and "bart".
+        parts: Any of "forest", "additive", "limit" and "bart". None means those of the first three
+            that repay their time on this table.
         loss: "poisson", "gamma" and "tweedie" make every prediction positive, and their total that
             of the labels. "absolute_error", "quantile", "huber" or a function from (n_rows,) scores
             and labels to each row's loss leave the additive part alone in the blend, since the
@@ -139,35 +132,11 @@ def fit_blend(
     return to_default_device(fit.model, data.X)
 
 
-def check_parts(parts: object, settings: PartSettings) -> tuple[str, ...]:
-    """Return a caller's parts in the order of the registry."""
-    names = [parts] if isinstance(parts, str) else parts
-    known = part_names()
-    if not isinstance(names, list | tuple) or not names or any(n not in known for n in names):
-        raise ValueError(f"parts is {parts!r}, but must be one or more of {known}.")
-    if not any(part_named(name).can_follow(settings) for name in names):
-        what = "A loss" if settings.directions is None else "monotonic_cst"
-        raise ValueError(f'{what} is for the "additive" part, which is not among the parts.')
-    return tuple(name for name in known if name in names)
-
-
-def option_names() -> list[str]:
-    """Return the settings of all the parts."""
-    return [option for name in part_names() for option in part_named(name).options]
-
-
-def check_options(options: Mapping[str, Scalar | None]) -> dict[str, Scalar]:
-    """Return those that are set. The parts check their values."""
-    if unknown := set(options) - set(option_names()):
-        raise ValueError(f"No part has the option {unknown.pop()!r}. There are {option_names()}.")
-    return {name: value for name, value in options.items() if value is not None}
-
-
 def blend_parts(
     seed: Seed,
     data: Dataset,
     folds: Folds,
-    names: tuple[str, ...],
+    named: tuple[str, ...] | None,
     settings: PartSettings,
     validation: Dataset | None = None,
 ) -> Fit[Blend]:
@@ -176,6 +145,7 @@ def blend_parts(
     Those rows choose the weights and the calibration, unless a validation set is given.
     """
     device, loss = working_device(data.X, seed, data), settings.loss
+    names = named or DEFAULT_PARTS
     if loss.power is not None:
         status = loss.status(data.y, data.weight > 0)
         data = run_where_stored(Dataset.with_status, (), device, data, status)
@@ -183,7 +153,7 @@ def blend_parts(
         data = with_tame_labels(data)
         validation = validation and with_tame_labels(validation)
     relative = run_where_stored(Dataset.in_typical_rows, (), device, data)
-    fits = _fit_parts(seed, relative, folds, _useful(names, data, settings), settings, device)
+    fits = fit_parts(seed, relative, folds, named, settings, device)
     judged = _Judged(
         {name: fit.held_out for name, fit in fits.items()}, _labels_of(relative), folds
     )
@@ -235,52 +205,6 @@ class _Judged(NamedTuple):
 
 def _labels_of(data: Dataset) -> Dataset:
     return stop_gradient(data._replace(X=data.X[:, :0], groups=None))
-
-
-def _useful(names: tuple[str, ...], data: Dataset, settings: PartSettings) -> list[str]:
-    """Leave out the parts that cannot help, by shape alone, unless none would be left."""
-    size = TableSize(n_rows=len(data.X), n_features=data.X.shape[1], n_classes=data.n_classes)
-    able = [name for name in names if part_named(name).can_follow(settings)]
-    return [name for name in able if part_named(name).suits(size)] or able
-
-
-def _fit_parts(
-    seed: Seed,
-    data: Dataset,
-    folds: Folds,
-    names: list[str],
-    settings: PartSettings,
-    device: Device | None,
-) -> dict[str, Fit]:
-    """Fit each part. In an eager call, one that lacks the memory or the time is left out."""
-    settings = settings._replace(is_alone=len(names) == 1)
-
-    def fit_part(name: str) -> Fit:
-        part = part_named(name)
-        options = {key: value for key, value in settings.options.items() if key in part.options}
-        return part.fit(seed, data, folds, settings._replace(options=options))
-
-    if device is None or settings.is_alone:
-        with as_memory_error():
-            return {name: fit_part(name) for name in names}
-
-    def fit_if_affordable(name: str) -> Fit | None:
-        with contextlib.suppress(MemoryError), as_memory_error(), jax.default_device(device):
-            fit = fit_part(name)
-            if on_host(data):
-                # This compiles its predictions beside the other parts' fits. It also spares a later
-                # fit, such as another fold's, in which this part may first get any weight.
-                rows = data.X[: min(len(data.X) // 4 + 1, _MAX_REHEARSED_ROWS)]
-                fit.model.predictive(rows, device, with_std=False)
-            return fit
-        return None
-
-    # While one part compiles or works in NumPy, another has the cores.
-    with one_blas_thread():
-        fits = side_by_side(fit_if_affordable, names, settings.deadline)
-    if not fits:
-        raise MemoryError("No part of the blend fits in memory: use fewer rows, or raise `memory`.")
-    return fits
 
 
 def _stack(

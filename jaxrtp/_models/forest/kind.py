@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
+from jaxrtp._data.screening import is_wide
 from jaxrtp._models.forest.defaults import HOLDOUT, grow_forest, table_options
 from jaxrtp._models.forest.fitting import fit
 from jaxrtp._models.forest.forest import Forest
@@ -30,8 +31,8 @@ from jaxrtp._numerics.types import PyTree
 _N_TREES, _N_TREES_FOR_STD = 100, 40
 """For numbers, a forest adds little to the other parts but its standard deviation."""
 
-_MAX_ROWS, _MAX_ROWS_BY_CLASSES = 250_000, 2_000_000
-"""Beyond these, it would take most of a blend's time, and gigabytes."""
+_MAX_ROWS_FOR_CLASSES, _MAX_ROWS_FOR_NUMBERS = 500, 40
+"""On more rows, the other parts are as good without it."""
 
 _STD_SHARE = 2.0
 """It tells hard rows from easy ones better than the limit does."""
@@ -57,7 +58,8 @@ def _fit_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSettings) -
 
 
 def _suits(size: TableSize) -> bool:
-    return size.n_rows <= _MAX_ROWS and size.n_rows * (size.n_classes or 1) <= _MAX_ROWS_BY_CLASSES
+    max_rows = _MAX_ROWS_FOR_CLASSES if size.n_classes else _MAX_ROWS_FOR_NUMBERS
+    return size.n_rows < max_rows and not is_wide(size.n_rows, size.n_features)
 
 
 def _memory_needed(size: TableSize, options: Mapping[str, PyTree]) -> float:

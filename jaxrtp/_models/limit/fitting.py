@@ -1,5 +1,6 @@
 """Fitting the limit: set up, learn, solve, calibrate. The ends run in NumPy or JAX."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from jaxrtp._data.folds import Folds, ShuffledRows, folds_of, shuffle
 from jaxrtp._data.screening import Screening, is_wide, screen
 from jaxrtp._data.warp import Warp, fit_warp
 from jaxrtp._data.wild import with_tame_labels
-from jaxrtp._models.interface import Fit
+from jaxrtp._models.interface import Fit, Probe
 from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, Cells, cell_size
 from jaxrtp._models.limit.kernel import Kernel, Map
 from jaxrtp._models.limit.learning import (
@@ -38,6 +39,7 @@ from jaxrtp._numerics.arrays import along_axis, iota, matmul, pad_to, take, take
 from jaxrtp._numerics.backend import array_namespace, fetch, on_host, stop_gradient
 from jaxrtp._numerics.buckets import feature_bucket, row_bucket
 from jaxrtp._numerics.checks import as_array, check_seed
+from jaxrtp._numerics.kernels import sum_over
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY
 from jaxrtp._numerics.types import Array, ArrayLike, Device, PRNGKey, Scalar, required
@@ -55,6 +57,9 @@ noise and pulls the scores towards the commonest class. A few validation rows wo
 _MAX_LOW_EFFORT_ROWS = 1024
 """Learning the map is mostly products and factorisations, which the compiler's effort does not
 speed up. On more rows, three fits repay the effort that is spent on the rest."""
+
+_PROBE_ROWS, _MAX_PROBES = 1024, 16
+"""A probe solves neighbourhoods of so many rows: one for every twice as many, up to a limit."""
 
 _CELL_STREAM, _LEARNING_STREAM = 1, 2
 """The branches of a fit's seed for the tessellation, and for the batches that it learns on."""
@@ -152,6 +157,7 @@ def fit_limit(
     keeps_rows = map is None and groups is None and not is_wide(*data.X.shape)
     tame = with_tame_labels(data)
     fit = learn_limit(seed, tame, folds, with_floats(fixed, "float32"), learned, keeps_rows)
+    assert isinstance(fit, Fit)
     if precise is None:
         return to_default_device(fit.model, data.X)
     labels = jnp.where(tame.y == data.y, precise.y, tame.y.astype("float64"))
@@ -199,8 +205,12 @@ def learn_limit(
     fixed: Settings,
     learned: tuple[str, ...],
     keeps_rows: bool,
-) -> Fit[Limit]:
-    """Learn the settings that are named, solve, and calibrate on the validation rows."""
+    may_probe: bool = False,
+) -> Fit[Limit] | Probe:
+    """Learn the settings that are named, solve, and calibrate on the validation rows.
+
+    If it may, and there are rows for several cells, it stops before the solve with a probe.
+    """
     device = working_device(data.X, seed, data, fixed)
     capacity = _capacity(data, device)
     plan = _Plan(
@@ -214,18 +224,34 @@ def learn_limit(
 
     effort = Effort.LOW if capacity <= _MAX_LOW_EFFORT_ROWS else Effort.USUAL
     solving_effort = Effort.LOW if capacity <= FEW_ROWS else Effort.USUAL
+    probes = may_probe and capacity > MAX_EXACT_ROWS and not plan.is_wide
     if device is not None:  # the programs compile side by side
         outcome, descent = program_on(_learn_map, (plan,), device, problem, effort=effort).results
         if descent is not None:
             program_on(learn_process, (learned,), device, descent)
-        program_on(_solve, (plan,), device, problem, outcome, effort=solving_effort)
+        program_on(
+            _probe if probes else _solve, (plan,), device, problem, outcome, effort=solving_effort
+        )
     outcome, descent = run_interruptibly(_learn_map, (plan,), device, problem, effort=effort)
     if descent is not None:
         best = run_interruptibly(learn_process, (learned,), device, descent)
         outcome = outcome._replace(best=best)
-    fit = run_interruptibly(_solve, (plan,), device, problem, outcome, effort=solving_effort)
-    fit, new_index = fetch(fit) if on_host(data) else fit, problem.rows.new_index
-    return run_where_stored(_finish, (), device, fit, new_index, data._replace(groups=None))
+    new_index, labels = problem.rows.new_index[: len(data.y)], data._replace(groups=None)
+
+    def finish() -> Fit[Limit]:
+        fit = run_interruptibly(_solve, (plan,), device, problem, outcome, effort=solving_effort)
+        return run_where_stored(
+            _finish, (), device, fetch(fit) if on_host(data) else fit, new_index, labels
+        )
+
+    if not probes:
+        return finish()
+    held_out = run_interruptibly(_probe, (plan,), device, problem, outcome)
+    held_out, new_index_here, labels_here = jax.device_get((held_out, new_index, labels))
+    held_out = _of_given_rows(held_out, new_index_here, labels_here)
+    if data.n_classes:
+        _, held_out = calibrate_probabilities(held_out, labels_here)
+    return Probe(held_out, finish)
 
 
 class _Maps(NamedTuple):
@@ -346,7 +372,7 @@ def _learn_map(plan: _Plan, problem: _Problem) -> tuple[_Outcome, Descent | None
         seed=seed.fold(_LEARNING_STREAM),
         rows=rows,
         whole=whole,
-        training=training,
+        training=training.head(),
         validation=validation,
         is_real=is_real,
     )
@@ -385,6 +411,29 @@ def _solve(plan: _Plan, problem: _Problem, outcome: _Outcome) -> Fit[Limit]:
         mean = held_out.mean + (optimism - 1) * (held_out.mean - lax.stop_gradient(data.y))
         held_out = Predictive(mean=mean, std=optimism * required(held_out.std))
     return Fit(replace(limit, residuals=limit.residuals._replace(scale=optimism)), held_out)
+
+
+def _probe(plan: _Plan, problem: _Problem, outcome: _Outcome) -> Predictive:
+    """Predict the validation rows in a few neighbourhoods, which are as dense as cells are."""
+    rows = problem.rows
+    Z, is_used = outcome.best.kernel.embed(rows.data.X), rows.data.weight > 0
+
+    def around(centre: Array) -> tuple[Array, Predictive]:
+        closeness = jnp.where(is_used, -sum_over(jnp.square(Z - centre[None]), 1), -jnp.inf)
+        near = jnp.sort(lax.top_k(closeness, _PROBE_ROWS)[1])
+        local = rows._replace(
+            data=rows.data.map_rows(lambda values: take(values, near)),
+            position=take(rows.position, near),
+        )
+        fit = _solve(plan._replace(cell_size=_PROBE_ROWS), problem._replace(rows=local), outcome)
+        return near, fit.held_out
+
+    n_probes = min(math.ceil(len(Z) / (2 * _PROBE_ROWS)), _MAX_PROBES)
+    near, held_out = lax.map(around, Z[:: -(rows.n_tail_rows // n_probes)][:n_probes])
+    # A row of several neighbourhoods takes its prediction from the last.
+    place = jnp.full(len(Z), -1, "int32").at[near.ravel()].max(iota(near.size))
+    held_out = jax.tree.map(lambda a: a.reshape(near.size, *a.shape[2:]), held_out)
+    return take_each(held_out, jnp.maximum(place, 0)).only_where(place >= 0)
 
 
 def _with_fixed(kernel: Kernel, start: Map, fixed: Settings) -> Kernel:
@@ -446,7 +495,7 @@ def _unsolved(seed: Seed, data: Dataset, kernel: Kernel, noise: Float[Array, ""]
     )
 
 
-def _finish(fit: Fit[Limit], new_index: Int[Array, "padded"], data: Dataset) -> Fit[Limit]:
+def _finish(fit: Fit[Limit], new_index: Int[Array, "rows"], data: Dataset) -> Fit[Limit]:
     """Drop the padding, and calibrate."""
     padded, n_features = fit.model.sizes, data.X.shape[1]
     sizes = Sizes(
@@ -456,9 +505,7 @@ def _finish(fit: Fit[Limit], new_index: Int[Array, "padded"], data: Dataset) -> 
         n_targets=data.n_classes or 1,
     )
     limit = replace(fit.model.resized(sizes), likelihood=required(data.likelihood))
-    held_out = take_each(fit.held_out, new_index[: len(data.y)])
-    data = stop_gradient(data)
-    held_out = held_out.of_first_classes(data.n_classes).only_where(data.mask)
+    held_out, data = _of_given_rows(fit.held_out, new_index, data), stop_gradient(data)
     if data.n_classes:
         inverse_temperature, held_out = calibrate_probabilities(held_out, data)
         return Fit(replace(limit, inverse_temperature=inverse_temperature), held_out)
@@ -468,3 +515,10 @@ def _finish(fit: Fit[Limit], new_index: Int[Array, "padded"], data: Dataset) -> 
     factor = xp.where(optimism > 1, xp.maximum(residuals.scale, 1), residuals.scale)
     limit = replace(limit, residuals=residuals._replace(scale=optimism * factor))
     return Fit(limit, held_out._replace(std=factor * held_out.std))
+
+
+def _of_given_rows(
+    held_out: Predictive, new_index: Int[Array, "rows"], data: Dataset
+) -> Predictive:
+    """Undo the shuffle and the padding."""
+    return take_each(held_out, new_index).of_first_classes(data.n_classes).only_where(data.mask)

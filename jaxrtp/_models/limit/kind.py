@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
-from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, TableSize
+from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, Probe, TableSize
 from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, Cells
 from jaxrtp._models.limit.fitting import fit_limit, learn_limit
 from jaxrtp._models.limit.kernel import Map, Terms
@@ -22,12 +22,16 @@ def _memory_needed(size: TableSize, options: Mapping[str, PyTree]) -> float:
     return _BYTES_PER_PAIR * n_solved * max(n_solved, _MIN_PAIRED_ROWS)
 
 
-def _fit_part(seed: Seed, data: Dataset, folds: Folds, settings: PartSettings) -> Fit[Limit]:
+def _fit_part(
+    seed: Seed, data: Dataset, folds: Folds, settings: PartSettings
+) -> Fit[Limit] | Probe:
     fixed = check_settings(
         data.X.shape[1], "float32", **{**dict.fromkeys(SETTINGS), **settings.options}
     )
     learned = tuple(name for name in SETTINGS if name not in settings.options)
-    return learn_limit(seed, data, folds, fixed, learned, keeps_rows=False)
+    return learn_limit(
+        seed, data, folds, fixed, learned, keeps_rows=False, may_probe=settings.may_probe
+    )
 
 
 KIND = ModelKind(

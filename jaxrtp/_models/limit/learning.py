@@ -35,8 +35,12 @@ from jaxrtp._numerics.types import Array, PyTree
 if TYPE_CHECKING:
     import optax
 
-_MAX_ROWS = 1024
-"""So many rows are learned on, and as many validate."""
+MAX_ROWS = 1024
+"""Settings are compared on so many rows, and as many validate."""
+
+_BATCH_ROWS, _MAX_BATCHED_FEATURES, _MAX_POOL_ROWS = 512, 32, 3072
+"""On few features, each step takes a fresh batch from a pool of rows. That learns as well as the
+same `MAX_ROWS` do every time, at a third of the cost."""
 
 _MIN_GROUPS = 100
 """With so many groups, one row of each is learned on: a copy would make a row look easy."""
@@ -82,6 +86,10 @@ class Sample(NamedTuple):
         used = (index < len(is_kept)).astype("float32")
         return Sample(X=X, targets=used[:, None] * targets, weight=used * weight)
 
+    def head(self, size: int = MAX_ROWS) -> "Sample":
+        """Return up to so many of the first rows."""
+        return jax.tree.map(lambda values: values[:size], self)
+
     def squared_error(self, predictions: Float[Array, "rows targets"]) -> Float[Array, ""]:
         """Return the weighted sum of squares, or infinity if it is NaN."""
         total = matmul(self.weight, jnp.square(self.targets - predictions)).sum()
@@ -96,8 +104,9 @@ def is_learned_on(rows: ShuffledRows, weight: Float[Array, "rows"]) -> Bool[Arra
 
 def split_sample(rows: ShuffledRows, whole: Sample) -> tuple[Sample, Sample]:
     """Return some rows to learn on, and some to validate by."""
-    size = min(len(whole.X) * 3 // 4, _MAX_ROWS)
-    tail = slice(-min(rows.n_tail_rows, _MAX_ROWS), None)
+    is_batched = whole.X.shape[1] <= _MAX_BATCHED_FEATURES
+    size = min(len(whole.X) * 3 // 4, _MAX_POOL_ROWS if is_batched else MAX_ROWS)
+    tail = slice(-min(rows.n_tail_rows, MAX_ROWS), None)
     validation = Sample(
         X=whole.X[tail],
         targets=whole.targets[tail],
@@ -121,6 +130,7 @@ def over_scale(
 
 def choose_noise(training: Sample, validation: Sample) -> Float[Array, ""]:
     """Return the noise on the grid with which the validation rows are predicted best."""
+    training = training.head()
     gram, cross = oblique_kernel(training.X, training.X), oblique_kernel(validation.X, training.X)
 
     def loss(noise: Array) -> Array:
@@ -173,21 +183,33 @@ class Trial(NamedTuple):
         return self._replace(matrix=self.matrix * jnp.sqrt(before / after))
 
 
-def learn_map(training: Sample, validation: Sample, noise: Array | None) -> Trial:
+def learn_map(pool: Sample, validation: Sample, noise: Array | None) -> Trial:
     """Take a few steps from the identity, and return the best. A noise that is given is kept."""
-    n_features, optimizer = training.X.shape[1], _optimizer()
+    (n_rows, n_features), optimizer = pool.X.shape, _optimizer()
+    is_batched = n_features <= _MAX_BATCHED_FEATURES and n_rows > 1.5 * _BATCH_ROWS
+    training = pool.head(_BATCH_ROWS if is_batched else MAX_ROWS)
     as_matrix = jnp.diag if n_features <= _MAX_MIXED_FEATURES else jnp.asarray
 
-    def covariance(trial: Trial) -> Array:
-        Z = trial.normalised(training.X).mapped(training.X)
-        return with_noise(oblique_kernel(Z, Z), training.weight, trial.noise)
+    def covariance(trial: Trial, batch: Sample) -> Array:
+        Z = trial.normalised(batch.X).mapped(batch.X)
+        return with_noise(oblique_kernel(Z, Z), batch.weight, trial.noise)
 
     def attempt(
         carry: tuple[Trial, PyTree], iteration: Array
     ) -> tuple[PyTree, tuple[Trial, Array]]:
         trial, state = carry
-        matrix, pull_back = jax.vjp(lambda step: covariance(trial.moved(step)), trial.zero_step())
-        alpha, gradient = leave_one_out_gradient(matrix, training.targets, training.weight)
+        batch = training
+        if is_batched:
+            n_used = jnp.maximum((pool.weight > 0).sum(dtype="int32"), _BATCH_ROWS)
+            first_row = iteration.astype("int32") * _BATCH_ROWS
+            batch = take_each(pool, (first_row + iota(_BATCH_ROWS)) % n_used)
+        matrix, pull_back = jax.vjp(
+            lambda step: covariance(trial.moved(step), batch), trial.zero_step()
+        )
+        alpha, gradient = leave_one_out_gradient(matrix, batch.targets, batch.weight)
+        if is_batched:  # all trials are validated given the same rows
+            lower = cholesky(covariance(trial, training))
+            alpha = solve_lower(lower, solve_lower(lower, training.targets), transposed=True)
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count with floats
             step, state = optimizer.update(pull_back(gradient)[0], state)
         moved = trial.moved(jax.tree.map(to_32_bits, step))

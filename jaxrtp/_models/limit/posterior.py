@@ -35,6 +35,7 @@ from jaxrtp._models.limit.kernel import (
     with_noise,
 )
 from jaxrtp._numerics.arrays import iota, matmul, pad_to, take, take_each
+from jaxrtp._numerics.kernels import sum_over
 from jaxrtp._numerics.linalg import solve_lower
 from jaxrtp._numerics.robust import weighted_moments
 from jaxrtp._numerics.seeds import Seed
@@ -188,11 +189,11 @@ def solve(
         loss += jnp.log(jnp.diagonal(lower) * math.tau**0.5)
         if position is None:
             return alpha, (loss,)
-        group = take(position, rows)
+        group, upper = take(position, rows), lower.T
         is_same_group = group[:, None] == group[None]
-        residual = matmul(jnp.where(is_same_group, lower.T, 0).T, white)
+        residual = matmul(white.T, jnp.where(is_same_group, upper, 0)).T
         # As for a new row, the variance leaves out any jitter that the factor needed.
-        explained = jnp.square(jnp.where(is_same_group, 0, lower.T)).sum(0)
+        explained = sum_over(jnp.square(jnp.where(is_same_group, 0, upper)))
         return alpha, (loss, residual, 1 - explained)
 
     alpha, by_member = lax.map(solve_cell, members)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import jaxrtp
 from jaxrtp._models.additive import rounds
 from jaxrtp._models.additive.candidates import Candidates
+from jaxrtp._numerics.histograms import Packed
 from jaxrtp._numerics.seeds import Seed
 
 slow, GAUSSIAN, SEED = pytest.mark.slow, jaxrtp.Gaussian(), Seed(np.uint32(1), np.uint32(2))
@@ -41,32 +42,35 @@ def fit_of(cells, g, h, ridge=1.5):
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def gains_of(bins, cells, n_cells, derivatives):
-    return rounds.cut_gains(bins, cells, n_cells, rounds.FixedPoint.of(derivatives, 23, len(bins)))
+def gains_of(bins, cells, n_cells, g, h):
+    return rounds.cut_gains(bins, cells, n_cells, Packed.of(g, h, jnp.uint32(7), len(bins)))
 
 
 @given(st.integers(0, 2**16))
-def test_gains_are_those_of_numpy_in_any_order_of_the_rows(seed):
+def test_gains_are_those_of_numpy(seed):
     rng = np.random.default_rng(seed)
     bins, cells = rng.integers(32, size=(3, 80), dtype="i4"), rng.integers(4, size=80, dtype="i4")
-    g, h = (
-        np.float32(rng.integers(-64, 64, (80, 2)) / 64),
-        np.float32(rng.integers(64, size=(80, 2)) / 64),
-    )
-    actual = gains_of(bins, cells, 4, rounds.Derivatives(g, h))
+    g, h = np.float32(rng.uniform(-1, 1, (80, 2))), np.float32(rng.uniform(size=(80, 2)))
+    actual = gains_of(bins, cells, 4, g, h)
     for ridge, matches in ((1.5, True), (3, False)):
         expected = [
             [fit_of(2 * cells + (normal_bins > last), g, h, ridge) for last in range(32)]
             for normal_bins in bins
         ]
-        assert (
-            np.allclose(actual, np.array(expected) - fit_of(cells, g, h, ridge), atol=1e-3)
-            == matches
-        )
-    order = rng.permutation(80)
-    np.testing.assert_array_equal(
-        gains_of(bins[:, order], cells[order], 4, rounds.Derivatives(g[order], h[order])), actual
-    )
+        expected = np.array(expected) - fit_of(cells, g, h, ridge)
+        assert np.allclose(actual, expected, atol=0.02) == matches
+
+
+@pytest.mark.parametrize("n_rows", [10, 3000, 2**17])
+@pytest.mark.parametrize("lowest", [-1.0, 0.0, -2.0])
+def test_packed_sums_are_unbiased_and_do_not_overflow_with_all_rows_in_one_bin(n_rows, lowest):
+    g, h = np.float32(np.random.default_rng(0).uniform(size=(2, n_rows, 1)))
+    g = g * (1 + (lowest == -1)) + lowest
+    for index in (0 * g, g > 0):
+        packed, index = Packed.of(g, h, jnp.uint32(7), 1), np.int32(index).T
+        for sums, unit, values in zip(packed.sums(index, 2), packed.unit, (g, h), strict=True):
+            exact = np.bincount(index[0], values[:, 0], 2)
+            np.testing.assert_allclose(np.array(sums) * float(unit), exact, atol=0.015 * abs(values).sum())
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
@@ -75,7 +79,7 @@ def test_a_round_is_that_of_numpy(accelerator):
 
     @jax.jit
     def draw(seed, depth):
-        candidates = Candidates.along(seed, jnp.eye(4), X, np.ones(1000, bool))
+        candidates = Candidates.along(seed, jnp.eye(4), X.T, np.ones(1000, bool))
         noise = jax.tree.map(lambda a: a[0], rounds.Noise.draw(seed.fold(1), 1, 4, 4, 1))
         (normal, last_bin, gains), leaves = rounds.draw_levels(
             candidates, rounds.Derivatives(g, h), noise, depth, accelerator
@@ -90,7 +94,7 @@ def test_a_round_is_that_of_numpy(accelerator):
             fit_of(cells, g, h),
             cells + 2**level * (X @ normals[level] > offsets[level]),
         )
-        np.testing.assert_allclose(gains[level], fit_of(cells, g, h) - before, rtol=1e-3)
+        np.testing.assert_allclose(gains[level], fit_of(cells, g, h) - before, rtol=1e-2)
     np.testing.assert_array_equal(leaves, cells)
     expected = -np.bincount(cells, g[:, 0], 8) / (np.bincount(cells, minlength=8) + 1.5)
     np.testing.assert_allclose(
