@@ -19,6 +19,7 @@ from sklearn import ensemble
 import jaxrtp
 
 MODELS = ["forest", "limit", "additive", "blend"]
+PEERS = ["RF", "LightGBM", "XGBoost", "CatBoost"]
 
 
 def tables(options: Namespace) -> list[str]:
@@ -37,25 +38,40 @@ def split(options: Namespace, name: str) -> tuple[Any, ...]:
     return X.iloc[train], y[train], X.iloc[test], y[test]
 
 
-def fitted(name: str, X: pd.DataFrame, y: np.ndarray) -> tuple[Any, Callable[[Any], Any]]:
+def fitted(
+    name: str, X: pd.DataFrame, y: np.ndarray, **settings: Any
+) -> tuple[Any, Callable[[Any], Any]]:
     """Return a fitted model, and what makes its input of a frame."""
     kind, prepared = "Regressor" if y.dtype == float else "Classifier", lambda frame: frame
-    if name == "RF":
+    texts = list(X.select_dtypes(exclude=["number", "bool"]))
+    if name in ("LightGBM", "XGBoost"):
+        import lightgbm
+        import xgboost
+
+        if name == "LightGBM":
+            model = getattr(lightgbm, f"LGBM{kind}")(n_jobs=2, verbose=-1, **settings)
+        else:
+            model = getattr(xgboost, f"XGB{kind}")(n_jobs=2, enable_categorical=True, **settings)
+        types = {text: pd.CategoricalDtype(X[text].dropna().unique()) for text in texts}
+        names = [f"x{j}" for j in range(X.shape[1])]  # they refuse some characters
+        prepared = lambda frame: frame.astype(types).set_axis(names, axis=1)  # noqa: E731
+    elif name == "RF":
         model = getattr(ensemble, f"RandomForest{kind}")(n_jobs=2, random_state=0)
         columns = pd.get_dummies(X).columns
         prepared = lambda frame: pd.get_dummies(frame).reindex(columns=columns, fill_value=0)  # noqa: E731
     elif name == "CatBoost":
         import catboost
 
-        texts = list(X.select_dtypes(exclude=["number", "bool"]))
         quiet = {"verbose": 0, "allow_writing_files": False}
-        model = getattr(catboost, f"CatBoost{kind}")(thread_count=2, cat_features=texts, **quiet)
+        model = getattr(catboost, f"CatBoost{kind}")(
+            thread_count=2, cat_features=texts, **quiet, **settings
+        )
         prepared = lambda frame: frame.fillna(dict.fromkeys(texts, ""))  # noqa: E731
     elif name == "forest":
         model = getattr(jaxrtp, f"RandomTessellationForest{kind}")(random_state=0)
     else:
         parts = {} if name == "blend" else {"parts": (name,)}
-        model = getattr(jaxrtp, f"Tessellation{kind}")(random_state=0, **parts)
+        model = getattr(jaxrtp, f"Tessellation{kind}")(random_state=0, **parts, **settings)
     return model.fit(prepared(X), y), prepared
 
 
@@ -67,14 +83,20 @@ def trial(name: str, X: Any, y: Any, test_X: Any, test_y: Any) -> dict[str, floa
     began = time.perf_counter()
     model, prepared = fitted(name, X, y)
     predicted = predict(model, prepared, test_X)
-    result = {"seconds": time.perf_counter() - began}
+    result = {"seconds": time.perf_counter() - began, "loss": loss_of(predicted, test_y)}
     if predicted.ndim == 2:
-        loss = -np.log(np.maximum(predicted[np.arange(len(predicted)), test_y], 1e-4)).mean()
-        return result | {"loss": loss, "correct": 100 * np.mean(predicted.argmax(1) == test_y)}
+        return result | {"correct": 100 * np.mean(predicted.argmax(1) == test_y)}
     if name in MODELS:
         low, high = model.predict_interval(test_X).T
         result |= {"below": 100 * np.mean(test_y < low), "above": 100 * np.mean(test_y > high)}
-    return result | {"loss": np.sqrt(np.mean((predicted - test_y) ** 2)) / test_y.std()}
+    return result
+
+
+def loss_of(predicted: np.ndarray, y: np.ndarray) -> float:
+    """Return the log loss of probabilities, or the RMSE of numbers in standard deviations."""
+    if predicted.ndim == 2:
+        return -np.log(np.maximum(predicted[np.arange(len(y)), y], 1e-4)).mean()
+    return np.sqrt(np.mean((predicted - y) ** 2)) / y.std()
 
 
 def scores(options: Namespace) -> None:
@@ -86,7 +108,7 @@ def scores(options: Namespace) -> None:
             continue
         for name in options.models:  # to compile
             trial(name, *data)
-        rows |= {(table, n): trial(n, *data) for n in ["RF", "CatBoost", *options.models]}
+        rows |= {(table, n): trial(n, *data) for n in [*PEERS, *options.models]}
     results = pd.DataFrame(rows).T.unstack()
     print(results[["loss", "seconds"]].round(3).to_string())
     if "below" in results:
@@ -103,6 +125,7 @@ def scores(options: Namespace) -> None:
             "loss / CatBoost's": loss.median(),
             "ahead on": (loss < 1).sum(),
             "time / CatBoost's": seconds.median(),
+            "the same, geometric mean": np.exp(np.log(seconds).mean()),
             "seconds": np.exp(np.log(of_kind["seconds"]).mean()),
             "RFs": np.exp(np.log(forests).mean()),
             "most RFs": forests.max(),
@@ -122,7 +145,7 @@ def chart(loss: pd.Series, seconds: pd.Series, path: Path) -> None:
         shift, side = ((-7, -3), "right") if name in ("forest", "CatBoost") else ((7, -3), "left")
         ax.annotate(name, place, shift, textcoords="offset points", ha=side, color=colour)
     ax.set(xscale="log", xlabel="Seconds, once compiled", ylabel="Loss over CatBoost's")
-    ax.set_xticks([0.25, 0.5, 1, 2, 4], ["0.25", "0.5", "1", "2", "4"])
+    ax.set_xticks([0.05, 0.1, 0.25, 0.5, 1, 2], ["0.05", "0.1", "0.25", "0.5", "1", "2"])
     ax.set_title("22 mixed tables on two CPU cores: lower left is better", fontsize=10)
     ax.minorticks_off()
     ax.margins(0.12)

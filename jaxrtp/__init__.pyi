@@ -59,4 +59,5 @@ from ._verbs.prediction import predict_covariance as predict_covariance
 from ._verbs.prediction import predict_proba as predict_proba
 from ._verbs.prediction import predict_quantiles as predict_quantiles
 from ._verbs.prediction import predict_std as predict_std
+from ._verbs.serving import warm_up as warm_up
 from ._version import __version__ as __version__

@@ -18,6 +18,7 @@ ESTIMATORS = {
     "1.1": ("classifier", "regressor", "recipe", "prior"),
     "1.2": ("classifier", "regressor", "poisson", "limit", "forest"),
     "1.3": ("classifier", "regressor", "monotonic", "limit", "forest", "targets"),
+    "1.4": ("classifier", "regressor", "limit", "forest", "bart"),
 }
 
 
@@ -38,8 +39,8 @@ def unpickled(pattern):
 
 
 def assert_close(actual, expected, release, rtol, atol=0.0):
-    """A limit sums weights that cancel, in XLA's own order. Those of 1.3 are larger."""
-    rounding = {"1.2": 5e-5, "1.3": 2e-3}.get(release, 0) * np.std(expected)
+    """A limit sums weights that cancel, in XLA's own order. From 1.3 on they are larger."""
+    rounding = {"1.2": 5e-5, "1.3": 2e-3, "1.4": 2e-3}.get(release, 0) * np.std(expected)
     np.testing.assert_allclose(actual, expected, rtol, atol + rounding)
 
 
@@ -76,7 +77,8 @@ def test_the_files_of_a_release(release, name):
 @pytest.mark.parametrize(
     ("release", "version", "name"),
     [("1.2", 3, name) for name in ("Forest", "Limit", "Additive")]
-    + [("1.3", 4, name) for name in ("Forest", "Limit", "Additive", "Blend")],
+    + [("1.3", 4, name) for name in ("Forest", "Limit", "Additive", "Blend")]
+    + [("1.4", 5, name) for name in ("Forest", "Limit", "Additive", "Blend", "Bart")],
 )
 def test_the_models_of_a_release_in_files_and_pickles(release, version, name):
     expected = expected_of(release)

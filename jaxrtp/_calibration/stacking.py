@@ -33,6 +33,9 @@ _GRID_STEPS = 20
 _CHANCE_GAIN, _MIN_GAIN_SHARE = 1.0, 0.01
 """A part that is probed must gain so many nats, and then this share of the loss."""
 
+_MANY_ROWS, _MIN_GAIN_SHARE_OF_MANY = 100_000, 0.05
+"""On more rows its fit is a long wait, so it must gain more."""
+
 _MAX_HOST_ROWS = 2**15
 """So many rows fix the weights far more finely than the grid can show."""
 
@@ -56,8 +59,9 @@ def fit_stacking(
 def is_worth_adding(new: Predictive, others: Sequence[Predictive], data: Dataset) -> bool:
     """Say whether one more part lowers the held-out loss by enough. In NumPy."""
     options, losses = _losses([*others, new], data, None)
+    share = _MIN_GAIN_SHARE if len(data.y) <= _MANY_ROWS else _MIN_GAIN_SHARE_OF_MANY
     without = losses[options[:, -1] == 0].min()
-    return bool(without - losses.min() > _CHANCE_GAIN + _MIN_GAIN_SHARE * without)
+    return bool(without - losses.min() > _CHANCE_GAIN + share * without)
 
 
 def _losses(

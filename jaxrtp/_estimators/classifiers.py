@@ -63,10 +63,11 @@ class TessellationClassifier(Classifier, BlendEstimator):
     categories, dates, durations and empty cells.
 
     Args:
-        parts: Any of "forest", "additive", "limit" and "bart". One alone is that model.
+        parts: Any of "forest", "additive", "limit" and "bart". One alone is that model. None
+            means those of the first three that repay their time, and any whose settings are given.
         n_estimators: The forest's trees. None means 100, or 40 for numbers beside other parts.
         max_cuts: The most cuts in each of those trees. None never cuts a tree short.
-        n_rounds: The additive model's most rounds. None means 500.
+        n_rounds: The additive model's most rounds. None means 500, or up to 1,500 on large tables.
         learning_rate: The share of its step that its tree takes in round 100. None means 0.1, and
             the share then rises from 0.06 in the first round to 0.25.
         depth: The hyperplanes in each of its trees. None means 6, or 8 past 8,192 rows.

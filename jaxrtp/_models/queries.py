@@ -35,6 +35,9 @@ from jaxrtp._runtime.warning_filters import warn_caller
 _SMALL_BATCHES, _LARGE_BATCHES = (16, 512), (4096, 2**15)
 """In rows. Few sizes mean few programs. A CPU's cache holds a small batch."""
 
+_MAX_SPLIT = 6
+"""So many large batches cost less than one of the next size, which would be mostly padding."""
+
 _MAX_BATCH_VALUES = 2**24
 """A batch of wide rows is shortened to so many values."""
 
@@ -151,7 +154,8 @@ def run_predictive(
     if device is None or not on_host(X):
         return run_on_device(_predict_sound_rows, static, device, model, X, *arrays)
     sizes = _SMALL_BATCHES + _LARGE_BATCHES * (large_batches or is_accelerator(device))
-    size = next((size for size in sizes if size >= len(X)), sizes[-1])
+    reach = {size: size * (_MAX_SPLIT if size in _LARGE_BATCHES else 1) for size in sizes}
+    size = next((size for size in sizes if reach[size] >= len(X)), sizes[-1])
     size = min(size, max(1, _MAX_BATCH_VALUES // model.n_features))
 
     def batch(_: int, rows: Array) -> PyTreeT:

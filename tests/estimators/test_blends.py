@@ -163,7 +163,7 @@ def test_a_poisson_loss_keeps_the_labels_units():
 
 
 def test_unknown_parts_are_named():
-    with pytest.raises(ValueError, match="must be one or more of"):
+    with pytest.raises(ValueError, match="or one or more of"):
         TessellationClassifier(("boosting",)).fit(TRAIN, PRICE[:300] > 900)
 
 

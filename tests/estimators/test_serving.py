@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from jax import export
 
 import jaxrtp
+from jaxrtp._runtime import programs
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -99,3 +100,27 @@ def test_an_exported_blend_of_all_parts_takes_any_rows_without_jaxrtp(task, tmp_
     np.save(tmp_path / "x.npy", model.encode(FRAME))
     python("-c", WITHOUT_JAXRTP, tmp_path)
     np.testing.assert_allclose(np.load(tmp_path / "y.npy"), expected, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "part",
+    ["additive", *(pytest.param(n, marks=pytest.mark.slow) for n in ("limit", "forest", "bart"))],
+)
+def test_nothing_compiles_after_a_warm_up(part, tmp_path):
+    options = {"n_sweeps": 75} if part == "bart" else {}
+    model = jaxrtp.TessellationRegressor((part,), random_state=0, **options).fit(FRAME, PRICE)
+    jaxrtp.save(tmp_path / "m.rtp", model)
+    programs.forget_programs()
+    model = jaxrtp.load(tmp_path / "m.rtp")
+    jaxrtp.warm_up(model, max_rows=700)
+    assert (ready := set(programs._programs))
+    for size in (1, 17, 300, 700):
+        rows = FRAME.sample(size, replace=True, random_state=0)
+        model.predict(rows), model.predict_interval(rows), model.predict(rows, return_std=True)
+    assert set(programs._programs) == ready
+
+
+def test_only_a_fitted_model_warms_up():
+    for wrong in (FRAME, jaxrtp.TessellationRegressor()):
+        with pytest.raises(TypeError, match="fitted model or estimator"):
+            jaxrtp.warm_up(wrong)

@@ -8,7 +8,7 @@ from helpers import KEY
 from sklearn.model_selection import cross_val_score
 
 import jaxrtp
-from jaxrtp._models.limit import fitting
+from jaxrtp._models.limit import stages
 
 pytestmark = pytest.mark.slow
 RNG = np.random.default_rng(0)
@@ -81,7 +81,7 @@ def test_padded_features_do_not_change_what_the_limit_learns(monkeypatch):
         return jaxrtp.predict(jaxrtp.fit_limit(KEY, X[:, :5], **labelled(0)), NEW[:, :5])
 
     padded = predictions()
-    monkeypatch.setattr(fitting, "feature_bucket", lambda n_features: n_features)
+    monkeypatch.setattr(stages, "feature_bucket", lambda n_features: n_features)
     np.testing.assert_allclose(padded, predictions(), atol=0.02)
 
 

@@ -33,7 +33,6 @@ from jaxrtp._numerics.types import Array, Device
 from jaxrtp._numerics.validation import expect, expect_array, expect_floats
 from jaxrtp._process.likelihoods.base import Likelihood, n_classes_of
 from jaxrtp._runtime.devices import is_accelerator
-from jaxrtp._runtime.programs import Effort
 
 _TREES_AT_ONCE, _ACCELERATOR_TREES_AT_ONCE = 20, 200
 """The projections of so many trees stay in a CPU's cache, or fill an accelerator."""
@@ -109,9 +108,7 @@ class Additive(Model):
         """Add the values of the rows' leaves, and apply the link."""
         model = to_predict(self, X, device)
         rows = warn_of_zero_gradient(X)
-        predictive = run_predictive(
-            _predict, (is_accelerator(device),), model, rows, device, effort=Effort.HIGH
-        )
+        predictive = run_predictive(_predict, (is_accelerator(device),), model, rows, device)
         return predictive.of_first_classes(n_classes_of(self.likelihood))
 
     def padded(self) -> Self:

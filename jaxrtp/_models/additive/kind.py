@@ -7,8 +7,9 @@ from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
 from jaxrtp._data.screening import is_wide
 from jaxrtp._models.additive.additive import Additive
-from jaxrtp._models.additive.fitting import BoostingOptions, boost, fit_additive
+from jaxrtp._models.additive.fitting import fit_additive
 from jaxrtp._models.additive.rounds import Tree
+from jaxrtp._models.additive.stages import BoostingOptions, boost
 from jaxrtp._models.additive.validation import with_best_rounds
 from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, TableSize
 from jaxrtp._numerics.seeds import Seed

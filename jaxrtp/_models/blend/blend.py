@@ -36,10 +36,10 @@ class Blend(Model):
     """A weighted average of a forest, an additive model and the limit; a pytree.
 
     Attributes:
-        part_names: The names of the parts that were asked for.
+        part_names: The names of the parts that were asked for, or of the three default ones.
         weights: (n_parts,) in that order. They sum to 1, and a part that was left out has 0.
         parts: The fitted models by name. An eager fit drops those of weight 0, except that for
-            numbers it keeps the forest, for its standard deviation.
+            numbers it keeps any forest, for its standard deviation.
         status: () bits of `Status`.
 
     Example:

@@ -36,8 +36,8 @@ That saves time on large tables, and no bucket of rows has cells much smaller th
 _MAX_CORE_SHARE = 0.9
 """At most this share of a cell's rows lie within its cuts."""
 
-_MAX_TILE_ROWS = 512
-"""New rows visit a cell so many at a time."""
+_MAX_TILE_ROWS, _TILES_IN_A_CELL = 512, 4
+"""New rows visit a cell up to so many at a time. With several tiles to a cell, few are padding."""
 
 
 def cell_size(n_rows: int, is_traced: bool) -> int:
@@ -101,7 +101,7 @@ class Cells(NamedTuple):
         n_rows, n_cells = len(Z), len(self.rows)
         if n_cells == 1:
             return function(prepare(0), Z)
-        size = min(_MAX_TILE_ROWS, -(-n_rows // n_cells))
+        size = min(_MAX_TILE_ROWS, -(-n_rows // (_TILES_IN_A_CELL * n_cells)))
         cell = self.locate(Z)
         padding = -jnp.zeros(n_cells, jnp.int32).at[cell].add(1) % size
         order = jnp.argsort(cell).astype(jnp.int32)

@@ -6,10 +6,11 @@ from jaxrtp._data.dataset import Dataset
 from jaxrtp._data.folds import Folds
 from jaxrtp._models.interface import Fit, ModelKind, Part, PartSettings, Probe, TableSize
 from jaxrtp._models.limit.cells import MAX_EXACT_ROWS, Cells
-from jaxrtp._models.limit.fitting import fit_limit, learn_limit
+from jaxrtp._models.limit.fitting import fit_limit
 from jaxrtp._models.limit.kernel import Map, Terms
 from jaxrtp._models.limit.limit import Limit
 from jaxrtp._models.limit.settings import SETTINGS, check_settings
+from jaxrtp._models.limit.stages import learn_limit
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.types import PyTree
 

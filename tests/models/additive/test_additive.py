@@ -70,7 +70,9 @@ def test_packed_sums_are_unbiased_and_do_not_overflow_with_all_rows_in_one_bin(n
         packed, index = Packed.of(g, h, jnp.uint32(7), 1), np.int32(index).T
         for sums, unit, values in zip(packed.sums(index, 2), packed.unit, (g, h), strict=True):
             exact = np.bincount(index[0], values[:, 0], 2)
-            np.testing.assert_allclose(np.array(sums) * float(unit), exact, atol=0.015 * abs(values).sum())
+            np.testing.assert_allclose(
+                np.array(sums) * float(unit), exact, atol=0.015 * abs(values).sum()
+            )
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
