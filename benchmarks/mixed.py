@@ -4,7 +4,6 @@
 have their defaults and two threads. The random forest gets one-hot columns.
 """
 
-import functools
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -153,32 +152,10 @@ def chart(loss: pd.Series, seconds: pd.Series, path: Path) -> None:
     ax.figure.savefig(path, dpi=130)
 
 
-def predictions(options: Namespace) -> None:
-    """100,000 rows in RFs on two threads, and one row, by two models in turn, in RFs on one."""
-    rows = {}
-    for table in options.tables or ["c_phoneme", "c_adult", "r_california", "r_kin8nm"]:
-        X, y, test_X, _ = split(options, table)
-        many = test_X.sample(100_000, replace=True, random_state=0)
-        models = {name: fitted(name, X, y) for name in ["RF", *options.models]}
-        times = common.race(
-            3, **{n: functools.partial(predict, *m, many) for n, m in models.items()}
-        )
-        rows[table, "100,000"] = {name: times[name] / times["RF"] for name in options.models}
-        (peer, prepared), row = models.pop("RF"), test_X[:1]
-        models |= {"RF": (peer.set_params(n_jobs=1), lambda _, encoded=prepared(row): encoded)}  # noqa: B008
-        models |= {"another forest": fitted("forest", X[1:], y[1:])}
-        times = common.race(
-            31, **{n: functools.partial(predict, *m, row) for n, m in models.items()}
-        )
-        rows[table, "one"] = {name: times[name] / times["RF"] for name in options.models}
-    common.show(rows)
-
-
 if __name__ == "__main__":
     common.main(
         __doc__,
         scores,
-        predictions,
         rows={"type": int, "default": 3000},
         tables={"nargs": "+"},
         models={"nargs": "+", "choices": MODELS, "default": MODELS},

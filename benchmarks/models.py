@@ -1,6 +1,8 @@
-"""The limit, the additive model and the blend: standard splits, optimisation and size."""
+"""The limit, the additive model and the blend: standard splits, optimisation and intervals."""
 
+import collections
 import functools
+import itertools
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -8,9 +10,10 @@ from typing import Any
 
 import common
 import jax
+import mixed
 import numpy as np
 import pandas as pd
-from common import KEY, in_new_process, peak_gb, seconds, show
+from common import KEY, show
 from scipy import stats
 from sklearn import datasets, gaussian_process
 
@@ -148,19 +151,31 @@ def optimisation(options: Namespace) -> None:
     show(rows, 3)
 
 
-def _growth(name: str, n_rows: int) -> dict[str, float]:
-    X, y = datasets.make_friedman1(n_rows + 4000, noise=1.0, random_state=0)
-    work, results = functools.partial(_ours, name, X[4000:], y[4000:], X[:4000]), []
-    first = seconds(lambda: results.append(work()))
-    r2 = 1 - np.var(results[0][0] - y[:4000]) / np.var(y[:4000])
-    warm = seconds(work) if n_rows < 10**6 else np.nan  # compiling hardly shows beside so many
-    return {"first s": first, "warm s": warm, "peak GB": peak_gb(), "R2": r2}
+def intervals(options: Namespace) -> None:
+    """Percent of new labels in 90% intervals: of a noisy fifth of the rows, and on few rows."""
+    rows: dict[str, dict[str, float]] = {}
+    for name in options.models:
+        parts, held = None if name == "blend" else (name,), collections.defaultdict(list)
 
+        def inside(X: Any, y: Any, new_X: Any, new_y: Any, parts: Any = parts) -> np.ndarray:
+            model = jaxrtp.TessellationRegressor(parts, random_state=0).fit(X, y)
+            low, high = model.predict_interval(new_X).T
+            return (low <= new_y) & (new_y <= high)
 
-def growth(options: Namespace) -> None:
-    """Friedman 1 at each size of --rows: a fit, and 4,000 means and standard deviations."""
-    cases = [(name, n_rows) for name in options.models for n_rows in options.rows]
-    show({case: in_new_process(_growth, *case) for case in cases}, 3)
+        for seed in range(6):
+            X, y = datasets.make_friedman1(5000, noise=0, random_state=seed)
+            is_noisy = X[:, 9] > 0.8
+            y += np.where(is_noisy, 5, 1) * np.random.default_rng(seed).normal(size=5000)
+            holds = inside(X[:1000], y[:1000], X[1000:], y[1000:])
+            held["noisy fifth"].append(holds[is_noisy[1000:]].mean())
+            held["the others"].append(holds[~is_noisy[1000:]].mean())
+        for table in ("r_california", "r_kin8nm", "r_insurance", "r_protein", "r_wine_red"):
+            X, y, new_X, new_y = mixed.split(Namespace(data=options.data, rows=800), table)
+            for size, run in itertools.product((40, 100), range(8)):
+                some = slice(run * size, (run + 1) * size)
+                held[f"{size} rows"].append(inside(X[some], y[some], new_X, new_y).mean())
+        rows[name] = {case: 100 * np.mean(shares) for case, shares in held.items()}
+    show(rows, 1)
 
 
 if __name__ == "__main__":
@@ -168,9 +183,8 @@ if __name__ == "__main__":
         __doc__,
         uci,
         optimisation,
-        growth,
+        intervals,
         models={"nargs": "+", "default": ["limit", "blend"], "help": "or additive, forest, bartz"},
         splits={"type": int, "default": 20, "help": "a fifth as many above 2,000 rows"},
-        rows={"nargs": "+", "type": int, "default": [10_000, 100_000]},
         tables={"nargs": "+"},
     )

@@ -30,7 +30,10 @@ autosummary_context = {
 }
 
 html_theme, html_title = "sphinx_book_theme", f"jaxrtp {release}"
-html_theme_options = {"use_fullscreen_button": False}
+html_theme_options = {
+    "use_fullscreen_button": False,
+    "navbar_persistent": [],  # the sidebar has the search box
+}
 html_static_path, html_css_files = ["_static"], ["site.css"]
 
 

@@ -30,6 +30,8 @@ sys.addaudithook(refuse)
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
 def test_notebooks_run_with_no_network(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    if "numpyro" in path.read_text():
+        pytest.importorskip("numpyro")
     monkeypatch.setenv("JAXRTP_SMALL", "1")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     notebook = nbformat.read(path, 4)

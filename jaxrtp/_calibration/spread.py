@@ -41,12 +41,17 @@ _RAMP_LEVELS = np.array(
         [0.8, 0.99],
         [0.65, 0.9],
         [0.1, 0.35],
+        [0.1, 0.18],
+        [0.18, 0.28],
+        [0.45, 0.55],
+        [0.72, 0.82],
+        [0.82, 0.9],
     ],
     np.float32,
 )
-"""The quantiles at which a ramp begins and ends."""
+"""The quantiles at which a ramp begins and ends. The short ones serve for steps."""
 
-_N_ROUNDS, _LEARNING_RATE = 24, 0.7
+_N_ROUNDS = 24
 
 _MAX_ROWS, _MAX_RAMPS = 4096, 128
 """So many held-out rows are learned on, and the rounds choose among so many of the best ramps."""
@@ -57,7 +62,7 @@ _MIN_ROWS = 30
 _THRESHOLD_MARGIN = 5.0
 """To enter, an input's χ² must exceed twice the logarithm of the number of inputs by this much."""
 
-_LATER_THRESHOLD = 0.5
+_LATER_THRESHOLD = 0.1
 """Once an input has entered, its ramps need only this χ², so that its shape is fitted in full."""
 
 _MAX_SIZE = 6.0
@@ -137,13 +142,16 @@ def fit_spread(
 
     factor = xp.exp(matmul(xp.take(ramps, chosen, 1), heights))
     residuals = fit_residual_quantiles(ratio, factor, weight, -np.inf)
+    # The rows that chose the ramps make them look too good, by Akaike's (1970) factor.
+    is_term = (iota(len(index), 0, 2, xp) == chosen[None]) & (heights != 0)[None]
+    optimism = 1 + 2 * is_term.any(1).sum(dtype="float32") / xp.maximum(n_effective, 1)
     is_even = (heights == 0).all()  # then the model's own calibration stands
     return Spread(
         inputs=take(index, chosen),
         starts=take(starts, chosen),
         widths=take(widths, chosen),
         heights=heights,
-        intercept=xp.where(is_even, 0, xp.log(residuals.scale)),
+        intercept=xp.where(is_even, 0, xp.log(optimism * residuals.scale)),
         quantiles=xp.where(is_even, own_quantiles, residuals.quantiles),
     )
 
@@ -207,7 +215,7 @@ def _boost(
         steps, statistics = _score_tests(ramps, _scores(sizes, share), share)
         is_allowed = n_effective * statistics > thresholds
         best = xp.where(is_allowed, statistics, -1).argmax().astype("int32")
-        height = xp.where(is_allowed[best], xp.clip(_LEARNING_RATE * steps[best], -1, 1), 0)
+        height = xp.where(is_allowed[best], xp.clip(steps[best], -1, 1), 0)
         thresholds = xp.where(
             is_allowed[best] & (inputs == inputs[best]), _LATER_THRESHOLD, thresholds
         )

@@ -88,7 +88,8 @@ def test_a_notebook_shows_the_held_out_score_first(forest):
 def test_an_exported_blend_of_all_parts_takes_any_rows_without_jaxrtp(task, tmp_path):
     pytest.importorskip("flatbuffers")
     kind = jaxrtp.TessellationRegressor if task == "numbers" else jaxrtp.TessellationClassifier
-    model = kind(random_state=0).fit(FRAME, PRICE if task == "numbers" else PRICE > 0)
+    parts = "forest", "additive", "limit"
+    model = kind(parts, random_state=0).fit(FRAME, PRICE if task == "numbers" else PRICE > 0)
     assert len(model.parts_) == 3
     assert model._repr_html_().startswith("<p><b>Weights:</b> forest ")
     if task == "numbers":

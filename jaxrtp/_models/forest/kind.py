@@ -31,8 +31,9 @@ from jaxrtp._numerics.types import PyTree
 _N_TREES, _N_TREES_FOR_STD = 100, 40
 """For numbers, a forest adds little to the other parts but its standard deviation."""
 
-_MAX_ROWS_FOR_CLASSES, _MAX_ROWS_FOR_NUMBERS = 500, 40
-"""On more rows, the other parts are as good without it."""
+_MAX_ROWS_FOR_CLASSES, _MAX_ROWS_FOR_NUMBERS = 500, 100
+"""On more rows, the other parts are as good without it. For numbers it helps only the intervals,
+since it holds out every row."""
 
 _STD_SHARE = 2.0
 """It tells hard rows from easy ones better than the limit does."""
