@@ -7,6 +7,7 @@ import resource
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -45,6 +46,7 @@ def arguments(description: str | None, parts: dict[str, Any], **more: Any) -> ar
 
 
 def main(description: str | None, *functions: Callable[..., None], **more: Any) -> None:
+    warnings.filterwarnings("ignore", "These columns are not used")
     parts = {function.__name__: function for function in functions}
     options, device = arguments(description, parts, **more), jax.devices()[0]
     print(

@@ -6,19 +6,18 @@ no second fit is needed. Only the rule for stopping runs in NumPy or JAX.
 """
 
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt32
 
 from jaxrtp._data.copies import run_starts
-from jaxrtp._models.additive.candidates import Candidates, draw_normals
+from jaxrtp._models.additive.candidates import GUIDED_ROWS, Candidates, draw_normals
 from jaxrtp._models.additive.monotone import monotone_normals, monotone_values
-from jaxrtp._models.additive.objectives import Derivatives, Labels, Objective
+from jaxrtp._models.additive.objectives import Labels, Objective
 from jaxrtp._models.additive.rounds import (
     Levels,
     Noise,
@@ -33,7 +32,7 @@ from jaxrtp._numerics.histograms import N_BINS
 from jaxrtp._numerics.kernels import any_in_batch, unfused
 from jaxrtp._numerics.seeds import Seed
 from jaxrtp._numerics.tolerances import TINY
-from jaxrtp._numerics.types import Array, Device, PyTree
+from jaxrtp._numerics.types import Array, Device, PyTree, PyTreeT
 from jaxrtp._runtime.devices import n_cores
 from jaxrtp._runtime.programs import Effort, Program, program_on
 from jaxrtp._runtime.waiting import in_threads
@@ -162,16 +161,19 @@ def boost_slice(
     return [jax.tree.map(lambda a, i=i: a[i], batch) for i in range(len(boosters))]
 
 
-def _cutting_rows(
-    n_cutting: int, dither: Array, data: BoostingData, bins: Array, derivatives: Derivatives
-) -> tuple[Int[Array, "normals cutting"], Derivatives]:
-    """Return the rows that choose a tree's cuts: one of the runs that cover the used rows."""
-    n_used = jnp.maximum((data.weight > 0).sum(dtype="int32"), n_cutting)  # they come last
-    run = lax.rem((dither >> 1).astype("int32"), -(-n_used // n_cutting))
-    first = len(data.weight) - jnp.minimum((run + 1) * n_cutting, n_used)
-    return lax.dynamic_slice_in_dim(bins, first, n_cutting, 1), jax.tree.map(
-        lambda values: lax.dynamic_slice_in_dim(values, first, n_cutting), derivatives
-    )
+def _run_of_rows(
+    size: int, bits: UInt32[Array, ""], weight: Float[Array, "rows"], by_row: PyTreeT, wide: Array
+) -> tuple[PyTreeT, Array]:
+    """Pick one of the runs that cover the used rows, which are shuffled and come last.
+
+    Return it from arrays whose first axis is the rows, and from a `wide` one whose last axis is.
+    """
+    size = min(size, len(weight))
+    n_used = jnp.maximum((weight > 0).sum(dtype="int32"), size)
+    run = lax.rem((bits >> 1).astype("int32"), -(-n_used // size))
+    first = len(weight) - jnp.minimum((run + 1) * size, n_used)
+    by_row = jax.tree.map(lambda values: lax.dynamic_slice_in_dim(values, first, size), by_row)
+    return by_row, lax.dynamic_slice_in_dim(wide, first, size, 1)
 
 
 def _add_trees(
@@ -179,24 +181,14 @@ def _add_trees(
 ) -> FoldBooster:
     """Draw candidates, and make the rounds that share them."""
     objective, weight = config.objective, jnp.where(data.fold == booster.fold, 0, data.weight)
-    for_normals, for_bins, for_noise = (
-        data.seed.fold(booster.fold).fold(first_round).split_into((), (), ())
-    )
-
-    def derivatives_of(select: Callable[[Array], Array]) -> Derivatives:
-        by_row = booster.scores, data.labels.y, data.labels.offset, weight
-        scores, y, offset, weights = map(select, by_row)
-        labels = data.labels._replace(y=y, offset=offset)
-        return objective.weighted_derivatives(scores, labels, weights)
-
-    normals = draw_normals(
-        for_normals,
-        data.columns,
-        derivatives_of,
-        objective.n_scores,
-        booster.gains,
-        data.variances > 0,
-    )
+    seeds = data.seed.fold(booster.fold).fold(first_round).split_into((), (), (), ())
+    for_rows, for_normals, for_bins, for_noise = seeds
+    by_row = booster.scores, data.labels.y, data.labels.offset, weight
+    by_row, columns = _run_of_rows(GUIDED_ROWS, for_rows.low, data.weight, by_row, data.columns)
+    scores, y, offset, guided_weight = by_row
+    labels = data.labels._replace(y=y, offset=offset)
+    derivatives = objective.weighted_derivatives(scores, labels, guided_weight)
+    normals = draw_normals(for_normals, columns.T, derivatives, booster.gains, data.variances > 0)
     is_rising = None
     if data.directions is not None:
         normals, is_rising = monotone_normals(normals, data.directions)
@@ -216,7 +208,9 @@ def _add_trees(
         derivatives = objective.weighted_derivatives(scores, data.labels, weight)
         bins, cutting = candidates.bins, derivatives
         if is_sampled := config.n_cutting_rows < len(scores):
-            bins, cutting = _cutting_rows(config.n_cutting_rows, noise.dither, data, bins, cutting)
+            cutting, bins = _run_of_rows(
+                config.n_cutting_rows, noise.dither, data.weight, cutting, bins
+            )
         levels, leaves = draw_levels(
             candidates._replace(bins=bins), cutting, noise, data.depth, config.accelerator
         )

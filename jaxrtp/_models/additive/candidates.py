@@ -7,7 +7,6 @@ projections on each normal are cut into equal bins, whose edges are the offsets 
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from jaxrtp._models.additive.objectives import Derivatives
-from jaxrtp._numerics.arrays import matmul, take
+from jaxrtp._numerics.arrays import iota, matmul, take
 from jaxrtp._numerics.histograms import N_BINS
 from jaxrtp._numerics.kernels import extremes, unfused
 from jaxrtp._numerics.seeds import Seed
@@ -30,7 +29,7 @@ _N_AXES = 28
 _WAITS = np.array([0] * _N_AXES + [1.5, 1.5, 4] * 2, np.float32)
 """After its first feature, a normal waits so long for more. About as many then arrive."""
 
-_N_GUIDED, _GUIDED_AXES, _GUIDED_ROWS = 6, 32, 512
+_N_GUIDED, _GUIDED_AXES, GUIDED_ROWS = 6, 32, 512
 """So many ridge fits come last, on up to so many features and rows."""
 
 _GAIN_SHARE = 0.75
@@ -64,7 +63,10 @@ class Candidates(NamedTuple):
         columns: Float[Array, "features rows"],
         is_used: Bool[Array, "rows"],
     ) -> "Candidates":
-        """Lay bins over the range of the last used rows, with a random shift."""
+        """Lay bins over the range of the used rows, with a random shift.
+
+        The first normals must be axes, whose projections take no product.
+        """
         axes = abs(normals[:_N_AXES]).argmax(1).astype("int32")
         signs = normals[:_N_AXES].sum(1, keepdims=True)
 
@@ -74,9 +76,10 @@ class Candidates(NamedTuple):
 
         n_rows = columns.shape[1]
         size = n_rows if n_rows <= 2 * _ROWS_AT_ONCE else math.gcd(n_rows, _ROWS_AT_ONCE)
-        last, inside = projected(columns[:, -size:]), is_used[None, -size:]
+        spaced = slice(None, None, n_rows // size)  # a run could be all of one group
+        sample, inside = projected(columns[:, spaced]), is_used[None, spaced]
         low, high = extremes(
-            jnp.where(inside, last, HUGE_ROOT), jnp.where(inside, last, -HUGE_ROOT), 1
+            jnp.where(inside, sample, HUGE_ROOT), jnp.where(inside, sample, -HUGE_ROOT), 1
         )
         width = jnp.maximum(high - low, _MIN_RANGE) / (N_BINS - 1)
         low = jnp.minimum(low, high) - width * seed.split(len(normals)).uniform()
@@ -91,7 +94,7 @@ class Candidates(NamedTuple):
             return lax.dynamic_update_slice_in_dim(bins, run, index * size, 1)
 
         if size == n_rows:
-            bins = unfused(binned, last, low, 1 / width)
+            bins = unfused(binned, sample, low, 1 / width)
         else:
             bins = jnp.zeros((len(normals), n_rows), "uint8")
             bins = lax.fori_loop(jnp.int32(0), jnp.int32(n_rows // size), add_run, bins)
@@ -105,41 +108,35 @@ class Candidates(NamedTuple):
 
 def draw_normals(
     seed: Seed,
-    columns: Float[Array, "features rows"],
-    derivatives_of: Callable[[Callable[[Array], Array]], Derivatives],
-    n_scores: int,
+    X: Float[Array, "rows features"],
+    derivatives: Derivatives,
     gains: Float[Array, "features"],
     varies: Bool[Array, "features"],
 ) -> Float[Array, "normals features"]:
-    """Return unit normals: axes, mixtures of a few features, and ridge fits."""
+    """Return unit normals: axes, mixtures of a few features, and ridge fits to these rows."""
     even = varies.astype("float32") + _CONSTANT_FEATURE_WEIGHT
     gained = gains / (gains.sum() + TINY)
     probabilities = (1 - _GAIN_SHARE) * even / even.sum() + _GAIN_SHARE * gained
     probabilities /= probabilities.sum()
     shape, n_fits = (len(_WAITS), len(varies)), _N_GUIDED
-    for_arrivals, for_values, for_rows, for_scores, for_ridge = seed.split_into(
-        shape, shape, (), (n_fits, n_scores), (1,)
+    for_arrivals, for_values, for_scores, for_ridge = seed.split_into(
+        shape, shape, (n_fits, derivatives.gradient.shape[1]), (1,)
     )
 
     arrival = for_arrivals.exponential() / probabilities[None]
-    is_used = arrival <= arrival.min(1, keepdims=True) + _WAITS[:, None]
+    is_first = iota(len(varies), 1, 2) == lax.argmin(arrival, 1, jnp.int32)[:, None]  # one of a tie
+    is_used = is_first | (arrival < arrival.min(1, keepdims=True) + _WAITS[:, None])
     sparse = jnp.where(is_used, for_values.gaussian(), 0)
     sparse /= jnp.sqrt(jnp.square(sparse).sum(1, keepdims=True))
 
-    size = min(columns.shape[1], _GUIDED_ROWS)
-    first = jnp.clip(for_rows.below(columns.shape[1]), 0, columns.shape[1] - size)
-
-    def run_of(values: Array, axis: int = 0) -> Array:
-        return lax.dynamic_slice_in_dim(values, first, size, axis)  # the rows are shuffled
-
-    gradient, hessian = (values.T for values in derivatives_of(run_of))
+    gradient, hessian = (values.T for values in derivatives)
     if len(gradient) > 1:  # each fit is for one class, drawn by how much it has to gain
         score = (jnp.square(gradient).sum(1)[None] / for_scores.exponential()).argmax(1)
         gradient, hessian = take(gradient, score), take(hessian, score)
-    gradient, hessian = (jnp.broadcast_to(a, (1, n_fits, size)) for a in (gradient, hessian))
+    gradient, hessian = (jnp.broadcast_to(a, (1, n_fits, len(X))) for a in (gradient, hessian))
     guided = ridge_normals(
         seed=for_ridge,
-        x=run_of(columns, 1).T[None],
+        x=X[None],
         weight=hessian,
         target=-gradient / jnp.maximum(hessian, MIN_VARIANCE),
         n_axes=_GUIDED_AXES,

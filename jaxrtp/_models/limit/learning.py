@@ -38,8 +38,8 @@ if TYPE_CHECKING:
 MAX_ROWS = 1024
 """Settings are compared on so many rows, and as many validate."""
 
-_BATCH_ROWS, _MAX_BATCHED_FEATURES, _MAX_POOL_ROWS = 512, 32, 3072
-"""On few features, each step takes a fresh batch from a pool of rows. That learns as well as the
+_BATCH_ROWS, _MAX_BATCHED_FEATURES, _MIN_POOL_ROWS, _MAX_POOL_ROWS = 512, 32, 768, 3072
+"""On few features, each step takes a fresh batch from a pool of so many rows. That learns as well as the
 same `MAX_ROWS` do every time, at a third of the cost."""
 
 _MIN_GROUPS = 100
@@ -186,7 +186,7 @@ class Trial(NamedTuple):
 def learn_map(pool: Sample, validation: Sample, noise: Array | None) -> Trial:
     """Take a few steps from the identity, and return the best. A noise that is given is kept."""
     (n_rows, n_features), optimizer = pool.X.shape, _optimizer()
-    is_batched = n_features <= _MAX_BATCHED_FEATURES and n_rows > 1.5 * _BATCH_ROWS
+    is_batched = n_features <= _MAX_BATCHED_FEATURES and n_rows > _MIN_POOL_ROWS
     training = pool.head(_BATCH_ROWS if is_batched else MAX_ROWS)
     as_matrix = jnp.diag if n_features <= _MAX_MIXED_FEATURES else jnp.asarray
 

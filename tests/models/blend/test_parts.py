@@ -84,3 +84,13 @@ def test_boosting_on_runs_of_the_rows_learns_from_those_that_are_not_masked():
     y = np.where(mask, truth + rng.normal(size=60_000), np.nan)
     model = jaxrtp.fit_additive(KEY, X, y, likelihood=GAUSSIAN, mask=mask)
     assert np.std(np.asarray(jaxrtp.predict(model, X)) - truth) < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_bins_span_a_feature_that_is_constant_within_large_groups():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(60), 1000)
+    X = np.float32(np.stack([rng.permutation(60)[groups] / 10, rng.normal(size=60_000)], 1))
+    y = np.sin(X[:, 0]) + 0.1 * rng.normal(size=60_000)
+    model = jaxrtp.fit_additive(KEY, X, y, likelihood=GAUSSIAN, groups=groups)
+    assert np.std(np.asarray(jaxrtp.predict(model, X)) - y) < 0.13
