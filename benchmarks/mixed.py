@@ -41,7 +41,8 @@ def fitted(
     name: str, X: pd.DataFrame, y: np.ndarray, **settings: Any
 ) -> tuple[Any, Callable[[Any], Any]]:
     """Return a fitted model, and what makes its input of a frame."""
-    kind, prepared = "Regressor" if y.dtype == float else "Classifier", lambda frame: frame
+    kind = "Regressor" if y.dtype == float else "Classifier"
+    prepared: Callable[[Any], Any] = lambda frame: frame  # noqa: E731
     texts = list(X.select_dtypes(exclude=["number", "bool"]))
     if name in ("LightGBM", "XGBoost"):
         import lightgbm
@@ -51,9 +52,13 @@ def fitted(
             model = getattr(lightgbm, f"LGBM{kind}")(n_jobs=2, verbose=-1, **settings)
         else:
             model = getattr(xgboost, f"XGB{kind}")(n_jobs=2, enable_categorical=True, **settings)
-        types = {text: pd.CategoricalDtype(X[text].dropna().unique()) for text in texts}
-        names = [f"x{j}" for j in range(X.shape[1])]  # they refuse some characters
-        prepared = lambda frame: frame.astype(types).set_axis(names, axis=1)  # noqa: E731
+        levels = {text: X[text].dropna().unique() for text in texts}
+
+        def prepared(frame: pd.DataFrame) -> pd.DataFrame:
+            coded = {t: frame[t].astype("category").cat.set_categories(levels[t]) for t in texts}
+            names = [f"x{j}" for j in range(X.shape[1])]  # they refuse some characters
+            return frame.assign(**coded).set_axis(names, axis=1)
+
     elif name == "RF":
         model = getattr(ensemble, f"RandomForest{kind}")(n_jobs=2, random_state=0)
         columns = pd.get_dummies(X).columns

@@ -38,9 +38,12 @@ if TYPE_CHECKING:
 MAX_ROWS = 1024
 """Settings are compared on so many rows, and as many validate."""
 
-_BATCH_ROWS, _MAX_BATCHED_FEATURES, _MIN_POOL_ROWS, _MAX_POOL_ROWS = 512, 32, 768, 3072
-"""On few features, each step takes a fresh batch from a pool of so many rows. That learns as well as the
+_BATCH_ROWS, _MAX_BATCHED_FEATURES = 512, 32
+"""On few features, each step takes a fresh batch from a pool of rows. That learns as well as the
 same `MAX_ROWS` do every time, at a third of the cost."""
+
+_MIN_POOL_ROWS, _MAX_POOL_ROWS = 768, 3072
+"""A smaller pool is taken whole, and a larger one would hardly be gone through."""
 
 _MIN_GROUPS = 100
 """With so many groups, one row of each is learned on: a copy would make a row look easy."""
