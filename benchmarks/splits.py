@@ -56,10 +56,11 @@ def speed(options: Namespace) -> None:
         forest = ensemble.RandomForestClassifier(n_jobs=-1)
         forest = pipeline.make_pipeline(columns, forest) if texts else forest
         rows.setdefault("random forest", {})[f"{table}, loop"] = looped(forest, 10)
-        catboost = CatBoostClassifier(verbose=0, allow_writing_files=False)
-        filled = X.fillna(dict.fromkeys(texts, ""))
-        elapsed = looped(catboost, 5 if texts else 1, filled, params={"cat_features": texts})
-        rows.setdefault("CatBoost", {})[f"{table}, loop"] = elapsed
+        if texts:  # on the genes, one split takes it minutes
+            catboost = CatBoostClassifier(verbose=0, allow_writing_files=False)
+            filled = X.fillna(dict.fromkeys(texts, ""))
+            elapsed = looped(catboost, 5, filled, params={"cat_features": texts})
+            rows["CatBoost"] = {f"{table}, loop": elapsed}
     show(rows)
 
 

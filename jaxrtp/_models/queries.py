@@ -1,5 +1,6 @@
 """Checking what a fitted model is asked, and running it on the rows."""
 
+import enum
 import functools
 import weakref
 from collections.abc import Callable, Hashable
@@ -42,6 +43,14 @@ _MAX_BATCH_VALUES = 2**24
 """A batch of wide rows is shortened to so many values."""
 
 _padded: weakref.WeakKeyDictionary[Model, dict[Device, Model]] = weakref.WeakKeyDictionary()
+
+
+class Batching(enum.Enum):
+    """The batches that suit a prediction on a CPU, by what it costs to begin one."""
+
+    SMALL = enum.auto()
+    LARGE = enum.auto()
+    FEWEST = enum.auto()
 
 
 def check_model(model: object, caller: str, classes: bool | None = None) -> Model:
@@ -145,7 +154,7 @@ def run_predictive(
     model: Model,
     X: Shaped[Array, "rows features"],
     device: Device | None,
-    large_batches: bool = False,
+    batching: Batching = Batching.SMALL,
     effort: Effort = Effort.USUAL,
     arrays: tuple[Array, ...] = (),
 ) -> PyTreeT:
@@ -153,8 +162,9 @@ def run_predictive(
     model, static = bare(model), (predict, static)
     if device is None or not on_host(X):
         return run_on_device(_predict_sound_rows, static, device, model, X, *arrays)
-    sizes = _SMALL_BATCHES + _LARGE_BATCHES * (large_batches or is_accelerator(device))
-    reach = {size: size * (_MAX_SPLIT if size in _LARGE_BATCHES else 1) for size in sizes}
+    sizes = _SMALL_BATCHES + _LARGE_BATCHES * (batching != Batching.SMALL or is_accelerator(device))
+    n_batches = 1 if batching == Batching.FEWEST else _MAX_SPLIT
+    reach = {size: size * (n_batches if size in _LARGE_BATCHES else 1) for size in sizes}
     size = next((size for size in sizes if reach[size] >= len(X)), sizes[-1])
     size = min(size, max(1, _MAX_BATCH_VALUES // model.n_features))
 

@@ -28,7 +28,13 @@ from jaxrtp._models.limit.posterior import (
     sensitivities,
 )
 from jaxrtp._models.limit.settings import SETTINGS
-from jaxrtp._models.queries import check_features, padded_likelihood, run_predictive, to_predict
+from jaxrtp._models.queries import (
+    Batching,
+    check_features,
+    padded_likelihood,
+    run_predictive,
+    to_predict,
+)
 from jaxrtp._models.registry import kind_named
 from jaxrtp._numerics.arrays import iota, pad_to
 from jaxrtp._numerics.backend import array_namespace, fetch, to_32_bits
@@ -169,10 +175,11 @@ class Limit(GaussianProcess):
     ) -> Predictive:
         model = to_predict(self, X, device)._bare()
         model = self._with_factors(model, device) if with_std else model
-        # Otherwise each batch would cost a factorisation, or a visit to every cell.
-        large_batches = (with_std and model.factors is None) or self.cells.rows.shape[1] > 1
+        batching = Batching.LARGE if self.cells.rows.shape[1] > 1 else Batching.SMALL
+        if with_std and model.factors is None:  # each batch factorises again
+            batching = Batching.FEWEST
         effort = Effort.USUAL if len(self.y) <= FEW_ROWS else Effort.HIGH
-        return run_predictive(predict, static, model, X, device, large_batches, effort)
+        return run_predictive(predict, static, model, X, device, batching, effort)
 
     def _bare(self) -> Self:
         """Return a copy with only what predictions read."""
