@@ -100,7 +100,15 @@ EAGER_ONLY = {
     "sample_box": lambda a: jaxrtp.sample_box(KEY, a["levels"], a["levels"] + 1, max_cuts=3).times,
     "compare": lambda a: jaxrtp.compare(a["X"], a["y"], a["splits"], methods=["LR"]).scores,
 }
-WITHOUT_ARRAYS = {"disable_cache", "enable_cache", "load", "read_table", "save", "table_options"}
+WITHOUT_ARRAYS = {
+    "disable_cache",
+    "enable_cache",
+    "warm_up",
+    "load",
+    "read_table",
+    "save",
+    "table_options",
+}
 
 
 @pytest.fixture
