@@ -110,6 +110,10 @@ class Dataset(NamedTuple):
         weight = self.relative_weight
         return self._replace(weight=weight, weight_scale=weight_scale(stop_gradient(weight)))
 
+    def only_labels(self) -> "Dataset":
+        """Return the data set with no features, no groups and no gradient."""
+        return stop_gradient(self._replace(X=self.X[:, :0], groups=None))
+
     def map_rows(self, function: Callable[[Array], Array]) -> "Dataset":
         """Apply a function to each array that has an entry for every row."""
         names = "X", "y", "mask", "weight", "groups", "censored"

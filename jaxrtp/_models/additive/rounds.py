@@ -154,10 +154,8 @@ def draw_levels(
         gains = cut_gains(bins, cells, n_cells, rounded, accelerator, is_rising)
         cut = jnp.where(level < depth, draw_cut(gains.ravel(), temperature, gumbel), N_BINS - 1)
         chosen = take(bins, cut // N_BINS)
-        return unfused(_descend, cells, chosen, cut % N_BINS, level), (
-            cut,
-            take(gains.ravel(), cut),
-        )
+        cells = unfused(_descend, cells, chosen, cut % N_BINS, level)
+        return cells, (cut, take(gains.ravel(), cut))
 
     # One loop gives every level the last one's cells, which a CPU feels. Each loop is compiled.
     cells = jnp.zeros(candidates.bins.shape[1], "int32")

@@ -155,14 +155,14 @@ def blend_parts(
     relative = run_where_stored(Dataset.in_typical_rows, (), device, data)
     fits = fit_parts(seed, relative, folds, named, settings, device)
     judged = _Judged(
-        {name: fit.held_out for name, fit in fits.items()}, _labels_of(relative), folds
+        {name: fit.held_out for name, fit in fits.items()}, relative.only_labels(), folds
     )
     training, models = judged, {name: fit.model for name, fit in fits.items()}
     if validation is not None:
         validation = validation.in_typical_rows()
         models = {n: part_named(n).validate(m, validation, settings) for n, m in models.items()}
         by_part = {n: m.predictive(validation.X, device, with_std=True) for n, m in models.items()}
-        judged = _Judged(by_part, _labels_of(validation), folds_of(seed, validation))
+        judged = _Judged(by_part, validation.only_labels(), folds_of(seed, validation))
 
     static = names, data.X.shape[1], loss.power
     blend = run_where_stored(_stack, static, device, judged.by_part, judged.labels)
@@ -201,10 +201,6 @@ class _Judged(NamedTuple):
     by_part: dict[str, Predictive]
     labels: Dataset
     folds: Folds
-
-
-def _labels_of(data: Dataset) -> Dataset:
-    return stop_gradient(data._replace(X=data.X[:, :0], groups=None))
 
 
 def _stack(

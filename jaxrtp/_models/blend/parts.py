@@ -112,7 +112,9 @@ def fit_parts(
         return fits.get(name) or if_affordable(lambda name: probes[name].finish(), name)
 
     if probed := dict(probes):
-        others, labels = jax.device_get(([fit.held_out for fit in fits.values()], data))
+        others, labels = jax.device_get(
+            ([fit.held_out for fit in fits.values()], data.only_labels())
+        )
         helpful = [
             name
             for name, probe in probed.items()

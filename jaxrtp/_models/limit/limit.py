@@ -21,6 +21,8 @@ from jaxrtp._models.limit.posterior import (
     GaussianProcess,
     add_observations,
     cholesky_factors,
+)
+from jaxrtp._models.limit.predictions import (
     posterior_covariance,
     predict_function,
     predict_limit,

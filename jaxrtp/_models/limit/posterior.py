@@ -1,4 +1,4 @@
-"""Conditioning the limit on rows, and what it then says of others.
+"""Conditioning the limit on rows, and turning its moments into predictions of labels.
 
 With K the kernel matrix of a cell's rows plus their noise, L its Cholesky factor, t their targets
 in units of the prior's standard deviation, and k the kernel between a new row and them, the
@@ -39,14 +39,10 @@ from jaxrtp._numerics.kernels import sum_over
 from jaxrtp._numerics.linalg import solve_lower
 from jaxrtp._numerics.robust import weighted_moments
 from jaxrtp._numerics.seeds import Seed
-from jaxrtp._numerics.tolerances import MIN_RELATIVE_STD, MIN_VARIANCE, TINY, TINY_ROOT
+from jaxrtp._numerics.tolerances import MIN_RELATIVE_STD, MIN_VARIANCE, TINY_ROOT
 from jaxrtp._numerics.types import Array, PyTreeT, Scalar, required
 from jaxrtp._process.likelihoods.base import Likelihood, n_classes_of
 from jaxrtp._process.likelihoods.gaussian import Gaussian
-from jaxrtp._runtime.batching import map_batches
-
-_ROWS_AT_ONCE = 512
-"""New rows are compared with a cell's so many at a time."""
 
 _SOFTPLUS_SHARPNESS = 15.0
 """A class's score is its probability, down to about the inverse of this."""
@@ -181,7 +177,7 @@ def solve(
     members = cells.rows[0]
 
     def solve_cell(rows: Array) -> tuple[Array, tuple[Array, ...]]:
-        lower = _cholesky_of(process, rows)
+        lower = cholesky_of(process, rows)
         white = solve_lower(lower, take(targets, rows))
         alpha = solve_lower(lower, white, transposed=True)
         # Each row's negative log density, given the rows before it.
@@ -211,7 +207,7 @@ def solve(
     if position is None:
         return process, None
     residual, variance = sequential
-    return process, _read_out(process, targets - residual, variance)
+    return process, read_out(process, targets - residual, variance)
 
 
 def _from_own_cell(cells: Cells, Z: Float[Array, "rows dimensions"], by_member: PyTreeT) -> PyTreeT:
@@ -227,7 +223,7 @@ def _from_own_cell(cells: Cells, Z: Float[Array, "rows dimensions"], by_member: 
     return jax.tree.map(lambda a: take(a.reshape(n_places, *a.shape[2:]), place), by_member)
 
 
-def _cholesky_of(process: GaussianProcess, rows: Int[Array, "size"]) -> Float[Array, "size size"]:
+def cholesky_of(process: GaussianProcess, rows: Int[Array, "size"]) -> Float[Array, "size size"]:
     Z, weight = take_each((process.rows, process.weight), rows)
     matrix = with_noise(process.kernel.between(Z, Z), weight, process.relative_noise)
     return jittered_cholesky(matrix, _MIN_PIVOT_SHARE)
@@ -237,66 +233,18 @@ def cholesky_factors(process: GaussianProcess) -> Float[Array, "tessellations ce
     """Return the transposes of all the cells' factors, which is how LAPACK reads them."""
     members = process.cells.rows
     factors = lax.map(
-        lambda rows: _cholesky_of(process, rows).T, members.reshape(-1, members.shape[2])
+        lambda rows: cholesky_of(process, rows).T, members.reshape(-1, members.shape[2])
     )
     return factors.reshape(*members.shape, -1)
 
 
-def _whitened(
-    process: GaussianProcess,
-    rows: Int[Array, "size"],
-    lower: Float[Array, "size size"],
-    cross: Float[Array, "new size"],
-) -> Float[Array, "size new"]:
-    """Return `L⁻¹ k` for new rows."""
-    return solve_lower(lower, jnp.where(take(process.weight, rows)[:, None] > 0, cross.T, 0))
-
-
-def _moments(
-    process: GaussianProcess, X: Float[Array, "rows features"], with_variance: bool
-) -> tuple[Float[Array, "rows targets"], Float[Array, "rows"] | None]:
-    """Return the posterior mean of the standardised targets, and their variance if it is wanted."""
-    kernel, Z = process.kernel, process.kernel.embed(X)
-
-    def in_tessellation(index: int) -> tuple[Array, Array | None]:
-        cells = jax.tree.map(lambda a: a[index], process.cells)
-
-        def prepare(cell: Array) -> tuple[Array, Array, Array | None]:
-            rows, upper = cells.rows[cell], None
-            if with_variance and process.factors is None:
-                upper = _cholesky_of(process, rows).T
-            elif with_variance:
-                upper = required(process.factors)[index, cell]
-            return rows, process.alpha[index, cell], upper
-
-        def in_cell(
-            prepared: tuple[Array, Array, Array | None], Z: Array
-        ) -> tuple[Array, Array | None]:
-            rows, alpha, upper = prepared
-            points = take(process.rows, rows)
-
-            def batch(_: Array, Z: Array) -> tuple[Array, Array | None]:
-                mean = kernel.weighted_sum(Z, points, alpha)
-                if upper is None:
-                    return mean, None
-                whitened = _whitened(process, rows, upper.T, kernel.between(Z, points))
-                return mean, 1 - jnp.square(whitened).sum(0)
-
-            return map_batches(batch, _ROWS_AT_ONCE, Z)
-
-        return cells.visit(prepare, in_cell, Z)
-
-    moments = [in_tessellation(index) for index in range(len(process.alpha))]
-    return jax.tree.map(lambda *each: sum(each) / len(each), *moments)
-
-
-def _scores(
+def scores_of(
     process: GaussianProcess, standardised: Float[Array, "rows targets"]
 ) -> Float[Array, "rows targets"]:
     return process.target_mean[None] + process.stretch * process.target_std * standardised
 
 
-def _probabilities(
+def probabilities_of(
     scores: Float[Array, "*rows classes"], inverse_temperature: Scalar
 ) -> Float[Array, "*rows classes"]:
     steep = _SOFTPLUS_SHARPNESS * scores
@@ -304,84 +252,24 @@ def _probabilities(
     return jax.nn.softmax(inverse_temperature * jnp.where(steep < _LOG_LINEAR, steep, logs), -1)
 
 
-def _label_unit(process: GaussianProcess) -> Float[Array, ""]:
+def label_unit(process: GaussianProcess) -> Float[Array, ""]:
     """Return the calibrated standard deviation of the function under the prior."""
     return process.residuals.scale * process.target_std
 
 
-def _read_out(
+def read_out(
     process: GaussianProcess,
     mean: Float[Array, "rows targets"],
     variance: Float[Array, "rows"] | None,
 ) -> Predictive:
     """Return the predictions of labels, given the moments of the standardised function."""
-    scores = _scores(process, mean)
+    scores = scores_of(process, mean)
     if n_classes_of(process.likelihood):
-        return Predictive.of_probabilities(_probabilities(scores, process.inverse_temperature))
+        return Predictive.of_probabilities(probabilities_of(scores, process.inverse_temperature))
     if variance is None:
         return Predictive(mean=scores[:, 0])
     std = jnp.sqrt(jnp.maximum(variance, MIN_VARIANCE) + process.typical_noise)
-    return Predictive(mean=scores[:, 0], std=_label_unit(process) * std)
-
-
-def predict_limit(
-    with_std: bool, process: GaussianProcess, X: Float[Array, "rows features"]
-) -> Predictive:
-    """Predict rows, in JAX."""
-    return _read_out(process, *_moments(process, X, with_std))
-
-
-def predict_function(process: GaussianProcess, X: Float[Array, "rows features"]) -> Predictive:
-    """Predict numbers, with the standard deviation of the function and not of a label."""
-    mean, variance = _moments(process, X, True)
-    std = _label_unit(process) * jnp.sqrt(jnp.maximum(required(variance), TINY))
-    return Predictive(mean=_scores(process, mean)[:, 0], std=std)
-
-
-def _correlation(
-    process: GaussianProcess, X: Float[Array, "rows features"]
-) -> Float[Array, "rows rows"]:
-    """Return the posterior covariance of the standardised function. It is 0 between two cells."""
-    kernel, cells = process.kernel, jax.tree.map(lambda a: a[0], process.cells)
-    Z = kernel.embed(X)
-    cell, prior = cells.locate(Z), kernel.between(Z, Z)
-
-    def add_cell(total: Array, index: Array) -> tuple[Array, None]:
-        def posterior() -> Array:
-            rows, factors = cells.rows[index], process.factors
-            lower = _cholesky_of(process, rows) if factors is None else factors[0, index].T
-            whitened = _whitened(process, rows, lower, kernel.between(Z, take(process.rows, rows)))
-            is_inside = (cell == index)[:, None] & (cell == index)[None]
-            return jnp.where(is_inside, prior - matmul(whitened.T, whitened), total)
-
-        return lax.cond((cell == index).any(), posterior, lambda: total), None
-
-    return lax.scan(add_cell, jnp.zeros_like(prior), iota(len(cells.rows)))[0]
-
-
-def posterior_covariance(
-    with_noise: bool, process: GaussianProcess, X: Float[Array, "rows features"]
-) -> Float[Array, "rows rows"]:
-    """Return the posterior covariance of the function at some rows, or of new labels there."""
-    X = jnp.asarray(X, process.dtype)
-    matrix, diagonal = _correlation(process, X), iota(len(X))
-    variance = jnp.maximum(jnp.diagonal(matrix), 0) + (process.typical_noise if with_noise else 0)
-    matrix = ((matrix + matrix.T) / 2).at[diagonal, diagonal].set(variance)
-    return jnp.where(process.status == 0, _label_unit(process) ** 2 * matrix, jnp.nan)
-
-
-def sample_functions(
-    process: GaussianProcess, key: Array, X: Float[Array, "rows features"], n_draws: int
-) -> Float[Array, "draws rows targets"]:
-    """Draw functions from the posterior."""
-    scores = _scores(process, _moments(process, X, False)[0])
-    shape = len(X), n_draws * scores.shape[1]
-    white = jax.random.normal(jax.random.fold_in(key, 0), shape, scores.dtype)
-    draws = matmul(jittered_cholesky(_correlation(process, X)), white)
-    draws = scores[None] + _label_unit(process) * draws.reshape(len(X), n_draws, -1).swapaxes(0, 1)
-    if n_classes_of(process.likelihood):
-        draws = _probabilities(draws, process.inverse_temperature)
-    return jnp.where(process.status == 0, draws, jnp.nan)
+    return Predictive(mean=scores[:, 0], std=label_unit(process) * std)
 
 
 def add_observations(capacity: int, size: int, process: ProcessT, data: Dataset) -> ProcessT:
@@ -408,15 +296,3 @@ def add_observations(capacity: int, size: int, process: ProcessT, data: Dataset)
         status=process.status | data.status,
     )
     return solve(process, size)[0]
-
-
-def sensitivities(
-    process: GaussianProcess, X: Float[Array, "rows features"]
-) -> Float[Array, "features"]:
-    """Return each feature's mean squared gradient of the scores, times its variance."""
-    X = X.astype(process.dtype)
-    X = X if process.map.warp is None else process.map.warp(X)
-    unwarped = replace(process, map=process.map._replace(warp=None))
-    scores, pull_back = jax.vjp(lambda X: _moments(unwarped, X, False)[0], X)
-    (gradients,) = pull_back(jax.random.rademacher(jax.random.key(0), scores.shape, X.dtype))
-    return jnp.square(gradients).mean(0) * X.var(0)

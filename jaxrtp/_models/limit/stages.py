@@ -129,7 +129,9 @@ def learn_limit(
     if not probes:
         return finish()
     held_out = run_interruptibly(_probe, (plan,), device, problem, outcome)
-    held_out, new_index_here, labels_here = jax.device_get((held_out, new_index, labels))
+    held_out, new_index_here, labels_here = jax.device_get(
+        (held_out, new_index, data.only_labels())
+    )
     held_out = _of_given_rows(held_out, new_index_here, labels_here)
     if data.n_classes:
         _, held_out = calibrate_probabilities(held_out, labels_here)
